@@ -1,0 +1,1 @@
+"""Solvers. They know NumPy and SciPy arrays only, and trust the arrays that they are given."""

@@ -1,0 +1,216 @@
+"""Working columns: a well-conditioned basis of full rank for the columns of X.
+
+Most designs are used as they stand, without a copy. One that is too ill-conditioned for its Gram matrix is
+centred and orthogonalised by QR, so that every solver can rely on Gram matrices alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .linalg import partial_whitener, row_norms, whitener
+from .rows import Block, Rows
+from .sampling import centre_and_spread, column_centres, sample_size, share, spread_rows
+from .types import Array
+
+_INFLATION = 1e5  # the Gram matrix keeps about 11 digits up to this variance inflation
+_DEPENDENT = 1e-13  # what is left of a dependent column, relative to the terms that cancel to give it
+_FAR = 1e4  # spreads from the centre, at which a row or an offset starts to cost digits
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Rows in working columns, and the way back: θ = origin + to_params·γ."""
+
+    rows: Rows
+    sample: Block
+    fraction: float  # the share of the rows that is in `sample`
+    nobs: float
+    gram: Array
+    to_params: Array
+    origin: Array
+    null: Array  # columns span the changes of θ that leave Xθ as it is
+    dependent: tuple[int, ...]  # columns of X that earlier ones determine
+    constant: Array | None  # the γ that gives a column of ones, if one does
+    offset: float  # what was taken from y
+    hidden: Array  # per unit of γ, the size of the terms that cancelled in making the working columns
+    y_centre: float  # of the working y
+    y_spread: float
+
+    @property
+    def rank(self) -> int:
+        return len(self.gram)
+
+    def params(self, coefs: Array) -> Array:
+        params: Array = self.origin + self.to_params @ coefs
+        return params
+
+    def coefs(self, params: Array) -> Array:
+        """The γ with the same fitted values as `params`."""
+        if not self.dependent:
+            coefs: Array = np.linalg.solve(self.to_params, params - self.origin)
+            return coefs
+        square = np.hstack([self.to_params, self.null])
+        return np.linalg.solve(square, params - self.origin)[: self.rank]
+
+
+@dataclass(frozen=True)
+class _Triangle:
+    """The R of a QR factorisation, built up over blocks."""
+
+    r: Array
+
+    @staticmethod
+    def merge(parts: Sequence["_Triangle"]) -> "_Triangle":
+        return _Triangle(np.linalg.qr(np.vstack([part.r for part in parts]), mode="r"))
+
+
+def _convert(block: Block, shift: Array | None, transform: Array | None, offset: float) -> Block:
+    x = block.x if shift is None else block.x - shift
+    x = x if transform is None else (transform.T @ x.T).T
+    y = block.y - offset if offset else block.y
+    if block.root is not None:
+        x, y = x * block.root[:, None], y * block.root
+    return block._replace(x=x, y=y)
+
+
+def _moments(block: Block, summed: bool) -> tuple[float, Array, Array | None]:
+    return block.nobs, block.gram(), block.weigh(block.ones) @ block.x if summed else None
+
+
+def find_basis(rows: Rows, constant: int | None, *, resistant: bool = False, centre_y: bool = True) -> Basis:
+    """The working columns for `rows`, in which column `constant`, if any, is constant and not zero.
+
+    A `resistant` basis suits the bulk of the rows, however far out a few others lie.
+    """
+
+    def survey(block: Block) -> tuple[tuple[float, Array, Array | None], Block]:
+        scaled = block if block.root is None else _convert(block, None, None, 0.0)
+        return _moments(scaled, constant is None), spread_rows(
+            block, share(rows, sample_size(len(block.x.T)))
+        )
+
+    (nobs, gram, sums), sample = rows.sum(survey)
+    width = len(gram)
+    y_centre, y_spread = centre_and_spread(sample.y, sample.freq)
+    offset = y_centre if centre_y and constant is not None and abs(y_centre) > _FAR * y_spread else 0.0
+    unit = np.zeros(width)  # the θ that gives a column of ones
+    if constant is not None:
+        unit[constant] = 1 / sample.x[0, constant]
+
+    shift = transform = None
+    to_params, origin = np.eye(width), offset * unit
+    null, hidden, dependent = to_params[:, :0], np.zeros(width), ()
+    if gram.diagonal().min() < 1e-250 or whitener(gram, _INFLATION) is None:
+        shift, transform, null, hidden, dependent = _orthogonalise(rows, sample, constant, resistant)
+        to_params = transform - np.outer(unit, shift @ transform)
+        if dependent:
+            to_params, origin = _shortest(to_params, null), _shortest(origin, null)
+
+    fraction = share(rows, sample_size(width))
+    if transform is not None or offset or sample.root is not None:
+        convert = partial(_convert, shift=shift, transform=transform, offset=offset)
+        rows, sample = rows.map(convert), convert(sample)
+    ones = None if constant is None else unit
+    if transform is not None:
+        nobs, gram, sums = rows.sum(partial(_moments, summed=constant is None))
+        if constant is not None:  # it was orthogonalised first
+            ones = np.eye(len(gram))[0] * unit[constant] / transform[constant, 0]
+    if sums is not None and len(gram):
+        ones = _implicit_constant(rows, sample, gram, sums)
+    return Basis(
+        rows, sample, fraction, nobs, gram, to_params, origin, null, dependent, ones, offset, hidden,
+        y_centre - offset, y_spread,
+    )  # fmt: skip
+
+
+def _orthogonalise(
+    rows: Rows, sample: Block, constant: int | None, resistant: bool
+) -> tuple[Array, Array, Array, Array, tuple[int, ...]]:
+    """Find `shift` and `transform` for which (X − shift)·transform has orthonormal columns."""
+    centres, spreads = column_centres(sample)
+    width = len(centres)
+    order = list(range(width))
+    shift = np.zeros(width)
+    if constant is not None:
+        shift = np.where(np.arange(width) == constant, 0, centres)
+        order.insert(0, order.pop(constant))
+    typical = np.maximum(np.abs(centres - shift), spreads)
+    units = np.where(typical > 0, typical, 1)
+
+    def triangle(block: Block) -> _Triangle:
+        x = (block.x - shift) / units
+        weights = block.ones * np.sqrt(block.weigh(np.ones(len(x))))
+        if resistant:
+            weights = weights / np.maximum(np.abs(x).max(axis=1) / _FAR, 1)
+        return _Triangle(np.linalg.qr(x[:, order] * weights[:, None], mode="r"))
+
+    r = rows.sum(triangle).r
+    # Rounding in the data is relative to a column's size before centring.
+    sizes = row_norms(r.T) + np.abs(shift / units)[order] * abs(r[0, 0])
+    kept, r_kept, relations = _independent_columns(r, sizes)
+    columns = np.array(order)
+    transform, null = np.zeros((width, len(kept))), np.zeros((width, relations.shape[1]))
+    if kept:
+        transform[columns[kept]] = solve_triangular(r_kept, np.eye(len(kept)))
+    null[columns] = relations
+    transform, null = transform / units[:, None], null / units[:, None]
+    if constant is not None:
+        terms = np.abs(null[constant] * centres[constant]) + (np.abs(shift) + typical) @ np.abs(null)
+        null[constant] -= shift @ null / centres[constant]
+        null[constant, np.abs(null[constant] * centres[constant]) < 100 * _DEPENDENT * terms] = 0
+    dependent = tuple(sorted(set(order) - set(columns[kept].tolist())))
+    return shift, transform, null, (np.abs(shift) + typical) @ np.abs(transform), dependent
+
+
+def _independent_columns(r: Array, sizes: Array) -> tuple[list[int], Array, Array]:
+    """Keep each column of `r` that earlier ones do not determine.
+
+    Returns those columns, their triangular factor, and for each other column the relation that gives it.
+    """
+    q, triangle = np.zeros((min(r.shape), len(r))), np.zeros((min(r.shape), min(r.shape)))
+    kept: list[int] = []
+    relations = []
+    for j, column in enumerate(r.T):
+        k = len(kept)
+        along = q[:k] @ column
+        along += q[:k] @ (column - along @ q[:k])  # Gram-Schmidt needs a second sweep
+        rest = column - along @ q[:k]
+        relation = np.zeros(len(sizes))
+        relation[j] = 1
+        if kept:
+            relation[kept] = -solve_triangular(triangle[:k, :k], along, check_finite=False)
+        length, terms = np.linalg.norm(rest), np.abs(relation) * sizes
+        if k < len(q) and length > _DEPENDENT * terms.sum():
+            q[k], triangle[:k, k], triangle[k, k] = rest / length, along, length
+            kept.append(j)
+        else:
+            # A column takes no part if leaving it out would add no more than rounding.
+            idle = np.abs(relation) * row_norms(r.T) < 100 * _DEPENDENT * terms.sum()
+            idle[j] = False
+            relations.append(np.where(idle, 0, relation))
+    return kept, triangle[: len(kept), : len(kept)], np.reshape(relations, (-1, len(sizes))).T
+
+
+def _shortest(params: Array, null: Array) -> Array:
+    """The parameters of least Euclidean norm that have the same fitted values."""
+    involved = null.any(axis=1)
+    directions = null[involved] / row_norms(null.T)
+    shortest = params.copy()
+    for _ in range(2):  # the second round recovers what cancellation lost when units differ widely
+        shortest[involved] -= directions @ np.linalg.lstsq(directions, shortest[involved], rcond=None)[0]
+    return shortest
+
+
+def _implicit_constant(rows: Rows, sample: Block, gram: Array, sums: Array) -> Array | None:
+    """The γ that gives a column of ones, as a full set of dummies does."""
+    root = partial_whitener(gram)
+    coefs: Array = root @ (sums @ root)
+
+    def misses(block: Block) -> int:
+        return int(np.count_nonzero(np.abs(block.x @ coefs / block.ones - 1) > 1e-9))
+
+    return None if misses(sample) or rows.sum(misses) else coefs

@@ -1,0 +1,62 @@
+"""Small dense matrices. Every rank decision here is independent of the columns' units."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .types import Array
+
+_SINGULAR = 1e-12  # an eigenvalue this far below the largest is rounding
+
+
+def whitener(matrix: Array, inflation: float = 1 / _SINGULAR) -> Array | None:
+    """The upper triangular W with Wᵀ·matrix·W = I.
+
+    None if `matrix` is not positive definite, or if a variance inflation factor exceeds `inflation`.
+    """
+    factor, failed = lapack.dpotrf(matrix)
+    if failed:
+        return None
+    inverse: Array = lapack.dtrtri(factor)[0]
+    return inverse if (matrix.diagonal() * (inverse * inverse).sum(axis=1)).max() < inflation else None
+
+
+def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
+    """Split a symmetric matrix M: (values, V, N) with VᵀMV = diag(values), none zero, and MN = 0."""
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    size[size == 0] = size.max() or 1.0
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix / size / size[:, None], posinf=0, neginf=0))
+    vectors /= size[:, None]
+    kept = np.abs(values) > _SINGULAR * np.abs(values).max()
+    return values[kept], vectors[:, kept], vectors[:, ~kept]
+
+
+def partial_whitener(matrix: Array) -> Array:
+    """`whitener` for a semi-definite matrix: W has a column for each direction that `matrix` determines."""
+    root = whitener(matrix)
+    if root is not None:
+        return root
+    values, vectors, _ = spectrum(matrix)
+    scaled: Array = vectors[:, values > 0] / np.sqrt(values[values > 0])
+    return scaled
+
+
+def invert(matrix: Array) -> tuple[Array, Array]:
+    """A generalised inverse of a symmetric matrix, and the directions in which it is singular."""
+    root = whitener(matrix)
+    if root is not None:
+        return root @ root.T, root[:, :0]
+    values, vectors, null = spectrum(matrix)
+    return (vectors / values) @ vectors.T, null
+
+
+def row_norms(matrix: Array) -> Array:
+    norms: Array = np.sqrt(np.einsum("...j,...j->...", matrix, matrix))
+    return norms
+
+
+def solve_each(matrices: Array, vectors: Array) -> Array:
+    """Solve a stack of semi-definite systems. A slight ridge keeps singular ones from failing the rest."""
+    diagonal = np.einsum("kjj->kj", matrices)
+    diagonal += 1e-12 * diagonal + 1e-200
+    solution: Array = np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    return solution

@@ -1,0 +1,93 @@
+"""Expectations of functions with kinks and jumps in unknown places."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from .order import Distribution
+from .types import Array, Function
+
+NORMAL_QUARTILE = float(special.ndtri(0.75))
+
+
+@cache
+def _lobatto(count: int = 7) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1]. The ends are nodes, so no kink can hide between a node and an edge."""
+    legendre = np.polynomial.Legendre.basis(count - 1)
+    nodes = np.r_[-1, legendre.deriv().roots(), 1]
+    return (nodes + 1) / 2, 1 / (count * (count - 1) * legendre(nodes) ** 2)
+
+
+def panel_integrals(function: Function, starts: Array, widths: Array) -> Array:
+    nodes, weights = _lobatto()
+    points = starts[:, None] + widths[:, None] * nodes
+    integrals: Array = function(points.ravel()).reshape(points.shape) @ weights * widths
+    return integrals
+
+
+def integrate(function: Function, edges: Array) -> tuple[Array, Array]:
+    """Halve the panels between `edges` until each is exact; return their sorted starts and integrals.
+
+    SciPy's `quad` asks for one point at a time, which is a hundred times slower with array functions.
+    """
+    starts, widths = edges[:-1], np.diff(edges)
+    whole = panel_integrals(function, starts, widths)
+    allowed = 1e-13 * (np.abs(whole) + np.abs(whole).mean())
+    done: list[tuple[Array, Array]] = []
+    for _ in range(45):
+        starts, widths, allowed = (
+            np.r_[starts, starts + widths / 2],
+            np.tile(widths / 2, 2),
+            np.tile(allowed, 2),
+        )
+        halves = panel_integrals(function, starts, widths)
+        rough = np.tile(np.abs(halves.reshape(2, -1).sum(axis=0) - whole), 2) > allowed
+        done.append((starts[~rough], halves[~rough]))
+        starts, widths, whole, allowed = starts[rough], widths[rough], halves[rough], allowed[rough]
+        if not 0 < len(starts) < 4096:
+            break
+    starts, integrals = (np.concatenate(column) for column in zip(*done, (starts, whole), strict=True))
+    order = starts.argsort()
+    return starts[order], integrals[order]
+
+
+def chi_expectation(function: Function, df: int) -> float:
+    """E function(R), where R² is χ² with `df` degrees of freedom."""
+    log_constant = (1 - df / 2) * np.log(2) - special.gammaln(df / 2)
+
+    def integrand(r: Array) -> Array:
+        values: Array = function(r) * np.exp(log_constant + (df - 1) * np.log(r) - r * r / 2)
+        return values
+
+    edges = np.linspace(max(df**0.5 - 10, 1e-15), df**0.5 + 10, 33)
+    return float(integrate(integrand, edges)[1].sum())
+
+
+def normal_expectation(function: Function) -> float:
+    """E function(Z), where Z is standard normal."""
+    return chi_expectation(lambda z: (function(z) + function(-z)) / 2, 1)
+
+
+def clipped_square_mean(s: Array) -> Array:
+    """g(s) = E min(Z², s²), in a form that does not cancel for large s."""
+    s = np.minimum(s, 40.0)
+    tail = special.erfc(s * 0.5**0.5)
+    g: Array = 1 - tail - s * np.exp(-s * s / 2) * (2 / np.pi) ** 0.5 + s * s * tail
+    small = s < 0.25  # there the first terms cancel instead; they equal the slower χ²₃ cdf
+    if small.any():
+        g[small] = special.chdtr(3, s[small] ** 2) + s[small] ** 2 * tail[small]
+    return g
+
+
+def mean_over(weights: Distribution, function: Callable[[float], float], density: int) -> float:
+    """The mean of a costly smooth `function` of the leverage weight, from `density` values per e-fold."""
+    logs = np.log(np.clip(weights.points, 1e-6, 1e6))
+    distinct, index = np.unique(logs, return_inverse=True)
+    count = int((distinct[-1] - distinct[0]) * density) + 5
+    if len(distinct) <= count:
+        return weights.mean(np.array([function(w) for w in np.exp(distinct)])[index])
+    grid = np.linspace(distinct[0], distinct[-1], count)
+    return weights.mean(CubicSpline(grid, [function(w) for w in np.exp(grid)])(logs))

@@ -1,0 +1,163 @@
+"""The seam between solvers and data: rows that can be summed over, a block at a time.
+
+A solver never sees more than a `Block`. `MemoryRows` serves blocks on threads and `DaskRows` (in the input
+layer) serves them on a cluster. Order statistics are built on these sums, in `order.py`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .threads import map_threaded
+from .types import Array
+
+T = TypeVar("T")
+
+_BLOCK_CELLS = 2**18
+_BLOCK_ROWS = 2**15
+
+
+class Block(NamedTuple):
+    """Consecutive rows. A column that does not apply is None."""
+
+    x: Array
+    y: Array
+    freq: Array | None = None  # how often each row counts
+    root: Array | None = None  # square roots of the variance weights
+    lev: Array | None = None  # leverage weights
+    levels: Array | None = None  # a column of level codes for each factor
+    groups: Array | None = None  # one or two columns of cluster keys
+
+    @property
+    def nobs(self) -> float:
+        return float(len(self.x) if self.freq is None else self.freq.sum())
+
+    @property
+    def ones(self) -> Array:
+        """The constant column, once the rows have been scaled by `root`."""
+        return np.ones(len(self.x)) if self.root is None else self.root
+
+    def take(self, index: slice | Array) -> "Block":
+        return Block._make([None if column is None else column[index] for column in self])
+
+    def weigh(self, values: Array) -> Array:
+        return values if self.freq is None else values * self.freq
+
+    def total(self, values: Array) -> float:
+        return float(self.weigh(values).sum())
+
+    def gram(self, weights: Array | None = None) -> Array:
+        """The sum of weight · x xᵀ."""
+        weights = self.freq if weights is None else self.weigh(weights)
+        gram: Array = (self.x.T if weights is None else self.x.T * weights) @ self.x
+        return gram
+
+    def split(self) -> list["Block"]:
+        """Pieces that fit the cache. Their bounds depend on the shape alone, never on the thread count."""
+        count, width = self.x.shape
+        step = max(min(_BLOCK_CELLS // max(width, 1), _BLOCK_ROWS), 8 * width)
+        if count <= step:
+            return [self]
+        return [self.take(slice(start, start + step)) for start in range(0, count, step)]
+
+    @staticmethod
+    def merge(parts: Sequence["Block"]) -> "Block":
+        return Block._make([_stack(column) for column in zip(*parts, strict=True)])
+
+
+def _stack(parts: Sequence[Any]) -> Array | None:
+    return None if parts[0] is None else np.concatenate(parts)
+
+
+def merge(parts: Sequence[Any]) -> Any:
+    """Add up the answers of blocks, in order.
+
+    Numbers and arrays add, lists join, tuples merge field by field, and a class may define its own `merge`.
+    """
+    first = parts[0]
+    if len(parts) == 1 or first is None:
+        return first
+    if hasattr(first, "merge"):
+        return first.merge(parts)
+    if isinstance(first, tuple):
+        fields = [merge(field) for field in zip(*parts, strict=True)]
+        return getattr(first, "_make", tuple)(fields)
+    if isinstance(first, list):
+        return [item for part in parts for item in part]
+    return sum(parts[1:], first)
+
+
+@dataclass(frozen=True)
+class GroupSums:
+    """Sums by integer key, for keys that are not known in advance."""
+
+    keys: Array
+    sums: Array  # one row per quantity, one column per key
+
+    @classmethod
+    def of(cls, keys: Array, values: Sequence[Array] | Array) -> "GroupSums":
+        low = keys.min()
+        if int(keys.max()) - int(low) < 4 * len(keys):  # dense enough to count without sorting
+            codes = (keys - low).astype(np.intp)
+            present = np.flatnonzero(np.bincount(codes))
+            sums = [np.bincount(codes, row)[present] for row in values]
+            return cls(present.astype(keys.dtype) + low, np.array(sums))
+        distinct, codes = np.unique(keys, return_inverse=True)
+        return cls(distinct, np.array([np.bincount(codes, row) for row in values]))
+
+    @classmethod
+    def merge(cls, parts: Sequence["GroupSums"]) -> "GroupSums":
+        return cls.of(np.concatenate([part.keys for part in parts]), np.hstack([part.sums for part in parts]))
+
+
+def _ignore() -> None:
+    pass
+
+
+class Rows(ABC):
+    """All the rows of a problem, wherever they are kept."""
+
+    size: int  # how many there are, at most
+    gather_limit: int  # the most single values that one pass may bring back
+    whole: Block | None = None  # the rows themselves, when they are so few that a pass costs nothing
+    on_pass: Callable[[], None]
+
+    @abstractmethod
+    def sum(self, function: Callable[[Block], T]) -> T:
+        """One pass: `merge` of `function` over the blocks, none of which is empty."""
+
+    @abstractmethod
+    def map(self, function: Callable[[Block], Block]) -> "Rows":
+        """The rows with `function` applied to each block. It may drop rows."""
+
+
+class MemoryRows(Rows):
+    gather_limit = 2**19
+
+    def __init__(self, data: Block, on_pass: Callable[[], None] = _ignore) -> None:
+        self.data = data
+        self.size = len(data.x)
+        self.on_pass = on_pass
+        self._blocks = data.split()
+        self.whole = data if len(self._blocks) == 1 else None
+
+    def sum(self, function: Callable[[Block], T]) -> T:
+        self.on_pass()
+        if self.whole is not None:
+            return function(self.whole)
+        total: T = merge(map_threaded(function, self._blocks))
+        return total
+
+    def map(self, function: Callable[[Block], Block]) -> "MemoryRows":
+        if self.whole is not None:
+            return MemoryRows(function(self.whole), self.on_pass)
+        parts = map_threaded(function, self._blocks)
+
+        def column(j: int) -> Array | None:
+            unchanged = all(new[j] is old[j] for new, old in zip(parts, self._blocks, strict=True))
+            return self.data[j] if unchanged else _stack([part[j] for part in parts])
+
+        return MemoryRows(Block._make(map(column, range(len(self.data)))), self.on_pass)

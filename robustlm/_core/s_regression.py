@@ -1,0 +1,167 @@
+"""The search for the S-estimate of regression: fast-S (Salibian-Barrera and Yohai 2006), in batches.
+
+Many cheap starts take a few reweighted steps each, and the best are handed on to the regression loop.
+"""
+
+import numpy as np
+
+from .bisquare import S_TUNING, rho, s_scales, weight
+from .linalg import partial_whitener, row_norms, solve_each
+from .rows import Block
+from .sampling import column_centres, draw_rows
+from .types import Array
+
+_BATCH_CELLS = 2**19
+_FINALISTS = 16
+
+
+def search_size(width: int) -> int:
+    """The rows that the search is content with."""
+    return max(1000, 15 * width)
+
+
+def _start_count(width: int) -> int:
+    """More starts as clean ones grow rare; fewer again where none would be clean and each is dear."""
+    return 500 if width <= 12 else 1000 if width <= 25 else max(int(1000 * (25 / width) ** 2), 10)
+
+
+class _Search:
+    """Rows in whitened columns, and operations on a stack of candidates (one per row of `coefs`)."""
+
+    def __init__(self, block: Block, share: float) -> None:
+        freq = block.weigh(np.ones(len(block.x)))
+        # Whiten for the bulk of the rows, so that one wild row cannot flatten the others.
+        centres, spreads = column_centres(block)
+        sizes = np.abs(block.x / np.maximum(np.maximum(np.abs(centres), spreads), 1e-300)).max(axis=1)
+        self.root = partial_whitener(block.gram(np.maximum(sizes / 100, 1) ** -2.0))
+        x = block.x @ self.root
+        # Least-squares residuals order the rows in a way that neither row order nor units can change.
+        plain = partial_whitener((x.T * freq) @ x)
+        order = np.abs(block.y - x @ (plain @ ((freq * block.y) @ x @ plain))).argsort(kind="stable")
+        self.x, self.y, self.freq = x[order], block.y[order], freq[order]
+        self.xt = np.ascontiguousarray(self.x.T)
+        varying = spreads > 0
+        self.outlying = row_norms((block.x - centres)[:, varying] / spreads[varying])[order]
+        self.target = share * freq.sum()
+
+    def residuals(self, coefs: Array) -> Array:
+        resid: Array = self.y - coefs @ self.xt
+        return resid
+
+    def scales(self, resid: Array, guess: Array | None, steps: int) -> Array:
+        return s_scales(np.abs(resid) / S_TUNING, self.freq, self.target, guess, steps)
+
+    def refit(self, coefs: Array, resid: Array, weights: Array) -> Array:
+        weighted = self.xt * (weights * self.freq)[:, None, :]
+        refitted: Array = coefs + solve_each(weighted @ self.x, (weights * self.freq * resid) @ self.x)
+        return refitted
+
+    def improve(self, coefs: Array, steps: int, polish: int) -> tuple[Array, Array]:
+        """Take `steps` reweighted steps from each candidate; return them with their scales."""
+        improved, scales = [], []
+        for batch in np.array_split(coefs, min(-(-len(coefs) * self.x.size // _BATCH_CELLS), len(coefs))):
+            resid = self.residuals(batch)
+            scale = self.scales(resid, None, 1)
+            for _ in range(steps):
+                batch = self.refit(batch, resid, weight(resid / (S_TUNING * scale[:, None])))
+                resid = self.residuals(batch)
+                scale = self.scales(resid, scale, 1)
+            improved.append(batch)
+            scales.append(self.scales(resid, scale, polish))
+        return np.concatenate(improved), np.concatenate(scales)
+
+    def elemental(self, count: int, random: np.random.Generator) -> Array:
+        """Exact fits to random sets of rows, which are never singular (Koller and Stahel 2017).
+
+        Rows join one at a time, and one that adds no new direction is replaced by one that does.
+        """
+        width = self.x.shape[1]
+        lengths = np.maximum(row_norms(self.x), 1e-300)
+        directions, targets = self.x / lengths[:, None], self.y / lengths
+        spanned, coefs = np.zeros((count, width, width)), np.zeros((count, width))
+
+        def beyond(vectors: Array, axes: Array) -> Array:
+            rest: Array = vectors - (np.swapaxes(axes @ vectors[:, :, None], 1, 2) @ axes)[:, 0]
+            return rest
+
+        for j in range(width):
+            chosen = draw_rows(random, self.freq, count)
+            new = beyond(directions[chosen], spanned[:, :j])
+            stuck = np.flatnonzero(row_norms(new) < 1e-6)
+            if len(stuck):
+                free = beyond(random.standard_normal((len(stuck), width)), spanned[stuck, :j])
+                reach = np.abs(free @ directions.T)
+                useful = ((reach > 1e-5 * reach.max(axis=1, keepdims=True)) * self.freq).cumsum(axis=1)
+                chosen[stuck] = (useful > random.random((len(stuck), 1)) * useful[:, -1:]).argmax(axis=1)
+                new[stuck] = beyond(directions[chosen[stuck]], spanned[stuck, :j])
+            length = np.maximum(row_norms(new), 1e-100)
+            spanned[:, j] = new / length[:, None]
+            miss = targets[chosen] - np.einsum("kj,kj->k", directions[chosen], coefs)
+            coefs += spanned[:, j] * (miss / length)[:, None]
+        return coefs
+
+    def median_fits(self) -> Array:
+        """Rough L1 fits: to all rows, which suits factors, and to the rows nearest the centre of x.
+
+        These need no luck, so they still help where a clean random start has become too rare.
+        """
+        order = self.outlying.argsort(kind="stable")
+        reached = self.freq[order].cumsum()
+        limits = self.outlying[order[reached.searchsorted(np.array([1, 0.75, 0.5]) * reached[-1])]]
+        trust = np.where(self.outlying <= limits[:, None], 1, 1e-3 / np.maximum(row_norms(self.x) ** 2, 1))
+        coefs = np.zeros((len(trust), self.x.shape[1]))
+        for _ in range(12):
+            resid = self.residuals(coefs)
+            floor = 0.1 * self.scales(resid, None, 0)[:, None]
+            coefs = self.refit(coefs, resid, trust * floor / np.maximum(np.abs(resid), floor))
+        return coefs
+
+    def reseat(self, coefs: Array, scale: float) -> Array:
+        """Move the plane onto rejected rows wherever that lowers Σρ.
+
+        The coefficient of a small level can settle on one bad row, and no reweighting frees it.
+        """
+        resid = self.residuals(coefs) / (S_TUNING * scale)
+        root = partial_whitener((self.xt * (weight(resid) + 1e-9) * self.freq) @ self.x)
+        looseness = row_norms(self.x @ root) ** 2 * self.freq * (np.abs(resid) > 1)
+        loss = rho(resid) @ self.freq
+        for i in np.argsort(-looseness)[: min(np.count_nonzero(looseness > 0.2), 8 * len(coefs))]:
+            direction = root @ (self.x[i] @ root)  # moves row i at the least cost to the rows that are kept
+            direction *= resid[i] / (self.x[i] @ direction)
+            moved = resid - self.x @ direction
+            if (moved_loss := rho(moved) @ self.freq) < loss * (1 - 1e-9):
+                coefs, resid, loss = coefs + direction * (S_TUNING * scale), moved, moved_loss
+        return coefs
+
+
+def search(block: Block, share: float, extra: Array | None) -> list[Array]:
+    """A few distinct candidates for the least σ with mean ρ = `share`, best first.
+
+    `extra` is one more start.
+    """
+    rows = _Search(block, share)
+    width = rows.x.shape[1]
+    random = np.random.default_rng(0)
+    count = _start_count(width)
+    batches = np.array_split(np.arange(count), min(-(-count * width**2 // (8 * _BATCH_CELLS)), count))
+    coefs, scales = rows.improve(np.vstack([rows.elemental(len(batch), random) for batch in batches]), 2, 1)
+
+    finalists = [coefs[scales.argsort(kind="stable")[:_FINALISTS]], rows.median_fits()]
+    if extra is not None:
+        finalists.append(np.linalg.pinv(rows.root) @ extra)
+    coefs, scales = rows.improve(np.vstack(finalists), 15, 4)
+    for _ in range(5):
+        best = np.nanargmin(scales)
+        reseated = rows.reseat(coefs[best], scales[best])
+        if np.array_equal(reseated, coefs[best]):
+            break
+        more, more_scales = rows.improve(reseated[None], 8, 4)
+        coefs, scales = np.vstack([coefs, more]), np.r_[scales, more_scales]
+
+    distinct: list[Array] = []
+    least = np.nanmin(scales)
+    for i in scales.argsort(kind="stable"):
+        apart = all(np.abs(rows.x @ (coefs[i] - other)).mean() > 0.05 * least for other in distinct)
+        if apart and scales[i] <= 1.1 * least and len(distinct) < 3:
+            distinct.append(coefs[i])
+    return [rows.root @ candidate for candidate in distinct]

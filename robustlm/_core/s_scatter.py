@@ -1,0 +1,98 @@
+"""The search for the S-estimate of location and scatter, from many starts at once."""
+
+import numpy as np
+
+from .bisquare import s_scales, weight
+from .linalg import row_norms, whitener
+from .rows import Block
+from .sampling import draw_rows
+from .scatter import Frame, rough_frame
+from .types import Array
+
+_BATCH_CELLS = 2**19
+_FINALISTS = 8
+
+
+def search_size(width: int) -> int:
+    return max(750, 20 * width)
+
+
+class _Search:
+    """Roughly whitened rows, and operations on a stack of candidates, each given by its row weights."""
+
+    def __init__(self, block: Block, breakdown: float) -> None:
+        self.frame = rough_frame(block, centred=True)
+        z = self.frame.standardise(block.x).T
+        freq = block.weigh(np.ones(len(z)))
+        centred = z - freq @ z / freq.sum()
+        root = whitener((centred.T * freq) @ centred)
+        self.sphered = z if root is None else centred @ root
+        # Classical distances order the rows in a way that neither row order nor units can change.
+        order = row_norms(self.sphered).argsort(kind="stable")
+        self.z, self.freq, self.sphered = z[order], freq[order], self.sphered[order]
+        self.target = breakdown * freq.sum()
+
+    def shapes(self, weights: Array) -> tuple[Array, Array, Array]:
+        """Each candidate's location, its transform scaled to determinant 1, and the rows' distances."""
+        weights = weights * self.freq
+        locations = weights @ self.z / (weights.sum(axis=1, keepdims=True) + 1e-300)
+        centred = self.z.T - locations[:, :, None]
+        scatter = (centred * weights[:, None, :]) @ np.swapaxes(centred, 1, 2)
+        diagonal = np.einsum("kjj->kj", scatter)
+        diagonal += 1e-13 * diagonal.max(axis=1, keepdims=True) + 1e-200
+        factor = np.linalg.cholesky(scatter)
+        size = np.exp(np.log(np.einsum("kjj->kj", factor)).mean(axis=1))
+        transforms = np.tril(np.linalg.inv(factor / size[:, None, None]))
+        return locations, transforms, row_norms(np.swapaxes(transforms @ centred, 1, 2))
+
+    def lower_half(self, values: Array) -> Array:
+        count = (len(self.z) + self.z.shape[1] + 1) // 2
+        return (values <= np.partition(values, count - 1, axis=1)[:, count - 1, None]).astype(float)
+
+    def starts(self, random: np.random.Generator) -> Array:
+        count, width = self.z.shape
+        # Once the rows are sphered, the direction of a row in a tight cluster is the direction of the
+        # cluster, and the half of the rows that lies least far that way is clean.
+        directions = np.vstack(
+            [self.sphered[draw_rows(random, self.freq, 40)], np.eye(width), -np.eye(width)]
+        )
+        halves = self.lower_half(np.vstack([row_norms(self.z), directions[:80] @ self.sphered.T]))
+        small = np.full((200 if width <= 12 else 40, count), 1e-9) / np.maximum(row_norms(self.z), 1) ** 2
+        np.put_along_axis(small, draw_rows(random, self.freq, (len(small), width + 2)), 1, axis=1)
+        return np.vstack([halves, small])
+
+    def improve(self, weights: Array, concentrate: int, steps: int) -> tuple[Array, Array]:
+        """Refit to the nearest half `concentrate` times, then reweight `steps` times; give weights and scales."""
+        improved, scales = [], []
+        for batch in np.array_split(
+            weights, min(-(-len(weights) * self.z.size // _BATCH_CELLS), len(weights))
+        ):
+            for _ in range(concentrate):
+                batch = self.lower_half(self.shapes(batch)[2])
+            scale = None
+            for _ in range(steps):
+                distances = self.shapes(batch)[2]
+                scale = s_scales(distances, self.freq, self.target, scale, 3)
+                batch = weight(distances / scale[:, None])
+            improved.append(batch)
+            scales.append(scale)
+        return np.concatenate(improved), np.hstack(scales)
+
+
+def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -> list[Frame]:
+    """A few distinct candidates for the least determinant with mean ρ(t/tuning) = breakdown, best first."""
+    rows = _Search(block, breakdown)
+    weights, scales = rows.improve(rows.starts(np.random.default_rng(0)), 2, 2)
+    finalists = weights[scales.argsort(kind="stable")[:_FINALISTS]]
+    if extra is not None:
+        x = np.linalg.solve(rows.frame.transform, rows.z.T).T + rows.frame.location
+        finalists = np.vstack([finalists, rows.lower_half(extra.distances(x)[None])])
+    weights, _ = rows.improve(finalists, 0, 15)
+    locations, transforms, distances = rows.shapes(weights)
+    scales = s_scales(distances, rows.freq, rows.target, None, 10)
+    distinct: list[int] = []
+    for i in scales.argsort(kind="stable"):
+        apart = all(np.abs(weights[i] - weights[other]).max() > 0.1 for other in distinct)
+        if apart and scales[i] <= 1.05 * scales.min() and len(distinct) < 3:
+            distinct.append(i)
+    return [rows.frame.moved(transforms[i] * (tuning / scales[i]), locations[i]) for i in distinct]

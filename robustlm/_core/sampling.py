@@ -1,0 +1,82 @@
+"""Deterministic subsamples, from which iterations on many rows start."""
+
+import numpy as np
+
+from .linalg import partial_whitener
+from .order import median_of
+from .rows import Block, MemoryRows, Rows
+from .types import Array
+
+_GOLDEN = (5**0.5 - 1) / 2
+_ROWS_PER_DIRECTION = 30
+
+
+def sample_size(width: int) -> int:
+    return max(8192, 40 * width)
+
+
+def share(rows: Rows, size: int) -> float:
+    """The share of rows to take for a sample of `size`: all of them, unless that is far more."""
+    return 1.0 if rows.size <= 2 * size else size / rows.size
+
+
+def _jitter(count: int) -> Array:
+    """Numbers spread evenly over (0, 1) with no period, which a panel's rows could fall in step with."""
+    return (np.arange(1, count + 1) * _GOLDEN) % 1
+
+
+def spread_rows(block: Block, fraction: float) -> Block:
+    """One row from each of equal stretches of the block."""
+    if fraction >= 1:
+        return block
+    count = int(np.ceil(len(block.x) * fraction))
+    return block.take(((np.arange(count) + _jitter(count)) * (len(block.x) / count)).astype(np.intp))
+
+
+def representative(rows: Rows, sample: Block, gram: Array, fraction: float) -> MemoryRows:
+    """`sample`, a `fraction` of the rows, if it covers every direction of X well; else one that does.
+
+    A rare level, or a predictor with heavy tails, rests on rows that an even sample misses. Those rows have
+    high leverage, so they are taken more often and counted for less.
+    """
+    if fraction >= 1:
+        return MemoryRows(sample)
+    root = partial_whitener(gram)
+
+    def chance(block: Block) -> Array:
+        z = root.T @ block.x.T
+        return np.clip(_ROWS_PER_DIRECTION * block.weigh(np.einsum("ji,ji->i", z, z)), fraction, 1)
+
+    coverage = np.linalg.eigvalsh(root.T @ sample.gram() @ root) / fraction
+    if coverage.min(initial=1) > 0.5 and chance(sample).max() < 4 * fraction:
+        return MemoryRows(sample)
+
+    def draw(block: Block) -> Block:
+        chances = chance(block)
+        taken = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))
+        drawn = block.take(taken)
+        return drawn._replace(freq=drawn.weigh(fraction / chances[taken]))
+
+    return MemoryRows(rows.sum(draw))
+
+
+def centre_and_spread(values: Array, freq: Array | None = None) -> tuple[float, float]:
+    """The median, and the median distance from it among the values that differ from it."""
+    centre = median_of(values, freq)
+    distance = np.abs(values - centre)
+    spread = median_of(distance, freq)
+    if spread == 0 and (apart := distance > 0).any():
+        spread = median_of(distance[apart], None if freq is None else freq[apart])
+    return centre, spread
+
+
+def column_centres(block: Block) -> tuple[Array, Array]:
+    centres, spreads = zip(*(centre_and_spread(column, block.freq) for column in block.x.T), strict=True)
+    return np.array(centres), np.array(spreads)
+
+
+def draw_rows(random: np.random.Generator, freq: Array, shape: int | tuple[int, ...]) -> Array:
+    """Row numbers drawn as if each row stood `freq` times."""
+    reached = freq.cumsum()
+    drawn: Array = reached.searchsorted(random.random(shape) * reached[-1], side="right")
+    return drawn

@@ -1,0 +1,316 @@
+"""The scatter loop: Σ w(t) z = 0 and Σ [u(t) z zᵀ − v(t) I] = 0, with z = A(x − θ) and t = ‖z‖.
+
+It finds leverage weights (θ held at 0), M-estimates of location and scatter, and refines S-estimates. All
+its sums and steps are in z units, so neither the units nor the origin of the data matter.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .anderson import Anderson
+from .linalg import row_norms, whitener
+from .order import median_of
+from .rows import Block, Rows
+from .sampling import column_centres
+from .types import Array
+
+Weights = tuple[Array, Array | None, Array | None]  # u, w and v; None for no location, and for v = 1
+
+AT_CENTRE = 1e-9  # a row this near the location has no direction that rounding leaves intact
+_COLLAPSE = 1e12  # how far one direction may be stretched beyond the start before the search is given up
+
+
+@dataclass(frozen=True)
+class Equations:
+    weights: Callable[[Array], Weights]
+    slopes: Callable[[Array], Weights] | None = None  # their derivatives, for Newton's step
+
+
+class Frame(NamedTuple):
+    location: Array
+    transform: Array
+
+    def standardise(self, x: Array) -> Array:
+        """z, with one column per row."""
+        z: Array = self.transform @ x.T
+        if self.location.any():
+            z -= (self.transform @ self.location)[:, None]
+        return z
+
+    def distances(self, x: Array) -> Array:
+        return row_norms(self.standardise(x).T)
+
+    def moved(self, stretch: Array, shift: Array) -> "Frame":
+        """The frame in which z becomes stretch·(z − shift)."""
+        location = self.location + solve_triangular(self.transform, shift, lower=True, check_finite=False)
+        return Frame(location, stretch @ self.transform)
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "auto"
+    bl: float = 0.9
+    bd: float = 0.9
+    tol: float = 1e-8
+    maxiter: int = 500
+    report: Callable[[int, Frame, float], None] | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    frame: Frame
+    n_iter: int
+    converged: bool
+    collapsed: bool = False  # the rows crowd into a subspace, and A grows without bound
+    stretched: Array | None = None  # if not converged: the direction of x in which A has grown most
+
+
+class _Nearest(NamedTuple):
+    """The row nearest the location, and how often it occurs."""
+
+    distance: float
+    z: Array
+    copies: float
+
+    @staticmethod
+    def merge(parts: Sequence["_Nearest"]) -> "_Nearest":
+        best = min(parts, key=lambda part: part.distance)
+        return best._replace(copies=sum(part.copies for part in parts if np.array_equal(part.z, best.z)))
+
+
+class _Sums(NamedTuple):
+    scatter: Array  # Σ u z zᵀ
+    volume: float  # Σ v
+    pull: Array  # Σ w z
+    mass: float  # Σ w
+    central: float  # rows at the location, which the other sums leave out
+    nearest: _Nearest | None
+
+
+def _sums(block: Block, frame: Frame, equations: Equations, track_nearest: bool) -> _Sums:
+    z = frame.standardise(block.x)
+    t = row_norms(z.T)
+    central, nearest = 0.0, None
+    if t.min() < AT_CENTRE:
+        central, away = block.total(t < AT_CENTRE), t >= AT_CENTRE
+        block, z, t = block.take(away), z[:, away], t[away]
+    if track_nearest:
+        nearest = _Nearest(np.inf, frame.location, 0)
+        if len(t):
+            closest = z[:, t.argmin()].copy()
+            nearest = _Nearest(t.min(), closest, block.total((closest == z.T).all(axis=1)))
+    u, w, v = equations.weights(t)
+    pull, mass = (np.zeros(len(z)), 1.0) if w is None else (z @ block.weigh(w), block.total(w))
+    z *= np.sqrt(block.weigh(u))
+    return _Sums(z @ z.T, block.nobs if v is None else block.total(v), pull, mass, central, nearest)
+
+
+class _Residual(NamedTuple):
+    scatter: Array  # H, which is I at the solution
+    shift: Array  # the plain step of the location, in z units
+    size: float
+    sums: _Sums
+
+
+def _residual(
+    rows: Rows, frame: Frame, equations: Equations, centre: tuple[float, float, float]
+) -> _Residual:
+    """How far `frame` is from solving the equations. `centre` is u·t², w·t and v as t tends to 0."""
+    moment, force, volume = centre
+    pole = force > 1e-3  # w ~ 1/t, as in Tyler's weights: the location can come to rest on a row
+    sums = rows.sum(partial(_sums, frame=frame, equations=equations, track_nearest=pole))
+    scatter, pull, identity = sums.scatter, sums.pull, np.eye(len(sums.pull))
+    if sums.central:
+        # Such rows resist the pull of the others up to their own force (Vardi and Zhang 2000), and what
+        # they add to the scatter is shared equally among the directions that this leaves undecided.
+        resisted = pull / max(sums.central * force, float(np.linalg.norm(pull)), 1e-300)
+        spread = np.outer(resisted, resisted) + (1 - resisted @ resisted) * identity / len(pull)
+        scatter, pull = scatter + sums.central * moment * spread, pull - sums.central * force * resisted
+    total = sums.volume + sums.central * volume
+    if not (total > 0 and sums.mass > 0 and scatter.any()):
+        raise ValueError(
+            "The weights sum to zero, so no row takes part. Loosen the weight functions, or change the start "
+            "(start_location, start_transform)."
+        )
+    shift = pull / sums.mass
+    if sums.nearest is not None and not sums.central:
+        shift = _shift_near_pole(sums, sums.nearest, force)
+    scatter = scatter / total
+    return _Residual(scatter, shift, max(np.abs(scatter - identity).max(), np.abs(shift).max()), sums)
+
+
+def _shift_near_pole(sums: _Sums, nearest: _Nearest, force: float) -> Array:
+    """The step that treats the nearest row exactly. Its huge weight would make the plain step crawl."""
+    weight = nearest.copies * force / nearest.distance
+    mass = sums.mass - weight
+    if mass <= 1e-9 * weight:
+        return nearest.z
+    beyond = (sums.pull - weight * nearest.z) / mass - nearest.z
+    length = max(float(np.linalg.norm(beyond)), 1e-300)
+    shift: Array = nearest.z + beyond * max(1 - nearest.copies * force / (mass * length), 0)
+    return shift
+
+
+def _bounded(step: Array, settings: Settings) -> Array:
+    """I + S, with S held to the bounds bl and bd."""
+    diagonal = np.clip(step.diagonal(), -min(settings.bd, 0.99), settings.bd)
+    stretch: Array = np.clip(np.tril(step, -1), -settings.bl, settings.bl) + np.diag(1 + diagonal)
+    return stretch
+
+
+def _huber_step(frame: Frame, residual: _Residual, settings: Settings) -> Frame:
+    step = -residual.scatter
+    np.fill_diagonal(step, (1 - residual.scatter.diagonal()) / 2)
+    return frame.moved(_bounded(step, settings), residual.shift)
+
+
+def _full_step(frame: Frame, residual: _Residual, settings: Settings) -> Frame:
+    """The step that makes H the identity with the weights held. Huber's is its linear term."""
+    root = whitener(residual.scatter)
+    if root is None:
+        return _huber_step(frame, residual, settings)
+    step = root.T - np.eye(len(root))
+    if np.abs(step).max() > min(settings.bl, settings.bd):
+        return _huber_step(frame, residual, settings)
+    return frame.moved(root.T, residual.shift)
+
+
+def _newton_step(
+    rows: Rows, frame: Frame, equations: Equations, residual: _Residual, settings: Settings
+) -> Frame:
+    """Newton's step. With dz = Sz − d and dt = z·dz/t, both equations are linear in S and d."""
+    width = len(residual.shift)
+    j, k = np.tril_indices(width)
+    sums = residual.sums
+
+    def through_weights(block: Block) -> tuple[Array, Array]:
+        jacobian, moment = np.zeros((len(j) + width,) * 2), np.zeros(width)
+        for start in range(0, len(block.x), 2048):  # the products take m²/2 times the room of t
+            part = block.take(slice(start, start + 2048))
+            z = frame.standardise(part.x)
+            t = np.maximum(row_norms(z.T), AT_CENTRE)
+            assert equations.slopes is not None
+            du, dw, dv = equations.slopes(t)
+            products = z[j] * z[k]
+            effects = np.vstack([du * products, z * (0 if dw is None else dw)])
+            if dv is not None:
+                effects[: len(j)] -= residual.scatter[j, k][:, None] * dv
+            away = part.weigh(t > AT_CENTRE)
+            jacobian += (effects * (away / t)) @ np.vstack([products, -z]).T
+            moment += z @ (equations.weights(t)[0] * away)
+        return jacobian, moment
+
+    jacobian, moment = rows.sum(through_weights)
+    size, row, column, axis = len(j), j[:, None], k[:, None], np.arange(width)
+    jacobian[:size, :size] += (row == j) * sums.scatter[column, k] + (column == j) * sums.scatter[row, k]
+    jacobian[:size, size:] -= (row == axis) * moment[column] + (column == axis) * moment[row]
+    jacobian[size:, :size] += (axis[:, None] == j) * sums.pull[k]
+    jacobian[size:, size:] -= sums.mass * np.eye(width)
+    jacobian[:size] /= sums.volume
+    jacobian[size:] /= sums.mass
+    wanted = -np.r_[(residual.scatter - np.eye(width))[j, k], sums.pull / sums.mass]
+    solution = np.linalg.lstsq(jacobian, wanted, rcond=1e-7)[0]  # Tyler's equations leave the size free
+    step = np.zeros((width, width))
+    step[j, k] = solution[:size]
+    return frame.moved(_bounded(step, settings), solution[size:])
+
+
+class _Accelerator:
+    """Anderson acceleration of full steps, in the z units of the frame at which it began."""
+
+    def __init__(self, anchor: Frame) -> None:
+        self._anchor, self._anderson = anchor, Anderson(6)
+        self._inverse = solve_triangular(anchor.transform, np.eye(len(anchor.location)), lower=True)
+
+    def _coordinates(self, frame: Frame) -> Array:
+        shift = self._anchor.transform @ (frame.location - self._anchor.location)
+        return np.concatenate([shift, (frame.transform @ self._inverse).ravel()])
+
+    def step(self, frame: Frame, plain: Frame, settings: Settings) -> Frame:
+        here = self._coordinates(frame)
+        forward = self._coordinates(plain) - here
+        there = np.add(*self._anderson.blend(here, forward))
+        width = len(frame.location)
+        stretch = there[width:].reshape(width, width)
+        leap = there - here
+        if leap @ forward <= 0 or stretch.diagonal().min() <= 0:
+            return plain
+        there = here + leap * min(1, min(settings.bl, settings.bd, 0.5) / np.abs(leap).max())
+        return self._anchor.moved(there[width:].reshape(width, width), there[:width])
+
+
+def solve(rows: Rows, equations: Equations, start: Frame, settings: Settings) -> Solution:
+    u, w, v = equations.weights(np.array([AT_CENTRE]))
+    centre = (u[0] * AT_CENTRE**2, 0.0 if w is None else w[0] * AT_CENTRE, 1.0 if v is None else v[0])
+    residual_at = partial(_residual, rows, equations=equations, centre=centre)
+    frame, residual = start, residual_at(start)
+    accelerator, caution = None, 0
+    for iteration in range(1, settings.maxiter + 1):
+        if settings.report:
+            settings.report(iteration, frame, residual.size)
+        plain = (_huber_step if settings.method == "fixed-point" else _full_step)(frame, residual, settings)
+        if residual.size <= settings.tol:
+            return Solution(plain, iteration, True)
+        growth = np.abs(plain.transform).max(axis=0) / np.abs(start.transform).max(axis=0)
+        if settings.method != "fixed-point" and residual.size < 1 and not caution:
+            if settings.method == "auto":
+                accelerator = accelerator or _Accelerator(frame)
+                bold = accelerator.step(frame, plain, settings)
+            else:
+                resting = residual.sums.central and centre[1] > 1e-3  # the equations have no slope there
+                bold = plain if resting else _newton_step(rows, frame, equations, residual, settings)
+            tried = residual_at(bold)
+            if bold is plain or tried.size < residual.size * (1.5 if settings.method == "auto" else 1):
+                frame, residual = bold, tried
+                if growth.max() < _COLLAPSE:
+                    continue
+            caution = 2
+        accelerator, caution = None, max(caution - 1, 0)
+        frame = plain
+        if growth.max() >= _COLLAPSE and stretch_between(start, frame)[0] > 1e6:
+            return Solution(frame, iteration, False, True, stretch_between(start, frame)[1])
+        residual = residual_at(frame)
+    ratio, direction = stretch_between(start, frame)
+    return Solution(frame, settings.maxiter, False, False, direction if ratio > 30 else None)
+
+
+def stretch_between(start: Frame, frame: Frame) -> tuple[float, Array]:
+    """How much more A has grown in one direction than in another, and that direction of x."""
+    relative = solve_triangular(start.transform.T, frame.transform.T, check_finite=False).T
+    _, values, directions = np.linalg.svd(relative)
+    return float(values[0] / min(values[-1], 1)), directions[0] @ start.transform
+
+
+def rough_frame(sample: Block, centred: bool) -> Frame:
+    """A start that outliers cannot drag far: the scatter of rows drawn in towards the columns' medians."""
+    centres, spreads = column_centres(sample)
+    width = len(centres)
+    units = np.maximum(spreads, 0 if centred else np.abs(centres))
+    units = np.where(units > 0, units, 1)
+    frame = Frame(centres if centred else np.zeros(width), np.diag(1 / units))
+    for _ in range(2):
+        z = frame.standardise(sample.x)
+        t = row_norms(z.T)
+        reach = 2 * median_of(t, sample.freq) or 1.0
+        z *= np.sqrt(sample.weigh(np.ones(len(t)))) / np.maximum(t / reach, 1)
+        root = whitener(z @ z.T / sample.nobs)
+        if root is not None:
+            frame = frame._replace(transform=root.T @ frame.transform)
+    return frame
+
+
+def solve_from_sample(
+    rows: Rows, sample: Rows, equations: Equations, start: Frame, settings: Settings
+) -> Solution:
+    """`solve`, starting from the solution on `sample` if there is one."""
+    if rows.whole is not None and sample.size == rows.size:
+        return solve(rows, equations, start, settings)
+    rough = solve(
+        sample, equations, start, replace(settings, method="auto", tol=1e-3, maxiter=50, report=None)
+    )
+    return solve(rows, equations, rough.frame if rough.converged else start, settings)

@@ -1,0 +1,79 @@
+"""Where the regression loop starts: least squares, then Huber, on a subsample; or the S-estimate."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .basis import Basis
+from .bisquare import s_chi
+from .equations import EquationScale, Loss, Weighting
+from .linalg import partial_whitener
+from .regression import Problem, Solution, solve
+from .rows import MemoryRows
+from .s_regression import search, search_size
+from .sampling import representative, share, spread_rows
+from .types import Array
+
+_ROUGH = 1e-3  # a start need not be solved better than this
+_STEPS = 200
+
+
+def hidden_size(basis: Basis) -> Callable[[Array], float]:
+    if not basis.hidden.any():
+        return lambda coefs: abs(basis.offset)
+    return lambda coefs: abs(basis.offset) + float(basis.hidden @ np.abs(coefs))
+
+
+def _on_sample(problem: Problem, basis: Basis) -> Problem:
+    if basis.fraction >= 1:
+        return (
+            problem
+            if isinstance(problem.rows, MemoryRows)
+            else replace(problem, rows=MemoryRows(basis.sample))
+        )
+    rows = representative(basis.rows, basis.sample, basis.gram, basis.fraction)
+    rule, nobs = problem.scale, rows.data.nobs
+    if isinstance(rule, EquationScale):
+        rule = replace(rule, target=rule.target * nobs / problem.nobs)
+    return replace(problem, rows=rows, nobs=nobs, gram=rows.data.gram(), scale=rule)
+
+
+def _least_squares(problem: Problem, basis: Basis) -> Array:
+    """Least squares, with y drawn in from absurd values: each tenfold would cost the loop an iteration."""
+    assert isinstance(problem.rows, MemoryRows)
+    block = problem.rows.data
+    low, high = basis.y_centre - 1e3 * basis.y_spread, basis.y_centre + 1e3 * basis.y_spread
+    y = block.y.clip(low, high) if block.root is None else block.y.clip(low * block.root, high * block.root)
+    root = partial_whitener(problem.gram)
+    coefs: Array = root @ (block.weigh(y) @ block.x @ root)
+    return coefs
+
+
+def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
+    """A start and a hint for σ. A redescending norm has many roots, so it starts from the `huber` fit."""
+    small = _on_sample(problem, basis)
+    coefs, scale = _least_squares(small, basis), 0.0
+    stages = [replace(small, norm=huber)] if problem.norm._redescends else []
+    if small.rows is not problem.rows:
+        stages.append(small)
+    for stage in stages:
+        fit = solve(stage, coefs, scale, _ROUGH, _STEPS)
+        if fit.scale:  # a sample that fits exactly says nothing of whether all the rows do
+            coefs, scale = fit.coefs, fit.scale
+    return coefs, scale
+
+
+def s_estimate(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxiter: int) -> Solution:
+    """The θ of least σ with Σ ρ(r/σ) = (n − k)/2: searched for on a subsample, and refined on all rows."""
+    rule = EquationScale(s_chi, (basis.nobs - basis.rank) / 2)
+    problem = Problem(basis.rows, basis.nobs, basis.gram, s_norm, Weighting(), rule, hidden_size(basis))
+    small = _on_sample(problem, basis)
+    assert isinstance(small.rows, MemoryRows)
+    fraction = share(small.rows, search_size(basis.rank))
+    few = representative(small.rows, spread_rows(small.rows.data, fraction), small.gram, fraction)
+    starts = search(few.data, rule.target / basis.nobs, extra)
+    best = min(
+        (solve(small, s, 0.0, 1e-5, _STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale
+    )
+    return solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)

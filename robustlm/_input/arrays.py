@@ -1,0 +1,196 @@
+"""Reading a model's data from arrays and DataFrames in memory."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._checks import quoted
+from .._core.rows import Block, MemoryRows
+from .._core.types import Array
+from . import columns, per_row
+from .dataset import MemoryDataset, active
+from .design import MOST_COLUMNS
+from .layout import Profile, lay_out
+
+Weights = dict[str, Array]  # by argument: freq_weights, var_weights, leverage
+
+_COPIED_CELLS = 2**20  # a larger array is used where it lies
+
+
+class Matrix(NamedTuple):
+    x: Array
+    names: list[Any] | None
+    index: pd.Index | None
+    frame: pd.DataFrame | None
+    borrowed: bool = False
+
+
+def read_matrix(argument: str, value: Any) -> Matrix:
+    """A table of numbers as float64, with its labels."""
+    value = columns.to_pandas(value)
+    if isinstance(value, pd.Series):
+        value = value.to_frame("x1" if value.name is None else value.name)
+    elif isinstance(value, dict) or (isinstance(value, np.ndarray) and value.dtype.names):
+        value = pd.DataFrame(value)
+    if isinstance(value, pd.DataFrame):
+        if not value.columns.is_unique:
+            columns.column(value, value.columns[value.columns.duplicated()][0], argument)
+        _check_width(argument, value.shape[1])
+        return Matrix(
+            _stack(value, list(value.columns)), list(value.columns), value.index, value.copy(deep=False)
+        )
+    array = _as_array(argument, value)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2:
+        raise ValueError(
+            f"{argument} must have one row per observation and 2 dimensions; got shape {array.shape}."
+        )
+    _check_width(argument, array.shape[1])
+    if array.dtype.kind not in "biuf":
+        return Matrix(_stack(pd.DataFrame(array), _positional(argument, array.shape[1])), None, None, None)
+    if array.size > _COPIED_CELLS and array.dtype == np.dtype(float) and array.flags.forc:
+        return Matrix(array, None, None, None, True)
+    return Matrix(np.array(array, dtype=float, order="F"), None, None, None)
+
+
+def _as_array(argument: str, value: Any) -> Array:
+    if value is None or isinstance(value, str) or sparse.issparse(value):
+        hint = "for a formula, use from_formula" if isinstance(value, str) else "it must be dense"
+        raise TypeError(f"{argument} must be an array or a pandas object ({hint}); got {value!r}.")
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"The rows of {argument} differ in length.") from error
+
+
+def _check_width(argument: str, width: int) -> None:
+    if not 0 < width <= MOST_COLUMNS:
+        raise ValueError(f"{argument} must have from 1 to {MOST_COLUMNS:,} columns; got {width:,}.")
+
+
+def _positional(argument: str, width: int) -> list[Any]:
+    return [f"{argument}[:, {j}]" for j in range(width)]
+
+
+def _stack(frame: pd.DataFrame, names: list[Any]) -> Array:
+    x = np.empty(frame.shape, order="F")
+    remedy = "Leave it out, or code it as dummies; a formula does that for you."
+    for j, (_, values) in enumerate(frame.items()):
+        x[:, j] = columns.numbers(names[j], values, remedy)
+    return x
+
+
+def read_response(value: Any, argument: str = "endog") -> tuple[Array, str, pd.Index | None]:
+    value = columns.to_pandas(value)
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        value = _as_array(argument, value)
+    if value.ndim == 2 and value.shape[1] == 1:
+        value = value.iloc[:, 0] if isinstance(value, pd.DataFrame) else value[:, 0]
+    if value.ndim != 1:
+        found = (
+            f"the columns {quoted(value.columns)}"
+            if isinstance(value, pd.DataFrame)
+            else f"shape {value.shape}"
+        )
+        raise ValueError(f"{argument} must be a single column; got {found}. Fit one response at a time.")
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return value.astype(float), "y", None
+    name = getattr(value, "name", None)
+    y = columns.numbers(
+        argument if name is None else name, pd.Series(value), "The response must be a number."
+    )
+    return y.copy(), "y" if name is None else str(name), getattr(value, "index", None)
+
+
+def make_block(x: Array, y: Array, weights: Weights) -> Block:
+    root = np.sqrt(weights["var_weights"]) if "var_weights" in weights else None
+    return Block(x, y, weights.get("freq_weights"), root, weights.get("leverage"))
+
+
+def read_weights(source: per_row.RowSource, given: dict[str, Any], needed: Array | None) -> Weights:
+    if not given:
+        return {}
+    index = source.index if source.index is None or needed is None else source.index[needed]
+    return {
+        name: per_row.weights(name, source.align(name, value, needed), index, infinite=name == "leverage")
+        for name, value in given.items()
+    }
+
+
+def complete_rows(named: dict[Any, Array], index: pd.Index | None, missing: str) -> Array:
+    """The mask of rows with no missing value. Infinities are errors, and so is NaN under missing="raise"."""
+    keep = np.ones(len(next(iter(named.values()))), dtype=bool)
+    for name, values in named.items():
+        if not np.isfinite(values).all():
+            if name != "leverage":
+                columns.refuse_infinite(name, values, index)
+            if missing == "raise" and np.isnan(values).any():
+                raise columns.missing_error(name, np.isnan(values), index)
+            keep &= ~np.isnan(values)
+    return keep
+
+
+def check_count(nobs: float, width: int, n_missing: int, cause: str = "") -> None:
+    dropped = f" after dropping {n_missing:,} with missing values{cause}" if n_missing else ""
+    if not nobs:
+        why = "" if n_missing else ": the data, the subset or the weights leave none"
+        raise ValueError(f"No rows left to fit{dropped}{why}.")
+    if nobs <= width:
+        raise ValueError(
+            f"Too few rows: n = {nobs:g}{dropped}, but there must be more rows than the m = {width} columns (n > m). "
+            "Use fewer columns; an identifier among the predictors gives one for every row."
+        )
+
+
+def profile_of(block: Block) -> Profile:
+    with np.errstate(all="ignore"):
+        return MemoryRows(active(block)).sum(Profile.of)
+
+
+def from_arrays(
+    endog: Any,
+    exog: Any,
+    given: dict[str, Any],
+    missing: str,
+    argument: str = "exog",
+    response: str = "endog",
+) -> MemoryDataset:
+    """`endog` is ... for data that has no response."""
+    x, names, index, frame, borrowed = read_matrix(argument, exog)
+    y, y_name, y_index = (
+        (np.broadcast_to(0.0, len(x)), "", None) if endog is ... else read_response(endog, response)
+    )
+    if len(y) != len(x):
+        raise ValueError(
+            f"{response} has {len(y):,} rows but {argument} has {len(x):,}; their lengths must agree."
+        )
+    if index is not None and y_index is not None and not index.equals(y_index):
+        raise ValueError(
+            f"The indexes of {response} and {argument} disagree, so their rows may not correspond. Align them, as "
+            f"with {response}.loc[{argument}.index], or pass arrays to match by position."
+        )
+    source = per_row.RowSource(len(x), y_index if index is None else index, frame)
+    weights = read_weights(source, given, None)
+    block, positions = make_block(x.copy(order="K") if borrowed and weights else x, y, weights), None
+
+    profile = profile_of(block)
+    if weights or not (np.isfinite(profile.checksum).all() and np.isfinite(y).all()):
+        labels = names or _positional(argument, x.shape[1])
+        named = {
+            response if y_name in ("y", *labels) else y_name: y,
+            **dict(zip(labels, x.T, strict=True)),
+            **weights,
+        }
+        if not (keep := complete_rows(named, source.index, missing)).all():
+            block, positions = block.take(keep), np.flatnonzero(keep)
+            profile = profile_of(block)
+    n_missing = len(x) - len(block.x)
+    check_count(profile.nobs, x.shape[1], n_missing)
+    layout = lay_out(profile, names, y_name, source.index is not None, len(block.x), n_missing)
+    return MemoryDataset(
+        layout, None, block, source, positions, profile.checksum if block.x is x and borrowed else None
+    )

@@ -1,0 +1,200 @@
+"""Single columns: numbers in any of pandas' types, and the errors for those that are not numbers."""
+
+import difflib
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import quoted
+from .._core.types import Array
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_DATES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+_NUMBER_TEXT = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\s*[%$€£¥]?[-)]?")
+_DATE_TEXT = re.compile(
+    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d)(?:[ T].*)?"
+)
+_PLACEHOLDERS = {
+    "",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "?",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "missing",
+    "unknown",
+}
+
+
+def from_library(value: Any, name: str) -> bool:
+    return type(value).__module__.partition(".")[0] in (name, f"{name}_expr")
+
+
+def to_pandas(value: Any) -> Any:
+    """A polars or Arrow table, or a polars Series, as its pandas counterpart; anything else as it is."""
+    if from_library(value, "pyarrow") and hasattr(value, "to_pandas"):
+        return value.to_pandas()
+    if not from_library(value, "polars"):
+        return value
+    if hasattr(value, "collect"):
+        value = value.collect()
+    if hasattr(value, "get_columns"):
+        return pd.DataFrame({column.name: to_pandas(column) for column in value.get_columns()})
+    # By way of NumPy, since polars' own conversion needs pyarrow.
+    if hasattr(value.dtype, "categories") and type(value.dtype).__name__ == "Enum":
+        return pd.Series(pd.Categorical(value.to_numpy(), value.dtype.categories.to_list()), name=value.name)
+    return pd.Series(value.to_numpy(), name=value.name)
+
+
+def kind(values: pd.Series) -> str:
+    """One of "number", "category", "date", "complex" and "text"."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
+        return "category"
+    if dtype.kind in "biuf" or str(dtype).startswith(("decimal", "null")):
+        return "number"
+    if dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype) or str(dtype).startswith(("date", "time")):
+        return "date"
+    if dtype.kind == "c":
+        return "complex"
+    if dtype != np.dtype(object):
+        return "text"
+    inferred = pd.api.types.infer_dtype(values, skipna=True)
+    if inferred.startswith("mixed"):
+        present = values.dropna()
+        if all(hasattr(cls, "__float__") and not issubclass(cls, str) for cls in set(map(type, present))):
+            return "number"
+    return "number" if inferred in _NUMBERS else "date" if inferred in _DATES else "text"
+
+
+def floats(values: pd.Series) -> Array:
+    """A column whose kind is "number" as float64, with NaN for what is missing."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+        return np.asarray(values, dtype=float)
+    if values.dtype.kind in "biuf":
+        return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
+    objects = values.to_numpy(dtype=object)
+    return np.where(pd.isna(objects), np.nan, objects).astype(float)
+
+
+def numbers(name: Hashable, values: pd.Series, remedy: str) -> Array:
+    """The column as float64. `remedy` says what to do if it holds words."""
+    found = kind(values)
+    if found == "number":
+        return floats(values)
+    refuse_special(name, values, found)
+    distinct = values.dropna().iloc[:5000].unique()
+    if not len(distinct):
+        return np.full(len(values), np.nan)
+    if found == "text":
+        refuse_misread(name, values.dropna().unique(), as_factor=False)
+    what = "categories" if found == "category" else "text"
+    raise TypeError(f"{name!r} is not numeric: it holds {what}, such as {quoted(distinct[:3])}. {remedy}")
+
+
+def refuse_special(name: Hashable, values: pd.Series, found: str) -> None:
+    if found == "date":
+        raise TypeError(
+            f"{name!r} holds dates or times ({values.dtype}), which have no natural unit. Convert it to a number, "
+            "such as the days since a start: (column - start).dt.days. In a formula, C(...) makes it a factor."
+        )
+    if found == "complex":
+        raise TypeError(f"{name!r} holds complex numbers. Use its real part, or its absolute value.")
+
+
+def refuse_misread(name: Hashable, levels: Sequence[Any], *, as_factor: bool) -> None:
+    """Refuse text that is mostly numbers or dates, given its distinct values."""
+    texts = [str(levels[i]) for i in range(0, len(levels), max(len(levels) // 2000, 1))]
+    telling = [text.strip() for text in texts if text.strip().lower() not in _PLACEHOLDERS]
+    factor = f" If it is meant as a factor, write C({code_name(name)})." if as_factor else ""
+    if sum(bool(_DATE_TEXT.fullmatch(text)) for text in telling) > len(telling) / 2:
+        raise ValueError(
+            f"{name!r} holds dates as text, such as {telling[0]!r}. Parse it with pandas.to_datetime and convert it "
+            f"to a number, such as the days since a start.{factor}"
+        )
+    if sum(bool(_NUMBER_TEXT.fullmatch(text)) for text in telling) > len(telling) / 2:
+        everything = pd.Series(np.asarray(levels, dtype=object))
+        unread = everything[pd.to_numeric(everything, errors="coerce").isna()]
+        raise ValueError(
+            f"{name!r} holds numbers stored as text, such as {quoted(list(unread[:3]) or texts[:3])}. Convert it "
+            "with pandas.to_numeric, or read the file with the right decimal=, thousands= and na_values=."
+            f"{factor}"
+        )
+
+
+def refuse_stray_spaces(name: str, levels: Sequence[Any]) -> None:
+    seen: dict[str, str] = {}
+    for level in levels:
+        if isinstance(level, str) and (seen.setdefault(level.strip(), level) != level or not level.strip()):
+            found = f"the levels {seen[level.strip()]!r} and {level!r}" if level.strip() else "a blank level"
+            raise ValueError(
+                f"{name!r} has {found}. Remove stray spaces with .str.strip(), and mark blanks as missing. If the "
+                f"levels are meant as they are, write C({code_name(name)})."
+            )
+
+
+def code_name(name: Hashable) -> str:
+    text = str(name)
+    return text if text.isidentifier() or text.endswith(")") else f"`{text}`"
+
+
+def absent(name: Hashable, columns: Sequence[Hashable], where: str) -> ValueError:
+    """The error for a column that is not there, with the likeliest reason."""
+    texts = [str(column) for column in columns]
+    wanted = str(name)
+    hint = f"Its columns are {quoted(columns, 12)}."
+    if any(wanted in re.split(r'[\s";|,]+', text) and re.search(r"[;\t|,]", text) for text in texts) or (
+        len(texts) == 1 and re.search(r"[;\t|,= ]", texts[0])
+    ):
+        hint += " The file seems to have been read with the wrong separator or header line: see sep= and skiprows=."
+    elif near := [text for text in texts if text != wanted and text.strip().lower() == wanted.lower()]:
+        hint = (
+            f"There is {near[0]!r}, which differs in spaces or case; rename it, as with columns.str.strip()."
+        )
+    elif any(re.search("\ufeff|ï»¿|ÿþ|Ã|\x00", text) for text in texts):
+        hint += " The file seems to have been read in the wrong encoding: see encoding=."
+    elif sum(text.startswith("Unnamed:") for text in texts) > 1:
+        hint += " The header does not seem to be the file's first line: see skiprows= and header=."
+    elif near := difflib.get_close_matches(wanted, texts, 1):
+        hint = f"Did you mean {near[0]!r}?"
+    return ValueError(f"{name!r} is not a column of {where}. {hint}")
+
+
+def column(frame: pd.DataFrame, name: Hashable, where: str = "the data") -> pd.Series:
+    if name not in frame.columns:
+        raise absent(name, list(frame.columns), where)
+    values = frame[name]
+    if values.ndim > 1:
+        raise ValueError(f"Duplicate column name {name!r} in {where}. Rename or drop all but one.")
+    return values
+
+
+def row_name(index: pd.Index | None, position: Any) -> str:
+    return f"row {int(position)}" if index is None else f"row {quoted([index[position]])}"
+
+
+def refuse_infinite(name: Hashable, values: Array, index: pd.Index | None) -> None:
+    infinite = np.isinf(values)
+    if infinite.any():
+        place = tuple(np.argwhere(infinite)[0])
+        raise ValueError(
+            f"{name!r} is infinite ({values[place]}) in {row_name(index, place[0])}, as after log(0) or a division by "
+            "zero. Correct such values, or replace them with NaN to treat them as missing."
+        )
+
+
+def missing_error(name: Hashable, missing: Array, index: pd.Index | None) -> ValueError:
+    return ValueError(
+        f"{name!r} is missing (NaN) in {row_name(index, missing.argmax())}. Fill in the missing values, or pass "
+        "missing='drop' to leave such rows out."
+    )

@@ -1,0 +1,182 @@
+"""A model's data: rows for the solvers, and the labels to put on what comes back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.rows import Block, MemoryRows, Rows
+from .._core.threads import map_threaded
+from .._core.types import Array
+from .design import Design
+from .layout import Factor, Layout, checksum
+from .per_row import RowSource, split_groups
+
+PerRow = Callable[[Block], Array]
+
+
+def active(block: Block) -> Block:
+    """The rows that take part in a fit: those with no weight of zero."""
+    zeros = [weights == 0 for weights in (block.freq, block.root, block.lev) if weights is not None]
+    return block.take(~np.logical_or.reduce(zeros)) if any(zero.any() for zero in zeros) else block
+
+
+def pair(first: Block, second: Block) -> Block:
+    """Two designs for the same rows, side by side."""
+    for mine, theirs in zip(first[1:4], second[1:4], strict=True):
+        if (mine is None) != (theirs is None) or (mine is not None and not np.array_equal(mine, theirs)):  # type: ignore[arg-type]
+            raise different_rows()
+    return first._replace(x=np.hstack([first.x, second.x]))
+
+
+def different_rows() -> ValueError:
+    return ValueError(
+        "The two models were not fitted to the same rows, response and weights. If one dropped more missing rows, "
+        "drop those from the data first and fit both again."
+    )
+
+
+@dataclass(frozen=True)
+class Dataset(ABC):
+    layout: Layout
+    design: Design | None
+
+    @property
+    def passes(self) -> int:
+        """How many passes over the rows it took to read them, if passes are what they cost."""
+        return 0
+
+    @abstractmethod
+    def rows(self, on_pass: Callable[[], None], groups: Any = None) -> Rows:
+        """The `active` rows, with their cluster keys if there are `groups`."""
+
+    @abstractmethod
+    def paired(self, other: "Dataset") -> Rows:
+        """The `active` rows, with the columns of `other` after ours."""
+
+    @abstractmethod
+    def per_row(self, function: PerRow, columns: list[str] | None = None) -> Any:
+        """A value for every row, active or not, labelled as the input was; a table if there are `columns`."""
+
+    @abstractmethod
+    def column(self, name: str) -> Any:
+        """A field of `Block`, for every row."""
+
+    def by_column(self, values: Array) -> Any:
+        """A copy of a vector or a square matrix over the columns, labelled as the input was."""
+        if not self.layout.labelled:
+            return values.copy()
+        names = pd.Index(self.layout.names)
+        return (
+            pd.Series(values, names, copy=True)
+            if values.ndim == 1
+            else pd.DataFrame(values, names, names, copy=True)
+        )
+
+    def without_rows(self) -> "Dataset":
+        return NoRows(self.layout, self.design)
+
+    def record(self, groups: Any = None) -> dict[str, Any]:
+        layout = {**vars(self.layout), "factors": [tuple(factor) for factor in self.layout.factors]}
+        return {"layout": layout, "design": self.design and self.design.record(), "rows": None}
+
+    @staticmethod
+    def from_record(record: dict[str, Any]) -> "Dataset":
+        layout = Layout(
+            **{**record["layout"], "factors": [Factor(*factor) for factor in record["layout"]["factors"]]}
+        )
+        design = record["design"] and Design.from_record(record["design"])
+        if (rows := record["rows"]) is None:
+            return NoRows(layout, design)
+        frame = pd.DataFrame(rows["named"], index=pd.RangeIndex(rows["count"])) if layout.labelled else None
+        source = RowSource(
+            rows["count"], rows["index"], frame, "the saved result, which keeps only the fit's groups"
+        )
+        return MemoryDataset(layout, design, Block(**rows["block"]), source, rows["positions"])
+
+
+class NoRows(Dataset):
+    def _gone(self, *args: Any, **kwargs: Any) -> Any:
+        raise ValueError(
+            "This needs the rows of the data, which are gone: remove_data() was called, or the result was saved from "
+            "a Dask fit. Fit the model again."
+        )
+
+    rows = paired = per_row = _gone
+
+    def column(self, name: str) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class MemoryDataset(Dataset):
+    block: Block
+    source: RowSource
+    positions: Array | None  # of our rows in the source, unless we have them all
+    borrowed: Array | None = None  # the checksum of x, if x is the user's own array and not a copy
+
+    @property
+    def index(self) -> pd.Index | None:
+        index = self.source.index
+        return index if index is None or self.positions is None else index[self.positions]
+
+    def _checked(self) -> Block:
+        if self.borrowed is not None and not np.array_equal(
+            MemoryRows(self.block).sum(checksum), self.borrowed
+        ):
+            raise ValueError(
+                "The data array has been changed since the model was made. A large array is not copied, so pass a "
+                "copy if you go on to reuse it."
+            )
+        return self.block
+
+    def rows(self, on_pass: Callable[[], None], groups: Any = None) -> Rows:
+        block = self._checked()
+        if groups is None:
+            return MemoryRows(active(block), on_pass)
+        everything = np.arange(len(block.x)) if self.positions is None else self.positions
+        needed = active(block._replace(x=block.x[:, :0], y=everything)).y
+        keys = [pd.factorize(labels)[0] for labels in self.source.groups(groups, needed)]
+        return MemoryRows(active(block)._replace(groups=np.array(keys, dtype=np.uint64).T), on_pass)
+
+    def paired(self, other: Dataset) -> Rows:
+        if isinstance(other, NoRows):
+            return other.paired(self)  # type: ignore[no-any-return]
+        if not isinstance(other, MemoryDataset):
+            raise different_rows()
+        if self.index is not None and other.index is not None and not self.index.equals(other.index):
+            raise different_rows()
+        return MemoryRows(active(pair(self._checked(), other._checked())))
+
+    def per_row(self, function: PerRow, columns: list[str] | None = None) -> Any:
+        with np.errstate(all="ignore"):
+            values = np.concatenate(map_threaded(function, self._checked().split()))
+        return self.by_row(values) if columns is None else pd.DataFrame(values, self.index, columns)
+
+    def by_row(self, values: Array) -> Any:
+        return pd.Series(values, self.index) if self.layout.labelled else values
+
+    def column(self, name: str) -> Array | None:
+        values: Array | None = getattr(self.block, name)
+        if values is not None:
+            values = values.view()
+            values.flags.writeable = False
+        return values
+
+    def record(self, groups: Any = None) -> dict[str, Any]:
+        source = self.source
+        names = [way for way in ([] if groups is None else split_groups(groups)) if isinstance(way, str)]
+        named = {name: pd.factorize(source.align("groups", name, None))[0] for name in names}
+        rows = {
+            "block": {
+                name: values for name, values in self._checked()._asdict().items() if values is not None
+            },
+            "count": source.count,
+            "index": source.index,
+            "positions": self.positions,
+            "named": {name: np.where(codes < 0, np.nan, codes) for name, codes in named.items()},
+        }
+        return {**super().record(), "rows": rows}

@@ -1,0 +1,192 @@
+"""Reading a model's data from a frame through a formula. Dask's partitions take the same steps."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.rows import Block
+from .._core.types import Array
+from .._trouble import warn
+from . import columns
+from .arrays import Weights, check_count, make_block, profile_of, read_weights
+from .dataset import MemoryDataset
+from .design import Design, Seen, build, check_values
+from .expressions import Stateful
+from .formula import Evaluation, Formula, parse
+from .layout import Layout, Profile, few_values, lay_out
+from .per_row import RowSource
+from .transforms import Learner, State
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    data = columns.to_pandas(data)
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
+        if not all(index.equals(indexes[0]) for index in indexes):
+            raise ValueError(f"The indexes of the Series in {argument} disagree. Align them, or pass arrays.")
+        return pd.DataFrame(
+            dict(data), index=[0] if all(map(pd.api.types.is_scalar, data.values())) else None
+        )
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    raise TypeError(f"{argument} must be a DataFrame or a dict of columns; got {type(data).__name__}.")
+
+
+def evaluate(
+    formula: Formula, frame: pd.DataFrame, weights: Weights, missing: str, stateful: Stateful
+) -> tuple[Evaluation, Array]:
+    """The values of the formula's factors, and the mask of complete rows."""
+    evaluation = formula.evaluator.evaluate(frame, stateful)
+    formula.response_values(evaluation)
+    evaluation.missing.update({name: np.isnan(values) for name, values in weights.items()})
+    keep = ~evaluation.incomplete(len(frame))
+    if missing == "raise" and not keep.all():
+        name, mask = next(item for item in evaluation.missing.items() if item[1].any())
+        raise columns.missing_error(name, mask, frame.index)
+    return evaluation, keep
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What some rows show, before there is a design."""
+
+    n_rows: int
+    n_missing: int
+    gaps: Counter[str]  # missing values, by column or expression
+    invalid: frozenset[str]
+    seen: dict[str, Seen]
+    variables: dict[str, frozenset[Any]]  # the few values of the columns that expressions read
+
+    @classmethod
+    def of(cls, formula: Formula, frame: pd.DataFrame, evaluation: Evaluation, keep: Array) -> "Survey":
+        check_values(evaluation, keep, frame.index)
+
+        def values(name: str) -> frozenset[Any]:
+            found = columns.kind(frame[name])
+            if found in ("text", "category"):
+                return frozenset(["a", "factor"])
+            return few_values(
+                (columns.floats(frame[name]) if found == "number" else frame[name].to_numpy())[keep]
+            )
+
+        evaluator = formula.evaluator.only(formula.predictors)
+        read = {name for part in evaluator.expressions.values() if not part.lookup for name in part.variables}
+        return cls(
+            int(keep.sum()),
+            int((~keep).sum()),
+            Counter({name: int(mask.sum()) for name, mask in evaluation.missing.items()}),
+            frozenset(evaluation.invalid),
+            {text: Seen.of(evaluation.values[text], keep) for text in formula.predictors},
+            {name: values(name) for name in evaluator.columns if name in read},
+        )
+
+    @classmethod
+    def merge(cls, parts: Sequence["Survey"]) -> "Survey":
+        def union(name: str) -> frozenset[Any]:
+            return frozenset(list(frozenset().union(*(part.variables[name] for part in parts)))[:3])
+
+        return cls(
+            sum(part.n_rows for part in parts),
+            sum(part.n_missing for part in parts),
+            sum((part.gaps for part in parts), Counter()),
+            frozenset().union(*(part.invalid for part in parts)),
+            {text: Seen.merge([part.seen[text] for part in parts]) for text in parts[0].seen},
+            {name: union(name) for name in parts[0].variables},
+        )
+
+    def check_count(self, nobs: float, width: int) -> None:
+        worst = self.gaps.most_common(1)
+        check_count(nobs, width, self.n_missing, f" ({worst[0][0]!r} lacks {worst[0][1]:,})" if worst else "")
+
+    def design(
+        self, formula: Formula, states: dict[str, State], not_row_wise: list[str], repeated: bool
+    ) -> Design:
+        self.check_count(self.n_rows, 0)
+        for text in sorted(self.invalid):
+            warn(
+                f"{text!r} is undefined (NaN) for {self.gaps[text]:,} row(s) whose inputs are present, as the log of "
+                "a negative number is. They are dropped as missing."
+            )
+        return build(formula, self.seen, states, not_row_wise, np.inf if repeated else self.n_rows)
+
+    def layout(self, formula: Formula, design: Design, profile: Profile) -> Layout:
+        self.check_count(profile.nobs, len(design.names))
+
+        def discrete(text: str) -> bool:
+            read = [self.variables.get(name, ()) for name in formula.evaluator.expressions[text].variables]
+            return text in design.levels or any(
+                len(values) == 2 for values in (self.seen[text].distinct, *read)
+            )
+
+        def columns_where(test: Any) -> frozenset[int]:
+            terms = [term for term in design.terms if any(map(test, term.factors))]
+            return frozenset(j for term in terms for j in range(term.start, term.stop))
+
+        return lay_out(
+            profile, list(design.names), formula.response, True, self.n_rows, self.n_missing, columns_where(discrete),
+            columns_where(design.levels.__contains__), [factor for factor, _ in design.level_sets()],
+        )  # fmt: skip
+
+
+def fill(
+    formula: Formula, design: Design, evaluation: Evaluation, keep: Array, weights: Weights, index: pd.Index
+) -> Block:
+    rows = slice(None) if keep.all() else keep
+    x, codes = design.fill(evaluation, rows, index)
+    cells = [
+        np.ravel_multi_index([codes[text] for text in texts], [len(design.levels[text]) for text in texts])
+        for _, texts in design.level_sets()
+    ]
+    y = formula.response_values(evaluation)[rows].copy()
+    block = make_block(x, y, {name: values[rows] for name, values in weights.items()})
+    return block._replace(levels=np.array(cells, dtype=np.int32).T if cells else None)
+
+
+def from_formula(
+    text: Any, data: Any, subset: Any, given: dict[str, Any], missing: str, caller: Mapping[str, Any]
+) -> MemoryDataset:
+    data = as_frame(data)
+    formula = parse(text, list(data.columns), caller, len(data))
+    source = RowSource(len(data), data.index, data.copy(deep=False))
+    chosen = None if subset is None else source.subset(subset)
+    weights = read_weights(source, given, chosen)
+    used = {
+        name: source.align(name, formula.per_row.get(name, name), chosen).array
+        for name in formula.evaluator.columns
+    }
+    frame = pd.DataFrame(used, copy=False, index=pd.RangeIndex(len(data) if chosen is None else len(chosen)))
+    frame.index = data.index if chosen is None else data.index[chosen]
+    tables = {name: value for name, value in formula.per_row.items() if name not in used}
+    formula = formula.with_scope(
+        {name: value if chosen is None else value.take(chosen, 0) for name, value in tables.items()}
+    )
+
+    learner = Learner({}, frame.index, None, weights.get("freq_weights"))
+    evaluation, keep = evaluate(formula, frame, weights, missing, learner)
+    fitted = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])
+    if (
+        learner.used and fitted.any() and not fitted.all()
+    ):  # now that we know the rows of the fit, learn from them
+        learner = Learner({}, frame.index, fitted, learner.freq)
+        evaluation, keep = evaluate(formula, frame, weights, missing, learner)
+
+    def replay(index: pd.Index) -> Stateful:
+        return Learner(dict(learner.states), index)
+
+    survey = Survey.of(formula, frame, evaluation, keep)
+    trial = frame.iloc[np.flatnonzero(fitted)[:: max(len(frame) // 256, 1)]]
+    varying = [] if tables else formula.evaluator.only(formula.predictors).not_row_wise(trial, replay)
+    design = survey.design(formula, learner.states, varying, "freq_weights" in weights)
+    block = fill(formula, design, evaluation, keep, weights, frame.index)
+    positions = chosen if keep.all() else np.flatnonzero(keep) if chosen is None else chosen[keep]
+    profile = profile_of(block)
+    if not np.isfinite(profile.checksum).all():  # a product of finite factors can overflow
+        for name, values in zip(design.names, block.x.T, strict=True):
+            columns.refuse_infinite(name, values, frame.index[keep])
+    return MemoryDataset(survey.layout(formula, design, profile), design, block, source, positions)

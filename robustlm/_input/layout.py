@@ -1,0 +1,116 @@
+"""What is known about a data set's columns, and the pass over its rows that finds it out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.rows import Block
+from .._core.types import Array
+
+_MANY = frozenset(["three", "or", "more"])
+
+
+def few_values(values: Array) -> frozenset[Any]:
+    """The distinct values of a column if there are at most two, and otherwise a set of three."""
+    if len(set(values[:16].tolist())) > 2:
+        return _MANY
+    rest = values[values != values[0]] if len(values) else values
+    return (
+        _MANY
+        if len(rest) and (rest != rest[0]).any()
+        else frozenset([*values[:1].tolist(), *rest[:1].tolist()])
+    )
+
+
+class Factor(NamedTuple):
+    """Rows that share a level: from a column of `Block.levels`, or from a two-valued column of x."""
+
+    name: str
+    labels: list[str]
+    column: int
+    upper: float | None  # the greater value of a two-valued column
+
+    def codes(self, block: Block) -> Array:
+        if self.upper is not None:
+            return np.asarray(block.x[:, self.column] == self.upper, dtype=np.intp)
+        assert block.levels is not None
+        return block.levels[:, self.column]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The size of some rows, the values of their near-constant columns, and a checksum."""
+
+    size: int
+    nobs: float
+    values: list[frozenset[Any]]
+    checksum: Array  # not finite if any x is not
+
+    @classmethod
+    def of(cls, block: Block) -> "Profile":
+        return cls(len(block.x), block.nobs, [few_values(column) for column in block.x.T], checksum(block))
+
+    @classmethod
+    def merge(cls, parts: Sequence["Profile"]) -> "Profile":
+        joined = [frozenset().union(*sets) for sets in zip(*(part.values for part in parts), strict=True)]
+        return cls(
+            sum(part.size for part in parts),
+            sum(part.nobs for part in parts),
+            [values if len(values) < 3 else _MANY for values in joined],
+            sum((part.checksum for part in parts[1:]), parts[0].checksum),
+        )
+
+
+def checksum(block: Block) -> Array:
+    total: Array = np.arange(1.0, len(block.x) + 1) @ block.x
+    return total
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[Any]
+    named: bool  # whether the names are the user's
+    response: str
+    labelled: bool  # whether results are to be pandas objects
+    nobs: float
+    n_rows: int
+    n_missing: int
+    n_unweighted: int  # rows whose weight is zero
+    constant: int | None
+    flat: list[int]  # columns with a single value
+    continuous: list[int]  # columns that involve no factor and no two-valued variable
+    factors: list[Factor]
+    lazy: bool = False  # whether the rows are Dask's
+
+    @property
+    def texts(self) -> list[str]:
+        return [str(name) for name in self.names]
+
+    def pick(self, positions: Any) -> list[Any]:
+        return [self.names[j] for j in positions]
+
+
+def lay_out(
+    profile: Profile, names: list[Any] | None, response: str, labelled: bool, n_rows: int, n_missing: int,
+    discrete: frozenset[int] = frozenset(), coded: frozenset[int] = frozenset(), factors: Sequence[Factor] = (),
+) -> Layout:  # fmt: skip
+    """`discrete` columns involve a factor or a two-valued variable; the `coded` ones are covered by `factors`."""
+    flat = [j for j, values in enumerate(profile.values) if len(values) == 1]
+    constant = next((j for j in flat if 0 not in profile.values[j]), None)
+    named = names is not None
+    if names is None:  # as statsmodels names them
+        names = [f"x{j + 1}" for j in range(len(profile.values) - (constant is not None))]
+        if constant is not None:
+            names.insert(constant, "const")
+    two_valued = [
+        Factor(str(names[j]), [f"{value:g}" for value in sorted(values)], j, max(values))
+        for j, values in enumerate(profile.values)
+        if len(values) == 2 and j not in coded
+    ]
+    continuous = [j for j, values in enumerate(profile.values) if len(values) > 2 and j not in discrete]
+    return Layout(
+        names, named, response, labelled, profile.nobs, n_rows, n_missing, n_rows - profile.size, constant, flat, continuous,
+        [*factors, *two_valued],
+    )  # fmt: skip

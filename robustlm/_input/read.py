@@ -1,0 +1,83 @@
+"""The door of the input layer: it sends data in memory one way, and Dask collections the other."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _checks
+from .._core.types import Array
+from . import arrays, columns, frames
+from .dataset import Dataset
+from .design import Design
+from .layout import Layout
+from .new_data import read_new
+
+
+def is_dask(value: Any) -> bool:
+    return columns.from_library(value, "dask")
+
+
+def _missing(missing: Any) -> str:
+    """statsmodels' "none" skips the check, and lets NaN through; here it is checked all the same."""
+    return "raise" if missing == "none" else _checks.choice("missing", missing, ("drop", "raise"))
+
+
+def from_arrays(
+    endog: Any, exog: Any, given: dict[str, Any], missing: Any, argument: str = "exog"
+) -> Dataset:
+    """`given` holds per-row weights by the name of their argument. `endog` is ... if there is no response."""
+    if is_dask(exog) or is_dask(endog):
+        from . import dask_data
+
+        return dask_data.from_arrays(endog, exog, given, _missing(missing), argument)
+    return arrays.from_arrays(endog, exog, given, _missing(missing), argument)
+
+
+def from_formula(
+    formula: Any, data: Any, subset: Any, given: dict[str, Any], missing: Any, caller: Mapping[str, Any]
+) -> Dataset:
+    if is_dask(data):
+        from . import dask_data
+
+        return dask_data.from_formula(formula, data, subset, given, _missing(missing), caller)
+    return frames.from_formula(formula, data, subset, given, _missing(missing), caller)
+
+
+def on_new_rows(
+    layout: Layout,
+    design: Design | None,
+    new: Any,
+    function: Callable[[Array], Array],
+    names: list[str] | None = None,
+) -> Any:
+    """`function` of the design of new data, labelled as that is, and NaN for its incomplete rows.
+
+    The result is a table if there are `names`, and is lazy if `new` is.
+    """
+
+    def apply(data: Any) -> Any:
+        rows = read_new(layout, design, data)
+        values = np.full((len(rows.complete), len(names)) if names else len(rows.complete), np.nan)
+        values[rows.complete] = function(rows.x)
+        if names:
+            return pd.DataFrame(values, rows.index, names)
+        return values if rows.index is None else pd.Series(values, rows.index)
+
+    if not is_dask(new):
+        return apply(new)
+    from . import dask_data
+
+    frame, chunks = dask_data.as_frame(new, "the new data")
+    if chunks is None and (design is not None or layout.named):
+        needed = layout.names if design is None else design.evaluator.columns
+        for name in needed:
+            columns.column(frame._meta, name, "the new data")
+        frame = frame[needed] if needed else frame
+    elif design is None and len(frame.columns) == len(layout.names):
+        frame = frame.rename(columns=dict(zip(frame.columns, layout.names, strict=True)))
+    if design is not None and design.not_row_wise:
+        raise dask_data.refusal(design.not_row_wise, "its value in one row depends on other rows")
+    lazy = dask_data.map_rows(frame, apply, names)
+    return lazy if names or chunks is None else dask_data.to_array(lazy, chunks)

@@ -1,0 +1,91 @@
+"""What all norms share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import astuple, fields
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.optimize import brentq
+
+from . import _checks
+from ._core.quadrature import normal_expectation
+from ._core.types import Array
+
+Pieces = list[tuple[float, list[float]]]  # ψ for t >= 0: where each piece ends, and its coefficients in t
+T = TypeVar("T", bound="TunedNorm")
+
+
+class Norm(ABC):
+    """A loss ρ(t), with the functions derived from it."""
+
+    @abstractmethod
+    def rho(self, t: Any) -> Array:
+        """The loss, with ρ(0) = 0."""
+
+    @abstractmethod
+    def psi(self, t: Any) -> Array:
+        """The derivative of ρ."""
+
+    @abstractmethod
+    def psi_deriv(self, t: Any) -> Array:
+        """The derivative of ψ."""
+
+    def weights(self, t: Any) -> Array:
+        """The robustness weight ψ(t)/t, which is ψ′(0) at 0."""
+        t = np.asarray(t, dtype=float)
+        zero = np.abs(t) < 1e-200
+        return np.where(zero, self.psi_deriv(np.zeros(1))[0], self.psi(t) / np.where(zero, 1, t))
+
+    def __call__(self, t: Any) -> Array:
+        return self.rho(t)
+
+    @property
+    def _redescends(self) -> bool:
+        return True
+
+    @property
+    def _pieces(self) -> Pieces | None:
+        """ψ as a piecewise polynomial, if it is one."""
+        return None
+
+
+class TunedNorm(Norm):
+    """A dataclass norm whose fields are tuning constants in units of t."""
+
+    __dataclass_fields__: Any
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = _checks.positive(f"{type(self).__name__}'s {field.name}", getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{f.name}={getattr(self, f.name):.5g}' for f in fields(self))})"
+
+    def _widened(self: T, factor: float) -> T:
+        make: Callable[..., T] = type(self)
+        return self if factor == 1 else make(*(factor * constant for constant in astuple(self)))
+
+    @classmethod
+    def from_efficiency(cls: type[T], efficiency: float) -> T:
+        """The norm of this shape whose M-estimate has the given efficiency at normal errors."""
+        factor = _widening(cls(), _checks.fraction("efficiency", efficiency))
+        return cls()._widened(factor)
+
+
+def _efficiency(norm: Norm) -> float:
+    slope = normal_expectation(lambda z: z * norm.psi(z))  # E ψ′(Z), by Stein's identity
+    return slope**2 / normal_expectation(lambda z: norm.psi(z) ** 2)
+
+
+@lru_cache(maxsize=64)
+def _widening(norm: TunedNorm, efficiency: float) -> float:
+    least = _efficiency(norm._widened(0.01))
+    if efficiency <= least:
+        name = type(norm).__name__
+        raise ValueError(f"efficiency must be above {least:.3g} for the {name} norm; got {efficiency}.")
+    return float(
+        brentq(lambda factor: _efficiency(norm._widened(factor)) - efficiency, 0.01, 1e3, xtol=1e-13)
+    )

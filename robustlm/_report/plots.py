@@ -1,0 +1,225 @@
+"""Diagnostic plots. On large data they draw an even sample of the rows, and all the most extreme ones."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._checks import quoted
+from .._core.rows import Block
+from .._core.types import Array
+from ..robust_cov._fitting import covariance
+from ..robust_cov._results import cutoff
+from . import diagnostics
+
+if TYPE_CHECKING:
+    from ..results import RobustLMResults
+    from ..robust_cov import RobustCovResults
+
+_SAMPLE, _EXTREMES = 4000, 200
+_COLOURS = dict(zip(diagnostics.CLASSES, ["#7f8c9a", "#e69f00", "#0072b2", "#c0392b"], strict=True))
+_GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": "--"}
+
+
+def _canvas(axes: Any, shape: tuple[int, int], size: tuple[float, float]) -> tuple[Any, list[Any]]:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            'Plots need matplotlib. Install the "plot" extra, robustlm[plot]: run pip install ".[plot]" in a checkout.'
+        ) from error
+    if axes is None:
+        axes = plt.subplots(*shape, figsize=size, layout="constrained")[1]
+    panels = list(np.ravel(axes))
+    if len(panels) != shape[0] * shape[1]:
+        raise ValueError(f"axes must hold {shape[0] * shape[1]} matplotlib Axes; got {len(panels)}.")
+    return panels[0].figure, panels
+
+
+def _thin_frame(table: pd.DataFrame, by: list[str], fraction: float, extremes: int) -> pd.DataFrame:
+    """A sample, and the rows with the least and greatest values `by`. "mass" is how many rows each stands for."""
+    chosen = np.random.default_rng(0).random(len(table)) < fraction
+    mass = chosen / fraction
+    for name in by if fraction < 1 else []:
+        order = np.argsort(table[name].to_numpy())
+        mass[order[:extremes]] = mass[order[-extremes:]] = 1
+    return table.assign(mass=mass)[mass > 0]
+
+
+def _thin(table: Any, by: list[str], count: float) -> pd.DataFrame:
+    fraction = min(_SAMPLE / count, 1)
+    if isinstance(table, pd.DataFrame):
+        return _thin_frame(table, by, fraction, _EXTREMES)
+    return table.map_partitions(_thin_frame, by, fraction, max(_EXTREMES // table.npartitions, 3)).compute()
+
+
+def _draw(panel: Any, x: Any, y: Any, colours: Any, texts: tuple[str, str, str]) -> None:
+    size, alpha = (22, 0.85) if len(x) < 500 else (6, 0.5)
+    panel.scatter(x, y, s=size, c=list(colours), alpha=alpha, linewidths=0, rasterized=len(x) >= 500)
+    panel.set_title(texts[0], loc="left", fontsize="medium", fontweight="bold")
+    panel.set_xlabel(texts[1], parse_math=False)
+    panel.set_ylabel(texts[2], parse_math=False)
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.margins(0.07)
+
+
+def _label(panel: Any, x: Any, y: Any, index: pd.Index, rows: Array) -> None:
+    """Name `rows`, on the side that faces the middle of the panel, and clear of each other."""
+    panel.autoscale_view()
+    to_panel = panel.transData + panel.transAxes.inverted()
+    placed: list[Array] = []
+    for row in rows:
+        point = (np.asarray(x)[row], np.asarray(y)[row])
+        spot = to_panel.transform(point)
+        left, text_at = spot[0] > 0.55, spot + [0, 0]
+        while any(
+            abs(text_at[0] - other[0]) < 0.4 and abs(text_at[1] - other[1]) < 0.045 for other in placed
+        ):
+            text_at[1] += -0.046 if spot[1] > 0.5 else 0.046
+        placed.append(text_at)
+        panel.annotate(
+            str(index[row])[:30], point, (text_at[0] + (-0.025 if left else 0.025), text_at[1]), textcoords="axes fraction",
+            ha="right" if left else "left", va="center", fontsize="small", parse_math=False,
+            arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "relpos": (int(left), 0.5)},
+        )  # fmt: skip
+
+
+def _tame(panel: Any, axis: str, values: Array, linear: float) -> None:
+    """Go logarithmic beyond `linear` if a few huge values would flatten all the others."""
+    if np.abs(values).max() > 10 * linear:
+        getattr(panel, f"set_{axis}scale")("symlog", linthresh=linear, linscale=2)
+        getattr(panel, f"set_{axis}lim")(min(2 * values.min(), 0), max(2 * values.max(), linear))
+
+
+def regression(results: "RobustLMResults", axes: Any, n_labels: int) -> Any:
+    figure, panels = _canvas(axes, (2, 2), (10, 7.5))
+    table, limit = diagnostics.row_values(results)
+    layout = results._data.layout
+    count = layout.n_rows
+    if isinstance(table, pd.DataFrame):
+        table = table.assign(row=np.arange(len(table)))
+    points = diagnostics.classify(_thin(table, ["sresid", "distance"], count), limit)
+    edge = diagnostics.RESIDUAL_CUTOFF
+    sresid = np.nan_to_num(
+        points["sresid"].to_numpy(), posinf=2 * edge, neginf=-2 * edge
+    )  # infinite in an exact fit
+    order, mass = sresid.argsort(), points["mass"].to_numpy()
+    quantiles = np.empty(len(points))
+    quantiles[order] = special.ndtri((mass[order].cumsum() - mass[order] / 2) / mass.sum())
+    place = points["row"] if "row" in points else mass.cumsum()
+    residual = (
+        "Standardised residual" if results.scale else f"Residual: 0 on the exact fit, ±{2 * edge:g} off it"
+    )
+    contents = [
+        (points["fitted"], sresid, ("Residuals against fitted values", "Fitted value", residual)),
+        (quantiles, sresid, ("Normal quantile plot", "Normal quantile", residual)),
+        (
+            points["distance"],
+            sresid,
+            ("Residuals against robust distance", "Robust distance of the predictors", residual),
+        ),
+        (place, points["weights"], ("Weights", "Row number", "Robustness weight")),
+    ]
+    colours = [_COLOURS[name] for name in points["class"]]
+    for panel, (x, y, texts) in zip(panels, contents, strict=True):
+        _draw(panel, x, y, colours, texts)
+        if y is sresid:
+            _tame(panel, "y", np.r_[sresid, -edge], 2 * edge)
+    for panel in (panels[0], panels[2]):
+        panel.axhline(edge, **_GUIDE)
+        panel.axhline(-edge, **_GUIDE)
+    ends = np.linspace(quantiles.min(), quantiles.max(), 50)
+    panels[1].plot(ends, ends, **_GUIDE)
+    if np.isfinite(limit):
+        panels[2].axvline(limit, **_GUIDE)
+        _tame(panels[2], "x", points["distance"].to_numpy(), 2 * limit)
+    panels[3].set_ylim(-0.05, max(1, points["weights"].max()) * 1.05)
+    worst = np.argsort(-np.abs(sresid), kind="stable")[:n_labels]
+    for panel, (x, y, _) in zip(panels, contents, strict=True):
+        _label(panel, x, y, points.index, worst)
+
+    from matplotlib.lines import Line2D
+
+    keys = [
+        Line2D([], [], marker="o", linestyle="", color=colour, label=name)
+        for name, colour in _COLOURS.items()
+    ]
+    note = (
+        f"{len(points):,} of {count:,} rows are shown: a sample, and the most extreme"
+        if len(points) < count
+        else None
+    )
+    if axes is None:
+        figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False, title=note)
+    else:
+        panels[2].legend(handles=keys, fontsize="small")
+    return figure
+
+
+def _pair(columns: Any, names: list[Any]) -> list[int]:
+    if columns is None:
+        return list(range(min(len(names), 2)))
+    pair = [
+        names.index(name) if name in names else name
+        for name in ([columns] if isinstance(columns, str) else columns)
+    ]
+    if len(pair) != 2 or pair[0] == pair[1] or not all(j in range(len(names)) for j in pair):
+        raise ValueError(f"columns must be two of {quoted(names)}, by name or position; got {columns!r}.")
+    return [int(j) for j in pair]
+
+
+def scatter(results: "RobustCovResults", columns: Any, axes: Any, n_labels: int) -> Any:
+    fit, names = results._fit, results._data.layout.names
+    pair = _pair(columns, names)
+    figure, panels = _canvas(axes, (1, 2), (10, 4.4))
+
+    def values(block: Block) -> Array:
+        return np.column_stack(
+            [fit.distances(block.x), fit.classical_distances(block.x), block.x[:, [pair[0], pair[-1]]]]
+        )
+
+    points = _thin(results._data.per_row(values, ["robust", "classical", "x", "y"]), ["robust"], fit.nobs)
+    limit = cutoff(len(names))
+    colours = np.where(points["robust"] > limit, _COLOURS["bad leverage"], _COLOURS["regular"])
+    _draw(
+        panels[0],
+        points["classical"],
+        points["robust"],
+        colours,
+        ("Distances", "Classical distance", "Robust distance"),
+    )
+    panels[0].axhline(limit, **_GUIDE)
+    panels[0].axvline(limit, **_GUIDE)
+    _tame(panels[0], "y", points["robust"].to_numpy(), 2 * limit)
+
+    flat = len(pair) == 1
+    y = points["robust"] if flat else points["y"]
+    title = "97.5% tolerance limits" if flat else "97.5% tolerance ellipses"
+    _draw(
+        panels[1],
+        points["x"],
+        y,
+        colours,
+        (title, str(names[pair[0]]), "Robust distance" if flat else str(names[pair[1]])),
+    )
+    angles = np.linspace(0, 2 * np.pi, 200)
+    estimates = [
+        (fit.location, fit.correction * covariance(fit.transform), {"label": "robust", "color": "#0072b2"}),
+        (fit.classical_location, covariance(fit.classical_transform), {"label": "classical", **_GUIDE}),
+    ]
+    for centre, matrix, style in estimates:
+        if flat:
+            panels[1].vlines(centre[0] + np.array([-1, 1]) * limit * matrix[0, 0] ** 0.5, 0, y.max(), **style)
+        else:
+            spreads = np.sqrt(matrix.diagonal()[pair])
+            phase = np.arccos(np.clip(matrix[pair[0], pair[1]] / spreads.prod(), -1, 1))
+            panels[1].plot(
+                *(centre[pair, None] + cutoff(2) * spreads[:, None] * np.cos([angles, angles + phase])),
+                **style,
+            )
+    panels[1].legend(frameon=False)
+    worst = np.argsort(-points["robust"].to_numpy(), kind="stable")[:n_labels]
+    _label(panels[0], points["classical"], points["robust"], points.index, worst)
+    _label(panels[1], points["x"], y, points.index, worst)
+    return figure

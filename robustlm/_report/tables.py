@@ -1,0 +1,202 @@
+"""Tables as text, HTML, LaTeX and CSV. Whatever a user has named a column, it stays text in each."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib import summary, summary2, table
+
+_LEAST_WIDTH = 78
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}", '"': r"\texttt{\char34}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
+}
+_NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]\d+)?")
+
+
+def width(text: str) -> int:
+    """The columns that `text` takes on a terminal: two for a wide character, none for a combining one."""
+    return sum(
+        0
+        if unicodedata.category(c) in ("Mn", "Me", "Cf")
+        else 2
+        if unicodedata.east_asian_width(c) in "WF"
+        else 1
+        for c in text
+    )
+
+
+def _one_line(text: Any) -> str:
+    return "".join(repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Zl", "Zp") else c for c in str(text))
+
+
+def _latex(text: str) -> str:
+    if _NUMBER.fullmatch(text):
+        return text.replace("-", "$-$")
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    def inert(cell: str) -> str:
+        """A spreadsheet would run a cell that starts like a formula; after an apostrophe it is text."""
+        return "'" + cell if cell.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(cell) else cell
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([inert(cell) for cell in row] for row in rows)
+    return buffer.getvalue().rstrip("\n")
+
+
+def _html(text: str) -> str:
+    return html.escape(text).replace(
+        "$", "<span>$</span>"
+    )  # a notebook would typeset what lies between two $
+
+
+class Table(table.SimpleTable):  # type: ignore[misc]
+    """Cells of text. `aligns` has "l" or "r" for each column; with `headed`, the first row is the heading."""
+
+    def __init__(self, rows: Sequence[Sequence[Any]], aligns: str, headed: bool) -> None:
+        self._cells = [[_one_line(cell) for cell in row] for row in rows]
+        self._aligns, self._headed = aligns, headed
+        self._widths = [max(map(width, column)) for column in zip(*self._cells, strict=True)]
+        super().__init__(self._cells)
+
+    @property
+    def least_width(self) -> int:
+        return sum(self._widths) + 2 * (len(self._widths) - 1)
+
+    def lines(self, total: int) -> list[str]:
+        """The rows, spread to `total` columns. Only right-aligned columns take up the slack."""
+        widths, stretchy = list(self._widths), [j for j, align in enumerate(self._aligns) if align == "r"]
+        starts = [j for j in range(1, len(widths)) if self._aligns[j] == "l"]
+        slack = total - self.least_width
+        gaps = {j: 2 + (2 if j in starts and slack >= 2 * len(starts) else 0) for j in range(1, len(widths))}
+        slack -= sum(gaps.values()) - 2 * len(gaps)
+        for i in range(slack):
+            widths[stretchy[i % len(stretchy)]] += 1
+
+        def line(row: list[str]) -> str:
+            pads = [" " * (room - width(cell)) for cell, room in zip(row, widths, strict=True)]
+            cells = [
+                cell + pad if a == "l" else pad + cell
+                for cell, pad, a in zip(row, pads, self._aligns, strict=True)
+            ]
+            return "".join(" " * gaps.get(j, 0) + cell for j, cell in enumerate(cells))
+
+        lines = [line(row) for row in self._cells]
+        return [lines[0], "-" * total, *lines[1:]] if self._headed else lines
+
+    def as_text(self, **formats: Any) -> str:
+        total = max(self.least_width, _LEAST_WIDTH)
+        return "\n".join(["=" * total, *self.lines(total), "=" * total])
+
+    def as_html(self, caption: str = "", **formats: Any) -> str:
+        def row_html(row: list[str], heading: bool) -> str:
+            cells = []
+            for cell, align in zip(row, self._aligns, strict=True):
+                tag = "th" if heading or align == "l" else "td"
+                side = "left" if align == "l" else "right"
+                cells.append(f'<{tag} style="text-align:{side};padding:0.15em 0.7em">{_html(cell)}</{tag}>')
+            return f"<tr>{''.join(cells)}</tr>"
+
+        rows = [row_html(row, self._headed and i == 0) for i, row in enumerate(self._cells)]
+        title = [f"<caption>{_html(caption)}</caption>"] if caption else []
+        style = "border-collapse:collapse;border-top:1px solid;margin-bottom:0.8em"
+        return "\n".join([f'<table class="simpletable" style="{style}">', *title, *rows, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        rows = [" & ".join(map(_latex, row)) + r" \\" for row in self._cells]
+        if self._headed:
+            rows.insert(1, r"\hline")
+        lines = [rf"\begin{{tabular}}{{{self._aligns}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def as_csv(self, **formats: Any) -> str:
+        return _csv(self._cells)
+
+
+class _Report:
+    """A title, tables and notes."""
+
+    def __init__(self, title: str, tables: list[Table], notes: list[str]) -> None:
+        self.title, self.tables = _one_line(title), list[Any](tables)
+        self._rendered, self._notes = tables, [_one_line(note) for note in notes]
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        self._notes += map(_one_line, etext)
+
+    def add_text(self, string: str) -> None:
+        self.add_extra_txt([string])
+
+    @property
+    def extra_txt(self) -> str | None:
+        return "\n".join(self._notes) or None
+
+    def as_text(self) -> str:
+        total = max(_LEAST_WIDTH, *(part.least_width for part in self._rendered))
+        lines = [" " * ((total - width(self.title)) // 2) + self.title, "=" * total]
+        for part in self._rendered:
+            lines += [*part.lines(total), "=" * total]
+        wrapped = (
+            textwrap.fill(note, total, subsequent_indent="  ", break_on_hyphens=False) for note in self._notes
+        )
+        return "\n".join([*lines, *wrapped])
+
+    def as_html(self) -> str:
+        tables = [part.as_html(self.title if i == 0 else "") for i, part in enumerate(self._rendered)]
+        notes = [f'<p style="max-width:50em">{_html(note)}</p>' for note in self._notes]
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *tables, *notes, "</div>"])
+
+    def as_latex(self) -> str:
+        title = rf"\begin{{center}}\textbf{{{_latex(self.title)}}}\end{{center}}"
+        notes = (rf"\noindent {_latex(note)}" + "\n" for note in self._notes)
+        return "\n".join([title, *(part.as_latex_tabular() for part in self._rendered), *notes])
+
+    def as_csv(self) -> str:
+        parts = [
+            _csv([[self.title]]),
+            *(part.as_csv() for part in self._rendered),
+            _csv([[n] for n in self._notes]),
+        ]
+        return "\n\n".join(parts).rstrip("\n") + "\n"
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+class Summary(_Report, summary.Summary):  # type: ignore[misc]
+    """A statsmodels summary, whose ``tables`` are SimpleTables."""
+
+
+class Summary2(_Report, summary2.Summary):  # type: ignore[misc]
+    """A statsmodels summary of the second kind, whose ``tables`` are DataFrames."""
+
+
+def facts(left: list[tuple[str, str]], right: list[tuple[str, str]]) -> list[list[str]]:
+    """Two lists of (label, value), side by side."""
+    count = max(len(left), len(right))
+    padded = [
+        [(f"{label}:", value) for label, value in side] + [("", "")] * (count - len(side))
+        for side in (left, right)
+    ]
+    return [[*first, *second] for first, second in zip(*padded, strict=True)]
+
+
+def number(value: float, decimals: int = 4) -> str:
+    """Fixed decimals where they show at least two digits, and an exponent elsewhere."""
+    return (
+        f"{value:.{decimals}f}"
+        if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e7
+        else f"{value:.3e}"
+    )
+
+
+def count(value: float) -> str:
+    return f"{value:.0f}" if float(value).is_integer() else f"{value:.2f}"

@@ -1,0 +1,18 @@
+"""Robust location and scatter.
+
+>>> import statsmodels.api as sm
+>>> from robustlm import robust_cov
+>>> data = sm.datasets.statecrime.load_pandas().data[["murder", "poverty", "single"]]
+>>> result = robust_cov.RobustCov(data, robust_cov.Bisquare()).fit()
+>>> result.distances.idxmax()
+'District of Columbia'
+"""
+
+from ._model import RobustCov
+from ._results import RobustCovResults
+from ._weights import Bisquare, Custom, Huber, Minimax, StudentT, Tyler
+
+__all__ = ["Bisquare", "Custom", "Huber", "Minimax", "RobustCov", "RobustCovResults", "StudentT", "Tyler"]
+
+for _name in __all__:  # pickles and reprs use the public path, so that the private files are free to move
+    globals()[_name].__module__ = __name__

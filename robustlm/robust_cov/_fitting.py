@@ -1,0 +1,230 @@
+"""The stages of a fit of location and scatter: working columns, start, iteration and size."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.linalg import solve_triangular
+
+from .. import _scatter_setup as setup
+from .._checks import quoted
+from .._core import s_scatter, scatter
+from .._core.basis import Basis, find_basis
+from .._core.linalg import partial_whitener
+from .._core.order import median, median_of
+from .._core.rows import Block, MemoryRows, Rows
+from .._core.sampling import column_centres, share, spread_rows
+from .._core.scatter import Frame
+from .._core.types import Array
+from .._monitor import Monitor
+from .._trouble import Trouble
+from ._weights import Bisquare, Custom, Family, Tyler, normal_correction
+
+
+@dataclass(frozen=True)
+class Scatter:
+    weights: Family
+    label: str
+    v: str
+    method: str
+    location: Array
+    transform: Array
+    correction: float
+    classical_location: Array
+    classical_transform: Array
+    nobs: float
+    n_iter: int
+    converged: bool
+    troubles: list[Trouble]
+
+    def distances(self, x: Array) -> Array:
+        """Mahalanobis distances under the corrected covariance."""
+        return (
+            Frame(np.zeros_like(self.location), self.transform).distances(x - self.location)
+            / self.correction**0.5
+        )
+
+    def classical_distances(self, x: Array) -> Array:
+        return Frame(np.zeros_like(self.location), self.classical_transform).distances(
+            x - self.classical_location
+        )
+
+    def u(self, x: Array) -> Array:
+        t = np.maximum(self.distances(x) * self.correction**0.5, scatter.AT_CENTRE)
+        return self.weights._functions(len(self.location)).values(t)[0]
+
+
+def covariance(transform: Array) -> Array:
+    """(AᵀA)⁻¹."""
+    inverse = solve_triangular(transform, np.eye(len(transform)), lower=True, check_finite=False)
+    product: Array = inverse @ inverse.T
+    return product
+
+
+def _with_constant(block: Block) -> Block:
+    x = np.empty((len(block.x), block.x.shape[1] + 1), order="F")
+    x[:, 0], x[:, 1:] = 1, block.x
+    return Block(x, block.y, block.freq)
+
+
+def _without_constant(block: Block) -> Block:
+    return block._replace(x=block.x[:, 1:])
+
+
+class _Columns:
+    """The working columns, shift + x·stretch, and frames carried to and from them."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._shift, self._stretch = basis.to_params[0, 1:], basis.to_params[1:, 1:]
+
+    def original(self, frame: Frame) -> Frame:
+        location = solve_triangular(
+            self._stretch, frame.location - self._shift, trans="T", check_finite=False
+        )
+        return Frame(location, frame.transform @ self._stretch.T)
+
+    def working(self, frame: Frame) -> Frame:
+        transform = solve_triangular(self._stretch, frame.transform.T).T
+        return Frame(self._shift + frame.location @ self._stretch, setup.lower(transform))
+
+
+def _classical(basis: Basis) -> Frame:
+    """The mean, and the transform of the sample covariance, from the Gram matrix of (1, x)."""
+    gram = basis.gram
+    mean = gram[0, 1:] / (gram[0, 0] * basis.nobs) ** 0.5 * np.sign(basis.to_params[0, 0])
+    return Frame(
+        mean, partial_whitener((gram[1:, 1:] - basis.nobs * np.outer(mean, mean)) / (basis.nobs - 1)).T
+    )
+
+
+_built_in_correction = lru_cache(maxsize=64)(
+    lambda family, m, v: normal_correction(family._equations(m, v), m)
+)
+
+
+def _refuse_ties(rows: Rows, names: list[Any], nobs: float, breakdown: float) -> None:
+    """An S-estimate collapses onto any value that all but `breakdown` of the rows share."""
+    fraction = share(rows, 1000)
+    centres = column_centres(rows.sum(lambda block: spread_rows(block, fraction)))[0]
+    shares = rows.sum(lambda block: block.weigh(np.ones(len(block.x))) @ (block.x == centres)) / nobs
+    if len(tied := np.flatnonzero(shares >= 1 - breakdown)):
+        raise setup.Degenerate(
+            f"{quoted([names[j] for j in tied])} has one value in {shares[tied].min():.0%} of the rows or more, so the "
+            "S-estimate gives it no spread. Leave it out, or use a lower breakdown.",
+            tied.tolist(),
+        )
+
+
+def _s_start(
+    sample: MemoryRows, family: Bisquare, equations: scatter.Equations, given: Frame | None
+) -> Frame:
+    width = sample.data.x.shape[1]
+    few = spread_rows(sample.data, share(sample, s_scatter.search_size(width)))
+    starts = s_scatter.search(few, family.breakdown, family._tuning(width), given)
+    if len(starts) > 1:
+        starts = [
+            scatter.solve(sample, equations, start, scatter.Settings(tol=1e-4, maxiter=100)).frame
+            for start in starts
+        ]
+    return max(starts, key=lambda frame: np.log(frame.transform.diagonal()).sum())
+
+
+def fit(
+    rows: Rows, names: list[Any], family: Family, v: str, consistency: bool | float, location: Array | None,
+    transform: Array | None, settings: scatter.Settings, monitor: Monitor,
+) -> Scatter:  # fmt: skip
+    """Fit `rows`, starting from `location` and `transform` where they are given."""
+    m = len(names)
+    equations = family._equations(m, v)
+    basis = find_basis(rows.map(_with_constant), 0, resistant=True, centre_y=False)
+    if basis.dependent:
+        raise setup.refuse_dependent(basis, names, skip=1)
+    columns, working = _Columns(basis), basis.rows.map(_without_constant)
+    sample = setup.sample_of(basis).map(_without_constant)
+
+    start = scatter.rough_frame(sample.data, centred=True)
+    given = location is not None or transform is not None
+    if given:
+        own = columns.original(start)
+        start = columns.working(
+            Frame(
+                own.location if location is None else location,
+                own.transform if transform is None else transform,
+            )
+        )
+    if isinstance(family, Bisquare):
+        if basis.nobs * (1 - family.breakdown) <= m:
+            raise ValueError(
+                f"Too few rows: Bisquare(breakdown={family.breakdown:g}) needs more than {m / (1 - family.breakdown):g} "
+                f"for {m} columns; got {basis.nobs:g}. Use a lower breakdown, or fewer columns."
+            )
+        _refuse_ties(rows, names, basis.nobs, family.breakdown)
+        rough, start = start, _s_start(sample, family, equations, start if given else None)
+        _refuse_collapse(rough, start, columns, names, family)
+    elif not given:
+        typical = median_of(start.distances(sample.data.x), sample.data.freq) or 1.0
+        start = start._replace(transform=start.transform * (_median_distance(m) / typical))
+
+    def report(iteration: int, frame: Frame, change: float) -> None:
+        monitor.iteration(
+            "scatter", iteration, tuple(columns.original(frame)) if monitor.has_callback else None, change
+        )
+
+    settings = replace(settings, report=report)
+    if given and not isinstance(family, Bisquare):
+        solution = scatter.solve(working, equations, start, settings)
+    else:
+        solution = scatter.solve_from_sample(working, sample, equations, start, settings)
+
+    troubles = []
+    if not solution.converged:
+        advice = "Raise maxiter, or loosen the weights."
+        if solution.stretched is not None:
+            error = _crowded(solution.stretched, start, columns, names, family)
+            if solution.collapsed:
+                raise error
+            advice = str(error)
+        message = f"The location and scatter did not converge in {solution.n_iter} iterations; the last is kept. {advice}"
+        troubles.append(Trouble("not_converged", message))
+
+    frame = solution.frame
+    correction = float(consistency or 1)
+    if consistency is True:
+        normal = (
+            normal_correction(equations, m)
+            if isinstance(family, Custom)
+            else _built_in_correction(family, m, v)
+        )
+        if normal is None or isinstance(family, Tyler):
+            normal = (median(working, lambda block: frame.distances(block.x)) / _median_distance(m)) ** 2
+        correction = 1.0 if isinstance(family, Bisquare) else normal
+    return Scatter(
+        family, family._functions(m).label, v, settings.method, *columns.original(frame), correction,
+        *columns.original(_classical(basis)), basis.nobs, solution.n_iter, solution.converged, troubles,
+    )  # fmt: skip
+
+
+def _median_distance(m: int) -> float:
+    return float(special.chdtri(m, 0.5) ** 0.5)
+
+
+def _refuse_collapse(rough: Frame, found: Frame, columns: _Columns, names: list[Any], family: Family) -> None:
+    ratio, direction = scatter.stretch_between(rough, found)
+    if not ratio < 1e6:
+        raise _crowded(direction, rough, columns, names, family)
+
+
+def _crowded(
+    direction: Array, start: Frame, columns: _Columns, names: list[Any], family: Family
+) -> setup.Degenerate:
+    units = columns.original(start).transform
+    crowded = setup.crowded_columns(
+        columns.original(Frame(start.location, direction[None])).transform[0], units
+    )
+    return setup.Degenerate(
+        f"Too many rows share a value of {quoted([names[j] for j in crowded])}, or of a combination of them, for "
+        f"{family._functions(len(names)).label} to give them a spread. Leave such columns out, or loosen the weights.",
+        crowded,
+    )

@@ -1,0 +1,109 @@
+"""The estimator of location and scatter."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .. import _scatter_setup as setup
+from .._input import read
+from .._monitor import Callback, Monitor
+from .._trouble import announce
+from . import _fitting
+from ._results import RobustCovResults
+from ._weights import Family, Huber
+
+
+class RobustCov:
+    """Robust location and scatter of the rows of a table.
+
+    With z = A(x − θ) and t = ‖z‖, it solves Σ w(t) z = 0 and Σ [u(t) z zᵀ − v(t) I] = 0.
+
+    Parameters
+    ----------
+    data : pandas, polars or Dask DataFrame, or array
+        Numeric columns.
+    weights : optional
+        `Huber` (the default), `Minimax`, `StudentT`, `Tyler`, `Bisquare` or `Custom`.
+    v : {"one", "u"}
+        v(t) = 1, or v(t) = u(t).
+    missing : {"raise", "drop"}
+        What to do about rows with a missing value.
+    """
+
+    def __init__(
+        self, data: Any, weights: Family | None = None, *, v: str = "one", missing: str = "raise"
+    ) -> None:
+        if weights is not None and not isinstance(weights, Family):
+            raise TypeError(
+                f"weights must be an object such as robust_cov.Huber() or Minimax(0.1); got {weights!r}."
+            )
+        self._family = weights or Huber()
+        self._v = _checks.choice("v", v, ("one", "u"))
+        self._data = read.from_arrays(..., data, {}, missing, "data")
+        layout = self._data.layout
+        self._names = layout.names if layout.named else [f"data[:, {j}]" for j in range(len(layout.names))]
+        if layout.flat:
+            flat = _checks.quoted([self._names[j] for j in layout.flat])
+            raise ValueError(f"The column {flat} is constant, so it has no scatter. Leave it out.")
+        self._family._equations(len(layout.names), self._v)
+
+    def fit(
+        self,
+        method: str = "auto",
+        consistency: bool | float = True,
+        start_location: Any = None,
+        start_transform: Any = None,
+        bl: float = 0.9,
+        bd: float = 0.9,
+        tol: float = 1e-8,
+        maxiter: int = 500,
+        callback: Callback | None = None,
+        disp: int = False,
+        progress: bool | None = None,
+    ) -> RobustCovResults:
+        """Solve the equations.
+
+        Parameters
+        ----------
+        method : {"auto", "fixed-point", "newton"}
+            Huber's iteration; Newton's, which takes the fewest steps; or the fastest in time.
+        consistency : bool or float
+            The factor τ² of the covariance: True for the one that is consistent at the normal, False for 1.
+        start_location, start_transform : array, optional
+            Starts for θ and for the lower triangular A. For `Bisquare` they are one start among many.
+        bl, bd : float
+            Bounds on one step's relative change in A, below the diagonal and on it.
+        tol, maxiter
+            Stop when both equations hold to `tol`; warn after `maxiter` iterations.
+        callback : function, optional
+            Called as ``callback(iteration, (location, transform), change)``.
+        disp : bool or int
+            Print the first iteration and every `disp`-th.
+        progress : bool, optional
+            Show a progress bar. By default it appears on a terminal or in a notebook after two seconds.
+        """
+        layout = self._data.layout
+        method = _checks.choice("method", method, ("auto", "fixed-point", "newton"))
+        settings = setup.settings(method, bl, bd, tol, maxiter)
+        is_switch = isinstance(consistency, bool | np.bool_)
+        consistency = bool(consistency) if is_switch else _checks.positive("consistency", consistency)
+        if start_location is not None:
+            start_location = setup.by_name("start_location", start_location, layout.names, layout.named)
+        if start_transform is not None:
+            start_transform = setup.start_transform(start_transform, len(layout.names))
+        with Monitor(callback, disp, progress) as monitor:
+            rows = self._data.rows(monitor.count_pass)
+            fit = _fitting.fit(
+                rows,
+                self._names,
+                self._family,
+                self._v,
+                consistency,
+                start_location,
+                start_transform,
+                settings,
+                monitor,
+            )
+        announce(fit.troubles)
+        return RobustCovResults(self._data, fit, self._data.passes + monitor.passes)
