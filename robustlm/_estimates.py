@@ -92,6 +92,7 @@ class Estimates:
         """The χ² statistic for independent hypotheses contrasts·θ = values, and its degrees of freedom."""
         if np.isnan(self.variances(contrasts)).any():
             return np.nan, len(contrasts)
+        contrasts, values = _eliminate(contrasts, values, np.nan_to_num(self.bse, nan=1.0))
         return self._quadratic(contrasts @ self.to_params, contrasts @ self.params - values)
 
     def slopes_wald(self) -> tuple[float, int]:
@@ -118,6 +119,17 @@ class Estimates:
         if not len(values) or values.min() < 0:
             return np.nan, len(loadings)
         return float(((distance @ vectors) ** 2 / values).sum()), len(values)
+
+
+def _eliminate(contrasts: Array, values: Array, sizes: Array) -> tuple[Array, Array]:
+    """The same hypotheses in echelon form, so that a large coefficient does not drown a small one in them all."""
+    system = np.column_stack([contrasts, values])
+    for i in range(len(system) - 1):
+        pivot = np.argmax(np.abs(system[i, :-1]) * sizes)
+        rest = system[i + 1 :]
+        rest -= np.outer(rest[:, pivot] / system[i, pivot], system[i])
+        rest[:, pivot] = 0
+    return system[:, :-1], system[:, -1]
 
 
 def _touches(contrasts: Array, directions: Array) -> Array:

@@ -105,7 +105,7 @@ def _leverage_column(block: Block) -> Array:
 
 def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> tuple[Fitted, Inference]:
     layout, estimator = data.layout, choices.estimator
-    rows = data.rows(monitor.count_pass, options.covariance.groups)
+    rows = data.rows(monitor.count_pass, options.covariance.groups, fitting=True)
     weighting = ESTIMATORS[estimator].weighting
 
     plan = plan_leverage(rows, layout, choices)
@@ -133,9 +133,7 @@ def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> 
         rule = scale._resolve(
             options.scale_est or "mad", chi_factor, weighting, weights, basis.nobs - basis.rank
         )
-    problem = regression.Problem(
-        basis.rows, basis.nobs, basis.gram, norm, weighting, rule.rule, starts.hidden_size(basis)
-    )
+    problem = starts.make_problem(basis, norm, weighting, rule.rule)
 
     history: dict[str, Any] = {"params": [], "scale": [], "change": []}
 
@@ -212,9 +210,7 @@ def refit_at_scale(data: Dataset, plane: Plane, start: Array) -> tuple[Array, bo
     with Monitor() as monitor:
         basis = working_basis(data.rows(monitor.count_pass), data.layout, plane.estimator, None)
         rule = FixedScale(plane.scale)
-        problem = regression.Problem(
-            basis.rows, basis.nobs, basis.gram, plane.norm, Weighting(), rule, starts.hidden_size(basis)
-        )
+        problem = starts.make_problem(basis, plane.norm, Weighting(), rule)
         solution = regression.solve(problem, basis.coefs(start), plane.scale, 1e-8, 500)
     return basis.params(solution.coefs), solution.converged
 

@@ -162,7 +162,8 @@ def _average(fit: _Fit, request: _Request, k_power: int | None = None) -> _Covar
     if k_power is not None:
         meat = meat * (_small_sample(basis) * moments.k(basis) ** k_power)
     result = _sandwich(fit, request.name, diagonals, bread, meat, 0.0)
-    if fit.s_coefs is not None and _rejected_rows_dominate(fit):
+    resists_leverage = fit.norm._redescends or basis.sample.lev is not None
+    if resists_leverage and not fit.weighting.schweppe and _rejected_rows_dominate(fit, bread, diagonals):
         result.notes.append(
             f"Rejected rows supply most of the spread of some predictor, and {request.name} still counts it, so "
             "these standard errors may be far too small. Use cov_type='HC3'."
@@ -170,10 +171,13 @@ def _average(fit: _Fit, request: _Request, k_power: int | None = None) -> _Covar
     return result
 
 
-def _rejected_rows_dominate(fit: _Fit) -> bool:
-    rejected = fit.basis.rows.sum(lambda block: block.take(fit.norm.weights(fit.t(block)) < 0.01).gram())
-    root = partial_whitener(fit.basis.gram)
-    return bool(np.linalg.eigvalsh(root.T @ rejected @ root)[-1] > 0.75)
+def _rejected_rows_dominate(fit: _Fit, bread: Array, diagonals: Diagonals) -> bool:
+    def share(block: Block) -> Array:
+        rejected = block.take(fit.norm.weights(fit.t(block)) < 0.1)
+        return rejected.gram(diagonals(rejected)[0])
+
+    root = partial_whitener(bread)
+    return bool(np.linalg.eigvalsh(root.T @ fit.basis.rows.sum(share) @ root).max(initial=0) > 0.75)
 
 
 def _observed_diagonals(fit: _Fit, block: Block) -> tuple[Array, Array]:
@@ -210,7 +214,7 @@ def _linearise(fit: _Fit) -> tuple[Array, _scores.Scores, float]:
         through_scale = None
         if fit.s_coefs is not None:
             chi, chi_slope = scale_terms(block, fit.s_coefs)
-            through_scale = block.weigh(d * fit.t(block)) @ block.x, block.total(chi), block.total(chi_slope)
+            through_scale = block.moment(d * fit.t(block)), block.total(chi), block.total(chi_slope)
         return block.gram(d), block.total(p), through_scale
 
     bread, power, through_scale = fit.basis.rows.sum(sums)

@@ -192,7 +192,9 @@ class RobustLM(Model):  # type: ignore[misc]
         with Monitor(callback, disp, progress) as monitor:
             fitted, inference = _fitting.fit(data, self._choices, options, monitor)
             if layout.factors:
-                levels = _tally.rejected_levels(data.rows(monitor.count_pass), fitted.plane, layout)
+                levels = _tally.rejected_levels(
+                    data.rows(monitor.count_pass, fitting=True), fitted.plane, layout
+                )
                 fitted = replace(fitted, troubles=fitted.troubles + levels)
         fitted.history["passes"] = data.passes + monitor.passes
         announce(fitted.troubles + inference.troubles)

@@ -39,7 +39,11 @@ def test_epoch_seconds_and_a_large_offset(estimator, n):
     far = x + [0, 1.7e9, 0, 0]
     shifted = RobustLM(y + 1e12, far, estimator=estimator).fit(cov_type="HC1")
     assert_allclose(shifted.params[1:], plain.params[1:], rtol=1e-7)
-    assert_allclose([shifted.scale, shifted.fvalue, *shifted.bse[1:]], [plain.scale, plain.fvalue, *plain.bse[1:]], rtol=1e-7)
+    assert_allclose(
+        [shifted.scale, shifted.fvalue, *shifted.bse[1:]],
+        [plain.scale, plain.fvalue, *plain.bse[1:]],
+        rtol=1e-7,
+    )
     assert_allclose(shifted.get_prediction(far[:5]).se_mean, plain.get_prediction(x[:5]).se_mean, rtol=1e-7)
     assert_allclose(shifted.resid, plain.resid, atol=1e-3)  # y itself is rounded to 1e-4
 
@@ -117,14 +121,18 @@ def test_default_fits_to_ordinary_small_samples_converge():
     outlier=st.sampled_from([0, 30, 1e9]),
     exponents=st.lists(st.integers(-12, 12), min_size=5, max_size=5),
 )
-def test_every_fit_solves_its_equations_or_says_why_not(seed, n, m, estimator, norm, ties, outlier, exponents):
+def test_every_fit_solves_its_equations_or_says_why_not(
+    seed, n, m, estimator, norm, ties, outlier, exponents
+):
     y, x = arrays(n, m, seed)
     x, y = (np.round(values, ties) for values in (x, y))
     y[0] += outlier
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            result = RobustLM(y * 10.0 ** exponents[4], x * 10.0 ** np.array(exponents[:m]), norm, estimator=estimator).fit()
+            result = RobustLM(
+                y * 10.0 ** exponents[4], x * 10.0 ** np.array(exponents[:m]), norm, estimator=estimator
+            ).fit()
         except ValueError as error:
             assert n <= m and "Too few rows" in str(error)
             return

@@ -50,7 +50,8 @@ def test_fit_changes_neither_model_nor_data(estimator):
     model = RobustLM.from_formula("y ~ center(x) + g", data, estimator=estimator)
     first = model.fit()
     model.fit(scale_est=2.0, cov_type="HC1")
-    first.params.iloc[0] = 99
+    params = first.params
+    params.iloc[0] = 99
     assert_array_equal(model.fit().params, first.params)
     pd.testing.assert_frame_equal(data, frame())
 
@@ -98,7 +99,10 @@ def test_a_row_of_zeros_has_infinite_krasker_welsch_weight():
 @pytest.mark.parametrize("rule", ["mad", "chi"])
 def test_a_poor_start_does_not_matter(norm, start_scale, rule):
     model = RobustLM(*arrays(), norm)
-    same_fit(model.fit(start_params=np.zeros(4), start_scale=start_scale, scale_est=rule), model.fit(scale_est=rule))
+    same_fit(
+        model.fit(start_params=np.zeros(4), start_scale=start_scale, scale_est=rule),
+        model.fit(scale_est=rule),
+    )
 
 
 def test_start_params_match_by_name():
@@ -142,7 +146,12 @@ def test_the_bar_appears_by_itself_on_a_terminal_once_a_fit_is_slow(capsys, monk
         ({"weights": 1}, {}, TypeError, "weights"),
         ({"leverage": leverage.Maronna()}, {}, ValueError, "leverage applies to"),
         ({"estimator": "mallows", "leverage": leverage.Maronna(3.9)}, {}, ValueError, "c >= m = 4"),
-        ({"estimator": "schweppe", "leverage": leverage.KraskerWelsch(1.9)}, {}, ValueError, r"sqrt\(m\) = 2"),
+        (
+            {"estimator": "schweppe", "leverage": leverage.KraskerWelsch(1.9)},
+            {},
+            ValueError,
+            r"sqrt\(m\) = 2",
+        ),
         ({"estimator": "mallows", "leverage": np.ones(7)}, {}, ValueError, "leverage has 7 values"),
         ({}, {"scale_est": 0}, ValueError, "scale_est must be positive"),
         ({}, {"scale_est": "iqr"}, ValueError, "scale_est must be one of"),
@@ -173,7 +182,9 @@ def flagged(category, words, flag, fit):
     return result
 
 
-@pytest.mark.parametrize(("estimator", "flag"), [("m", "not_converged"), ("schweppe", "leverage_not_converged")])
+@pytest.mark.parametrize(
+    ("estimator", "flag"), [("m", "not_converged"), ("schweppe", "leverage_not_converged")]
+)
 def test_not_converging_warns_and_keeps_the_last_iterate(estimator, flag):
     model = RobustLM.from_formula(CRIME, dataset("statecrime"), estimator=estimator)
     result = flagged(ConvergenceWarning, "did not converge", flag, lambda: model.fit(maxiter=2))
@@ -187,12 +198,16 @@ def test_leverage_weights_that_do_not_exist_name_the_column():
 
 
 @each_estimator
-@pytest.mark.parametrize("extra", ["I(2 * x - z)", "I(1e9 * x + 1e9)", "I((g == 'a') * 1.0)", "I(0 * x)"])
+@pytest.mark.parametrize(
+    "extra", ["I(2 * x - z)", "I(1000000000 * (x + 1))", "I((g == 'a') * 1.0)", "I(0 * x)"]
+)
 def test_a_dependent_column_changes_no_fitted_value(estimator, extra):
     data = frame()
     plain = RobustLM.from_formula("y ~ x + z + g", data, estimator=estimator).fit()
     model = RobustLM.from_formula(f"y ~ x + z + g + {extra}", data, estimator=estimator)
-    result = flagged(SingularMatrixWarning, f"{extra!r} is linearly dependent", "rank_deficient", lambda: model.fit())
+    result = flagged(
+        SingularMatrixWarning, f"{extra!r} is linearly dependent", "rank_deficient", lambda: model.fit()
+    )
     assert (result.rank, result.df_resid, result.df_model) == (5, 115, 4)
     assert_allclose(result.fittedvalues, plain.fittedvalues, atol=1e-6)
     assert_allclose([result.scale, result.fvalue], [plain.scale, plain.fvalue], rtol=1e-6)
@@ -225,7 +240,12 @@ def test_singular_s1_keeps_the_standard_errors_that_exist():
 
 def test_a_zero_correction_factor_warns():
     model = RobustLM(*arrays(), "bisquare")
-    result = flagged(EstimationWarning, "correction factor", "zero_correction", lambda: model.fit(scale_est=1e-9, start_params=np.ones(4)))
+    result = flagged(
+        EstimationWarning,
+        "correction factor",
+        "zero_correction",
+        lambda: model.fit(scale_est=1e-9, start_params=np.ones(4)),
+    )
     assert np.isnan(result.bse).all()
 
 
@@ -233,14 +253,19 @@ def test_a_variance_that_is_not_positive_warns():
     data = frame()
     data.loc[5, "g"] = "alone"
     model = RobustLM.from_formula("y ~ 0 + g", data)
-    result = flagged(EstimationWarning, "'g[alone]' is not positive", "nonpositive_variance", lambda: model.fit(cov_type="HC0"))
+    result = flagged(
+        EstimationWarning,
+        "'g[alone]' is not positive",
+        "nonpositive_variance",
+        lambda: model.fit(cov_type="HC0"),
+    )
     assert list(result.bse.isna()) == [False, True, False, False]
     result = flagged(EstimationWarning, "leverage 1", "full_leverage", lambda: model.fit(cov_type="HC3"))
     assert list(result.bse.isna()) == [False, True, False, False]
 
 
 @each_estimator
-@pytest.mark.parametrize("rule", [None, "chi"])
+@pytest.mark.parametrize("rule", [None, scale.Chi(1.5)])
 @pytest.mark.parametrize("norm", [None, "bisquare"])
 @pytest.mark.parametrize(("copies", "unit"), [(1, 1), (1, 1e-12), (1, 1e12), (8000, 0.1)])
 def test_an_exact_fit_has_scale_zero(estimator, rule, norm, copies, unit):
@@ -287,8 +312,16 @@ def test_custom_copies_give_the_built_in_answer(estimator, cov_type):
         return t * (1 - (t / 9) ** 2) ** 2 if abs(t) < 9 else 0
 
     y, x = arrays(50)
-    chi, copy = (None, None) if estimator == "mm" else (scale.Chi(2), scale.Chi(chi=lambda t: np.minimum(t * t, 4) / 2))
+    chi, copy = (
+        (None, None)
+        if estimator == "mm"
+        else (scale.Chi(2), scale.Chi(chi=lambda t: np.minimum(t * t, 4) / 2))
+    )
     built_in = RobustLM(y, x, norms.Bisquare(9), estimator=estimator).fit(scale_est=chi, cov_type=cov_type)
     custom = RobustLM(y, x, norms.Custom(psi), estimator=estimator).fit(scale_est=copy, cov_type=cov_type)
     same_fit(custom, built_in, 1e-7)
-    assert_allclose([custom.rsquared, custom.rfpe(), custom.scale_constant], [built_in.rsquared, built_in.rfpe(), built_in.scale_constant], rtol=1e-7)
+    assert_allclose(
+        [custom.rsquared, custom.rfpe(), custom.scale_constant],
+        [built_in.rsquared, built_in.rfpe(), built_in.scale_constant],
+        rtol=1e-7,
+    )

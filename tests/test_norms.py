@@ -7,7 +7,14 @@ from numpy.testing import assert_allclose
 from robustlm import leverage, norms, scale
 
 T = np.linspace(-11.003, 11.001, 401)
-ALL = [norms.Huber(), norms.Hampel(), norms.Hampel(1, 3, 3), norms.Andrews(), norms.Bisquare(), norms.LeastSquares()]
+ALL = [
+    norms.Huber(),
+    norms.Hampel(),
+    norms.Hampel(1, 3, 3),
+    norms.Andrews(),
+    norms.Bisquare(),
+    norms.LeastSquares(),
+]
 
 
 @pytest.mark.parametrize("norm", ALL, ids=str)
@@ -25,7 +32,15 @@ def test_a_custom_norm_finds_its_own_derivative_and_integral(norm):
     assert_allclose(custom.psi_deriv(T), norm.psi_deriv(T), atol=1e-7)
 
 
-@pytest.mark.parametrize(("kind", "efficiency", "c"), [(norms.Huber, 0.95, 1.345), (norms.Andrews, 0.95, 1.339), (norms.Bisquare, 0.95, 4.685), (norms.Bisquare, 0.85, 3.444)])
+@pytest.mark.parametrize(
+    ("kind", "efficiency", "c"),
+    [
+        (norms.Huber, 0.95, 1.345),
+        (norms.Andrews, 0.95, 1.339),
+        (norms.Bisquare, 0.95, 4.685),
+        (norms.Bisquare, 0.85, 3.444),
+    ],
+)
 def test_efficiency_gives_the_published_tuning(kind, efficiency, c):
     assert round(kind.from_efficiency(efficiency).c, 3) == c
 

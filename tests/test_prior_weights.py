@@ -20,20 +20,31 @@ COVARIANCES = [
 def test_frequency_weights_equal_repeated_rows(estimator, rule, formula):
     data = frame().assign(f=np.random.default_rng(1).integers(1, 6, 120))
     weighted = RobustLM.from_formula(formula, data, estimator=estimator, freq_weights="f").fit(scale_est=rule)
-    repeated = RobustLM.from_formula(formula, data.loc[data.index.repeat(data.f)], estimator=estimator).fit(scale_est=rule)
+    repeated = RobustLM.from_formula(formula, data.loc[data.index.repeat(data.f)], estimator=estimator).fit(
+        scale_est=rule
+    )
     for cov_type, keywords in COVARIANCES:
-        same_fit(weighted.get_robustcov_results(cov_type, **keywords), repeated.get_robustcov_results(cov_type, **keywords))
+        same_fit(
+            weighted.get_robustcov_results(cov_type, **keywords),
+            repeated.get_robustcov_results(cov_type, **keywords),
+        )
     for name in ("nobs", "df_resid", "rsquared", "rsquared_adj", "fvalue", "scale_constant"):
         assert_allclose(getattr(weighted, name), getattr(repeated, name), rtol=1e-6)
     assert_allclose(weighted.rfpe(), repeated.rfpe(), rtol=1e-6)
-    assert [row[2:] for row in weighted.summary().tables[0].data[:5]] == [row[2:] for row in repeated.summary().tables[0].data[:5]]
+    assert [row[2:] for row in weighted.summary().tables[0].data[:5]] == [
+        row[2:] for row in repeated.summary().tables[0].data[:5]
+    ]
 
 
 @each_estimator
 def test_frequency_weights_on_many_rows(estimator):
     y, x = arrays(40_000)
     f = np.random.default_rng(1).integers(0, 4, len(y))
-    same_fit(RobustLM(y, x, estimator=estimator, freq_weights=f).fit(), RobustLM(y.repeat(f), x.repeat(f, 0), estimator=estimator).fit(), 1e-5)
+    same_fit(
+        RobustLM(y, x, estimator=estimator, freq_weights=f).fit(),
+        RobustLM(y.repeat(f), x.repeat(f, 0), estimator=estimator).fit(),
+        1e-5,
+    )
 
 
 @each_estimator
@@ -69,7 +80,9 @@ def test_a_zero_weight_drops_the_row_and_keeps_its_residual(estimator, kind):
     data = frame().assign(w=lambda d: (d.index >= 10) * 1.0)
     data.loc[3, "firm"] = np.nan
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
-    result = RobustLM.from_formula("y ~ center(x) + z", data, estimator=estimator, **{kind: "w"}).fit(**options)
+    result = RobustLM.from_formula("y ~ center(x) + z", data, estimator=estimator, **{kind: "w"}).fit(
+        **options
+    )
     rest = RobustLM.from_formula("y ~ center(x) + z", data[10:], estimator=estimator).fit(**options)
     same_fit(result, rest)
     assert result.nobs == 110 and np.isfinite(result.weights).all()

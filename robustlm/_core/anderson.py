@@ -13,8 +13,8 @@ class Anderson:
         self._depth = depth
         self._history: list[Array] = []
 
-    def forget(self) -> None:
-        self._history.clear()
+    def forget(self, but: int = 0) -> None:
+        del self._history[: len(self._history) - but]
 
     def blend(self, point: Array, residual: Array, metric: Array | None = None) -> tuple[Array, Array]:
         """The affine combination of points whose residual, times `metric`, is least; and that residual."""

@@ -78,7 +78,7 @@ def _convert(block: Block, shift: Array | None, transform: Array | None, offset:
 
 
 def _moments(block: Block, summed: bool) -> tuple[float, Array, Array | None]:
-    return block.nobs, block.gram(), block.weigh(block.ones) @ block.x if summed else None
+    return block.nobs, block.gram(), block.moment(block.ones) if summed else None
 
 
 def find_basis(rows: Rows, constant: int | None, *, resistant: bool = False, centre_y: bool = True) -> Basis:

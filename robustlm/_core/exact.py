@@ -26,7 +26,7 @@ def snap(block: Block, coefs: Array, tolerance: float) -> Array:
 
 def _near_sums(block: Block, start: Array, radius: float, coefs: Array) -> tuple[float, Array, Array]:
     near = block.take(np.abs(snap(block, start, radius)) == 0)
-    return near.nobs, near.gram(), near.weigh(near.y - near.x @ coefs) @ near.x
+    return near.nobs, near.gram(), near.moment(near.y - near.x @ coefs)
 
 
 def find_plane(rows: Rows, start: Array, radius: float, hidden: float) -> Plane | None:

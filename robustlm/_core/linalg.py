@@ -49,6 +49,21 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     return (vectors / values) @ vectors.T, null
 
 
+def cross(left: Array, right: Array) -> Array:
+    """leftᵀ·right, summed over many rows. `left` may be a vector.
+
+    NumPy keeps the interpreter lock through a product whose result has 500 entries or fewer, which would
+    leave our other threads idle. A stack of partial products is large enough to release it.
+    """
+    if len(right) < 8192 or (pieces := 500 // (left[0].size * right[0].size) + 1) == 1:
+        product: Array = left.T @ right
+        return product
+    even = len(right) // pieces * pieces
+    lefts, rights = (values[:even].reshape(pieces, even // pieces, -1) for values in (left, right))
+    product = (lefts.transpose(0, 2, 1) @ rights).sum(axis=0)
+    return product.reshape(left.shape[1:] + right.shape[1:]) + left[even:].T @ right[even:]
+
+
 def row_norms(matrix: Array) -> Array:
     norms: Array = np.sqrt(np.einsum("...j,...j->...", matrix, matrix))
     return norms

@@ -30,11 +30,12 @@ _PATIENCE = 10  # steps without a new least change, after which σ is taken to b
 class Problem:
     rows: Rows
     nobs: float
-    gram: Array
+    gram: Array  # XᵀX, with the rows that leverage weights discount drawn in
     norm: Loss
     weighting: Weighting
     scale: ScaleRule
     hidden: Callable[[Array], float]  # the size of the terms that cancelled before the rows got here
+    typical_weight: float | None = None  # of the leverage weights, if there are any
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class _Iteration:
             resid = residuals(block, coefs)
             t = weighting.standardise(block, resid, scale)
             psi = norm.psi(t)
-            score = block.weigh(weighting.in_score(block, psi)) @ block.x
+            score = block.moment(weighting.in_score(block, psi))
             rise = 0.0 if step is None else loss_rise(block, norm, weighting, t, step, scale)
             curvature = _curvature(block, norm, weighting, t, psi, blend) if first or blend else None
             return score, rise, curvature, probe and probe(block, resid)
@@ -126,6 +127,15 @@ class _Iteration:
         """The root-mean-square change in fitted values that the next plain step would make."""
         whitened = point.score @ self.root / point.scale
         return float((whitened @ whitened / self.problem.nobs) ** 0.5) * point.scale
+
+    def balanced(self, point: _Point, enough: float) -> bool:
+        """Whether the score itself is small. Its step may be, just because a remote row pins the plane."""
+        problem = self.problem
+        if problem.typical_weight is None:
+            return True
+        whitened = point.score @ partial_whitener(problem.gram) / enough
+        unit = 1 if problem.weighting.schweppe else problem.typical_weight
+        return bool(whitened @ whitened <= (100 * unit) ** 2 * problem.nobs)
 
     def advance(self, coefs: Array, score: Array) -> Array:
         advanced: Array = coefs + self.root @ (score @ self.root)
@@ -147,13 +157,13 @@ def _curvature(
 ) -> tuple[Array | float, Array]:
     """The derivatives of the score in θ and in σ. Without `blend`, just the sum of the weights of the first."""
     slope = norm.psi_deriv(t)
-    drift = block.weigh(weighting.in_score(block, psi - t * slope)) @ block.x
+    drift = block.moment(weighting.in_score(block, psi - t * slope))
     if not blend:
         return block.total(weighting.in_slope(block, slope)), drift
     return block.gram(weighting.in_slope(block, (1 - blend) * slope + blend * norm.weights(t))), drift
 
 
-def _exact(problem: Problem, coefs: Array, scale: float) -> Plane | None:
+def exact_plane(problem: Problem, coefs: Array, scale: float) -> Plane | None:
     """The plane towards which σ is collapsing, if it is."""
     plane = find_plane(problem.rows, coefs, 30 * scale, problem.hidden(coefs))
     if plane is None:
@@ -172,19 +182,22 @@ def solve(
     """
     state, anderson = _Iteration(problem), Anderson(min(_MEMORY, len(start)))
     rows, estimated = problem.rows, not isinstance(problem.scale, FixedScale)
-    point = state.evaluate(start, guess, None, 0.1, None)
+    blend = 0.01
+    # XᵀX is no guide to the curvature if rows far out in x may have lost their say.
+    first = blend if problem.norm._redescends or problem.typical_weight is not None else None
+    point = state.evaluate(start, guess, None, 0.05, first)
     if not trust_start and point.scale <= ROUNDING * (state.sizes @ np.abs(start)) and estimated:
         spread = rows.sum(lambda block: block.total(np.abs(residuals(block, start)))) / problem.nobs
-        point = state.at(start, spread, None, None)
+        point = state.at(start, spread, None, first)
 
-    guarded, blend, moved = problem.norm._redescends, 0.01, np.inf
+    guarded, moved = problem.norm._redescends, 0.0 if first else np.inf
     last_change, last_scale, tested, least, waited = np.inf, point.scale, point.scale, np.inf, 0
     for iteration in range(1, maxiter + 1):
         terms = float(state.sizes @ np.abs(point.coefs))
         at_rounding = point.scale <= 100 * ROUNDING * (terms + problem.hidden(point.coefs))
         if estimated and (at_rounding or point.scale < min(1e-3 * tested, 0.9 * last_scale)):
             tested = point.scale
-            plane = _exact(problem, point.coefs, point.scale)
+            plane = exact_plane(problem, point.coefs, point.scale)
             if plane is not None or not point.scale:
                 plane = plane or Plane(point.coefs, ROUNDING * terms)
                 if report:
@@ -196,12 +209,16 @@ def solve(
             report(iteration, point.coefs, point.scale, change / point.scale)
         enough = max(tol * point.scale, 2 * EPS * terms)
         # σ belongs to this θ already; its last move matters only through the corrected score.
-        if change <= enough and abs(point.scale - last_scale) <= 100 * enough:
+        if (
+            change <= enough
+            and abs(point.scale - last_scale) <= 100 * enough
+            and state.balanced(point, enough)
+        ):
             return _finish(state, point, iteration)
         if iteration == maxiter:
             break
 
-        least, waited = (change, 0) if change < 0.9 * least else (least, waited + 1)
+        least, waited = (change, 0) if change < 0.5 * least else (least, waited + 1)
         if waited > _PATIENCE and estimated:
             return _bracket_scale(problem, point, tol, iteration, maxiter, report)
         ratio = change / last_change
@@ -224,7 +241,7 @@ def solve(
         if new.rise <= 0:
             blend = max(blend / 4, 1e-6) if refactor else blend
         else:
-            anderson.forget()
+            anderson.forget(but=1)
             point = state.at(point.coefs, point.scale, None, 1.0)
             blend, moved = min(blend * 16, 0.5), 0.0
             new = state.evaluate(state.advance(point.coefs, point.score), point.scale, None, reach, blend)
@@ -260,7 +277,7 @@ def _bracket_scale(
             report(iteration, coefs, scale, abs(gap) / scale)
         if held.converged and abs(gap) <= tol * scale:
             return Solution(coefs, scale + gap, iteration, True)
-        if gap < 0 and scale < 1e-3 * point.scale and (plane := _exact(problem, coefs, scale)):
+        if gap < 0 and scale < 1e-3 * point.scale and (plane := exact_plane(problem, coefs, scale)):
             return Solution(plane.coefs, 0.0, iteration, True, plane.tolerance)
         side = gap > 0
         ends[side] = (scale, gap)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .linalg import cross
 from .threads import map_threaded
 from .types import Array
 
@@ -52,8 +53,11 @@ class Block(NamedTuple):
     def gram(self, weights: Array | None = None) -> Array:
         """The sum of weight · x xᵀ."""
         weights = self.freq if weights is None else self.weigh(weights)
-        gram: Array = (self.x.T if weights is None else self.x.T * weights) @ self.x
-        return gram
+        return cross(self.x if weights is None else self.x * weights[:, None], self.x)
+
+    def moment(self, values: Array) -> Array:
+        """The sum of value · x."""
+        return cross(self.weigh(values), self.x)
 
     def split(self) -> list["Block"]:
         """Pieces that fit the cache. Their bounds depend on the shape alone, never on the thread count."""

@@ -116,6 +116,19 @@ class _Search:
             coefs = self.refit(coefs, resid, trust * floor / np.maximum(np.abs(resid), floor))
         return coefs
 
+    def majority(self, coefs: Array, scale: float) -> tuple[Array, float] | None:
+        """A candidate that fits more than half the rows exactly, if one does, with the size of its rounding.
+
+        The S-scale is zero only once (n + k)/2 rows fit, so it would pass over a bare majority.
+        """
+        rounding = 1e-7 * scale
+        on_plane = np.abs(self.residuals(coefs)) < rounding
+        best = (on_plane @ self.freq).argmax()
+        if self.freq @ on_plane[best] <= self.freq.sum() / 2:
+            return None
+        trivial = len(np.unique(self.x[on_plane[best]], axis=0)) <= len(self.xt)  # any k rows lie on a plane
+        return None if trivial else (self.root @ coefs[best], rounding)
+
     def reseat(self, coefs: Array, scale: float) -> Array:
         """Move the plane onto rejected rows wherever that lowers Σρ.
 
@@ -134,17 +147,18 @@ class _Search:
         return coefs
 
 
-def search(block: Block, share: float, extra: Array | None) -> list[Array]:
+def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array], tuple[Array, float] | None]:
     """A few distinct candidates for the least σ with mean ρ = `share`, best first.
 
-    `extra` is one more start.
+    `extra` is one more start. The second value is that of `_Search.majority`.
     """
     rows = _Search(block, share)
     width = rows.x.shape[1]
     random = np.random.default_rng(0)
     count = _start_count(width)
     batches = np.array_split(np.arange(count), min(-(-count * width**2 // (8 * _BATCH_CELLS)), count))
-    coefs, scales = rows.improve(np.vstack([rows.elemental(len(batch), random) for batch in batches]), 2, 1)
+    starts = np.vstack([rows.elemental(len(batch), random) for batch in batches])
+    coefs, scales = rows.improve(starts, 2, 1)
 
     finalists = [coefs[scales.argsort(kind="stable")[:_FINALISTS]], rows.median_fits()]
     if extra is not None:
@@ -164,4 +178,4 @@ def search(block: Block, share: float, extra: Array | None) -> list[Array]:
         apart = all(np.abs(rows.x @ (coefs[i] - other)).mean() > 0.05 * least for other in distinct)
         if apart and scales[i] <= 1.1 * least and len(distinct) < 3:
             distinct.append(coefs[i])
-    return [rows.root @ candidate for candidate in distinct]
+    return [rows.root @ candidate for candidate in distinct], rows.majority(starts, least)

@@ -4,6 +4,7 @@ import numpy as np
 
 from .bisquare import s_scales, weight
 from .linalg import row_norms, whitener
+from .order import median_of
 from .rows import Block
 from .sampling import draw_rows
 from .scatter import Frame, rough_frame
@@ -11,6 +12,7 @@ from .types import Array
 
 _BATCH_CELLS = 2**19
 _FINALISTS = 8
+_CLUSTER_SHARE, _CLUSTER_ROWS = 0.12, 8  # the least that makes a cluster, and not a few stray rows
 
 
 def search_size(width: int) -> int:
@@ -78,21 +80,45 @@ class _Search:
             scales.append(scale)
         return np.concatenate(improved), np.hstack(scales)
 
+    def cluster(self, rows: Array, transform: Array, distances: Array, scale: float) -> bool:
+        """Whether `rows` are many, well beyond a candidate's reach, and no more spread out than those within it."""
+        freq, within = self.freq[rows], distances < scale
+        if freq.sum() < max(_CLUSTER_SHARE * self.freq.sum(), _CLUSTER_ROWS):
+            return False
+        z = self.z[rows] @ transform.T
+        spread = median_of(row_norms(z - freq @ z / freq.sum()), freq)
+        tight = spread < 1.25 * median_of(distances[within], self.freq[within])
+        return tight and median_of(distances[rows], freq) > 1.2 * scale
 
-def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -> list[Frame]:
-    """A few distinct candidates for the least determinant with mean ρ(t/tuning) = breakdown, best first."""
+
+def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -> tuple[list[Frame], bool]:
+    """A few distinct candidates for the least determinant with mean ρ(t/tuning) = breakdown, best first.
+
+    With several columns, a thin ellipsoid that reaches out to a tight cluster can have a smaller determinant
+    than the one round the majority, however far away the cluster is. So a local minimum that rejects such a
+    cluster comes before one that absorbs it, and the second value says that this happened.
+    """
     rows = _Search(block, breakdown)
     weights, scales = rows.improve(rows.starts(np.random.default_rng(0)), 2, 2)
-    finalists = weights[scales.argsort(kind="stable")[:_FINALISTS]]
+    least, strictest = scales.argsort(kind="stable"), np.lexsort([scales, -((weights == 0) @ rows.freq)])
+    finalists = weights[np.r_[least[:_FINALISTS], strictest[: _FINALISTS // 2]]]
     if extra is not None:
         x = np.linalg.solve(rows.frame.transform, rows.z.T).T + rows.frame.location
         finalists = np.vstack([finalists, rows.lower_half(extra.distances(x)[None])])
     weights, _ = rows.improve(finalists, 0, 15)
     locations, transforms, distances = rows.shapes(weights)
     scales = s_scales(distances, rows.freq, rows.target, None, 10)
+
+    def frame(i: int) -> Frame:
+        return rows.frame.moved(transforms[i] * (tuning / scales[i]), locations[i])
+
     distinct: list[int] = []
     for i in scales.argsort(kind="stable"):
+        if distinct and rows.cluster(
+            (weights[i] == 0) & (weights[distinct[0]] > 0), transforms[i], distances[i], scales[i]
+        ):
+            return [frame(i)], True
         apart = all(np.abs(weights[i] - weights[other]).max() > 0.1 for other in distinct)
         if apart and scales[i] <= 1.05 * scales.min() and len(distinct) < 3:
             distinct.append(i)
-    return [rows.frame.moved(transforms[i] * (tuning / scales[i]), locations[i]) for i in distinct]
+    return [frame(i) for i in distinct], False

@@ -12,7 +12,7 @@ _ROWS_PER_DIRECTION = 30
 
 
 def sample_size(width: int) -> int:
-    return max(8192, 40 * width)
+    return max(16_000, 40 * width)
 
 
 def share(rows: Rows, size: int) -> float:

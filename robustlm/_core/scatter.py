@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .anderson import Anderson
-from .linalg import row_norms, whitener
+from .linalg import cross, row_norms, whitener
 from .order import median_of
 from .rows import Block, Rows
 from .sampling import column_centres
@@ -105,9 +105,9 @@ def _sums(block: Block, frame: Frame, equations: Equations, track_nearest: bool)
             closest = z[:, t.argmin()].copy()
             nearest = _Nearest(t.min(), closest, block.total((closest == z.T).all(axis=1)))
     u, w, v = equations.weights(t)
-    pull, mass = (np.zeros(len(z)), 1.0) if w is None else (z @ block.weigh(w), block.total(w))
+    pull, mass = (np.zeros(len(z)), 1.0) if w is None else (cross(block.weigh(w), z.T), block.total(w))
     z *= np.sqrt(block.weigh(u))
-    return _Sums(z @ z.T, block.nobs if v is None else block.total(v), pull, mass, central, nearest)
+    return _Sums(cross(z.T, z.T), block.nobs if v is None else block.total(v), pull, mass, central, nearest)
 
 
 class _Residual(NamedTuple):
@@ -128,7 +128,7 @@ def _residual(
     if sums.central:
         # Such rows resist the pull of the others up to their own force (Vardi and Zhang 2000), and what
         # they add to the scatter is shared equally among the directions that this leaves undecided.
-        resisted = pull / max(sums.central * force, float(np.linalg.norm(pull)), 1e-300)
+        resisted = pull / max(sums.central * force, float(np.linalg.norm(pull))) if pole else 0 * pull
         spread = np.outer(resisted, resisted) + (1 - resisted @ resisted) * identity / len(pull)
         scatter, pull = scatter + sums.central * moment * spread, pull - sums.central * force * resisted
     total = sums.volume + sums.central * volume

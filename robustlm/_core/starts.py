@@ -1,16 +1,16 @@
 """Where the regression loop starts: least squares, then Huber, on a subsample; or the S-estimate."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .basis import Basis
 from .bisquare import s_chi
-from .equations import EquationScale, Loss, Weighting
+from .equations import EquationScale, Loss, MedianScale, ScaleRule, Weighting
 from .linalg import partial_whitener
-from .regression import Problem, Solution, solve
-from .rows import MemoryRows
+from .order import median_of
+from .regression import Problem, Solution, exact_plane, solve
+from .rows import Block, MemoryRows
 from .s_regression import search, search_size
 from .sampling import representative, share, spread_rows
 from .types import Array
@@ -19,10 +19,19 @@ _ROUGH = 1e-3  # a start need not be solved better than this
 _STEPS = 200
 
 
-def hidden_size(basis: Basis) -> Callable[[Array], float]:
-    if not basis.hidden.any():
-        return lambda coefs: abs(basis.offset)
-    return lambda coefs: abs(basis.offset) + float(basis.hidden @ np.abs(coefs))
+def _trust(block: Block, typical: float | None) -> Array | None:
+    """Weights under which no row has much more leverage than its leverage weight allows it."""
+    return None if block.lev is None or typical is None else np.minimum(block.lev / typical, 1) ** 2
+
+
+def make_problem(basis: Basis, norm: Loss, weighting: Weighting, rule: ScaleRule) -> Problem:
+    def hidden(coefs: Array) -> float:
+        return abs(basis.offset) + float(basis.hidden @ np.abs(coefs))
+
+    sample = basis.sample
+    typical = None if sample.lev is None else median_of(sample.lev, sample.freq)
+    gram = basis.gram if typical is None else basis.rows.sum(lambda block: block.gram(_trust(block, typical)))
+    return Problem(basis.rows, basis.nobs, gram, norm, weighting, rule, hidden, typical)
 
 
 def _on_sample(problem: Problem, basis: Basis) -> Problem:
@@ -36,7 +45,8 @@ def _on_sample(problem: Problem, basis: Basis) -> Problem:
     rule, nobs = problem.scale, rows.data.nobs
     if isinstance(rule, EquationScale):
         rule = replace(rule, target=rule.target * nobs / problem.nobs)
-    return replace(problem, rows=rows, nobs=nobs, gram=rows.data.gram(), scale=rule)
+    gram = rows.data.gram(_trust(rows.data, problem.typical_weight))
+    return replace(problem, rows=rows, nobs=nobs, gram=gram, scale=rule)
 
 
 def _least_squares(problem: Problem, basis: Basis) -> Array:
@@ -46,7 +56,8 @@ def _least_squares(problem: Problem, basis: Basis) -> Array:
     low, high = basis.y_centre - 1e3 * basis.y_spread, basis.y_centre + 1e3 * basis.y_spread
     y = block.y.clip(low, high) if block.root is None else block.y.clip(low * block.root, high * block.root)
     root = partial_whitener(problem.gram)
-    coefs: Array = root @ (block.weigh(y) @ block.x @ root)
+    trust = _trust(block, problem.typical_weight)
+    coefs: Array = root @ (block.moment(y if trust is None else y * trust) @ root)
     return coefs
 
 
@@ -67,12 +78,14 @@ def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
 def s_estimate(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxiter: int) -> Solution:
     """The θ of least σ with Σ ρ(r/σ) = (n − k)/2: searched for on a subsample, and refined on all rows."""
     rule = EquationScale(s_chi, (basis.nobs - basis.rank) / 2)
-    problem = Problem(basis.rows, basis.nobs, basis.gram, s_norm, Weighting(), rule, hidden_size(basis))
+    problem = make_problem(basis, s_norm, Weighting(), rule)
     small = _on_sample(problem, basis)
     assert isinstance(small.rows, MemoryRows)
     fraction = share(small.rows, search_size(basis.rank))
     few = representative(small.rows, spread_rows(small.rows.data, fraction), small.gram, fraction)
-    starts = search(few.data, rule.target / basis.nobs, extra)
+    starts, majority = search(few.data, rule.target / basis.nobs, extra)
+    if majority is not None and (plane := exact_plane(replace(problem, scale=MedianScale(1.0)), *majority)):
+        return Solution(plane.coefs, 0.0, 1, True, plane.tolerance)
     best = min(
         (solve(small, s, 0.0, 1e-5, _STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale
     )

@@ -10,7 +10,7 @@ from .._checks import quoted
 from .._core.rows import Block, MemoryRows
 from .._core.types import Array
 from . import columns, per_row
-from .dataset import MemoryDataset, active
+from .dataset import Loan, MemoryDataset, active
 from .design import MOST_COLUMNS
 from .layout import Profile, lay_out
 
@@ -192,5 +192,10 @@ def from_arrays(
     check_count(profile.nobs, x.shape[1], n_missing)
     layout = lay_out(profile, names, y_name, source.index is not None, len(block.x), n_missing)
     return MemoryDataset(
-        layout, None, block, source, positions, profile.checksum if block.x is x and borrowed else None
+        layout,
+        None,
+        block,
+        source,
+        positions,
+        Loan(x, profile.checksum) if block.x is x and borrowed else None,
     )

@@ -254,7 +254,7 @@ class DaskDataset(Dataset):
     def passes(self) -> int:
         return self.reading_passes
 
-    def rows(self, on_pass: Callable[[], None], groups: Any = None) -> Rows:
+    def rows(self, on_pass: Callable[[], None], groups: Any = None, *, fitting: bool = False) -> Rows:
         frame, extra = self.frame, []
         if isinstance(groups, dd.DataFrame | da.Array) and groups.ndim == 2:
             groups = [

@@ -50,8 +50,8 @@ class Dataset(ABC):
         return 0
 
     @abstractmethod
-    def rows(self, on_pass: Callable[[], None], groups: Any = None) -> Rows:
-        """The `active` rows, with their cluster keys if there are `groups`."""
+    def rows(self, on_pass: Callable[[], None], groups: Any = None, *, fitting: bool = False) -> Rows:
+        """The `active` rows, with their cluster keys if there are `groups`; for a new fit, or for a past one."""
 
     @abstractmethod
     def paired(self, other: "Dataset") -> Rows:
@@ -111,30 +111,43 @@ class NoRows(Dataset):
         return None
 
 
+class Loan:
+    """Notices a change to a large array of the user's, which we use in place to spare the memory of a copy."""
+
+    def __init__(self, x: Array, total: Array) -> None:
+        self._checksum, self._stride = total, len(x) // 500 + 1
+        self._spots = x[:: self._stride].copy()
+
+    def verify(self, block: Block, thorough: bool) -> None:
+        same = np.array_equal(block.x[:: self._stride], self._spots)
+        if not same or (thorough and not np.array_equal(MemoryRows(block).sum(checksum), self._checksum)):
+            raise ValueError(
+                "The data array has been changed since the model was made. A large array is not copied, so pass a "
+                "copy if you go on to reuse it."
+            )
+
+
 @dataclass(frozen=True)
 class MemoryDataset(Dataset):
     block: Block
     source: RowSource
     positions: Array | None  # of our rows in the source, unless we have them all
-    borrowed: Array | None = None  # the checksum of x, if x is the user's own array and not a copy
+    borrowed: Loan | None = None
 
     @property
     def index(self) -> pd.Index | None:
         index = self.source.index
         return index if index is None or self.positions is None else index[self.positions]
 
-    def _checked(self) -> Block:
-        if self.borrowed is not None and not np.array_equal(
-            MemoryRows(self.block).sum(checksum), self.borrowed
-        ):
-            raise ValueError(
-                "The data array has been changed since the model was made. A large array is not copied, so pass a "
-                "copy if you go on to reuse it."
-            )
+    def _checked(self, thorough: bool = True) -> Block:
+        if self.borrowed is not None:
+            self.borrowed.verify(self.block, thorough)
         return self.block
 
-    def rows(self, on_pass: Callable[[], None], groups: Any = None) -> Rows:
-        block = self._checked()
+    def rows(self, on_pass: Callable[[], None], groups: Any = None, *, fitting: bool = False) -> Rows:
+        block = self._checked(
+            thorough=not fitting
+        )  # a fit reads the rows afresh, and need only know their kind
         if groups is None:
             return MemoryRows(active(block), on_pass)
         everything = np.arange(len(block.x)) if self.positions is None else self.positions

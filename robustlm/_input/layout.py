@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.linalg import cross
 from .._core.rows import Block
 from .._core.types import Array
 
@@ -16,6 +17,7 @@ def few_values(values: Array) -> frozenset[Any]:
     """The distinct values of a column if there are at most two, and otherwise a set of three."""
     if len(set(values[:16].tolist())) > 2:
         return _MANY
+    values = np.ascontiguousarray(values)
     rest = values[values != values[0]] if len(values) else values
     return (
         _MANY
@@ -64,8 +66,7 @@ class Profile:
 
 
 def checksum(block: Block) -> Array:
-    total: Array = np.arange(1.0, len(block.x) + 1) @ block.x
-    return total
+    return cross(np.arange(1.0, len(block.x) + 1), block.x)
 
 
 @dataclass(frozen=True)

@@ -206,7 +206,7 @@ def scatter(results: "RobustCovResults", columns: Any, axes: Any, n_labels: int)
     angles = np.linspace(0, 2 * np.pi, 200)
     estimates = [
         (fit.location, fit.correction * covariance(fit.transform), {"label": "robust", "color": "#0072b2"}),
-        (fit.classical_location, covariance(fit.classical_transform), {"label": "classical", **_GUIDE}),
+        (fit.classical_location, fit.classical_cov, {"label": "classical", **_GUIDE}),
     ]
     for centre, matrix, style in estimates:
         if flat:

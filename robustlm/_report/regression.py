@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._fitted import ESTIMATORS
-from .tables import Summary, Summary2, Table, count, facts, number
+from .tables import Summary, Summary2, Table, count, facts, number, remarks
 
 if TYPE_CHECKING:
     from ..results import RobustLMResults
@@ -66,9 +66,7 @@ def _coefficients(
 
 
 def _notes(results: "RobustLMResults") -> list[str]:
-    return [f"Warning: {trouble.message}" for trouble in results._troubles] + [
-        f"Note: {note}" for note in results._inference.notes
-    ]
+    return remarks(results._troubles, results._inference.notes)
 
 
 def summary(

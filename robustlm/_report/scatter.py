@@ -6,7 +6,7 @@ import numpy as np
 
 from ..robust_cov._fitting import covariance
 from ..robust_cov._results import correlation
-from .tables import Summary, Table, facts, number
+from .tables import Summary, Table, facts, number, remarks
 
 if TYPE_CHECKING:
     from ..robust_cov import RobustCovResults
@@ -33,7 +33,7 @@ def summary(results: "RobustCovResults") -> Summary:
     spreads = np.sqrt(
         [
             fit.correction * covariance(fit.transform).diagonal(),
-            covariance(fit.classical_transform).diagonal(),
+            fit.classical_cov.diagonal(),
         ]
     )
     values = np.column_stack([fit.location, fit.classical_location, *spreads])
@@ -41,10 +41,8 @@ def summary(results: "RobustCovResults") -> Summary:
     rows = [[name, *map(number, row)] for name, row in zip(names, values, strict=True)]
     tables, notes = [Table(facts(left, right), "lrlr", False), Table([heading, *rows], "lrrrr", True)], []
     if len(names) > 1:
-        both = np.tril(correlation(fit.transform)) + np.triu(correlation(fit.classical_transform), 1)
+        both = np.tril(correlation(covariance(fit.transform))) + np.triu(correlation(fit.classical_cov), 1)
         rows = [[name, *(f"{value:.3f}" for value in row)] for name, row in zip(names, both, strict=True)]
         tables.append(Table([["correlation", *names], *rows], "l" + "r" * len(names), True))
         notes.append("Correlations are robust below the diagonal, and classical above it.")
-    return Summary(
-        "Robust Location and Scatter", tables, notes + [f"Warning: {t.message}" for t in fit.troubles]
-    )
+    return Summary("Robust Location and Scatter", tables, notes + remarks(fit.troubles, fit.notes))

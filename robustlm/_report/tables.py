@@ -11,6 +11,8 @@ from typing import Any
 
 from statsmodels.iolib import summary, summary2, table
 
+from .._trouble import Trouble
+
 _LEAST_WIDTH = 78
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -187,6 +189,10 @@ def facts(left: list[tuple[str, str]], right: list[tuple[str, str]]) -> list[lis
         for side in (left, right)
     ]
     return [[*first, *second] for first, second in zip(*padded, strict=True)]
+
+
+def remarks(troubles: list[Trouble], notes: list[str]) -> list[str]:
+    return [f"Warning: {trouble.message}" for trouble in troubles] + [f"Note: {note}" for note in notes]
 
 
 def number(value: float, decimals: int = 4) -> str:

@@ -12,7 +12,7 @@ from .. import _scatter_setup as setup
 from .._checks import quoted
 from .._core import s_scatter, scatter
 from .._core.basis import Basis, find_basis
-from .._core.linalg import partial_whitener
+from .._core.linalg import partial_whitener, row_norms
 from .._core.order import median, median_of
 from .._core.rows import Block, MemoryRows, Rows
 from .._core.sampling import column_centres, share, spread_rows
@@ -33,11 +33,12 @@ class Scatter:
     transform: Array
     correction: float
     classical_location: Array
-    classical_transform: Array
+    classical_cov: Array
     nobs: float
     n_iter: int
     converged: bool
     troubles: list[Trouble]
+    notes: list[str]
 
     def distances(self, x: Array) -> Array:
         """Mahalanobis distances under the corrected covariance."""
@@ -47,9 +48,7 @@ class Scatter:
         )
 
     def classical_distances(self, x: Array) -> Array:
-        return Frame(np.zeros_like(self.location), self.classical_transform).distances(
-            x - self.classical_location
-        )
+        return row_norms((x - self.classical_location) @ partial_whitener(self.classical_cov))
 
     def u(self, x: Array) -> Array:
         t = np.maximum(self.distances(x) * self.correction**0.5, scatter.AT_CENTRE)
@@ -90,18 +89,18 @@ class _Columns:
         return Frame(self._shift + frame.location @ self._stretch, setup.lower(transform))
 
 
-def _classical(basis: Basis) -> Frame:
-    """The mean, and the transform of the sample covariance, from the Gram matrix of (1, x)."""
-    gram = basis.gram
-    mean = gram[0, 1:] / (gram[0, 0] * basis.nobs) ** 0.5 * np.sign(basis.to_params[0, 0])
-    return Frame(
-        mean, partial_whitener((gram[1:, 1:] - basis.nobs * np.outer(mean, mean)) / (basis.nobs - 1)).T
-    )
+def _classical(basis: Basis, columns: _Columns) -> tuple[Array, Array]:
+    """The mean and the sample covariance, from the Gram matrix of (1, x)."""
+    gram, nobs = basis.gram, basis.nobs
+    mean = gram[0, 1:] / (gram[0, 0] * nobs) ** 0.5
+    location, transform = columns.original(Frame(mean, np.eye(len(mean))))
+    back = solve_triangular(transform, np.eye(len(mean)), lower=True)
+    return location, back @ (gram[1:, 1:] - nobs * np.outer(mean, mean)) @ back.T / (nobs - 1)
 
 
-_built_in_correction = lru_cache(maxsize=64)(
-    lambda family, m, v: normal_correction(family._equations(m, v), m)
-)
+@lru_cache(maxsize=64)
+def _built_in_correction(family: Family, m: int, v: str) -> float | None:
+    return normal_correction(family._equations(m, v), m)
 
 
 def _refuse_ties(rows: Rows, names: list[Any], nobs: float, breakdown: float) -> None:
@@ -119,16 +118,20 @@ def _refuse_ties(rows: Rows, names: list[Any], nobs: float, breakdown: float) ->
 
 def _s_start(
     sample: MemoryRows, family: Bisquare, equations: scatter.Equations, given: Frame | None
-) -> Frame:
+) -> tuple[Frame, list[str]]:
     width = sample.data.x.shape[1]
     few = spread_rows(sample.data, share(sample, s_scatter.search_size(width)))
-    starts = s_scatter.search(few, family.breakdown, family._tuning(width), given)
+    starts, overruled = s_scatter.search(few, family.breakdown, family._tuning(width), given)
     if len(starts) > 1:
         starts = [
             scatter.solve(sample, equations, start, scatter.Settings(tol=1e-4, maxiter=100)).frame
             for start in starts
         ]
-    return max(starts, key=lambda frame: np.log(frame.transform.diagonal()).sum())
+    note = (
+        "The S-equations have a solution of smaller determinant, but it absorbs a tight cluster of outlying rows. "
+        "This is the solution that rejects the cluster."
+    )
+    return max(starts, key=lambda frame: np.log(frame.transform.diagonal()).sum()), [note] * overruled
 
 
 def fit(
@@ -144,7 +147,7 @@ def fit(
     columns, working = _Columns(basis), basis.rows.map(_without_constant)
     sample = setup.sample_of(basis).map(_without_constant)
 
-    start = scatter.rough_frame(sample.data, centred=True)
+    start, notes = scatter.rough_frame(sample.data, centred=True), list[str]()
     given = location is not None or transform is not None
     if given:
         own = columns.original(start)
@@ -161,7 +164,7 @@ def fit(
                 f"for {m} columns; got {basis.nobs:g}. Use a lower breakdown, or fewer columns."
             )
         _refuse_ties(rows, names, basis.nobs, family.breakdown)
-        rough, start = start, _s_start(sample, family, equations, start if given else None)
+        rough, (start, notes) = start, _s_start(sample, family, equations, start if given else None)
         _refuse_collapse(rough, start, columns, names, family)
     elif not given:
         typical = median_of(start.distances(sample.data.x), sample.data.freq) or 1.0
@@ -190,20 +193,38 @@ def fit(
         troubles.append(Trouble("not_converged", message))
 
     frame = solution.frame
-    correction = float(consistency or 1)
-    if consistency is True:
-        normal = (
-            normal_correction(equations, m)
-            if isinstance(family, Custom)
-            else _built_in_correction(family, m, v)
-        )
-        if normal is None or isinstance(family, Tyler):
-            normal = (median(working, lambda block: frame.distances(block.x)) / _median_distance(m)) ** 2
-        correction = 1.0 if isinstance(family, Bisquare) else normal
+    if isinstance(family, Tyler):
+        frame = _tyler_size(working, frame, v)
+    correction = _correction(working, frame, family, v) if consistency is True else float(consistency or 1)
     return Scatter(
         family, family._functions(m).label, v, settings.method, *columns.original(frame), correction,
-        *columns.original(_classical(basis)), basis.nobs, solution.n_iter, solution.converged, troubles,
+        *_classical(basis, columns), basis.nobs, solution.n_iter, solution.converged, troubles, notes,
     )  # fmt: skip
+
+
+def _median_ratio(rows: Rows, frame: Frame) -> float:
+    return median(rows, lambda block: frame.distances(block.x)) / _median_distance(len(frame.location))
+
+
+def _tyler_size(rows: Rows, frame: Frame, v: str) -> Frame:
+    """With v = u the size makes mean u = 1. With v = 1 any size would do, and we take the consistent one."""
+
+    def sums(block: Block) -> tuple[float, float]:
+        t = frame.distances(block.x)
+        return block.total(np.where(t < scatter.AT_CENTRE, 0, len(frame.location) / (t * t))), block.nobs
+
+    factor = np.divide(*rows.sum(sums)) ** 0.5 if v == "u" else 1 / _median_ratio(rows, frame)
+    return frame._replace(transform=frame.transform * factor)
+
+
+def _correction(rows: Rows, frame: Frame, family: Family, v: str) -> float:
+    """τ² for consistency at the normal."""
+    m = len(frame.location)
+    if isinstance(family, Bisquare):  # it is tuned to need none
+        return 1.0
+    if isinstance(family, Custom):  # a user's functions may have changed since the last fit
+        return normal_correction(family._equations(m, v), m) or _median_ratio(rows, frame) ** 2
+    return _built_in_correction(family, m, v) or _median_ratio(rows, frame) ** 2
 
 
 def _median_distance(m: int) -> float:

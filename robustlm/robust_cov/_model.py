@@ -93,7 +93,7 @@ class RobustCov:
         if start_transform is not None:
             start_transform = setup.start_transform(start_transform, len(layout.names))
         with Monitor(callback, disp, progress) as monitor:
-            rows = self._data.rows(monitor.count_pass)
+            rows = self._data.rows(monitor.count_pass, fitting=True)
             fit = _fitting.fit(
                 rows,
                 self._names,

@@ -58,7 +58,7 @@ class RobustCovResults:
 
     @property
     def corr(self) -> Any:
-        return self._data.by_column(correlation(self._fit.transform))
+        return self._data.by_column(correlation(covariance(self._fit.transform)))
 
     @property
     def transform(self) -> Any:
@@ -154,8 +154,7 @@ class RobustCovResults:
         self._outlier_count = record["outliers"]
 
 
-def correlation(transform: Array) -> Array:
-    matrix = covariance(transform)
+def correlation(matrix: Array) -> Array:
     spreads = np.sqrt(matrix.diagonal())
     scaled: Array = matrix / spreads / spreads[:, None]
     np.fill_diagonal(scaled, 1)

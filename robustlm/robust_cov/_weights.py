@@ -156,6 +156,10 @@ class Tyler(Family):
     def _functions(self, m: int) -> Functions:
         return Functions("Tyler", lambda t: (m / (t * t), 1 / t), lambda t: (-2 * m / t**3, -1 / (t * t)))
 
+    def _equations(self, m: int, v: str) -> Equations:
+        """v = u gives the same shape, but iterates badly near a row; it only settles the size afterwards."""
+        return super()._equations(m, "one")
+
 
 @lru_cache(maxsize=64)
 def _bisquare_tuning(breakdown: float, m: int) -> float:
@@ -241,6 +245,14 @@ class Custom(Family):
         return Functions(
             label, lambda t: (value("u", t), value("w", t)), lambda t: (slope("u", t), slope("w", t))
         )
+
+    def _equations(self, m: int, v: str) -> Equations:
+        """With v = 1 the trace of the equation asks for mean u·t² = m."""
+        t = np.geomspace(1e-3, 600, 200)
+        moments = _functions.call("u", self.u, t) * t * t
+        if v == "one" and 0 < moments.max() <= m * (1 + 1e-12) and 0 <= moments.min() < m * (1 - 1e-9):
+            raise ValueError(f"No solution exists with v='one': u(t)·t² must rise above m = {m}. Loosen u.")
+        return super()._equations(m, v)
 
 
 def normal_correction(equations: Equations, m: int) -> float | None:

@@ -113,10 +113,20 @@ def test_a_custom_copy_gives_the_built_in_answer(method):
 
 
 @each_family
-@pytest.mark.parametrize(("shape", "change"), [((120, 30), lambda x: x + 1e6), ((120, 30), lambda x: x * 1e6), ((50, 3), lambda x: x * [1e-6, 1e6, 1]), ((50, 3), lambda x: x * [1e-12, 1e12, 1e3] + [0, 0, 1.7e9])])
+@pytest.mark.parametrize(
+    ("shape", "change"),
+    [
+        ((120, 30), lambda x: x + 1e6),
+        ((120, 30), lambda x: x * 1e6),
+        ((50, 3), lambda x: x * [1e-6, 1e6, 1]),
+        ((50, 3), lambda x: x * [1e-12, 1e12, 1e3] + [0, 0, 1.7e9]),
+    ],
+)
 def test_units_do_not_matter(family, shape, change):
     x = sample(*shape)
-    assert_allclose(RobustCov(change(x), family).fit().distances, RobustCov(x, family).fit().distances, rtol=1e-6)
+    assert_allclose(
+        RobustCov(change(x), family).fit().distances, RobustCov(x, family).fit().distances, rtol=1e-6
+    )
 
 
 @each_family
@@ -159,7 +169,9 @@ def test_tylers_location_may_come_to_rest_on_a_row():
     assert resting > 5
 
 
-@pytest.mark.parametrize(("n", "m", "share"), [(200, 2, 0.35), (200, 5, 0.2), (200, 5, 0.35), (500, 10, 0.3), (50_000, 4, 0.3)])
+@pytest.mark.parametrize(
+    ("n", "m", "share"), [(200, 2, 0.35), (200, 5, 0.2), (200, 5, 0.35), (500, 10, 0.3), (50_000, 4, 0.3)]
+)
 def test_the_s_estimate_flags_a_cluster_that_huber_masks(n, m, share):
     x, bad = np.random.default_rng(0).normal(size=(n, m)), int(share * n)
     x[:bad] = 0.3 * x[:bad] + 4 * m**0.5 + 4
@@ -193,7 +205,9 @@ def test_results_are_labelled():
     result = RobustCov(data, missing="drop").fit(consistency=2.0, callback=lambda *args: calls.append(args))
     assert (result.nobs, result.correction, len(calls)) == (50, 2, result.n_iter)
     assert result.outliers()["District of Columbia"] and result.corr.loc["murder", "murder"] == 1
-    pd.testing.assert_series_equal(result.mahalanobis(data.iloc[:, ::-1]), result.distances.reindex(data.index))
+    pd.testing.assert_series_equal(
+        result.mahalanobis(data.iloc[:, ::-1]), result.distances.reindex(data.index)
+    )
     text = str(result.summary())
     for value in (result.location["murder"], data.dropna().murder.mean(), data.dropna().single.std()):
         assert f"{value:.4f}" in text
@@ -209,9 +223,19 @@ def test_results_are_labelled():
         ({"b": lambda d: d.b.where(d.index < 3)}, {"missing": "drop"}, {}, "Too few rows"),
         ({}, {"weights": Huber(3)}, {}, "No solution exists for Huber's cu <= m"),
         ({}, {"weights": Custom(lambda t: min(1, 2 / t**2), np.ones_like)}, {}, "No solution exists"),
-        ({}, {"weights": Custom(lambda t: 2 - t, np.ones_like)}, {"consistency": False}, r"u\(t\) returned -.* at t = "),
+        (
+            {},
+            {"weights": Custom(lambda t: 2 - t, np.ones_like)},
+            {"consistency": False},
+            r"u\(t\) returned -.* at t = ",
+        ),
         ({}, {"weights": Custom(np.ones_like, lambda t: np.sqrt(1 - t))}, {}, r"w\(t\) returned nan at t = "),
-        ({}, {"weights": Custom(np.ones_like, lambda t: t < 5)}, {"start_location": [99] * 3}, "sum to zero.*Loosen"),
+        (
+            {},
+            {"weights": Custom(np.ones_like, lambda t: t < 5)},
+            {"start_location": [99] * 3},
+            "sum to zero.*Loosen",
+        ),
         ({}, {"weights": "huber"}, {}, "weights must be an object"),
         ({}, {"v": "w"}, {}, "v must be one of"),
         ({}, {}, {"method": "em"}, "method must be one of"),
