@@ -105,6 +105,14 @@ def test_a_poor_start_does_not_matter(norm, start_scale, rule):
     )
 
 
+@pytest.mark.parametrize("estimator", ["m", "mm"])
+def test_a_fixed_scale_outranks_the_start_on_many_rows(estimator):
+    result = RobustLM(*arrays(70_000), estimator=estimator).fit(
+        scale_est=1.5, start_params=np.ones(4), start_scale=1.2
+    )
+    assert result.scale == 1.5 and equation_error(result) < 3e-8
+
+
 def test_start_params_match_by_name():
     model = RobustLM.from_formula("y ~ x + z", frame())
     assert model.fit(start_params=model.fit().params[::-1]).n_iter == 1

@@ -59,7 +59,7 @@ class ScaleRule(ABC):
 
     def update(self, rows: Rows, resid: Residuals, scale: float, reach: float, probed: Any) -> float:
         """σ to a small part of `reach`, if possible without another pass."""
-        return scale
+        return self.solve(rows, resid, scale)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from .types import Array
 Weights = tuple[Array, Array | None, Array | None]  # u, w and v; None for no location, and for v = 1
 
 AT_CENTRE = 1e-9  # a row this near the location has no direction that rounding leaves intact
+_MOST_SHRINK = 0.99  # whatever bd allows, the diagonal of A must stay positive
 _COLLAPSE = 1e12  # how far one direction may be stretched beyond the start before the search is given up
 
 
@@ -156,17 +157,19 @@ def _shift_near_pole(sums: _Sums, nearest: _Nearest, force: float) -> Array:
     return shift
 
 
-def _bounded(step: Array, settings: Settings) -> Array:
-    """I + S, with S held to the bounds bl and bd."""
-    diagonal = np.clip(step.diagonal(), -min(settings.bd, 0.99), settings.bd)
-    stretch: Array = np.clip(np.tril(step, -1), -settings.bl, settings.bl) + np.diag(1 + diagonal)
+def _shortened(step: Array, settings: Settings) -> Array:
+    """I + S, with S shortened to the bounds bl and bd. Clipping it instead would change its direction."""
+    diagonal = step.diagonal()
+    excess = max(np.abs(np.tril(step, -1)).max() / settings.bl, np.abs(diagonal).max() / settings.bd)
+    stretch: Array = np.eye(len(step)) + step / max(excess, -diagonal.min() / _MOST_SHRINK, 1)
     return stretch
 
 
 def _huber_step(frame: Frame, residual: _Residual, settings: Settings) -> Frame:
-    step = -residual.scatter
-    np.fill_diagonal(step, (1 - residual.scatter.diagonal()) / 2)
-    return frame.moved(_bounded(step, settings), residual.shift)
+    scatter = residual.scatter
+    diagonal = np.clip((1 - scatter.diagonal()) / 2, -min(settings.bd, _MOST_SHRINK), settings.bd)
+    stretch = np.clip(-np.tril(scatter, -1), -settings.bl, settings.bl) + np.diag(1 + diagonal)
+    return frame.moved(stretch, residual.shift)
 
 
 def _full_step(frame: Frame, residual: _Residual, settings: Settings) -> Frame:
@@ -174,10 +177,7 @@ def _full_step(frame: Frame, residual: _Residual, settings: Settings) -> Frame:
     root = whitener(residual.scatter)
     if root is None:
         return _huber_step(frame, residual, settings)
-    step = root.T - np.eye(len(root))
-    if np.abs(step).max() > min(settings.bl, settings.bd):
-        return _huber_step(frame, residual, settings)
-    return frame.moved(root.T, residual.shift)
+    return frame.moved(_shortened(root.T - np.eye(len(root)), settings), residual.shift)
 
 
 def _newton_step(
@@ -217,7 +217,7 @@ def _newton_step(
     solution = np.linalg.lstsq(jacobian, wanted, rcond=1e-7)[0]  # Tyler's equations leave the size free
     step = np.zeros((width, width))
     step[j, k] = solution[:size]
-    return frame.moved(_bounded(step, settings), solution[size:])
+    return frame.moved(_shortened(step, settings), solution[size:])
 
 
 class _Accelerator:
@@ -293,14 +293,17 @@ def rough_frame(sample: Block, centred: bool) -> Frame:
     units = np.maximum(spreads, 0 if centred else np.abs(centres))
     units = np.where(units > 0, units, 1)
     frame = Frame(centres if centred else np.zeros(width), np.diag(1 / units))
-    for _ in range(2):
+    for _ in range(20):
         z = frame.standardise(sample.x)
         t = row_norms(z.T)
         reach = 2 * median_of(t, sample.freq) or 1.0
         z *= np.sqrt(sample.weigh(np.ones(len(t)))) / np.maximum(t / reach, 1)
         root = whitener(z @ z.T / sample.nobs)
-        if root is not None:
-            frame = frame._replace(transform=root.T @ frame.transform)
+        if root is None:
+            break
+        frame = frame._replace(transform=root.T @ frame.transform)
+        if np.abs(root / root.diagonal().mean() - np.eye(width)).max() < 0.2:
+            break
     return frame
 
 

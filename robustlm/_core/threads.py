@@ -17,8 +17,8 @@ _MOST_WORKERS = 16  # beyond this, memory bandwidth is the limit
 
 
 @cache
-def _blas_libraries() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _cores() -> int:
@@ -28,40 +28,42 @@ def _cores() -> int:
 class _SerialBlas:
     """Holds BLAS to one thread, and yields the number of threads that the user had allowed it.
 
-    The setting belongs to the process, so overlapping fits share one hold: the first in saves it and
-    the last out restores it.
+    The setting belongs to the process, and threadpoolctl lets only the thread that changed it change it back.
+    So one thread at a time owns the hold. A fit that overlaps it takes over at its next pass.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._holders = 0
-        self._saved: list[int] = []
+        self._owner: int | None = None
+        self._depth = 0
+        self._limiter: Any = None
+        self._allowed = 1
 
     def __enter__(self) -> int:
         with self._lock:
-            if not self._holders:
-                self._saved = [library.get_num_threads() or 1 for library in _blas_libraries()]
-                for library in _blas_libraries():
-                    library.set_num_threads(1)
-            self._holders += 1
-            return min(self._saved, default=_MOST_WORKERS)
+            if self._owner is None:
+                counts = [library.num_threads or 1 for library in _blas().lib_controllers]
+                self._allowed = min(counts, default=_MOST_WORKERS)
+                self._owner, self._limiter = threading.get_ident(), _blas().limit(limits=1)
+            self._depth += self._owner == threading.get_ident()
+            return self._allowed
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
-            if self._holders == 1:
-                self._restore()
-            self._holders = max(self._holders - 1, 0)
+            if self._owner == threading.get_ident():
+                self._depth -= 1
+                if not self._depth:
+                    self._release()
 
-    def _restore(self) -> None:
-        for library, count in zip(_blas_libraries(), self._saved, strict=True):
-            library.set_num_threads(count)
+    def _release(self) -> None:
+        self._limiter.restore_original_limits()
+        self._owner, self._depth = None, 0
 
     def after_fork(self) -> None:
         """A child has none of the threads that held the setting or the lock."""
         self._lock = threading.Lock()
-        if self._holders:
-            self._restore()
-        self._holders = 0
+        if self._owner is not None:
+            self._release()
 
 
 serial_blas = _SerialBlas()

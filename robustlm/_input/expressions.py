@@ -157,10 +157,10 @@ class Expression:
             for key, name in self._aliases.items():
                 if name in data and not key.startswith("_function"):
                     names[key] = data[name] if self.lookup else _for_arithmetic(data[name], keep_integers)
+                elif name in scope and (callable(scope[name]) or not key.startswith("_function")):
+                    names[key] = scope[name]
                 else:
-                    names[key] = (
-                        scope[name] if name in scope else TRANSFORMS.get(name, getattr(builtins, name, None))
-                    )
+                    names[key] = TRANSFORMS.get(name, getattr(builtins, name, None))
             return eval(self._code, names)
 
         try:

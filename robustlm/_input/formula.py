@@ -30,11 +30,17 @@ class Evaluation:
     missing: dict[str, Array]  # by column or expression, in the order in which to blame them
     invalid: list[str]  # expressions that made NaN out of numbers, as log(-1) does
 
-    def incomplete(self, count: int) -> Array:
+    def incomplete(self, count: int, ignoring: Sequence[str] = ()) -> Array:
         mask = np.zeros(count, dtype=bool)
-        for part in self.missing.values():
-            mask |= part
+        for name, part in self.missing.items():
+            if name not in ignoring:
+                mask |= part
         return mask
+
+    def lost_to_invalid(self, count: int) -> dict[str, int]:
+        """How many rows each invalid expression costs that would otherwise be complete."""
+        complete = ~self.incomplete(count, self.invalid)
+        return {text: int((self.missing[text] & complete).sum()) for text in self.invalid}
 
 
 @dataclass(frozen=True)
@@ -57,10 +63,7 @@ class Evaluator:
         result = Evaluation({}, {}, [])
         for text, expression in self.expressions.items():
             inputs = {name: data[name] for name in expression.variables if name in data}
-            signals: list[str] = []
-            with np.errstate(
-                all="ignore", invalid="call", call=lambda kind, flag, note=signals.append: note(kind)
-            ):
+            with np.errstate(all="ignore"):
                 value = to_value(text, self._run(expression, inputs, stateful), frame.index)
             own = value.missing
             if not expression.lookup and not expression.takes_missing:
@@ -70,7 +73,7 @@ class Evaluator:
                     own = own & ~gone
             if own.any():
                 result.missing[text] = own | result.missing.get(text, False)
-                if signals or (not expression.lookup and not expression.takes_missing):
+                if not expression.lookup and not expression.takes_missing:
                     result.invalid.append(text)
             result.values[text] = value
         return result
@@ -188,8 +191,13 @@ def parse(text: Any, names: Sequence[Any], caller: Mapping[str, Any], count: int
     if not len(right):
         raise ValueError(f"The formula {text!r} has no predictor and no intercept.")
 
+    def is_name(factor: Any) -> bool:
+        owner, dot, _ = factor.expr.partition(".")
+        attribute = dot and owner in caller and factor.expr not in available
+        return factor.eval_method.value == "lookup" and not attribute
+
     expressions = {
-        factor.expr: Expression(factor.expr, factor.eval_method.value == "lookup", available)
+        factor.expr: Expression(factor.expr, is_name(factor), available)
         for term in (*left, *right)
         for factor in term.factors
         if factor.eval_method.value != "literal"

@@ -59,7 +59,7 @@ class Survey:
     n_rows: int
     n_missing: int
     gaps: Counter[str]  # missing values, by column or expression
-    invalid: frozenset[str]
+    invalid: Counter[str]  # rows lost to an expression that made NaN out of numbers
     seen: dict[str, Seen]
     variables: dict[str, frozenset[Any]]  # the few values of the columns that expressions read
 
@@ -81,7 +81,7 @@ class Survey:
             int(keep.sum()),
             int((~keep).sum()),
             Counter({name: int(mask.sum()) for name, mask in evaluation.missing.items()}),
-            frozenset(evaluation.invalid),
+            +Counter(evaluation.lost_to_invalid(len(frame))),
             {text: Seen.of(evaluation.values[text], keep) for text in formula.predictors},
             {name: values(name) for name in evaluator.columns if name in read},
         )
@@ -95,7 +95,7 @@ class Survey:
             sum(part.n_rows for part in parts),
             sum(part.n_missing for part in parts),
             sum((part.gaps for part in parts), Counter()),
-            frozenset().union(*(part.invalid for part in parts)),
+            sum((part.invalid for part in parts), Counter()),
             {text: Seen.merge([part.seen[text] for part in parts]) for text in parts[0].seen},
             {name: union(name) for name in parts[0].variables},
         )
@@ -108,9 +108,9 @@ class Survey:
         self, formula: Formula, states: dict[str, State], not_row_wise: list[str], repeated: bool
     ) -> Design:
         self.check_count(self.n_rows, 0)
-        for text in sorted(self.invalid):
+        for text, count in self.invalid.items():
             warn(
-                f"{text!r} is undefined (NaN) for {self.gaps[text]:,} row(s) whose inputs are present, as the log of "
+                f"{text!r} is undefined (NaN) for {count:,} row(s) whose inputs are present, as the log of "
                 "a negative number is. They are dropped as missing."
             )
         return build(formula, self.seen, states, not_row_wise, np.inf if repeated else self.n_rows)

@@ -1,0 +1,92 @@
+import io
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from robustlm import RobustLM
+from robustlm.robust_cov import Bisquare, RobustCov
+from tests.helpers import CRIME, ESTIMATORS, arrays, dataset, frame
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_each_row_gets_its_class(estimator):
+    data = frame(400).rename(index="r{}".format)
+    data.loc["r1", ["x", "z", "g", "y"]] = 7, 3, "a", 12
+    data.loc["r2", ["x", "z", "g", "y"]] = 7, 3, "a", -20
+    data.loc[["r3", "r4"], ["x", "z", "g", "y"]] = [[0, 3, "a", 50], [0, 3, "a", -2]]
+    result = RobustLM.from_formula("y ~ x + z + g", data, estimator=estimator).fit()
+    table = result.outlier_table()
+    assert list(table.loc[["r1", "r2", "r3", "r4"], "class"]) == [
+        "good leverage",
+        "bad leverage",
+        "vertical outlier",
+        "regular",
+    ]
+    assert list(table.index[:2]) == ["r3", "r2"] and table.sresid.abs().is_monotonic_decreasing
+    for name in ("sresid", "weights", "leverage_weights"):
+        assert_allclose(table[name][data.index], getattr(result, name))
+    assert_allclose(
+        table.distance[data.index], RobustCov(data[["x", "z"]], Bisquare()).fit().distances, rtol=1e-6
+    )
+
+
+def test_distances_do_without_columns_that_have_no_spread():
+    data = frame().assign(spend=lambda d: d.z.where(d.z > 4, 0))
+    with pytest.warns(Warning, match="leave out 'spend'"):
+        table = RobustLM.from_formula("y ~ x + spend", data).fit().outlier_table()
+    assert_allclose(table.distance.sort_index(), RobustCov(data.x, Bisquare()).fit().distances, rtol=1e-6)
+    assert not RobustLM.from_formula("y ~ g", data).fit().outlier_table().distance.any()
+
+
+def test_the_diagnostic_plots_label_the_worst_rows():
+    data = dataset("statecrime").rename(index={"Louisiana": "$\\broken{"})
+    result = RobustLM.from_formula(CRIME, data, estimator="schweppe").fit()
+    figure = result.plot_diagnostics()
+    figure.savefig(io.BytesIO())
+    for panel in figure.axes:
+        assert [text.get_text() for text in panel.texts] == list(result.outlier_table().index[:3])
+    assert_allclose(
+        figure.axes[0].collections[0].get_offsets(), np.column_stack([result.fittedvalues, result.sresid])
+    )
+    own, axes = plt.subplots(1, 4)
+    assert result.plot_diagnostics(axes) is own and all(panel.collections for panel in axes)
+
+
+def test_many_rows_are_thinned_but_the_extremes_are_kept():
+    result = RobustLM(*arrays(200_000)).fit()
+    points = result.plot_diagnostics().axes[1].collections[0].get_offsets()
+    assert len(points) < 6000 and points[:, 1].max() == result.sresid.max()
+    assert abs(points[:, 0].max() - 4.56) < 0.02  # the normal quantile of the largest of 200,000
+
+
+def test_an_exact_fit_can_be_plotted():
+    with pytest.warns(Warning, match="scale is zero"):
+        result = RobustLM([2, 5, 8, 11, 100, 17, 20], np.vander(range(7), 2)).fit()
+    assert result.plot_diagnostics(n_labels=1).axes[0].texts[0].get_text() == "4"
+
+
+def test_the_scatter_plot_draws_both_ellipses():
+    data = dataset("statecrime")[["murder", "poverty", "single"]]
+    result, pair = RobustCov(data, Bisquare()).fit(), ["single", "murder"]
+    lines = result.plot(pair).axes[1].lines
+    for line, centre, cov in zip(
+        lines, (result.location, data.mean()), (result.cov, data.cov()), strict=True
+    ):
+        offsets = line.get_xydata() - centre[pair].to_numpy()
+        assert_allclose((offsets @ np.linalg.inv(cov.loc[pair, pair]) * offsets).sum(axis=1), 7.377759)
+    assert len(RobustCov(data.murder).fit().plot().axes) == 2
+
+
+def test_without_matplotlib_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"robustlm\[plot\]"):
+        RobustLM(*arrays()).fit().plot_diagnostics()
