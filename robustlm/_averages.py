@@ -21,9 +21,7 @@ _EVALUATIONS = 3e7  # of a user's ψ, beyond which we interpolate in w
 
 def schweppe_averages(rows: Rows, sresid: Callable[[Block], Array], norm: Norm) -> Averages:
     if (pieces := norm._pieces) is not None:
-        return _by_running_sums(
-            distribution(rows, lambda b: np.abs(sresid(b)), rows.gather_limit, 12), pieces
-        )
+        return _by_running_sums(distribution(rows, lambda b: np.abs(sresid(b)), rows.gather_limit, 12), pieces)
     sizes = distribution(rows, sresid, 2**15, 8)
     weights = np.unique(
         distribution(rows, lambda block: block.ones if block.lev is None else block.lev, 2**15, 8).points
@@ -31,8 +29,12 @@ def schweppe_averages(rows: Rows, sresid: Callable[[Block], Array], norm: Norm) 
     count = max(int(_EVALUATIONS / len(sizes.points)), 256)
     if len(weights) > count:
         weights = weights[np.linspace(0, len(weights) - 1, count).astype(int)]
-    table = np.array([[sizes.mean(norm.psi_deriv(sizes.points / w)), sizes.mean((w * norm.psi(sizes.points / w)) ** 2)]
-                      for w in weights])  # fmt: skip
+    table = np.array(
+        [
+            [sizes.mean(norm.psi_deriv(sizes.points / w)), sizes.mean((w * norm.psi(sizes.points / w)) ** 2)]
+            for w in weights
+        ]
+    )
     logs, first = np.unique(np.log(weights), return_index=True)
     if len(logs) == 1:
         return lambda w: (np.full(len(w), table[0, 0]), np.full(len(w), table[0, 1]))

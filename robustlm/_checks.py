@@ -72,7 +72,5 @@ def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
 
 def quoted(names: Collection[Any], most: int = 8) -> str:
     """A list for a message, cut short if it is long."""
-    shown = [
-        repr(name.item() if isinstance(name, np.number | np.str_) else name) for name in list(names)[:most]
-    ]
+    shown = [repr(name.item() if isinstance(name, np.number | np.str_) else name) for name in list(names)[:most]]
     return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -18,11 +18,7 @@ def parse(hypotheses: Any, names: list[str]) -> tuple[Array, Array]:
     """R and q, for the hypotheses Rθ = q."""
     if isinstance(hypotheses, Mapping):
         return parse((parse(list(hypotheses), names)[0], list(hypotheses.values())), names)
-    if (
-        isinstance(hypotheses, list | tuple)
-        and hypotheses
-        and all(isinstance(part, str) for part in hypotheses)
-    ):
+    if isinstance(hypotheses, list | tuple) and hypotheses and all(isinstance(part, str) for part in hypotheses):
         hypotheses = ", ".join(hypotheses)
     if isinstance(hypotheses, str):
         rows = _from_text(hypotheses, names)
@@ -55,9 +51,7 @@ def _from_text(text: str, names: list[str]) -> Array:
             case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
                 return linear(node.operand) * (-1 if isinstance(node.op, ast.USub) else 1)
             case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return np.asarray(
-                    linear(node.left) + linear(node.right) * (-1 if isinstance(node.op, ast.Sub) else 1)
-                )
+                return np.asarray(linear(node.left) + linear(node.right) * (-1 if isinstance(node.op, ast.Sub) else 1))
             case ast.BinOp(op=ast.Mult() | ast.Div()):
                 left, right = linear(node.left), linear(node.right)
                 if not right[:-1].any() and (right[-1] or isinstance(node.op, ast.Mult)):

@@ -35,9 +35,15 @@ class Estimates:
             noise = np.outer(row_norms(basis.to_params / sizes), row_norms(covariance.unknown.T * sizes))
             unknown[np.abs(unknown) < 1e-7 * noise] = 0
         return cls(
-            basis.params(coefs), coefs, basis.to_params, covariance.matrix, covariance.yardstick, basis.null, unknown,
+            basis.params(coefs),
+            coefs,
+            basis.to_params,
+            covariance.matrix,
+            covariance.yardstick,
+            basis.null,
+            unknown,
             basis.constant,
-        )  # fmt: skip
+        )
 
     @property
     def rank(self) -> int:
@@ -54,9 +60,7 @@ class Estimates:
     def _positive(self, loadings: Array) -> Array:
         variances = ((loadings @ self.cov) * loadings).sum(axis=1)
         rounding = 1e-13 * np.abs(((loadings @ self.yardstick) * loadings).sum(axis=1))
-        return np.where(
-            ((variances > rounding) & (variances < np.inf)) | ~loadings.any(axis=1), variances, np.nan
-        )
+        return np.where(((variances > rounding) & (variances < np.inf)) | ~loadings.any(axis=1), variances, np.nan)
 
     @cached_property
     def bse(self) -> Array:
@@ -134,6 +138,4 @@ def _eliminate(contrasts: Array, values: Array, sizes: Array) -> tuple[Array, Ar
 
 def _touches(contrasts: Array, directions: Array) -> Array:
     """Which contrasts change along some of `directions`."""
-    return np.asarray(
-        (np.abs(contrasts @ directions) > 1e-9 * (np.abs(contrasts) @ np.abs(directions))).any(axis=1)
-    )
+    return np.asarray((np.abs(contrasts @ directions) > 1e-9 * (np.abs(contrasts) @ np.abs(directions))).any(axis=1))

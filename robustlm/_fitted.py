@@ -73,9 +73,7 @@ class Plane:
         if self.scale:
             return self.resid(block) if block.root is None else self.resid(block) * block.root
         return snap(
-            block._replace(x=block.x * block.ones[:, None], y=block.y * block.ones),
-            self.params,
-            self.tolerance,
+            block._replace(x=block.x * block.ones[:, None], y=block.y * block.ones), self.params, self.tolerance
         )
 
     def sresid(self, block: Block) -> Array:
@@ -139,17 +137,8 @@ class Inference:
 
     def record(self) -> dict[str, Any]:
         estimates = {name: getattr(self.estimates, name) for name in self.estimates.__dataclass_fields__}
-        request = {
-            "name": self.request.name,
-            "groups": self.request.named_groups,
-            "maxlags": self.request.maxlags,
-        }
-        return {
-            **vars(self),
-            "estimates": estimates,
-            "request": request,
-            "troubles": list(map(tuple, self.troubles)),
-        }
+        request = {"name": self.request.name, "groups": self.request.named_groups, "maxlags": self.request.maxlags}
+        return {**vars(self), "estimates": estimates, "request": request, "troubles": list(map(tuple, self.troubles))}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Inference":

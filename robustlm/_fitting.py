@@ -39,9 +39,7 @@ class Choices:
     prior_weights: list[str]
 
     def tuned(self, widening: float) -> Norm:
-        return (
-            self.norm._widened(widening) if self.by_name and isinstance(self.norm, TunedNorm) else self.norm
-        )
+        return self.norm._widened(widening) if self.by_name and isinstance(self.norm, TunedNorm) else self.norm
 
 
 class Options(NamedTuple):
@@ -69,7 +67,7 @@ def plan_leverage(rows: Rows, layout: Layout, choices: Choices) -> LeveragePlan 
         columns: Columns | None = Columns(list(range(len(layout.names))))
     else:
         columns = _leverage_fit.default_columns(rows, layout)
-    return columns and LeveragePlan(choices.leverage or default, columns, columns.basis(rows, layout))
+    return None if columns is None else LeveragePlan(choices.leverage or default, columns, columns.basis(rows, layout))
 
 
 def widening(choices: Choices, plan: LeveragePlan | None) -> float:
@@ -122,17 +120,13 @@ def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> 
     s_fit = None
     if estimator == "mm":
         monitor.stage = "S-estimate"
-        s_fit = starts.s_estimate(
-            basis, norms.Bisquare(S_TUNING), start, options.tol, max(options.maxiter, 200)
-        )
+        s_fit = starts.s_estimate(basis, norms.Bisquare(S_TUNING), start, options.tol, max(options.maxiter, 200))
     if s_fit is not None and options.scale_est is None:
         rule = scale._Scale(FixedScale(s_fit.scale), 0.5, "S-estimate")
     else:
         chi_factor = np.inf if isinstance(norm, norms.LeastSquares) else factor
         weights = partial(leverage_distribution, basis)
-        rule = scale._resolve(
-            options.scale_est or "mad", chi_factor, weighting, weights, basis.nobs - basis.rank
-        )
+        rule = scale._resolve(options.scale_est or "mad", chi_factor, weighting, weights, basis.nobs - basis.rank)
     problem = starts.make_problem(basis, norm, weighting, rule.rule)
 
     history: dict[str, Any] = {"params": [], "scale": [], "change": []}
@@ -141,9 +135,7 @@ def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> 
         params = basis.params(coefs)
         for values, value in zip(history.values(), (params, sigma, change), strict=True):
             values.append(value)
-        monitor.iteration(
-            "regression", iteration, data.by_column(params) if monitor.has_callback else None, change
-        )
+        monitor.iteration("regression", iteration, data.by_column(params) if monitor.has_callback else None, change)
 
     if s_fit is not None and not s_fit.scale and not isinstance(options.scale_est, float):
         solution = replace(s_fit, n_iter=1)
@@ -166,9 +158,19 @@ def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> 
     converged = not any(trouble.flag.endswith("not_converged") for trouble in troubles)
     history["iteration"] = solution.n_iter
     fitted = Fitted(
-        plane, str(norm), rule.label, rule.constant, _leverage_label(choices, leverage_fit), basis.nobs,
-        basis.offset + basis.y_centre, s_coefs, solution.n_iter, converged, history, troubles,
-    )  # fmt: skip
+        plane,
+        str(norm),
+        rule.label,
+        rule.constant,
+        _leverage_label(choices, leverage_fit),
+        basis.nobs,
+        basis.offset + basis.y_centre,
+        s_coefs,
+        solution.n_iter,
+        converged,
+        history,
+        troubles,
+    )
     return fitted, inference
 
 
@@ -194,9 +196,7 @@ def infer_again(data: Dataset, fitted: Fitted, earlier: Estimates, request: cova
                 basis.params(earlier.coefs), earlier.params
             ):
                 return coefs
-            return basis.coefs(
-                earlier.params + earlier.to_params @ (coefs - earlier.coefs)
-            )  # it was fitted elsewhere
+            return basis.coefs(earlier.params + earlier.to_params @ (coefs - earlier.coefs))  # it was fitted elsewhere
 
         s_coefs = None if fitted.s_coefs is None else current(fitted.s_coefs)
         weighting = ESTIMATORS[plane.estimator].weighting

@@ -25,13 +25,9 @@ from ._trouble import warn
 
 def _warn_undefined(inference: Inference, contrasts: Array) -> None:
     if not inference.estimates.estimable(contrasts).all():
-        warn(
-            "A contrast is not estimable, because the columns it involves are linearly dependent. Its test is NaN."
-        )
+        warn("A contrast is not estimable, because the columns it involves are linearly dependent. Its test is NaN.")
     else:
-        warn(
-            "A contrast has no positive variance under this covariance (see the summary), so its test is NaN."
-        )
+        warn("A contrast has no positive variance under this covariance (see the summary), so its test is NaN.")
 
 
 def t_test(inference: Inference, contrasts: Array, values: Array, use_t: bool) -> Any:
@@ -43,9 +39,7 @@ def t_test(inference: Inference, contrasts: Array, values: Array, use_t: bool) -
     statistic = (effect - values) / np.where(sd > 0, sd, np.nan)
     if use_t:
         return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=inference.df)
-    return ContrastResults(
-        effect=effect, statistic=statistic, sd=sd, df_denom=inference.df, distribution="norm"
-    )
+    return ContrastResults(effect=effect, statistic=statistic, sd=sd, df_denom=inference.df, distribution="norm")
 
 
 def wald_test(inference: Inference, contrasts: Array, values: Array, use_f: bool) -> Any:
@@ -63,34 +57,21 @@ def wald_test(inference: Inference, contrasts: Array, values: Array, use_f: bool
         warn(f"Only {df} of the {asked} hypotheses are independent; the test has {df} degrees of freedom.")
     if use_f:
         return ContrastResults(F=statistic / df, df_denom=inference.df, df_num=df)
-    return ContrastResults(
-        chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
-    )
+    return ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
 
 
 def wald_test_terms(
-    inference: Inference,
-    data: Dataset,
-    use_f: bool,
-    skip_single: bool,
-    extra: Sequence[Any],
-    combine: Sequence[str],
+    inference: Inference, data: Dataset, use_f: bool, skip_single: bool, extra: Sequence[Any], combine: Sequence[str]
 ) -> Any:
     names = data.layout.texts
     identity = np.eye(len(names))
     terms = [(name, identity[j : j + 1]) for j, name in enumerate(names)]
     if data.design is not None:
-        terms = [
-            (term.name, identity[term.start : term.stop])
-            for term in data.design.terms
-            if term.stop > term.start
-        ]
+        terms = [(term.name, identity[term.start : term.stop]) for term in data.design.terms if term.stop > term.start]
     tests: list[tuple[str, Any]] = [(name, rows) for name, rows in terms if len(rows) > 1 or not skip_single]
     for part in combine:
         if not (matching := [rows for name, rows in terms if part in name]):
-            raise ValueError(
-                f"combine_terms: no term contains {part!r}; the terms are {quoted(dict(terms))}."
-            )
+            raise ValueError(f"combine_terms: no term contains {part!r}; the terms are {quoted(dict(terms))}.")
         tests.append((part, np.vstack(matching)))
     tests += extra
     results = [wald_test(inference, *_constraints.parse(rows, names), use_f) for _, rows in tests]
@@ -105,32 +86,20 @@ def wald_test_terms(
 
 
 def t_test_pairwise(
-    inference: Inference,
-    data: Dataset,
-    use_t: bool,
-    name: str,
-    methods: Sequence[str],
-    alpha: float,
-    labels: Any,
+    inference: Inference, data: Dataset, use_t: bool, name: str, methods: Sequence[str], alpha: float, labels: Any
 ) -> Any:
     design = data.design
     if design is None:
         raise ValueError("t_test_pairwise needs a model made by from_formula, which knows its factors.")
-    factors = {
-        term.name: term for term in design.terms if len(term.factors) == 1 and term.name in design.levels
-    }
+    factors = {term.name: term for term in design.terms if len(term.factors) == 1 and term.name in design.levels}
     term = factors.get(name) or factors.get(f"C({name})")
     if term is None:
-        raise ValueError(
-            f"{name!r} is not a factor of the model on its own; those are: {quoted(factors) or 'none'}."
-        )
+        raise ValueError(f"{name!r} is not a factor of the model on its own; those are: {quoted(factors) or 'none'}.")
     coding = term.products[-1][1][0].coding
     assert coding is not None
     levels = design.levels[term.name] if labels is None else list(labels)
     if len(levels) != len(coding):
-        raise ValueError(
-            f"factor_labels must name the {len(coding)} levels of {term.name!r}; got {len(levels)}."
-        )
+        raise ValueError(f"factor_labels must name the {len(coding)} levels of {term.name!r}; got {len(levels)}.")
     first, second = np.array(list(combinations(range(len(levels)), 2))).T
     contrasts = np.zeros((len(first), len(design.names)))
     contrasts[:, term.stop - coding.shape[1] : term.stop] = coding[second] - coding[first]
@@ -144,11 +113,7 @@ def t_test_pairwise(
                 adjusted[known] = multipletests(pvalues[known], alpha, method)[1]
         frame[f"pvalue-{method}"], frame[f"reject-{method}"] = adjusted, adjusted <= alpha
     return MultiCompResult(
-        result_frame=frame,
-        contrasts=contrasts,
-        term=term.name,
-        contrast_labels=pairs,
-        term_encoding_matrix=coding,
+        result_frame=frame, contrasts=contrasts, term=term.name, contrast_labels=pairs, term_encoding_matrix=coding
     )
 
 
@@ -181,9 +146,7 @@ def tau_test(
         def sums(block: Block) -> tuple[float, Array]:
             own = block._replace(x=block.x[:, :width])
             scaled = block._replace(x=block.x * block.ones[:, None])
-            return -loss_rise(scaled, plane.norm, Weighting(), plane.t(own), step, plane.scale), _psi_sums(
-                plane, own
-            )
+            return -loss_rise(scaled, plane.norm, Weighting(), plane.t(own), step, plane.scale), _psi_sums(plane, own)
 
         rise, (_, square, slope) = rows.sum(sums)
     _refuse_flat(slope, "The tau test")
@@ -198,8 +161,6 @@ def rfpe(data: Dataset, plane: Plane, rank: int) -> float:
         raise ValueError("rfpe is undefined at a scale of zero. Pass a positive scale.")
     with Monitor() as monitor:
         rows = data.rows(monitor.count_pass).map(plane.taking_part)
-        loss, (n, square, slope) = rows.sum(
-            lambda b: (b.total(plane.norm.rho(plane.t(b))), _psi_sums(plane, b))
-        )
+        loss, (n, square, slope) = rows.sum(lambda b: (b.total(plane.norm.rho(plane.t(b))), _psi_sums(plane, b)))
     _refuse_flat(slope, "rfpe")
     return float(loss / n + rank / n * square / slope)

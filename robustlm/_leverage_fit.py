@@ -38,9 +38,7 @@ class Columns:
 
     def basis(self, rows: Rows, layout: Layout) -> Basis:
         constant = self.positions.index(layout.constant) if layout.constant in self.positions else None
-        return find_basis(
-            rows.map(self), 0 if self.add_constant else constant, resistant=True, centre_y=False
-        )
+        return find_basis(rows.map(self), 0 if self.add_constant else constant, resistant=True, centre_y=False)
 
 
 def default_columns(rows: Rows, layout: Layout) -> Columns | None:
@@ -77,9 +75,15 @@ class LeverageFit:
 
 
 def find_weights(
-    kind: _Leverage, columns: Columns, basis: Basis, layout: Layout, settings: scatter.Settings, monitor: Monitor,
-    start: Array | None = None, own: bool = False,
-) -> tuple[LeverageFit, list[Trouble]]:  # fmt: skip
+    kind: _Leverage,
+    columns: Columns,
+    basis: Basis,
+    layout: Layout,
+    settings: scatter.Settings,
+    monitor: Monitor,
+    start: Array | None = None,
+    own: bool = False,
+) -> tuple[LeverageFit, list[Trouble]]:
     """Solve for A in the working columns of `basis`. The monitor's callback hears of it if it is its `own`."""
     m = basis.rank
     label = kind._label(m)
@@ -102,9 +106,7 @@ def find_weights(
     fit = LeverageFit(kind, columns, original(solution.frame), solution.n_iter, solution.converged)
     if solution.converged:
         return fit, []
-    message = (
-        f"The leverage weights, {label}, did not converge in {solution.n_iter} iterations; the last is kept. "
-    )
+    message = f"The leverage weights, {label}, did not converge in {solution.n_iter} iterations; the last is kept. "
     if solution.stretched is None:
         message += "Raise maxiter or c."
     else:

@@ -23,9 +23,7 @@ def _watched() -> bool:
 class Monitor:
     """The context in which solvers run. It counts their passes over the data and reports their iterations."""
 
-    def __init__(
-        self, callback: Callback | None = None, disp: int = False, progress: bool | None = False
-    ) -> None:
+    def __init__(self, callback: Callback | None = None, disp: int = False, progress: bool | None = False) -> None:
         _checks.function("callback", callback, optional=True)
         self._callback, self.has_callback = callback, callback is not None
         self._every = int(disp) if isinstance(disp, bool | np.bool_) else _checks.whole("disp", disp, 0)

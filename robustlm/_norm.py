@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import astuple, fields
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
@@ -54,7 +54,7 @@ class Norm(ABC):
 class TunedNorm(Norm):
     """A dataclass norm whose fields are tuning constants in units of t."""
 
-    __dataclass_fields__: Any
+    __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -86,6 +86,4 @@ def _widening(norm: TunedNorm, efficiency: float) -> float:
     if efficiency <= least:
         name = type(norm).__name__
         raise ValueError(f"efficiency must be above {least:.3g} for the {name} norm; got {efficiency}.")
-    return float(
-        brentq(lambda factor: _efficiency(norm._widened(factor)) - efficiency, 0.01, 1e3, xtol=1e-13)
-    )
+    return float(brentq(lambda factor: _efficiency(norm._widened(factor)) - efficiency, 0.01, 1e3, xtol=1e-13))

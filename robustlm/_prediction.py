@@ -39,9 +39,7 @@ def prediction_table(data: Dataset, estimates: Estimates, variance: float, new: 
         return values(block.x, block.root)
 
     return (
-        data.per_row(own_rows, names)
-        if new is None
-        else read.on_new_rows(data.layout, data.design, new, values, names)
+        data.per_row(own_rows, names) if new is None else read.on_new_rows(data.layout, data.design, new, values, names)
     )
 
 

@@ -8,15 +8,15 @@ import pandas as pd
 from . import _checks
 from ._core import scatter
 from ._core.basis import Basis
+from ._core.linalg import qr_factor
+from ._core.rows import MemoryRows
 from ._core.sampling import representative
 from ._core.types import Array
 
 
 def settings(method: str, bl: Any, bd: Any, tol: Any, maxiter: Any) -> scatter.Settings:
     bounds = _checks.positive("bl", bl), _checks.positive("bd", bd)
-    return scatter.Settings(
-        method, *bounds, _checks.positive("tol", tol), _checks.whole("maxiter", maxiter, 1)
-    )
+    return scatter.Settings(method, *bounds, _checks.positive("tol", tol), _checks.whole("maxiter", maxiter, 1))
 
 
 def by_name(argument: str, value: Any, names: list[Any], named: bool) -> Array:
@@ -26,9 +26,7 @@ def by_name(argument: str, value: Any, names: list[Any], named: bool) -> Array:
         if set(value.index) == set(names):
             value = value[names]
         elif not isinstance(value.index, pd.RangeIndex):
-            raise ValueError(
-                f"{argument} is labelled {_checks.quoted(value.index)}, not {_checks.quoted(names)}."
-            )
+            raise ValueError(f"{argument} is labelled {_checks.quoted(value.index)}, not {_checks.quoted(names)}.")
     return _checks.finite_array(argument, value, (len(names),))
 
 
@@ -36,9 +34,7 @@ def start_transform(value: Any, width: int) -> Array:
     transform = _checks.finite_array("start_transform", value, (width, width))
     if not transform.diagonal().all():
         place = int(np.argmin(transform.diagonal() != 0))
-        raise ValueError(
-            f"start_transform has a zero on its diagonal, at [{place}, {place}]; it must have none."
-        )
+        raise ValueError(f"start_transform has a zero on its diagonal, at [{place}, {place}]; it must have none.")
     if np.triu(transform, 1).any():
         raise ValueError("start_transform must be lower triangular, but has entries above its diagonal.")
     return transform
@@ -49,7 +45,7 @@ def lower(transform: Array) -> Array:
     if transform.shape[0] != transform.shape[1]:
         return transform
     if np.triu(transform, 1).any():
-        transform = np.linalg.qr(transform[::-1, ::-1], mode="r")[::-1, ::-1]
+        transform = qr_factor(transform[::-1, ::-1])[::-1, ::-1]
     signed: Array = transform * np.sign(transform.diagonal())[:, None] + 0.0
     return signed
 
@@ -59,9 +55,7 @@ def refuse_dependent(basis: Basis, names: list[Any], skip: int = 0) -> "Degenera
     dependent = [j - skip for j in basis.dependent]
     others = [j for j in np.flatnonzero(basis.null[skip:].any(axis=1)) if j not in dependent]
     message = f"The columns are linearly dependent: {_checks.quoted([names[j] for j in dependent])} "
-    message += (
-        f"can be computed from {_checks.quoted([names[j] for j in others])}" if others else "is constant"
-    )
+    message += f"can be computed from {_checks.quoted([names[j] for j in others])}" if others else "is constant"
     return Degenerate(f"{message}. Drop the former.", dependent)
 
 
@@ -79,5 +73,5 @@ def crowded_columns(direction: Array, start: Array) -> list[int]:
     return list(np.flatnonzero(loadings > 0.05 * loadings.max()).tolist())
 
 
-def sample_of(basis: Basis) -> Any:
+def sample_of(basis: Basis) -> MemoryRows:
     return representative(basis.rows, basis.sample, basis.gram, basis.fraction)

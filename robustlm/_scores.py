@@ -16,9 +16,7 @@ def _cluster_sums(block: Block, scores: Scores) -> tuple[GroupSums, ...]:
     assert block.groups is not None
     keys = list(block.groups.T)
     if len(keys) == 2:
-        keys.append(
-            keys[0] * np.uint64(2**32 + 15) + keys[1]
-        )  # exact for codes, and as good as a hash for hashes
+        keys.append(keys[0] * np.uint64(2**32 + 15) + keys[1])  # exact for codes, and as good as a hash for hashes
     values = block.weigh(np.ascontiguousarray(scores(block).T))
     return tuple(GroupSums.of(key, values) for key in keys)
 
@@ -48,9 +46,7 @@ class _LagSums:
         total = np.zeros((s.shape[1],) * 2)
         if block.freq is not None:
             if (block.freq % 1).any():
-                raise ValueError(
-                    "cov_type='HAC' needs whole freq_weights: a row stands for that many in a row."
-                )
+                raise ValueError("cov_type='HAC' needs whole freq_weights: a row stands for that many in a row.")
             # Once a row fills the window, each further copy adds the same amount.
             copies = np.minimum(block.freq, maxlags + 1)
             total += (s.T * (block.freq - copies) * (maxlags + 1)) @ s

@@ -110,8 +110,6 @@ def param_cov(
         pieces = basis.rows.sum(lambda block: [np.column_stack(result.diagonals(block))])
     diagonals = np.zeros((len(data.block.x), 2))
     diagonals[active(data.block._replace(y=np.arange(len(diagonals)))).y] = np.concatenate(pieces)
-    announce(
-        _fitting.rank_trouble(data.layout, basis) + result.troubles + estimates.troubles(data.layout.texts)
-    )
+    announce(_fitting.rank_trouble(data.layout, basis) + result.troubles + estimates.troubles(data.layout.texts))
     d, p = (data.by_row(values) for values in diagonals.T)
     return ParamCov(data.by_column(estimates.cov_params()), data.by_column(estimates.bse), d, p)

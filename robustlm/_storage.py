@@ -44,9 +44,7 @@ class _Unavailable:
 
 def _public_name(value: Any) -> str | None:
     for module in _CHOICE_MODULES:
-        if getattr(importlib.import_module(f"{__package__}.{module}"), type(value).__name__, None) is type(
-            value
-        ):
+        if getattr(importlib.import_module(f"{__package__}.{module}"), type(value).__name__, None) is type(value):
             return f"{module}.{type(value).__name__}"
     return None
 
@@ -79,9 +77,7 @@ def _decode_index(kind: str, *parts: Any) -> pd.Index:
         return dates if parts[2] is None else pd.DatetimeIndex(dates, freq="infer")
     try:
         return pd.Index(
-            values,
-            dtype=object if parts[1] == "str" and pd.__version__ < "3" else parts[1],
-            tupleize_cols=False,
+            values, dtype=object if parts[1] == "str" and pd.__version__ < "3" else parts[1], tupleize_cols=False
         )
     except (TypeError, ValueError, ImportError):  # a type that this installation lacks
         return pd.Index(values, tupleize_cols=False)
@@ -118,9 +114,7 @@ def encode(value: Any) -> Any:
     if isinstance(value, _Unavailable):
         return value.stored
     if (name := _public_name(value)) is not None:
-        arguments = (
-            {f.name: getattr(value, f.name) for f in fields(value)} if is_dataclass(value) else value._given
-        )
+        arguments = {f.name: getattr(value, f.name) for f in fields(value)} if is_dataclass(value) else value._given
         return "choice", name, encode(arguments)
     label = getattr(value, "__qualname__", None) or type(value).__qualname__
     try:
@@ -190,9 +184,7 @@ def save(result: Any, path: Any) -> None:
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".robustlm-{uuid.uuid4().hex}.tmp")
     if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {str(path)!r}: the folder {str(target.parent)!r} does not exist."
-        )
+        raise FileNotFoundError(f"Cannot save to {str(path)!r}: the folder {str(target.parent)!r} does not exist.")
     try:
         with open(draft, "xb") as file:
             if target.is_file():

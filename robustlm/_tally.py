@@ -35,9 +35,7 @@ def _relative_weights(plane: Plane, block: Block) -> Array:
 @lru_cache(maxsize=256)
 def _normal_means(norm: Norm, w: float) -> tuple[float, float]:
     """E ψ(Z)/Z and E Z·ψ(Z), for the ψ(z) = w·norm.psi(z/w) that a row of Schweppe weight w sees."""
-    return normal_expectation(lambda z: norm.weights(z / w)), normal_expectation(
-        lambda z: z * z * norm.weights(z / w)
-    )
+    return normal_expectation(lambda z: norm.weights(z / w)), normal_expectation(lambda z: z * z * norm.weights(z / w))
 
 
 def _rsquared_constant(plane: Plane, rows: Rows) -> float:

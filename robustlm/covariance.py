@@ -106,15 +106,11 @@ _ZERO_CORRECTION = Trouble(
 )
 
 
-def _sandwich(
-    fit: _Fit, label: str, diagonals: Diagonals, bread: Array, meat: Array, power: float
-) -> _Covariance:
+def _sandwich(fit: _Fit, label: str, diagonals: Diagonals, bread: Array, meat: Array, power: float) -> _Covariance:
     """σ²·bread⁻¹·meat·bread⁻¹. `power` is the mean square of the scores' weights."""
     inverse, null = invert(bread)
     matrix = fit.scale * inverse @ meat @ inverse * fit.scale
-    result = _Covariance(
-        (matrix + matrix.T) / 2, null, label, diagonals, power * fit.scale * inverse * fit.scale
-    )
+    result = _Covariance((matrix + matrix.T) / 2, null, label, diagonals, power * fit.scale * inverse * fit.scale)
     if null.size:
         message = (
             "S1 = X'DX/n is singular: in some direction no row has a residual at which psi has a slope, as when "
@@ -129,9 +125,7 @@ def _average(fit: _Fit, request: _Request, k_power: int | None = None) -> _Covar
     """D and P from means over all the residuals; with `k_power`, times n/(n − k) and that power of K."""
     basis, n = fit.basis, fit.basis.nobs
     if fit.weighting.schweppe and basis.sample.lev is not None:
-        averages = schweppe_averages(
-            basis.rows, lambda block: residuals(block, fit.coefs) / fit.scale, fit.norm
-        )
+        averages = schweppe_averages(basis.rows, lambda block: residuals(block, fit.coefs) / fit.scale, fit.norm)
 
         def diagonals(block: Block) -> tuple[Array, Array]:
             assert block.lev is not None
@@ -182,9 +176,7 @@ def _rejected_rows_dominate(fit: _Fit, bread: Array, diagonals: Diagonals) -> bo
 
 def _observed_diagonals(fit: _Fit, block: Block) -> tuple[Array, Array]:
     t = fit.t(block)
-    return fit.weighting.in_slope(block, fit.norm.psi_deriv(t)), fit.weighting.in_score(
-        block, fit.norm.psi(t)
-    ) ** 2
+    return fit.weighting.in_slope(block, fit.norm.psi_deriv(t)), fit.weighting.in_score(block, fit.norm.psi(t)) ** 2
 
 
 def _huber(fit: _Fit, request: _Request) -> _Covariance:
@@ -194,9 +186,7 @@ def _huber(fit: _Fit, request: _Request) -> _Covariance:
     if not (moments.slope > 0 and moments.score_square > 0):
         return _unknown(fit, request.name, diagonals, _ZERO_CORRECTION)
     k, power = moments.k(basis), moments.score_square / (basis.nobs - basis.rank)
-    meat = (
-        bread * (k * power * basis.nobs / moments.slope) if request.name == "H2" else basis.gram * (power / k)
-    )
+    meat = bread * (k * power * basis.nobs / moments.slope) if request.name == "H2" else basis.gram * (power / k)
     return _sandwich(fit, request.name, diagonals, bread, meat, power)
 
 
@@ -223,9 +213,7 @@ def _linearise(fit: _Fit) -> tuple[Array, _scores.Scores, float]:
         values: Array = block.x * fit.weighting.in_score(block, fit.norm.psi(fit.t(block)))[:, None]
         if fit.s_coefs is not None:
             drift, chi_total, chi_slope = through_scale
-            values -= np.outer(
-                scale_terms(block, fit.s_coefs)[0] - chi_total / fit.basis.nobs, drift / chi_slope
-            )
+            values -= np.outer(scale_terms(block, fit.s_coefs)[0] - chi_total / fit.basis.nobs, drift / chi_slope)
         return values
 
     return bread, scores, power / fit.basis.nobs
@@ -295,9 +283,7 @@ def _cluster(fit: _Fit, request: _Request) -> _Covariance:
 def _hac(fit: _Fit, request: _Request) -> _Covariance:
     bread, scores, power = _linearise(fit)
     meat = _scores.newey_west(fit.basis.rows, scores, request.maxlags)
-    return _sandwich(
-        fit, f"HAC (maxlags={request.maxlags})", partial(_observed_diagonals, fit), bread, meat, power
-    )
+    return _sandwich(fit, f"HAC (maxlags={request.maxlags})", partial(_observed_diagonals, fit), bread, meat, power)
 
 
 _METHODS: dict[str, Callable[[_Fit, _Request], _Covariance]] = {
@@ -319,9 +305,7 @@ _KEYWORD = {"cluster": "groups", "HAC": "maxlags"}
 def _check(cov_type: Any, cov_kwds: Any, estimator: str) -> _Request:
     name = _checks.choice("cov_type", cov_type, _METHODS)
     if name in ("H2", "H3") and estimator not in ("m", "mm"):
-        raise ValueError(
-            f"cov_type={name!r} is defined for the estimators 'm' and 'mm' only; got {estimator!r}."
-        )
+        raise ValueError(f"cov_type={name!r} is defined for the estimators 'm' and 'mm' only; got {estimator!r}.")
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError(f"cov_kwds must be a dict; got {cov_kwds!r}.")
     given, needed = dict(cov_kwds or {}), _KEYWORD.get(name)

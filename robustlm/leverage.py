@@ -92,9 +92,7 @@ class _Tuned(_Leverage):
     def _label(self, m: int) -> str:
         name, (least, formula) = type(self).__name__, self._least(m)
         if self._tuning(m) < least:
-            raise ValueError(
-                f"{name} needs c >= {formula} = {least:.5g} for m = {m} columns; got c = {self.c:g}."
-            )
+            raise ValueError(f"{name} needs c >= {formula} = {least:.5g} for m = {m} columns; got c = {self.c:g}.")
         return f"{name}(c={self._tuning(m):.5g})"
 
 
@@ -118,10 +116,10 @@ class Maronna(_Tuned):
         return float(m), "m"
 
     def _u(self, t: Array, m: int) -> Array:
-        return np.minimum(1, self._tuning(m) / (t * t))
+        return np.asarray(np.minimum(1, self._tuning(m) / (t * t)))
 
     def _f(self, t: Array, m: int) -> Array:
-        return np.minimum(1, self._tuning(m) ** 0.5 / t)
+        return np.asarray(np.minimum(1, self._tuning(m) ** 0.5 / t))
 
 
 @dataclass(frozen=True)

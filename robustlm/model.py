@@ -36,9 +36,7 @@ def _choices(
             "'bisquare', 'hampel' or 'andrews'."
         )
     if leverage is not None and ESTIMATORS[estimator].leverage is None:
-        raise ValueError(
-            f"leverage applies to the estimators 'mallows' and 'schweppe'; got estimator={estimator!r}."
-        )
+        raise ValueError(f"leverage applies to the estimators 'mallows' and 'schweppe'; got estimator={estimator!r}.")
     if isinstance(leverage, type):
         raise TypeError(f"leverage must be an object, not a class. Call it: {leverage.__name__}().")
     kind = leverage if isinstance(leverage, _Leverage) else None
@@ -181,9 +179,7 @@ class RobustLM(Model):  # type: ignore[misc]
         options = _fitting.Options(
             scale._check(scale_est),
             covariance._check(cov_type, cov_kwds, self.estimator),
-            None
-            if start_params is None
-            else by_name("start_params", start_params, layout.names, layout.named),
+            None if start_params is None else by_name("start_params", start_params, layout.names, layout.named),
             0.0 if start_scale is None else _checks.positive("start_scale", start_scale),
             _checks.positive("tol", tol),
             _checks.whole("maxiter", maxiter, 1),
@@ -192,9 +188,7 @@ class RobustLM(Model):  # type: ignore[misc]
         with Monitor(callback, disp, progress) as monitor:
             fitted, inference = _fitting.fit(data, self._choices, options, monitor)
             if layout.factors:
-                levels = _tally.rejected_levels(
-                    data.rows(monitor.count_pass, fitting=True), fitted.plane, layout
-                )
+                levels = _tally.rejected_levels(data.rows(monitor.count_pass, fitting=True), fitted.plane, layout)
                 fitted = replace(fitted, troubles=fitted.troubles + levels)
         fitted.history["passes"] = data.passes + monitor.passes
         announce(fitted.troubles + inference.troubles)
@@ -214,9 +208,7 @@ class RobustLM(Model):  # type: ignore[misc]
         if self.estimator != "schweppe" or not self._choices.by_name:
             return self._choices.norm
         with Monitor() as monitor:
-            plan = _fitting.plan_leverage(
-                self._data.rows(monitor.count_pass), self._data.layout, self._choices
-            )
+            plan = _fitting.plan_leverage(self._data.rows(monitor.count_pass), self._data.layout, self._choices)
         return self._choices.tuned(_fitting.widening(self._choices, plan))
 
     @property
@@ -258,4 +250,4 @@ class RobustLM(Model):  # type: ignore[misc]
         return _storage.pack(self._record())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(self._from_record(_storage.unpack(state))))
+        self.__dict__.update(vars(self._from_record(_storage.unpack(state))))

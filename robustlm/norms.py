@@ -30,7 +30,7 @@ def _floats(t: Any) -> Array:
 
 
 def _clip(t: Any, bound: float) -> Array:
-    return _floats(t).clip(-bound, bound)
+    return _floats(_floats(t).clip(-bound, bound))
 
 
 @dataclass(frozen=True)
@@ -59,9 +59,7 @@ class LeastSquares(TunedNorm):
     def from_efficiency(cls, efficiency: float) -> "LeastSquares":
         """Least squares has no tuning: its efficiency is 1."""
         if efficiency != 1:
-            raise ValueError(
-                f"efficiency must be 1 for LeastSquares, which has no tuning; got {efficiency!r}."
-            )
+            raise ValueError(f"efficiency must be 1 for LeastSquares, which has no tuning; got {efficiency!r}.")
         return cls()
 
 
@@ -101,9 +99,7 @@ class Hampel(TunedNorm):
     def __post_init__(self) -> None:
         a, b, c = (_checks.number(f"Hampel's {name}", getattr(self, name)) for name in "abc")
         if not (0 <= a <= b <= c and 0 < c < math.inf):
-            raise ValueError(
-                f"Hampel needs 0 <= a <= b <= c, and a finite c > 0; got a={a:g}, b={b:g}, c={c:g}."
-            )
+            raise ValueError(f"Hampel needs 0 <= a <= b <= c, and a finite c > 0; got a={a:g}, b={b:g}, c={c:g}.")
         for name, value in zip("abc", (a, b, c), strict=True):
             object.__setattr__(self, name, value)
 
@@ -200,9 +196,7 @@ class Custom(Norm):
     def __repr__(self) -> str:
         owner = getattr(self._psi, "__self__", None)
         if isinstance(owner, sm_norms.RobustNorm):
-            tuning = (
-                f"{name}={value:.5g}" for name, value in vars(owner).items() if isinstance(value, int | float)
-            )
+            tuning = (f"{name}={value:.5g}" for name, value in vars(owner).items() if isinstance(value, int | float))
             return f"{type(owner).__name__}({', '.join(tuning)})"
         return f"Custom({_functions.label(self._psi)})"
 
@@ -257,9 +251,7 @@ _TWINS: dict[type, Any] = {
 def _resolve(M: Any, estimator: str) -> tuple[Norm, bool]:
     """The norm that `M` stands for, and whether it was chosen by name, which leaves its tuning to us."""
     if M is None or isinstance(M, str):
-        name = _checks.choice(
-            "M", ("bisquare" if estimator == "mm" else "huber") if M is None else M, _BY_NAME
-        )
+        name = _checks.choice("M", ("bisquare" if estimator == "mm" else "huber") if M is None else M, _BY_NAME)
         return _MM_DEFAULT if (name, estimator) == ("bisquare", "mm") else _BY_NAME[name], True
     if isinstance(M, Hampel) and M.a == 0:
         raise ValueError("M: with Hampel's a = 0, psi is zero everywhere and determines no fit. Use a > 0.")
@@ -270,9 +262,7 @@ def _resolve(M: Any, estimator: str) -> tuple[Norm, bool]:
     if isinstance(M, sm_norms.RobustNorm):
         # A subclass need not define all three.
         own = [
-            name
-            for name in ("psi_deriv", "rho")
-            if getattr(type(M), name) is not getattr(sm_norms.RobustNorm, name)
+            name for name in ("psi_deriv", "rho") if getattr(type(M), name) is not getattr(sm_norms.RobustNorm, name)
         ]
         return Custom(M.psi, **{name: getattr(M, name) for name in own}), False
     hint = f" Call it: {M.__name__}()." if isinstance(M, type) else " Wrap a function in norms.Custom(psi)."

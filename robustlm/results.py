@@ -28,9 +28,7 @@ __all__ = ["RobustLMResults"]
 
 def _meaningless(name: str, instead: str) -> property:
     def refuse(self: object) -> NoReturn:
-        raise AttributeError(
-            f"A robust fit has no {name}, because it maximises no likelihood. Use {instead}."
-        )
+        raise AttributeError(f"A robust fit has no {name}, because it maximises no likelihood. Use {instead}.")
 
     return property(refuse)
 
@@ -88,9 +86,7 @@ class RobustLMResults(LikelihoodModelResults, LikelihoodResultsWrapper):  # type
     @property
     def pvalues(self) -> Any:
         size = np.abs(np.asarray(self.tvalues))
-        return self._data.by_column(
-            2 * (stats.norm.sf(size) if self._df is None else stats.t.sf(size, self._df))
-        )
+        return self._data.by_column(2 * (stats.norm.sf(size) if self._df is None else stats.t.sf(size, self._df)))
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Lower and upper confidence limits, one row per coefficient."""
@@ -207,9 +203,7 @@ class RobustLMResults(LikelihoodModelResults, LikelihoodResultsWrapper):  # type
     @cached_property
     def _totals(self) -> _tally.Tally:
         with Monitor(progress=None) as monitor:
-            return _tally.tally(
-                self._data.rows(monitor.count_pass), self._fitted, self.rank, bool(self.k_constant)
-            )
+            return _tally.tally(self._data.rows(monitor.count_pass), self._fitted, self.rank, bool(self.k_constant))
 
     @property
     def rsquared(self) -> float:
@@ -251,9 +245,7 @@ class RobustLMResults(LikelihoodModelResults, LikelihoodResultsWrapper):  # type
 
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test linear hypotheses jointly, by F or χ². The statistic is a float, whatever `scalar` is."""
-        return _inference.wald_test(
-            self._inference, *self._hypotheses(r_matrix), self._uses_t("use_f", use_f)
-        )
+        return _inference.wald_test(self._inference, *self._hypotheses(r_matrix), self._uses_t("use_f", use_f))
 
     def f_test(self, r_matrix: Any) -> Any:
         """`wald_test` by F."""
@@ -268,26 +260,15 @@ class RobustLMResults(LikelihoodModelResults, LikelihoodResultsWrapper):  # type
     ) -> Any:
         """A Wald test of each term of the formula, or of each column. The arguments are statsmodels'."""
         return _inference.wald_test_terms(
-            self._inference,
-            self._data,
-            self._use_t,
-            skip_single,
-            extra_constraints or [],
-            combine_terms or [],
+            self._inference, self._data, self._use_t, skip_single, extra_constraints or [], combine_terms or []
         )
 
     def t_test_pairwise(
-        self,
-        term: str,
-        method: str | list[str] = "hs",
-        alpha: float = 0.05,
-        factor_labels: Sequence[str] | None = None,
+        self, term: str, method: str | list[str] = "hs", alpha: float = 0.05, factor_labels: Sequence[str] | None = None
     ) -> Any:
         """Compare each pair of a factor's levels. `method` corrects the p-values, as in ``multipletests``."""
         methods, alpha = [method] if isinstance(method, str) else method, _checks.fraction("alpha", alpha)
-        return _inference.t_test_pairwise(
-            self._inference, self._data, self._use_t, term, methods, alpha, factor_labels
-        )
+        return _inference.t_test_pairwise(self._inference, self._data, self._use_t, term, methods, alpha, factor_labels)
 
     def compare_tau_test(self, restricted: "RobustLMResults") -> tuple[float, float, int]:
         """The τ test against a nested model on the same rows: (statistic, p-value, degrees of freedom).
@@ -295,25 +276,17 @@ class RobustLMResults(LikelihoodModelResults, LikelihoodResultsWrapper):  # type
         The restricted model is refitted with this one's norm and scale.
         """
         if not isinstance(restricted, RobustLMResults):
-            raise TypeError(
-                f"restricted must be the result of a RobustLM fit; got {type(restricted).__name__}."
-            )
+            raise TypeError(f"restricted must be the result of a RobustLM fit; got {type(restricted).__name__}.")
         if others := {self.model.estimator, restricted.model.estimator} - {"m", "mm"}:
-            raise ValueError(
-                f"The tau test is for the estimators 'm' and 'mm'; for {others.pop()!r}, use wald_test."
-            )
+            raise ValueError(f"The tau test is for the estimators 'm' and 'mm'; for {others.pop()!r}, use wald_test.")
         start = restricted._fitted.plane.params
-        return _inference.tau_test(
-            self._data, self._fitted.plane, self.rank, restricted._data, start, restricted.rank
-        )
+        return _inference.tau_test(self._data, self._fitted.plane, self.rank, restricted._data, start, restricted.rank)
 
     def rfpe(self, scale: float | None = None) -> float:
         """The robust final prediction error; less is better. Give every model compared the same `scale`."""
         plane = self._fitted.plane
         return _inference.rfpe(
-            self._data,
-            plane if scale is None else replace(plane, scale=_checks.positive("scale", scale)),
-            self.rank,
+            self._data, plane if scale is None else replace(plane, scale=_checks.positive("scale", scale)), self.rank
         )
 
     def get_robustcov_results(
@@ -389,13 +362,12 @@ class RobustLMResults(LikelihoodModelResults, LikelihoodResultsWrapper):  # type
         """Let go of the rows. The summary, tests and predictions for new data still work."""
         self._totals  # noqa: B018  (the summary will need it)
         self.model = self.model._of(
-            self._data.without_rows(),
-            replace(self.model._choices, norm=self._fitted.plane.norm, by_name=False),
+            self._data.without_rows(), replace(self.model._choices, norm=self._fitted.plane.norm, by_name=False)
         )
         request = self._inference.request
         self._inference = replace(self._inference, request=request._replace(groups=request.named_groups))
         for name in ("resid", "sresid", "fittedvalues", "weights", "leverage_weights", "leverage_fit"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def save(self, path: Any, remove_data: bool = False) -> None:
         """Write the result to a file, whole or not at all. With `remove_data`, the file holds no rows."""
@@ -411,7 +383,7 @@ class RobustLMResults(LikelihoodModelResults, LikelihoodResultsWrapper):  # type
 
     def __copy__(self) -> "RobustLMResults":
         twin = type(self).__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def __getstate__(self) -> dict[str, Any]:

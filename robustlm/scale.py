@@ -78,11 +78,7 @@ def _mallows_quartile(leverage: Distribution) -> float:
     roots = np.sqrt(leverage.points)
     low, high = NORMAL_QUARTILE * roots[0] / 2, NORMAL_QUARTILE * roots[-1] * 2
     return math.exp(
-        brentq(
-            lambda log: leverage.mean(special.ndtr(math.exp(log) / roots)) - 0.75,
-            *np.log([low, high]),
-            xtol=1e-15,
-        )
+        brentq(lambda log: leverage.mean(special.ndtr(math.exp(log) / roots)) - 0.75, *np.log([low, high]), xtol=1e-15)
     )
 
 

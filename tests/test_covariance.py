@@ -42,11 +42,7 @@ def test_the_covariance_is_its_formula(estimator, norm, cov_type):
 
 @pytest.mark.parametrize(
     ("norm", "n", "rtol"),
-    [
-        (norms.Huber(4), 200_000, 1e-9),
-        (norms.Bisquare(9), 600_000, 1e-6),
-        (norms.Custom(np.tanh), 50_000, 1e-6),
-    ],
+    [(norms.Huber(4), 200_000, 1e-9), (norms.Bisquare(9), 600_000, 1e-6), (norms.Custom(np.tanh), 50_000, 1e-6)],
 )
 def test_schweppes_average_on_many_rows(norm, n, rtol):
     y, x = arrays(n, 2)
@@ -99,14 +95,7 @@ def test_groups_stay_aligned_when_rows_are_dropped():
     clean = data[chosen].dropna()
     expected = RobustLM.from_formula("y ~ x", clean).fit(cov_type="cluster", cov_kwds={"groups": "firm"})
     model = RobustLM.from_formula("y ~ x", data, subset=chosen)
-    for groups in (
-        "firm",
-        ["firm"],
-        data.firm.sort_values(),
-        data.firm.to_numpy(),
-        list(data.firm),
-        clean.firm,
-    ):
+    for groups in ("firm", ["firm"], data.firm.sort_values(), data.firm.to_numpy(), list(data.firm), clean.firm):
         same_fit(model.fit(cov_type="cluster", cov_kwds={"groups": groups}), expected, 1e-12)
 
 
@@ -129,14 +118,10 @@ def test_bad_groups_are_named(groups, words):
 def test_a_two_way_matrix_is_repaired_whatever_the_units():
     tvalues = []
     for unit in (1, 1e6):
-        data = dataset("grunfeld").assign(
-            capital=lambda d, unit=unit: d.capital * unit, era=lambda d: d.year // 8
-        )
+        data = dataset("grunfeld").assign(capital=lambda d, unit=unit: d.capital * unit, era=lambda d: d.year // 8)
         model = RobustLM.from_formula("invest ~ value + capital + year + I(value * capital)", data)
         with pytest.warns(Warning, match="repaired"):
             result = model.fit(cov_type="cluster", cov_kwds={"groups": ["firm", "era"]})
-        assert (
-            np.linalg.eigvalsh(result.corr_params()).min() > -1e-9 and "covariance_repaired" in result.flags
-        )
+        assert np.linalg.eigvalsh(result.corr_params()).min() > -1e-9 and "covariance_repaired" in result.flags
         tvalues.append(result.tvalues)
     assert_allclose(*tvalues, rtol=1e-6)

@@ -40,9 +40,7 @@ def test_epoch_seconds_and_a_large_offset(estimator, n):
     shifted = RobustLM(y + 1e12, far, estimator=estimator).fit(cov_type="HC1")
     assert_allclose(shifted.params[1:], plain.params[1:], rtol=1e-7)
     assert_allclose(
-        [shifted.scale, shifted.fvalue, *shifted.bse[1:]],
-        [plain.scale, plain.fvalue, *plain.bse[1:]],
-        rtol=1e-7,
+        [shifted.scale, shifted.fvalue, *shifted.bse[1:]], [plain.scale, plain.fvalue, *plain.bse[1:]], rtol=1e-7
     )
     assert_allclose(shifted.get_prediction(far[:5]).se_mean, plain.get_prediction(x[:5]).se_mean, rtol=1e-7)
     assert_allclose(shifted.resid, plain.resid, atol=1e-3)  # y itself is rounded to 1e-4
@@ -121,9 +119,7 @@ def test_default_fits_to_ordinary_small_samples_converge():
     outlier=st.sampled_from([0, 30, 1e9]),
     exponents=st.lists(st.integers(-12, 12), min_size=5, max_size=5),
 )
-def test_every_fit_solves_its_equations_or_says_why_not(
-    seed, n, m, estimator, norm, ties, outlier, exponents
-):
+def test_every_fit_solves_its_equations_or_says_why_not(seed, n, m, estimator, norm, ties, outlier, exponents):
     y, x = arrays(n, m, seed)
     x, y = (np.round(values, ties) for values in (x, y))
     y[0] += outlier

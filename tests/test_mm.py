@@ -20,9 +20,7 @@ def with_cluster(n, m, share, seed):
     return y, x
 
 
-@pytest.mark.parametrize(
-    ("n", "m", "share"), [(100, 4, 0.35), (300, 10, 0.3), (400, 20, 0.2), (60_000, 4, 0.35)]
-)
+@pytest.mark.parametrize(("n", "m", "share"), [(100, 4, 0.35), (300, 10, 0.3), (400, 20, 0.2), (60_000, 4, 0.35)])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_bad_leverage_cluster_is_rejected(n, m, share, seed):
     y, x = with_cluster(n, m, share, seed)
@@ -87,9 +85,6 @@ def test_the_sandwich_allows_for_the_estimated_scale():
     held = result.model.fit(scale_est=result.scale, cov_type="HC0")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        parts = [
-            RobustLM(np.delete(y, np.s_[i::40]), np.ones(3900), estimator="mm").fit().params[0]
-            for i in range(40)
-        ]
+        parts = [RobustLM(np.delete(y, np.s_[i::40]), np.ones(3900), estimator="mm").fit().params[0] for i in range(40)]
     jackknife = np.sqrt(39 * np.var(parts))
     assert abs(result.bse[0] / jackknife - 1) < 0.2 < abs(held.bse[0] / jackknife - 1)

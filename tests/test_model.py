@@ -8,7 +8,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 
 from robustlm import RobustLM, leverage, norms, scale
 from tests.helpers import (
-    CRIME, ESTIMATORS, arrays, chi_ratio, dataset, equation_error, frame, mad_scale, same_fit,
+    CRIME,
+    ESTIMATORS,
+    arrays,
+    chi_ratio,
+    dataset,
+    equation_error,
+    frame,
+    mad_scale,
+    same_fit,
 )  # fmt: skip
 
 each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -99,17 +107,12 @@ def test_a_row_of_zeros_has_infinite_krasker_welsch_weight():
 @pytest.mark.parametrize("rule", ["mad", "chi"])
 def test_a_poor_start_does_not_matter(norm, start_scale, rule):
     model = RobustLM(*arrays(), norm)
-    same_fit(
-        model.fit(start_params=np.zeros(4), start_scale=start_scale, scale_est=rule),
-        model.fit(scale_est=rule),
-    )
+    same_fit(model.fit(start_params=np.zeros(4), start_scale=start_scale, scale_est=rule), model.fit(scale_est=rule))
 
 
 @pytest.mark.parametrize("estimator", ["m", "mm"])
 def test_a_fixed_scale_outranks_the_start_on_many_rows(estimator):
-    result = RobustLM(*arrays(70_000), estimator=estimator).fit(
-        scale_est=1.5, start_params=np.ones(4), start_scale=1.2
-    )
+    result = RobustLM(*arrays(70_000), estimator=estimator).fit(scale_est=1.5, start_params=np.ones(4), start_scale=1.2)
     assert result.scale == 1.5 and equation_error(result) < 3e-8
 
 
@@ -154,12 +157,7 @@ def test_the_bar_appears_by_itself_on_a_terminal_once_a_fit_is_slow(capsys, monk
         ({"weights": 1}, {}, TypeError, "weights"),
         ({"leverage": leverage.Maronna()}, {}, ValueError, "leverage applies to"),
         ({"estimator": "mallows", "leverage": leverage.Maronna(3.9)}, {}, ValueError, "c >= m = 4"),
-        (
-            {"estimator": "schweppe", "leverage": leverage.KraskerWelsch(1.9)},
-            {},
-            ValueError,
-            r"sqrt\(m\) = 2",
-        ),
+        ({"estimator": "schweppe", "leverage": leverage.KraskerWelsch(1.9)}, {}, ValueError, r"sqrt\(m\) = 2"),
         ({"estimator": "mallows", "leverage": np.ones(7)}, {}, ValueError, "leverage has 7 values"),
         ({}, {"scale_est": 0}, ValueError, "scale_est must be positive"),
         ({}, {"scale_est": "iqr"}, ValueError, "scale_est must be one of"),
@@ -190,9 +188,7 @@ def flagged(category, words, flag, fit):
     return result
 
 
-@pytest.mark.parametrize(
-    ("estimator", "flag"), [("m", "not_converged"), ("schweppe", "leverage_not_converged")]
-)
+@pytest.mark.parametrize(("estimator", "flag"), [("m", "not_converged"), ("schweppe", "leverage_not_converged")])
 def test_not_converging_warns_and_keeps_the_last_iterate(estimator, flag):
     model = RobustLM.from_formula(CRIME, dataset("statecrime"), estimator=estimator)
     result = flagged(ConvergenceWarning, "did not converge", flag, lambda: model.fit(maxiter=2))
@@ -206,16 +202,12 @@ def test_leverage_weights_that_do_not_exist_name_the_column():
 
 
 @each_estimator
-@pytest.mark.parametrize(
-    "extra", ["I(2 * x - z)", "I(1000000000 * (x + 1))", "I((g == 'a') * 1.0)", "I(0 * x)"]
-)
+@pytest.mark.parametrize("extra", ["I(2 * x - z)", "I(1000000000 * (x + 1))", "I((g == 'a') * 1.0)", "I(0 * x)"])
 def test_a_dependent_column_changes_no_fitted_value(estimator, extra):
     data = frame()
     plain = RobustLM.from_formula("y ~ x + z + g", data, estimator=estimator).fit()
     model = RobustLM.from_formula(f"y ~ x + z + g + {extra}", data, estimator=estimator)
-    result = flagged(
-        SingularMatrixWarning, f"{extra!r} is linearly dependent", "rank_deficient", lambda: model.fit()
-    )
+    result = flagged(SingularMatrixWarning, f"{extra!r} is linearly dependent", "rank_deficient", lambda: model.fit())
     assert (result.rank, result.df_resid, result.df_model) == (5, 115, 4)
     assert_allclose(result.fittedvalues, plain.fittedvalues, atol=1e-6)
     assert_allclose([result.scale, result.fvalue], [plain.scale, plain.fvalue], rtol=1e-6)
@@ -262,10 +254,7 @@ def test_a_variance_that_is_not_positive_warns():
     data.loc[5, "g"] = "alone"
     model = RobustLM.from_formula("y ~ 0 + g", data)
     result = flagged(
-        EstimationWarning,
-        "'g[alone]' is not positive",
-        "nonpositive_variance",
-        lambda: model.fit(cov_type="HC0"),
+        EstimationWarning, "'g[alone]' is not positive", "nonpositive_variance", lambda: model.fit(cov_type="HC0")
     )
     assert list(result.bse.isna()) == [False, True, False, False]
     result = flagged(EstimationWarning, "leverage 1", "full_leverage", lambda: model.fit(cov_type="HC3"))
@@ -320,11 +309,7 @@ def test_custom_copies_give_the_built_in_answer(estimator, cov_type):
         return t * (1 - (t / 9) ** 2) ** 2 if abs(t) < 9 else 0
 
     y, x = arrays(50)
-    chi, copy = (
-        (None, None)
-        if estimator == "mm"
-        else (scale.Chi(2), scale.Chi(chi=lambda t: np.minimum(t * t, 4) / 2))
-    )
+    chi, copy = (None, None) if estimator == "mm" else (scale.Chi(2), scale.Chi(chi=lambda t: np.minimum(t * t, 4) / 2))
     built_in = RobustLM(y, x, norms.Bisquare(9), estimator=estimator).fit(scale_est=chi, cov_type=cov_type)
     custom = RobustLM(y, x, norms.Custom(psi), estimator=estimator).fit(scale_est=copy, cov_type=cov_type)
     same_fit(custom, built_in, 1e-7)

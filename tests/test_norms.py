@@ -7,14 +7,7 @@ from numpy.testing import assert_allclose
 from robustlm import leverage, norms, scale
 
 T = np.linspace(-11.003, 11.001, 401)
-ALL = [
-    norms.Huber(),
-    norms.Hampel(),
-    norms.Hampel(1, 3, 3),
-    norms.Andrews(),
-    norms.Bisquare(),
-    norms.LeastSquares(),
-]
+ALL = [norms.Huber(), norms.Hampel(), norms.Hampel(1, 3, 3), norms.Andrews(), norms.Bisquare(), norms.LeastSquares()]
 
 
 @pytest.mark.parametrize("norm", ALL, ids=str)

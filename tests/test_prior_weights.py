@@ -25,8 +25,7 @@ def test_frequency_weights_equal_repeated_rows(estimator, rule, formula):
     )
     for cov_type, keywords in COVARIANCES:
         same_fit(
-            weighted.get_robustcov_results(cov_type, **keywords),
-            repeated.get_robustcov_results(cov_type, **keywords),
+            weighted.get_robustcov_results(cov_type, **keywords), repeated.get_robustcov_results(cov_type, **keywords)
         )
     for name in ("nobs", "df_resid", "rsquared", "rsquared_adj", "fvalue", "scale_constant"):
         assert_allclose(getattr(weighted, name), getattr(repeated, name), rtol=1e-6)
@@ -80,9 +79,7 @@ def test_a_zero_weight_drops_the_row_and_keeps_its_residual(estimator, kind):
     data = frame().assign(w=lambda d: (d.index >= 10) * 1.0)
     data.loc[3, "firm"] = np.nan
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
-    result = RobustLM.from_formula("y ~ center(x) + z", data, estimator=estimator, **{kind: "w"}).fit(
-        **options
-    )
+    result = RobustLM.from_formula("y ~ center(x) + z", data, estimator=estimator, **{kind: "w"}).fit(**options)
     rest = RobustLM.from_formula("y ~ center(x) + z", data[10:], estimator=estimator).fit(**options)
     same_fit(result, rest)
     assert result.nobs == 110 and np.isfinite(result.weights).all()

@@ -14,19 +14,13 @@ LEVERAGE = {"mallows": leverage.Maronna, "schweppe": leverage.KraskerWelsch}
 
 
 def name(case):
-    return "-".join(
-        case[key] for key in ("data", "estimator", "norm", "scale_est", "cov_type") if key in case
-    )
+    return "-".join(case[key] for key in ("data", "estimator", "norm", "scale_est", "cov_type") if key in case)
 
 
 def test_nag_g02ha():
     case = NAG["g02ha"]
     model = RobustLM(
-        case["endog"],
-        case["exog"],
-        norms.Hampel(1.5, 3, 4.5),
-        estimator="schweppe",
-        leverage=leverage.KraskerWelsch(3),
+        case["endog"], case["exog"], norms.Hampel(1.5, 3, 4.5), estimator="schweppe", leverage=leverage.KraskerWelsch(3)
     )
     result = model.fit(scale_est=scale.Chi(1.5), cov_type="observed", start_params=np.zeros(3), start_scale=1)
     for key in ("scale", "params", "bse", "leverage_weights", "resid"):
@@ -47,9 +41,7 @@ def test_nag_g02hb():
 )
 def test_nag_g02hd(norm, chi):
     case = NAG["g02hd"]
-    model = RobustLM(
-        case["endog"], case["exog"], norm, estimator="schweppe", leverage=case["leverage_weights"]
-    )
+    model = RobustLM(case["endog"], case["exog"], norm, estimator="schweppe", leverage=case["leverage_weights"])
     result = model.fit(scale_est=chi)
     assert_allclose([result.scale, *result.params], [case["scale"], *case["params"]], atol=1e-3, rtol=0)
 
@@ -57,13 +49,7 @@ def test_nag_g02hd(norm, chi):
 def test_nag_g02hf():
     case = NAG["g02hf"]
     out = param_cov(
-        case["exog"],
-        case["resid"],
-        case["scale"],
-        norms.Huber(1.5),
-        "schweppe",
-        case["leverage_weights"],
-        "average",
+        case["exog"], case["resid"], case["scale"], norms.Huber(1.5), "schweppe", case["leverage_weights"], "average"
     )
     assert_allclose(out.cov, case["cov"], atol=1e-3, rtol=0)
 
@@ -103,12 +89,8 @@ def test_r_sandwich(case):
 
 
 @pytest.mark.parametrize("cov", ["H1", "H2", "H3"])
-@pytest.mark.parametrize(
-    "norm", ["HuberT", "Hampel", "AndrewWave", "TukeyBiweight", "RamsayE", "LeastSquares"]
-)
-@pytest.mark.parametrize(
-    "rule", ["mad", sm.robust.scale.HuberScale(2.0, tol=1e-13, maxiter=500)], ids=["mad", "chi"]
-)
+@pytest.mark.parametrize("norm", ["HuberT", "Hampel", "AndrewWave", "TukeyBiweight", "RamsayE", "LeastSquares"])
+@pytest.mark.parametrize("rule", ["mad", sm.robust.scale.HuberScale(2.0, tol=1e-13, maxiter=500)], ids=["mad", "chi"])
 def test_statsmodels_rlm(norm, cov, rule):
     y, x = arrays(200)
     norm = getattr(sm.robust.norms, norm)()
@@ -127,6 +109,4 @@ def test_longley_has_ten_of_nists_certified_digits():
            0.214274163161675, 0.226073200069370, 455.478499142212]  # fmt: skip
     formula = "TOTEMP ~ GNPDEFL + GNP + UNEMP + ARMED + POP + YEAR"
     result = RobustLM.from_formula(formula, dataset("longley"), M="ls").fit(scale_est="chi")
-    assert_allclose(
-        [*result.params, *result.bse, result.scale], [*params, *bse, 304.854073561965], rtol=1e-10
-    )
+    assert_allclose([*result.params, *result.bse, result.scale], [*params, *bse, 304.854073561965], rtol=1e-10)

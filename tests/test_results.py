@@ -16,9 +16,7 @@ PER_ROW = ["resid", "sresid", "fittedvalues", "weights", "leverage_weights"]
 
 @pytest.fixture(scope="module")
 def ours_and_ols():
-    return RobustLM.from_formula("y ~ g + x + z", frame(), M="ls").fit(), smf.ols(
-        "y ~ g + x + z", frame()
-    ).fit()
+    return RobustLM.from_formula("y ~ g + x + z", frame(), M="ls").fit(), smf.ols("y ~ g + x + z", frame()).fit()
 
 
 @each_estimator
@@ -54,9 +52,7 @@ def test_likelihood_members_say_why_they_are_absent(ours_and_ols, name):
 )
 def test_least_squares_tests_are_those_of_ols(ours_and_ols, hypotheses):
     ours, ols = ours_and_ols
-    assert_allclose(
-        ours.t_test(hypotheses).summary_frame(), ols.t_test(hypotheses).summary_frame(), rtol=1e-7
-    )
+    assert_allclose(ours.t_test(hypotheses).summary_frame(), ols.t_test(hypotheses).summary_frame(), rtol=1e-7)
     assert_allclose(ours.f_test(hypotheses).pvalue, ols.f_test(hypotheses).pvalue, rtol=1e-7)
     chi2 = [result.wald_test(hypotheses, use_f=False, scalar=True) for result in (ours, ols)]
     assert_allclose([chi2[0].statistic, chi2[0].pvalue], [chi2[1].statistic, chi2[1].pvalue], rtol=1e-7)
@@ -66,12 +62,8 @@ def test_least_squares_reports_are_those_of_ols(ours_and_ols):
     ours, ols = ours_and_ols
     for name in ("pvalues", "rsquared", "rsquared_adj", "fvalue", "f_pvalue", "df_model"):
         assert_allclose(getattr(ours, name), getattr(ols, name), rtol=1e-7)
-    assert_allclose(
-        ours.wald_test_terms().table, ols.wald_test_terms(scalar=True).table.astype(float), rtol=1e-7
-    )
-    pd.testing.assert_frame_equal(
-        ours.t_test_pairwise("g").result_frame, ols.t_test_pairwise("g").result_frame
-    )
+    assert_allclose(ours.wald_test_terms().table, ols.wald_test_terms(scalar=True).table.astype(float), rtol=1e-7)
+    pd.testing.assert_frame_equal(ours.t_test_pairwise("g").result_frame, ols.t_test_pairwise("g").result_frame)
     new = frame(10, seed=5).set_axis(list("abcdefghij"))
     assert_allclose(ours.get_prediction(new).summary_frame(0.1), ols.get_prediction(new).summary_frame(0.1))
     assert list(ours.get_prediction(new).summary_frame()) == list(ols.get_prediction(new).summary_frame())
@@ -111,8 +103,7 @@ def test_pairwise_comparisons_do_not_depend_on_the_coding(estimator):
 @pytest.mark.parametrize("estimator", ["m", "mm"])
 def test_the_tau_test_is_its_formula(estimator):
     large, small = (
-        RobustLM.from_formula(f, frame(), estimator=estimator).fit()
-        for f in ("y ~ x + z + g", "y ~ I(x + 1) + z")
+        RobustLM.from_formula(f, frame(), estimator=estimator).fit() for f in ("y ~ x + z + g", "y ~ I(x + 1) + z")
     )
     refit, norm = small.model.fit(scale_est=large.scale), large.model.M
     rise = norm.rho(refit.sresid).sum() - norm.rho(large.sresid).sum()

@@ -70,15 +70,11 @@ def test_any_index_comes_back(index):
 
 def test_the_record_names_nothing_but_the_public_class():
     data = frame().set_axis(pd.date_range("2020", periods=120))
-    model = RobustLM.from_formula(
-        FORMULA, data, M=norms.Hampel(), estimator="mallows", leverage=leverage.Maronna(40)
-    )
+    model = RobustLM.from_formula(FORMULA, data, M=norms.Hampel(), estimator="mallows", leverage=leverage.Maronna(40))
     for result in (model.fit(scale_est=scale.Chi(2)), RobustCov(data[["x", "y"]], Minimax(0.1)).fit()):
         content = pickle.dumps(result)
         assert [op.name for op, _, _ in pickletools.genops(content)].count("STACK_GLOBAL") == 1
-        assert (
-            b"robustlm._" not in content and b"robust_cov._" not in content and b"\x06pickle" not in content
-        )
+        assert b"robustlm._" not in content and b"robust_cov._" not in content and b"\x06pickle" not in content
 
 
 def twice(values):
@@ -90,15 +86,10 @@ def test_a_loaded_fit_works_in_a_new_process(tmp_path):
     result = RobustLM.from_formula(FORMULA, data, estimator="schweppe").fit()
     expected = f"{result.summary()}\n{result.predict(data[:1]).iloc[0]:.10f}\n"
     code = f"print(r.summary()); print(f'{{r.predict(row).iloc[0]:.10f}}')"  # noqa: F541
-    code = (
-        f"import robustlm; r = robustlm.RobustLMResults.load('fit'); row = {data[:1].to_dict('list')}; {code}"
-    )
+    code = f"import robustlm; r = robustlm.RobustLMResults.load('fit'); row = {data[:1].to_dict('list')}; {code}"
     result.save(tmp_path / "fit", remove_data=True)
     data["x"] = 0
-    assert (
-        subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True).stdout
-        == expected
-    )
+    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True).stdout == expected
     assert len(result.resid) == 120
 
 

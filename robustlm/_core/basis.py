@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .linalg import partial_whitener, row_norms, whitener
+from .linalg import partial_whitener, qr_factor, row_norms, whitener
 from .rows import Block, Rows
 from .sampling import centre_and_spread, column_centres, sample_size, share, spread_rows
 from .types import Array
@@ -65,7 +65,7 @@ class _Triangle:
 
     @staticmethod
     def merge(parts: Sequence["_Triangle"]) -> "_Triangle":
-        return _Triangle(np.linalg.qr(np.vstack([part.r for part in parts]), mode="r"))
+        return _Triangle(qr_factor(np.vstack([part.r for part in parts])))
 
 
 def _convert(block: Block, shift: Array | None, transform: Array | None, offset: float) -> Block:
@@ -89,9 +89,7 @@ def find_basis(rows: Rows, constant: int | None, *, resistant: bool = False, cen
 
     def survey(block: Block) -> tuple[tuple[float, Array, Array | None], Block]:
         scaled = block if block.root is None else _convert(block, None, None, 0.0)
-        return _moments(scaled, constant is None), spread_rows(
-            block, share(rows, sample_size(len(block.x.T)))
-        )
+        return _moments(scaled, constant is None), spread_rows(block, share(rows, sample_size(len(block.x.T))))
 
     (nobs, gram, sums), sample = rows.sum(survey)
     width = len(gram)
@@ -103,7 +101,8 @@ def find_basis(rows: Rows, constant: int | None, *, resistant: bool = False, cen
 
     shift = transform = None
     to_params, origin = np.eye(width), offset * unit
-    null, hidden, dependent = to_params[:, :0], np.zeros(width), ()
+    null, hidden = to_params[:, :0], np.zeros(width)
+    dependent: tuple[int, ...] = ()
     if gram.diagonal().min() < 1e-250 or whitener(gram, _INFLATION) is None:
         shift, transform, null, hidden, dependent = _orthogonalise(rows, sample, constant, resistant)
         to_params = transform - np.outer(unit, shift @ transform)
@@ -122,9 +121,21 @@ def find_basis(rows: Rows, constant: int | None, *, resistant: bool = False, cen
     if sums is not None and len(gram):
         ones = _implicit_constant(rows, sample, gram, sums)
     return Basis(
-        rows, sample, fraction, nobs, gram, to_params, origin, null, dependent, ones, offset, hidden,
-        y_centre - offset, y_spread,
-    )  # fmt: skip
+        rows,
+        sample,
+        fraction,
+        nobs,
+        gram,
+        to_params,
+        origin,
+        null,
+        dependent,
+        ones,
+        offset,
+        hidden,
+        y_centre - offset,
+        y_spread,
+    )
 
 
 def _orthogonalise(
@@ -146,7 +157,7 @@ def _orthogonalise(
         weights = block.ones * np.sqrt(block.weigh(np.ones(len(x))))
         if resistant:
             weights = weights / np.maximum(np.abs(x).max(axis=1) / _FAR, 1)
-        return _Triangle(np.linalg.qr(x[:, order] * weights[:, None], mode="r"))
+        return _Triangle(qr_factor(x[:, order] * weights[:, None]))
 
     r = rows.sum(triangle).r
     # Rounding in the data is relative to a column's size before centring.

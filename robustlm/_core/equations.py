@@ -78,7 +78,8 @@ class MedianScale(ScaleRule):
     weighted: bool = False
 
     def _sizes(self, block: Block, resid: Array) -> Array:
-        return np.abs(resid * np.sqrt(block.lev) if self.weighted and block.lev is not None else resid)
+        sizes: Array = np.abs(resid * np.sqrt(block.lev) if self.weighted and block.lev is not None else resid)
+        return sizes
 
     def solve(self, rows: Rows, resid: Residuals, guess: float) -> float:
         return median(rows, lambda block: self._sizes(block, resid(block))) / self.beta
@@ -105,13 +106,9 @@ class EquationScale(ScaleRule):
     target: float
     weighting: Weighting = Weighting()
 
-    def probe(
-        self, block: Block, resid: Array, scale: float, reach: float, limit: int
-    ) -> tuple[float, float]:
+    def probe(self, block: Block, resid: Array, scale: float, reach: float, limit: int) -> tuple[float, float]:
         chi, slope = self.chi(self.weighting.standardise(block, resid, scale))
-        return block.total(self.weighting.in_loss(block, chi)), block.total(
-            self.weighting.in_loss(block, slope)
-        )
+        return block.total(self.weighting.in_loss(block, chi)), block.total(self.weighting.in_loss(block, slope))
 
     def _newton(self, total: float, slope: float) -> float:
         """The step in log σ. It is exact where χ is a power of t."""

@@ -49,6 +49,11 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     return (vectors / values) @ vectors.T, null
 
 
+def qr_factor(matrix: Array) -> Array:
+    """The R of a QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def cross(left: Array, right: Array) -> Array:
     """leftᵀ·right, summed over many rows. `left` may be a vector.
 
@@ -61,7 +66,7 @@ def cross(left: Array, right: Array) -> Array:
     even = len(right) // pieces * pieces
     lefts, rights = (values[:even].reshape(pieces, even // pieces, -1) for values in (left, right))
     product = (lefts.transpose(0, 2, 1) @ rights).sum(axis=0)
-    return product.reshape(left.shape[1:] + right.shape[1:]) + left[even:].T @ right[even:]
+    return np.asarray(product.reshape(left.shape[1:] + right.shape[1:]) + left[even:].T @ right[even:])
 
 
 def row_norms(matrix: Array) -> Array:

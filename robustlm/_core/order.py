@@ -103,7 +103,7 @@ class Window:
             found = np.partition(self.values, int(rank))[int(rank)]
         else:
             order = self.values.argsort()
-            found = self.values[order[min(self.freq[order].cumsum().searchsorted(rank), len(order) - 1)]]
+            found = self.values[order[min(int(self.freq[order].cumsum().searchsorted(rank)), len(order) - 1)]]
         return float(found), float(found)
 
 

@@ -38,11 +38,7 @@ def integrate(function: Function, edges: Array) -> tuple[Array, Array]:
     allowed = 1e-13 * (np.abs(whole) + np.abs(whole).mean())
     done: list[tuple[Array, Array]] = []
     for _ in range(45):
-        starts, widths, allowed = (
-            np.r_[starts, starts + widths / 2],
-            np.tile(widths / 2, 2),
-            np.tile(allowed, 2),
-        )
+        starts, widths, allowed = (np.r_[starts, starts + widths / 2], np.tile(widths / 2, 2), np.tile(allowed, 2))
         halves = panel_integrals(function, starts, widths)
         rough = np.tile(np.abs(halves.reshape(2, -1).sum(axis=0) - whole), 2) > allowed
         done.append((starts[~rough], halves[~rough]))

@@ -68,9 +68,7 @@ class _Iteration:
         self.sizes = np.sqrt(problem.gram.diagonal() / problem.nobs)  # of the columns, on the rows that count
         self.drift = np.zeros(len(problem.gram))  # derivative of the score in σ
 
-    def evaluate(
-        self, coefs: Array, scale: float, step: Array | None, reach: float, blend: float | None
-    ) -> _Point:
+    def evaluate(self, coefs: Array, scale: float, step: Array | None, reach: float, blend: float | None) -> _Point:
         """The point at `coefs`. With `step`, which led here, find Σρ's rise too; with `blend`, refactor."""
         rows, rule = self.problem.rows, self.problem.scale
         resid = partial(residuals, coefs=coefs)
@@ -92,12 +90,7 @@ class _Iteration:
         return self._pass(coefs, scale, step, blend, None)[0]
 
     def _pass(
-        self,
-        coefs: Array,
-        scale: float,
-        step: Array | None,
-        blend: float | None,
-        probe: Callable[..., Any] | None,
+        self, coefs: Array, scale: float, step: Array | None, blend: float | None, probe: Callable[..., Any] | None
     ) -> tuple[_Point, Any]:
         problem = self.problem
         norm, weighting = problem.norm, problem.weighting
@@ -173,9 +166,15 @@ def exact_plane(problem: Problem, coefs: Array, scale: float) -> Plane | None:
 
 
 def solve(
-    problem: Problem, start: Array, guess: float, tol: float, maxiter: int, report: Report | None = None,
-    *, trust_start: bool = False,
-) -> Solution:  # fmt: skip
+    problem: Problem,
+    start: Array,
+    guess: float,
+    tol: float,
+    maxiter: int,
+    report: Report | None = None,
+    *,
+    trust_start: bool = False,
+) -> Solution:
     """Iterate from `start`. `guess` is a hint for σ, or 0; σ is found anew before the first step.
 
     A start that fits half the rows exactly is taken for an exact fit only with `trust_start`.
@@ -209,11 +208,7 @@ def solve(
             report(iteration, point.coefs, point.scale, change / point.scale)
         enough = max(tol * point.scale, 2 * EPS * terms)
         # σ belongs to this θ already; its last move matters only through the corrected score.
-        if (
-            change <= enough
-            and abs(point.scale - last_scale) <= 100 * enough
-            and state.balanced(point, enough)
-        ):
+        if change <= enough and abs(point.scale - last_scale) <= 100 * enough and state.balanced(point, enough):
             return _finish(state, point, iteration)
         if iteration == maxiter:
             break
@@ -234,9 +229,7 @@ def solve(
             step = coefs - point.coefs
         checked = guarded and change > 1e-7 * point.scale
         reach = 4 * change / point.scale
-        new = state.evaluate(
-            coefs, point.scale, step if checked else None, reach, blend if refactor else None
-        )
+        new = state.evaluate(coefs, point.scale, step if checked else None, reach, blend if refactor else None)
         moved = 0.0 if refactor else moved + change / point.scale
         if new.rise <= 0:
             blend = max(blend / 4, 1e-6) if refactor else blend

@@ -55,9 +55,7 @@ class _Search:
         count, width = self.z.shape
         # Once the rows are sphered, the direction of a row in a tight cluster is the direction of the
         # cluster, and the half of the rows that lies least far that way is clean.
-        directions = np.vstack(
-            [self.sphered[draw_rows(random, self.freq, 40)], np.eye(width), -np.eye(width)]
-        )
+        directions = np.vstack([self.sphered[draw_rows(random, self.freq, 40)], np.eye(width), -np.eye(width)])
         halves = self.lower_half(np.vstack([row_norms(self.z), directions[:80] @ self.sphered.T]))
         small = np.full((200 if width <= 12 else 40, count), 1e-9) / np.maximum(row_norms(self.z), 1) ** 2
         np.put_along_axis(small, draw_rows(random, self.freq, (len(small), width + 2)), 1, axis=1)
@@ -66,9 +64,7 @@ class _Search:
     def improve(self, weights: Array, concentrate: int, steps: int) -> tuple[Array, Array]:
         """Refit to the nearest half `concentrate` times, then reweight `steps` times; give weights and scales."""
         improved, scales = [], []
-        for batch in np.array_split(
-            weights, min(-(-len(weights) * self.z.size // _BATCH_CELLS), len(weights))
-        ):
+        for batch in np.array_split(weights, min(-(-len(weights) * self.z.size // _BATCH_CELLS), len(weights))):
             for _ in range(concentrate):
                 batch = self.lower_half(self.shapes(batch)[2])
             scale = None
@@ -77,6 +73,7 @@ class _Search:
                 scale = s_scales(distances, self.freq, self.target, scale, 3)
                 batch = weight(distances / scale[:, None])
             improved.append(batch)
+            assert scale is not None
             scales.append(scale)
         return np.concatenate(improved), np.hstack(scales)
 

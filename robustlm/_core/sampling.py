@@ -45,7 +45,8 @@ def representative(rows: Rows, sample: Block, gram: Array, fraction: float) -> M
 
     def chance(block: Block) -> Array:
         z = root.T @ block.x.T
-        return np.clip(_ROWS_PER_DIRECTION * block.weigh(np.einsum("ji,ji->i", z, z)), fraction, 1)
+        chances: Array = np.clip(_ROWS_PER_DIRECTION * block.weigh(np.einsum("ji,ji->i", z, z)), fraction, 1)
+        return chances
 
     coverage = np.linalg.eigvalsh(root.T @ sample.gram() @ root) / fraction
     if coverage.min(initial=1) > 0.5 and chance(sample).max() < 4 * fraction:

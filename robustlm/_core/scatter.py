@@ -118,9 +118,7 @@ class _Residual(NamedTuple):
     sums: _Sums
 
 
-def _residual(
-    rows: Rows, frame: Frame, equations: Equations, centre: tuple[float, float, float]
-) -> _Residual:
+def _residual(rows: Rows, frame: Frame, equations: Equations, centre: tuple[float, float, float]) -> _Residual:
     """How far `frame` is from solving the equations. `centre` is u·t², w·t and v as t tends to 0."""
     moment, force, volume = centre
     pole = force > 1e-3  # w ~ 1/t, as in Tyler's weights: the location can come to rest on a row
@@ -180,9 +178,7 @@ def _full_step(frame: Frame, residual: _Residual, settings: Settings) -> Frame:
     return frame.moved(_shortened(root.T - np.eye(len(root)), settings), residual.shift)
 
 
-def _newton_step(
-    rows: Rows, frame: Frame, equations: Equations, residual: _Residual, settings: Settings
-) -> Frame:
+def _newton_step(rows: Rows, frame: Frame, equations: Equations, residual: _Residual, settings: Settings) -> Frame:
     """Newton's step. With dz = Sz − d and dt = z·dz/t, both equations are linear in S and d."""
     width = len(residual.shift)
     j, k = np.tril_indices(width)
@@ -307,13 +303,9 @@ def rough_frame(sample: Block, centred: bool) -> Frame:
     return frame
 
 
-def solve_from_sample(
-    rows: Rows, sample: Rows, equations: Equations, start: Frame, settings: Settings
-) -> Solution:
+def solve_from_sample(rows: Rows, sample: Rows, equations: Equations, start: Frame, settings: Settings) -> Solution:
     """`solve`, starting from the solution on `sample` if there is one."""
     if rows.whole is not None and sample.size == rows.size:
         return solve(rows, equations, start, settings)
-    rough = solve(
-        sample, equations, start, replace(settings, method="auto", tol=1e-3, maxiter=50, report=None)
-    )
+    rough = solve(sample, equations, start, replace(settings, method="auto", tol=1e-3, maxiter=50, report=None))
     return solve(rows, equations, rough.frame if rough.converged else start, settings)

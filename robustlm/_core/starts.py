@@ -36,11 +36,7 @@ def make_problem(basis: Basis, norm: Loss, weighting: Weighting, rule: ScaleRule
 
 def _on_sample(problem: Problem, basis: Basis) -> Problem:
     if basis.fraction >= 1:
-        return (
-            problem
-            if isinstance(problem.rows, MemoryRows)
-            else replace(problem, rows=MemoryRows(basis.sample))
-        )
+        return problem if isinstance(problem.rows, MemoryRows) else replace(problem, rows=MemoryRows(basis.sample))
     rows = representative(basis.rows, basis.sample, basis.gram, basis.fraction)
     rule, nobs = problem.scale, rows.data.nobs
     if isinstance(rule, EquationScale):
@@ -86,7 +82,5 @@ def s_estimate(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxi
     starts, majority = search(few.data, rule.target / basis.nobs, extra)
     if majority is not None and (plane := exact_plane(replace(problem, scale=MedianScale(1.0)), *majority)):
         return Solution(plane.coefs, 0.0, 1, True, plane.tolerance)
-    best = min(
-        (solve(small, s, 0.0, 1e-5, _STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale
-    )
+    best = min((solve(small, s, 0.0, 1e-5, _STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale)
     return solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)

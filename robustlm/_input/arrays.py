@@ -22,7 +22,7 @@ _COPIED_CELLS = 2**20  # a larger array is used where it lies
 class Matrix(NamedTuple):
     x: Array
     names: list[Any] | None
-    index: pd.Index | None
+    row_labels: pd.Index | None
     frame: pd.DataFrame | None
     borrowed: bool = False
 
@@ -38,15 +38,11 @@ def read_matrix(argument: str, value: Any) -> Matrix:
         if not value.columns.is_unique:
             columns.column(value, value.columns[value.columns.duplicated()][0], argument)
         _check_width(argument, value.shape[1])
-        return Matrix(
-            _stack(value, list(value.columns)), list(value.columns), value.index, value.copy(deep=False)
-        )
+        return Matrix(_stack(value, list(value.columns)), list(value.columns), value.index, value.copy(deep=False))
     array = _as_array(argument, value)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2:
-        raise ValueError(
-            f"{argument} must have one row per observation and 2 dimensions; got shape {array.shape}."
-        )
+        raise ValueError(f"{argument} must have one row per observation and 2 dimensions; got shape {array.shape}.")
     _check_width(argument, array.shape[1])
     if array.dtype.kind not in "biuf":
         return Matrix(_stack(pd.DataFrame(array), _positional(argument, array.shape[1])), None, None, None)
@@ -91,18 +87,12 @@ def read_response(value: Any, argument: str = "endog") -> tuple[Array, str, pd.I
     if value.ndim == 2 and value.shape[1] == 1:
         value = value.iloc[:, 0] if isinstance(value, pd.DataFrame) else value[:, 0]
     if value.ndim != 1:
-        found = (
-            f"the columns {quoted(value.columns)}"
-            if isinstance(value, pd.DataFrame)
-            else f"shape {value.shape}"
-        )
+        found = f"the columns {quoted(value.columns)}" if isinstance(value, pd.DataFrame) else f"shape {value.shape}"
         raise ValueError(f"{argument} must be a single column; got {found}. Fit one response at a time.")
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return value.astype(float), "y", None
     name = getattr(value, "name", None)
-    y = columns.numbers(
-        argument if name is None else name, pd.Series(value), "The response must be a number."
-    )
+    y = columns.numbers(argument if name is None else name, pd.Series(value), "The response must be a number.")
     return y.copy(), "y" if name is None else str(name), getattr(value, "index", None)
 
 
@@ -152,22 +142,13 @@ def profile_of(block: Block) -> Profile:
 
 
 def from_arrays(
-    endog: Any,
-    exog: Any,
-    given: dict[str, Any],
-    missing: str,
-    argument: str = "exog",
-    response: str = "endog",
+    endog: Any, exog: Any, given: dict[str, Any], missing: str, argument: str = "exog", response: str = "endog"
 ) -> MemoryDataset:
     """`endog` is ... for data that has no response."""
     x, names, index, frame, borrowed = read_matrix(argument, exog)
-    y, y_name, y_index = (
-        (np.broadcast_to(0.0, len(x)), "", None) if endog is ... else read_response(endog, response)
-    )
+    y, y_name, y_index = (np.broadcast_to(0.0, len(x)), "", None) if endog is ... else read_response(endog, response)
     if len(y) != len(x):
-        raise ValueError(
-            f"{response} has {len(y):,} rows but {argument} has {len(x):,}; their lengths must agree."
-        )
+        raise ValueError(f"{response} has {len(y):,} rows but {argument} has {len(x):,}; their lengths must agree.")
     if index is not None and y_index is not None and not index.equals(y_index):
         raise ValueError(
             f"The indexes of {response} and {argument} disagree, so their rows may not correspond. Align them, as "
@@ -180,11 +161,7 @@ def from_arrays(
     profile = profile_of(block)
     if weights or not (np.isfinite(profile.checksum).all() and np.isfinite(y).all()):
         labels = names or _positional(argument, x.shape[1])
-        named = {
-            response if y_name in ("y", *labels) else y_name: y,
-            **dict(zip(labels, x.T, strict=True)),
-            **weights,
-        }
+        named = {response if y_name in ("y", *labels) else y_name: y, **dict(zip(labels, x.T, strict=True)), **weights}
         if not (keep := complete_rows(named, source.index, missing)).all():
             block, positions = block.take(keep), np.flatnonzero(keep)
             profile = profile_of(block)
@@ -192,10 +169,5 @@ def from_arrays(
     check_count(profile.nobs, x.shape[1], n_missing)
     layout = lay_out(profile, names, y_name, source.index is not None, len(block.x), n_missing)
     return MemoryDataset(
-        layout,
-        None,
-        block,
-        source,
-        positions,
-        Loan(x, profile.checksum) if block.x is x and borrowed else None,
+        layout, None, block, source, positions, Loan(x, profile.checksum) if block.x is x and borrowed else None
     )

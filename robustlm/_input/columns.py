@@ -14,26 +14,8 @@ from .._core.types import Array
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 _NUMBER_TEXT = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\s*[%$€£¥]?[-)]?")
-_DATE_TEXT = re.compile(
-    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d)(?:[ T].*)?"
-)
-_PLACEHOLDERS = {
-    "",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "missing",
-    "unknown",
-}
+_DATE_TEXT = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d)(?:[ T].*)?")
+_PLACEHOLDERS = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "unknown"}
 
 
 def from_library(value: Any, name: str) -> bool:
@@ -158,9 +140,7 @@ def absent(name: Hashable, columns: Sequence[Hashable], where: str) -> ValueErro
     ):
         hint += " The file seems to have been read with the wrong separator or header line: see sep= and skiprows=."
     elif near := [text for text in texts if text != wanted and text.strip().lower() == wanted.lower()]:
-        hint = (
-            f"There is {near[0]!r}, which differs in spaces or case; rename it, as with columns.str.strip()."
-        )
+        hint = f"There is {near[0]!r}, which differs in spaces or case; rename it, as with columns.str.strip()."
     elif any(re.search("\ufeff|ï»¿|ÿþ|Ã|\x00", text) for text in texts):
         hint += " The file seems to have been read in the wrong encoding: see encoding=."
     elif sum(text.startswith("Unnamed:") for text in texts) > 1:

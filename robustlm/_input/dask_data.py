@@ -1,5 +1,6 @@
 """Reading a model's data from Dask collections, one partition at a time and without gathering rows."""
 
+import itertools
 import uuid
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -40,9 +41,7 @@ def _attach(frame: Any, name: str, value: Any) -> Any:
     if count != frame.npartitions and not (
         isinstance(value, dd.Series) and value.known_divisions and frame.known_divisions
     ):
-        raise ValueError(
-            f"{name} has {count} partitions but the data has {frame.npartitions}. Partition them alike."
-        )
+        raise ValueError(f"{name} has {count} partitions but the data has {frame.npartitions}. Partition them alike.")
     return frame.assign(**{_OURS + name: value})
 
 
@@ -62,10 +61,7 @@ class _Columns:
 
     @property
     def needed(self) -> list[Any]:
-        return [
-            *self.names,
-            *(_OURS + name for name in ["endog"] * (self.response is not None) + self.weights),
-        ]
+        return [*self.names, *(_OURS + name for name in ["endog"] * (self.response is not None) + self.weights)]
 
     def __call__(self, partition: pd.DataFrame) -> tuple[Block, Array]:
         x, weights = arrays.read_matrix("exog", partition[self.names]).x, _weights(partition, self.weights)
@@ -105,9 +101,7 @@ class _Formula:
         evaluation, keep, weights = self._evaluate(partition, self.learner(partition.index))
         return frames.fill(self.formula, self.design, evaluation, keep, weights, partition.index), keep
 
-    def survey(
-        self, partition: pd.DataFrame, trial_rows: int
-    ) -> tuple[frames.Survey, list[pd.DataFrame]] | None:
+    def survey(self, partition: pd.DataFrame, trial_rows: int) -> tuple[frames.Survey, list[pd.DataFrame]] | None:
         """What a partition shows, and a few of its rows on which to try the expressions."""
         if not len(partition):
             return None
@@ -147,7 +141,7 @@ def refusal(texts: list[str], why: str) -> ValueError:
     )
 
 
-def _learn(reader: _Formula, partitions: list[Any], on_pass: Callable[[], None]) -> dict[str, Any]:
+def _learn(reader: _Formula, partitions: list[Any], on_pass: Callable[[], object]) -> dict[str, Any]:
     """The state of each stateful transform, from sums over all the partitions."""
     evaluator = reader.formula.evaluator
     if all(expression.lookup for expression in evaluator.expressions.values()):
@@ -162,16 +156,16 @@ def _learn(reader: _Formula, partitions: list[Any], on_pass: Callable[[], None])
         on_pass()
         return sum_partitions(partitions, partial(reader.transform_sum, key=key, function=function))
 
-    described = next(filter(None, (sum_partitions([partition], describe) for partition in partitions)), [{}])
+    described: list[dict[str, Any]] = next(
+        filter(None, (sum_partitions([partition], describe) for partition in partitions)), [{}]
+    )
     texts = Counter(map(transforms.text_of, described[0]))
     if several := [text for text, count in texts.items() if count > 1]:
         raise refusal(several, "it holds more than one transform that learns from the data")
     states = {}
     for key, (transform, args, kwargs, numeric) in described[0].items():
         with np.errstate(all="ignore"):
-            states[key] = (
-                transforms.from_sums(transform, args, kwargs, partial(total, key)) if numeric else None
-            )
+            states[key] = transforms.from_sums(transform, args, kwargs, partial(total, key)) if numeric else None
         if states[key] is None:
             raise refusal([transforms.text_of(key)], "what it learns from the data is not a sum over rows")
     return states
@@ -188,10 +182,7 @@ def _active_rows(partition: pd.DataFrame, reader: Reader, ways: int) -> Block:
         per_row.refuse_missing_group(labels, labels.index)
         codes, distinct = pd.factorize(labels)
         # As text, so that a label hashes alike whether its partition holds integers or floats.
-        texts = [
-            str(int(label) if isinstance(label, float) and label.is_integer() else label)
-            for label in distinct
-        ]
+        texts = [str(int(label) if isinstance(label, float) and label.is_integer() else label) for label in distinct]
         keys.append(pd.util.hash_array(np.array(texts, dtype=object), categorize=False)[codes])
     return active(block)._replace(groups=np.array(keys, dtype=np.uint64).T)
 
@@ -206,11 +197,7 @@ def _per_row(partition: pd.DataFrame, reader: Reader, function: Any, names: list
     block, keep = reader(partition)
     with np.errstate(all="ignore"):
         values = function.value(block) if len(block.x) else np.empty((0, len(names)) if names else 0)
-    return (
-        pd.DataFrame(values, partition.index[keep], names)
-        if names
-        else pd.Series(values, partition.index[keep])
-    )
+    return pd.DataFrame(values, partition.index[keep], names) if names else pd.Series(values, partition.index[keep])
 
 
 def _paired_partition(mine: pd.DataFrame, theirs: pd.DataFrame, readers: Any) -> pd.Series:
@@ -258,8 +245,7 @@ class DaskDataset(Dataset):
         frame, extra = self.frame, []
         if isinstance(groups, dd.DataFrame | da.Array) and groups.ndim == 2:
             groups = [
-                groups[:, j] if isinstance(groups, da.Array) else groups.iloc[:, j]
-                for j in range(groups.shape[1])
+                groups[:, j] if isinstance(groups, da.Array) else groups.iloc[:, j] for j in range(groups.shape[1])
             ]
         for way, labels in enumerate([] if groups is None else per_row.split_groups(groups)):
             frame = _attach(frame, f"groups {way}", self.prepare(labels))
@@ -272,9 +258,7 @@ class DaskDataset(Dataset):
             raise different_rows()
         mine, theirs = _selected(self.frame, self.reader.needed), _selected(other.frame, other.reader.needed)
         readers = _Opaque((self.reader, other.reader))
-        pairs = mine.map_partitions(
-            _paired_partition, theirs, readers, meta=(None, object), enforce_metadata=False
-        )
+        pairs = mine.map_partitions(_paired_partition, theirs, readers, meta=(None, object), enforce_metadata=False)
         return DaskRows(pairs.to_delayed(), lambda pair: pair.iloc[0].value, self.size, lambda: None)
 
     def per_row(self, function: PerRow, columns: list[str] | None = None) -> Any:
@@ -305,12 +289,8 @@ def _selected(frame: Any, needed: list[Any]) -> Any:
 
 
 def _subset(partition: pd.DataFrame) -> pd.DataFrame:
-    rows = (
-        per_row.RowSource(len(partition), partition.index, partition).subset(_OURS + "subset")
-        if len(partition)
-        else []
-    )
-    return partition.iloc[rows, :-1]
+    source = per_row.RowSource(len(partition), partition.index, partition)
+    return partition.iloc[source.subset(_OURS + "subset") if len(partition) else slice(None), :-1]
 
 
 def _partitions(frame: Any, needed: list[Any]) -> list[Any]:
@@ -327,9 +307,9 @@ def from_formula(
         columns.column(frame._meta, name)
     for name, value in {**given, **({} if subset is None else {"subset": subset})}.items():
         frame = _attach(frame, name, value)
-    reader, passes = _Formula(formula, {}, list(given), missing), []
+    reader, passes = _Formula(formula, {}, list(given), missing), itertools.count()
     partitions = _partitions(frame, reader.needed)
-    reader = replace(reader, states=_learn(reader, partitions, lambda: passes.append(None)))
+    reader = replace(reader, states=_learn(reader, partitions, passes.__next__))
 
     surveyed = sum_partitions(partitions, partial(reader.survey, trial_rows=max(256 // len(partitions), 2)))
     arrays.check_count(surveyed is not None, 0, 0)
@@ -343,14 +323,7 @@ def from_formula(
     profile = Profile.merge(profiles)
     layout = survey.layout(formula, design, profile)
     return DaskDataset(
-        replace(layout, lazy=True),
-        design,
-        frame,
-        reader,
-        profile.size,
-        lambda value: value,
-        None,
-        len(passes) + 2,
+        replace(layout, lazy=True), design, frame, reader, profile.size, lambda value: value, None, next(passes) + 2
     )
 
 
@@ -361,13 +334,9 @@ def as_frame(exog: Any, argument: str) -> tuple[Any, tuple[Any, ...] | None]:
     if isinstance(exog, dd.DataFrame):
         return exog, None
     if not isinstance(exog, da.Array) or exog.ndim not in (1, 2):
-        raise TypeError(
-            f"With Dask data, {argument} must be a Dask DataFrame or a 2-D Dask array; got {exog!r}."
-        )
+        raise TypeError(f"With Dask data, {argument} must be a Dask DataFrame or a 2-D Dask array; got {exog!r}.")
     exog = exog[:, None] if exog.ndim == 1 else exog.rechunk({1: -1})
-    return dd.from_dask_array(
-        exog, columns=[f"{argument}[:, {j}]" for j in range(exog.shape[1])]
-    ), exog.chunks[0]
+    return dd.from_dask_array(exog, columns=[f"{argument}[:, {j}]" for j in range(exog.shape[1])]), exog.chunks[0]
 
 
 def _chunked(value: Any, chunks: tuple[Any, ...] | None) -> Any:
@@ -381,29 +350,21 @@ def _chunked(value: Any, chunks: tuple[Any, ...] | None) -> Any:
     return value.rechunk((chunks,))
 
 
-def from_arrays(
-    endog: Any, exog: Any, given: dict[str, Any], missing: str, argument: str = "exog"
-) -> DaskDataset:
+def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: str, argument: str = "exog") -> DaskDataset:
     frame, chunks = as_frame(exog, argument)
     names, prepare = list(frame.columns), partial(_chunked, chunks=chunks)
     arrays.read_matrix(argument, frame._meta.astype(object))  # checks the names
     response = None
     if endog is not ...:
         if isinstance(endog, dd.DataFrame | da.Array) and endog.ndim > 1 and endog.shape[1] != 1:
-            raise ValueError(
-                f"endog must be a single column; got {endog.shape[1]}. Fit one response at a time."
-            )
+            raise ValueError(f"endog must be a single column; got {endog.shape[1]}. Fit one response at a time.")
         frame = _attach(frame, "endog", prepare(endog))
         response = str(endog.name) if isinstance(endog, dd.Series) and endog.name is not None else "y"
     for name, value in given.items():
         frame = _attach(frame, name, prepare(value))
     reader = _Columns(names, response, list(given), missing)
-    n_rows, n_missing, profiles = sum_partitions(
-        _partitions(frame, reader.needed), partial(_profile, reader=reader)
-    )
+    n_rows, n_missing, profiles = sum_partitions(_partitions(frame, reader.needed), partial(_profile, reader=reader))
     arrays.check_count(sum(profile.nobs for profile in profiles), len(names), n_missing)
     profile = Profile.merge(profiles)
-    layout = lay_out(
-        profile, names if chunks is None else None, response or "", chunks is None, n_rows, n_missing
-    )
+    layout = lay_out(profile, names if chunks is None else None, response or "", chunks is None, n_rows, n_missing)
     return DaskDataset(replace(layout, lazy=True), None, frame, reader, profile.size, prepare, chunks, 1)

@@ -44,10 +44,7 @@ def sum_partitions(partitions: list[Any], function: Callable[[Any], Any]) -> Any
     task = dask.delayed(_Boxed(function), name=None, pure=False, traverse=False)
     parts = [task(partition) for partition in partitions]
     while len(parts) > 1:
-        parts = [
-            dask.delayed(_merge_boxes, pure=False)(*parts[i : i + _FAN_IN])
-            for i in range(0, len(parts), _FAN_IN)
-        ]
+        parts = [dask.delayed(_merge_boxes, pure=False)(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
     return parts[0].compute().value
 
 

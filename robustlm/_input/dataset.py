@@ -71,9 +71,7 @@ class Dataset(ABC):
             return values.copy()
         names = pd.Index(self.layout.names)
         return (
-            pd.Series(values, names, copy=True)
-            if values.ndim == 1
-            else pd.DataFrame(values, names, names, copy=True)
+            pd.Series(values, names, copy=True) if values.ndim == 1 else pd.DataFrame(values, names, names, copy=True)
         )
 
     def without_rows(self) -> "Dataset":
@@ -85,16 +83,12 @@ class Dataset(ABC):
 
     @staticmethod
     def from_record(record: dict[str, Any]) -> "Dataset":
-        layout = Layout(
-            **{**record["layout"], "factors": [Factor(*factor) for factor in record["layout"]["factors"]]}
-        )
+        layout = Layout(**{**record["layout"], "factors": [Factor(*factor) for factor in record["layout"]["factors"]]})
         design = record["design"] and Design.from_record(record["design"])
         if (rows := record["rows"]) is None:
             return NoRows(layout, design)
         frame = pd.DataFrame(rows["named"], index=pd.RangeIndex(rows["count"])) if layout.labelled else None
-        source = RowSource(
-            rows["count"], rows["index"], frame, "the saved result, which keeps only the fit's groups"
-        )
+        source = RowSource(rows["count"], rows["index"], frame, "the saved result, which keeps only the fit's groups")
         return MemoryDataset(layout, design, Block(**rows["block"]), source, rows["positions"])
 
 
@@ -145,9 +139,7 @@ class MemoryDataset(Dataset):
         return self.block
 
     def rows(self, on_pass: Callable[[], None], groups: Any = None, *, fitting: bool = False) -> Rows:
-        block = self._checked(
-            thorough=not fitting
-        )  # a fit reads the rows afresh, and need only know their kind
+        block = self._checked(thorough=not fitting)  # a fit reads the rows afresh, and need only know their kind
         if groups is None:
             return MemoryRows(active(block), on_pass)
         everything = np.arange(len(block.x)) if self.positions is None else self.positions
@@ -184,9 +176,7 @@ class MemoryDataset(Dataset):
         names = [way for way in ([] if groups is None else split_groups(groups)) if isinstance(way, str)]
         named = {name: pd.factorize(source.align("groups", name, None))[0] for name in names}
         rows = {
-            "block": {
-                name: values for name, values in self._checked()._asdict().items() if values is not None
-            },
+            "block": {name: values for name, values in self._checked()._asdict().items() if values is not None},
             "count": source.count,
             "index": source.index,
             "positions": self.positions,

@@ -51,16 +51,12 @@ class Seen:
     @staticmethod
     def merge(parts: Sequence["Seen"]) -> "Seen":
         # Rows that are all missing cannot tell text from numbers.
-        factors = [
-            part.value for part in parts if isinstance(part.value, Categorical) and len(part.value.levels)
-        ]
+        factors = [part.value for part in parts if isinstance(part.value, Categorical) and len(part.value.levels)]
         distinct = frozenset(itertools.islice(frozenset().union(*(part.distinct for part in parts)), 3))
         if not factors:
             return replace(max(parts, key=lambda part: len(part.distinct)), distinct=distinct)
         # Past the limit the count only has to stay past it, so that an identifier is never gathered.
-        levels = (
-            factors[0].levels.append([factor.levels for factor in factors[1:]]).unique()[: 100 * MOST_COLUMNS]
-        )
+        levels = factors[0].levels.append([factor.levels for factor in factors[1:]]).unique()[: 100 * MOST_COLUMNS]
         orders = [part.order for part in parts if part.order is not None]
         shared = orders and all(order.equals(orders[0]) for order in orders)
         return Seen(replace(factors[0], levels=levels), orders[0] if shared else None, distinct)
@@ -123,9 +119,7 @@ class Design:
             )
         return codes
 
-    def fill(
-        self, evaluation: Evaluation, keep: Array | slice, index: pd.Index
-    ) -> tuple[Array, dict[str, Array]]:
+    def fill(self, evaluation: Evaluation, keep: Array | slice, index: pd.Index) -> tuple[Array, dict[str, Array]]:
         """The matrix for the rows `keep`, and the level codes of each factor."""
         count = len(index[keep])
         codes = {text: self.codes(text, evaluation.values[text], keep, index) for text in self.levels}
@@ -137,9 +131,7 @@ class Design:
                 return (column.take(places) for column in part.coding.T)
             value = evaluation.values[part.text]
             if isinstance(value, Categorical):
-                columns.numbers(
-                    part.text, pd.Series(value.levels, dtype=object), "It was numeric in the fit."
-                )
+                columns.numbers(part.text, pd.Series(value.levels, dtype=object), "It was numeric in the fit.")
                 return iter([np.empty(0)])  # nothing but missing values
             return iter((value.values[keep] if part.coding is None else value.values[keep] @ part.coding).T)
 
@@ -159,9 +151,7 @@ class Design:
 
     def level_sets(self) -> list[tuple[LevelSet, list[str]]]:
         """The cells of each term that has factors, with those factors."""
-        crossed = dict.fromkeys(
-            tuple(text for text in term.factors if text in self.levels) for term in self.terms
-        )
+        crossed = dict.fromkeys(tuple(text for text in term.factors if text in self.levels) for term in self.terms)
         sets = []
         for j, texts in enumerate(texts for texts in crossed if texts):
             cells = itertools.product(*(self.levels[text] for text in texts))
@@ -190,41 +180,42 @@ class Design:
 
     def record(self) -> dict[str, Any]:
         terms = [
-            (term.name, term.start, term.stop,
-             [(multiplier, [(part.text, part.coding) for part in parts]) for multiplier, parts in term.products])
+            (
+                term.name,
+                term.start,
+                term.stop,
+                [(multiplier, [(part.text, part.coding) for part in parts]) for multiplier, parts in term.products],
+            )
             for term in self.terms
-        ]  # fmt: skip
+        ]
         lookups = {text: expression.lookup for text, expression in self.evaluator.expressions.items()}
         plain = ("formula", "names", "levels", "states", "not_row_wise", "outside")
         return {
             **{name: getattr(self, name) for name in plain},
-            **{
-                "terms": terms,
-                "lookups": lookups,
-                "columns": self.evaluator.columns,
-                "scope": self.evaluator.scope,
-            },
+            "terms": terms,
+            "lookups": lookups,
+            "columns": self.evaluator.columns,
+            "scope": self.evaluator.scope,
         }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Design":
         terms = [
-            Term(
-                name,
-                start,
-                stop,
-                [(multiplier, [Part(*part) for part in parts]) for multiplier, parts in products],
-            )
+            Term(name, start, stop, [(multiplier, [Part(*part) for part in parts]) for multiplier, parts in products])
             for name, start, stop, products in record["terms"]
         ]
-        expressions = {
-            text: Expression(text, lookup, record["columns"]) for text, lookup in record["lookups"].items()
-        }
+        expressions = {text: Expression(text, lookup, record["columns"]) for text, lookup in record["lookups"].items()}
         evaluator = Evaluator(expressions, record["columns"], record["scope"])
         return cls(
-            record["formula"], record["names"], terms, record["levels"], evaluator, record["states"],
-            record["not_row_wise"], record["outside"],
-        )  # fmt: skip
+            record["formula"],
+            record["names"],
+            terms,
+            record["levels"],
+            evaluator,
+            record["states"],
+            record["not_row_wise"],
+            record["outside"],
+        )
 
 
 def check_values(evaluation: Evaluation, keep: Array, index: pd.Index) -> None:
@@ -307,20 +298,14 @@ def build(
                 raise ValueError(f"{text!r} does not keep its levels, so it cannot be used here. Use C(...).")
             if scoped.reduced and len(contrasts[text].levels) == 1:
                 return Part(text, np.empty((1, 0)))
-            return Part(
-                text, np.array(contrasts[text].get_coding_matrix(scoped.reduced), dtype=float, order="F")
-            )
+            return Part(text, np.array(contrasts[text].get_coding_matrix(scoped.reduced), dtype=float, order="F"))
         if scoped.reduced and value.names is not None:  # a spline basis that spans the intercept
-            return Part(
-                text, np.delete(np.eye(len(value.names)), value.names.index(value.metadata.drop_field), 1)
-            )
+            return Part(text, np.delete(np.eye(len(value.names)), value.names.index(value.metadata.drop_field), 1))
         return Part(text, None)
 
     terms, start = [], 0
     for row in spec.structure:
-        products = [
-            (float(scoped.scale), [part(factor) for factor in scoped.factors]) for scoped in row.scoped_terms
-        ]
+        products = [(float(scoped.scale), [part(factor) for factor in scoped.factors]) for scoped in row.scoped_terms]
         name = ":".join(factor.expr for factor in row.term.factors)
         terms.append(Term("Intercept" if name == "1" else name, start, start + len(row.columns), products))
         start += len(row.columns)

@@ -64,9 +64,7 @@ class Expression:
         self.is_factor = not lookup and bool(re.match(r"C\s*\(", text))
         self._aliases: dict[str, str] = {}  # identifier in the code -> the name that it stands for
         self._data_columns = data_columns
-        quoted = (
-            f"Q({text!r})" if lookup else _QUOTING.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
-        )
+        quoted = f"Q({text!r})" if lookup else _QUOTING.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
         try:
             self._tree = self._rewrite(ast.parse(quoted.strip(), mode="eval"))
         except SyntaxError as error:
@@ -74,14 +72,10 @@ class Expression:
         names = [node for node in ast.walk(self._tree) if isinstance(node, ast.Name | ast.arg)]
         bound = {node.arg for node in names if isinstance(node, ast.arg)}
         bound |= {node.id for node in names if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-        known = {
-            unicodedata.normalize("NFKC", name): name for name in data_columns
-        }  # as Python reads identifiers
+        known = {unicodedata.normalize("NFKC", name): name for name in data_columns}  # as Python reads identifiers
         for node in names:
             if isinstance(node, ast.Name) and node.id not in bound | {_CALL}:
-                self._aliases.setdefault(
-                    node.id, node.id if node.id in data_columns else known.get(node.id, node.id)
-                )
+                self._aliases.setdefault(node.id, node.id if node.id in data_columns else known.get(node.id, node.id))
 
     def _alias(self, name: str, prefix: str) -> ast.Name:
         identifier = f"_{prefix}{len(self._aliases)}"
@@ -96,9 +90,7 @@ class Expression:
             def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
                 name = ast.unparse(node)
                 return (
-                    expression._alias(name, "value")
-                    if name in expression._data_columns
-                    else self.generic_visit(node)
+                    expression._alias(name, "value") if name in expression._data_columns else self.generic_visit(node)
                 )
 
             def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -132,9 +124,7 @@ class Expression:
     @property
     def variables(self) -> list[str]:
         """The names that it reads as values; a column of that name comes before any other meaning."""
-        return list(
-            dict.fromkeys(name for key, name in self._aliases.items() if not key.startswith("_function"))
-        )
+        return list(dict.fromkeys(name for key, name in self._aliases.items() if not key.startswith("_function")))
 
     @property
     def functions(self) -> list[str]:
@@ -177,9 +167,7 @@ def _for_arithmetic(values: pd.Series, keep_integers: bool) -> pd.Series:
     if inferred == "boolean":
         return values.astype("boolean" if values.hasnans else bool)
     if keep_integers:
-        return (
-            values.astype("Int64" if values.hasnans else np.int64) if inferred == "integer" else values.copy()
-        )
+        return values.astype("Int64" if values.hasnans else np.int64) if inferred == "integer" else values.copy()
     return pd.Series(columns.floats(values), index=values.index, name=values.name)
 
 
@@ -199,22 +187,19 @@ def snapshot(value: Any) -> Any:
 
 def unwrap(result: Any) -> tuple[Any, Any]:
     """A transform's value, and what formulaic knows about it."""
-    return (
-        (result.__wrapped__, result.__formulaic_metadata__)
-        if isinstance(result, FactorValues)
-        else (result, None)
-    )
+    return (result.__wrapped__, result.__formulaic_metadata__) if isinstance(result, FactorValues) else (result, None)
+
+
+def _reordered(found: pd.Index, index: pd.Index) -> bool:
+    comparable = len(found) == len(index) and found.nlevels == index.nlevels
+    return bool(comparable and not found.equals(index) and index.is_unique and index.isin(found).all())
 
 
 def to_value(text: str, result: Any, index: pd.Index) -> Value:
     """Sort the result of an expression into numbers or a factor."""
     result, metadata = unwrap(result)
     declared = metadata is not None and metadata.kind.value == "categorical"
-    if (
-        isinstance(result, pd.Series | pd.DataFrame)
-        and len(result) == len(index)
-        and not result.index.equals(index)
-    ):
+    if isinstance(result, pd.Series | pd.DataFrame) and len(result) == len(index) and not result.index.equals(index):
         if index.is_unique and result.index.nlevels == index.nlevels and index.isin(result.index).all():
             result = result.loc[index]
     if isinstance(result, dict | pd.DataFrame):
@@ -225,9 +210,7 @@ def to_value(text: str, result: Any, index: pd.Index) -> Value:
     else:
         parts = {None: result}
     if any(np.ndim(part) != 1 or len(part) != len(index) for part in parts.values()):
-        raise ValueError(
-            f"{text!r} in the formula does not give one value for each of the {len(index):,} rows."
-        )
+        raise ValueError(f"{text!r} in the formula does not give one value for each of the {len(index):,} rows.")
     series = [part if isinstance(part, pd.Series) else pd.Series(part) for part in parts.values()]
     if None not in parts:
         values = np.array([columns.numbers(text, part, "Use C(...) for a factor.") for part in series]).T

@@ -11,17 +11,7 @@ from formulaic.errors import FormulaicError
 
 from .._core.types import Array
 from . import columns
-from .expressions import (
-    Categorical,
-    Expression,
-    Numeric,
-    Stateful,
-    Value,
-    is_known,
-    snapshot,
-    to_value,
-    unwrap,
-)
+from .expressions import Categorical, Expression, Numeric, Stateful, Value, is_known, snapshot, to_value, unwrap
 
 
 @dataclass(frozen=True)
@@ -55,8 +45,11 @@ class Evaluator:
         kept = {text: self.expressions[text] for text in texts}
         used = {name for part in kept.values() for name in (*part.variables, *part.functions)}
         read = {name for part in kept.values() for name in part.variables}
-        return Evaluator(kept, [name for name in self.columns if name in read],
-                         {name: value for name, value in self.scope.items() if name in used})  # fmt: skip
+        return Evaluator(
+            kept,
+            [name for name in self.columns if name in read],
+            {name: value for name, value in self.scope.items() if name in used},
+        )
 
     def evaluate(self, frame: pd.DataFrame, stateful: Stateful, where: str = "the data") -> Evaluation:
         data = {name: columns.column(frame, name, where) for name in self.columns}
@@ -97,12 +90,10 @@ class Evaluator:
             part = frame.iloc[positions]
             inputs = {name: part[name] for name in expression.variables if name in self.columns}
             with np.errstate(all="ignore"):
-                value = to_value(
-                    "", expression.evaluate(inputs, self.scope, stateful(part.index)), part.index
-                )
+                value = to_value("", expression.evaluate(inputs, self.scope, stateful(part.index)), part.index)
             if isinstance(value, Numeric):
                 return value.values
-            return np.append(np.asarray(value.levels, dtype=object), None)[value.codes, None]
+            return np.asarray(value.levels.astype(str).to_numpy(dtype=object)[value.codes, None])
 
         def row_wise(expression: Expression) -> bool:
             whole = run(expression, slice(None))
@@ -111,9 +102,7 @@ class Evaluator:
             for positions in (order[:1], order[-1:], order[: len(order) // 2 + 1], order[len(order) // 2 :]):
                 part = run(expression, positions)
                 if not (
-                    np.allclose(part, whole[positions], 1e-9, 0, True)
-                    if numeric
-                    else (part == whole[positions]).all()
+                    np.allclose(part, whole[positions], 1e-9, 0, True) if numeric else (part == whole[positions]).all()
                 ):
                     return False
             return True
@@ -155,9 +144,7 @@ class Formula:
 
 
 def _factors(terms: list[Any]) -> list[str]:
-    return list(
-        dict.fromkeys(f.expr for term in terms for f in term.factors if f.eval_method.value != "literal")
-    )
+    return list(dict.fromkeys(f.expr for term in terms for f in term.factors if f.eval_method.value != "literal"))
 
 
 def _several_responses(text: str) -> ValueError:
@@ -165,6 +152,14 @@ def _several_responses(text: str) -> ValueError:
         f"The response {text!r} has several columns, and must be a single one. Fit each in turn, or write "
         "I(a + b) for a sum."
     )
+
+
+def _is_column(value: Any, count: int, bare: bool) -> bool:
+    """Whether a value from the caller's scope has one entry per row, and is not, say, a list of knots."""
+    if isinstance(value, pd.Series):
+        return bare or len(value) >= count
+    flat = isinstance(value, list | pd.Categorical | pd.Index) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    return flat and len(value) == count
 
 
 def parse(text: Any, names: Sequence[Any], caller: Mapping[str, Any], count: int | None) -> Formula:
@@ -180,11 +175,7 @@ def parse(text: Any, names: Sequence[Any], caller: Mapping[str, Any], count: int
             "between backticks."
         ) from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if (
-        not isinstance(left, formulaic.SimpleFormula)
-        or not isinstance(right, formulaic.SimpleFormula)
-        or not left
-    ):
+    if not isinstance(left, formulaic.SimpleFormula) or not isinstance(right, formulaic.SimpleFormula) or not left:
         raise ValueError(f"formula must have the form 'response ~ predictors'; got {text!r}.")
     if len(left) > 1 or len(left[0].factors) > 1:
         raise _several_responses(text.partition("~")[0].strip())
@@ -209,12 +200,10 @@ def parse(text: Any, names: Sequence[Any], caller: Mapping[str, Any], count: int
             value = unwrap(caller.get(name))[0]
             if name in available:
                 used[name] = None
-            elif isinstance(value, pd.Series | np.ndarray | list | pd.Categorical) and np.shape(value) == (
-                count,
-            ):
-                used[name], per_row[name] = None, value
             elif (
-                isinstance(value, pd.Series)
+                isinstance(value, pd.Series | np.ndarray | list | pd.Categorical)
+                and np.shape(value) == (count,)
+                or isinstance(value, pd.Series)
                 and count is not None
                 and (expression.lookup or len(value) > count)
             ):
@@ -227,6 +216,4 @@ def parse(text: Any, names: Sequence[Any], caller: Mapping[str, Any], count: int
                 scope[name] = snapshot(caller[name])
         # A module or a number that happens to be called `scale` or `C` does not hide the transform.
         scope.update({name: caller[name] for name in expression.functions if callable(caller.get(name))})
-    return Formula(
-        text, left[0].factors[0].expr, list(right), Evaluator(expressions, list(used), scope), per_row
-    )
+    return Formula(text, left[0].factors[0].expr, list(right), Evaluator(expressions, list(used), scope), per_row)

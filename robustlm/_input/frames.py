@@ -30,9 +30,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
         indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
         if not all(index.equals(indexes[0]) for index in indexes):
             raise ValueError(f"The indexes of the Series in {argument} disagree. Align them, or pass arrays.")
-        return pd.DataFrame(
-            dict(data), index=[0] if all(map(pd.api.types.is_scalar, data.values())) else None
-        )
+        return pd.DataFrame(dict(data), index=[0] if all(map(pd.api.types.is_scalar, data.values())) else None)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     raise TypeError(f"{argument} must be a DataFrame or a dict of columns; got {type(data).__name__}.")
@@ -71,9 +69,7 @@ class Survey:
             found = columns.kind(frame[name])
             if found in ("text", "category"):
                 return frozenset(["a", "factor"])
-            return few_values(
-                (columns.floats(frame[name]) if found == "number" else frame[name].to_numpy())[keep]
-            )
+            return few_values((columns.floats(frame[name]) if found == "number" else frame[name].to_numpy())[keep])
 
         evaluator = formula.evaluator.only(formula.predictors)
         read = {name for part in evaluator.expressions.values() if not part.lookup for name in part.variables}
@@ -104,9 +100,7 @@ class Survey:
         worst = self.gaps.most_common(1)
         check_count(nobs, width, self.n_missing, f" ({worst[0][0]!r} lacks {worst[0][1]:,})" if worst else "")
 
-    def design(
-        self, formula: Formula, states: dict[str, State], not_row_wise: list[str], repeated: bool
-    ) -> Design:
+    def design(self, formula: Formula, states: dict[str, State], not_row_wise: list[str], repeated: bool) -> Design:
         self.check_count(self.n_rows, 0)
         for text, count in self.invalid.items():
             warn(
@@ -120,18 +114,23 @@ class Survey:
 
         def discrete(text: str) -> bool:
             read = [self.variables.get(name, ()) for name in formula.evaluator.expressions[text].variables]
-            return text in design.levels or any(
-                len(values) == 2 for values in (self.seen[text].distinct, *read)
-            )
+            return text in design.levels or any(len(values) == 2 for values in (self.seen[text].distinct, *read))
 
         def columns_where(test: Any) -> frozenset[int]:
             terms = [term for term in design.terms if any(map(test, term.factors))]
             return frozenset(j for term in terms for j in range(term.start, term.stop))
 
         return lay_out(
-            profile, list(design.names), formula.response, True, self.n_rows, self.n_missing, columns_where(discrete),
-            columns_where(design.levels.__contains__), [factor for factor, _ in design.level_sets()],
-        )  # fmt: skip
+            profile,
+            list(design.names),
+            formula.response,
+            True,
+            self.n_rows,
+            self.n_missing,
+            columns_where(discrete),
+            columns_where(design.levels.__contains__),
+            [factor for factor, _ in design.level_sets()],
+        )
 
 
 def fill(
@@ -157,8 +156,7 @@ def from_formula(
     chosen = None if subset is None else source.subset(subset)
     weights = read_weights(source, given, chosen)
     used = {
-        name: source.align(name, formula.per_row.get(name, name), chosen).array
-        for name in formula.evaluator.columns
+        name: source.align(name, formula.per_row.get(name, name), chosen).array for name in formula.evaluator.columns
     }
     frame = pd.DataFrame(used, copy=False, index=pd.RangeIndex(len(data) if chosen is None else len(chosen)))
     frame.index = data.index if chosen is None else data.index[chosen]
@@ -170,9 +168,7 @@ def from_formula(
     learner = Learner({}, frame.index, None, weights.get("freq_weights"))
     evaluation, keep = evaluate(formula, frame, weights, missing, learner)
     fitted = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])
-    if (
-        learner.used and fitted.any() and not fitted.all()
-    ):  # now that we know the rows of the fit, learn from them
+    if learner.used and fitted.any() and not fitted.all():  # now that we know the rows of the fit, learn from them
         learner = Learner({}, frame.index, fitted, learner.freq)
         evaluation, keep = evaluate(formula, frame, weights, missing, learner)
 

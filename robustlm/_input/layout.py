@@ -19,11 +19,7 @@ def few_values(values: Array) -> frozenset[Any]:
         return _MANY
     values = np.ascontiguousarray(values)
     rest = values[values != values[0]] if len(values) else values
-    return (
-        _MANY
-        if len(rest) and (rest != rest[0]).any()
-        else frozenset([*values[:1].tolist(), *rest[:1].tolist()])
-    )
+    return _MANY if len(rest) and (rest != rest[0]).any() else frozenset([*values[:1].tolist(), *rest[:1].tolist()])
 
 
 class Factor(NamedTuple):
@@ -94,9 +90,16 @@ class Layout:
 
 
 def lay_out(
-    profile: Profile, names: list[Any] | None, response: str, labelled: bool, n_rows: int, n_missing: int,
-    discrete: frozenset[int] = frozenset(), coded: frozenset[int] = frozenset(), factors: Sequence[Factor] = (),
-) -> Layout:  # fmt: skip
+    profile: Profile,
+    names: list[Any] | None,
+    response: str,
+    labelled: bool,
+    n_rows: int,
+    n_missing: int,
+    discrete: frozenset[int] = frozenset(),
+    coded: frozenset[int] = frozenset(),
+    factors: Sequence[Factor] = (),
+) -> Layout:
     """`discrete` columns involve a factor or a two-valued variable; the `coded` ones are covered by `factors`."""
     flat = [j for j, values in enumerate(profile.values) if len(values) == 1]
     constant = next((j for j in flat if 0 not in profile.values[j]), None)
@@ -112,6 +115,16 @@ def lay_out(
     ]
     continuous = [j for j, values in enumerate(profile.values) if len(values) > 2 and j not in discrete]
     return Layout(
-        names, named, response, labelled, profile.nobs, n_rows, n_missing, n_rows - profile.size, constant, flat, continuous,
+        names,
+        named,
+        response,
+        labelled,
+        profile.nobs,
+        n_rows,
+        n_missing,
+        n_rows - profile.size,
+        constant,
+        flat,
+        continuous,
         [*factors, *two_valued],
-    )  # fmt: skip
+    )

@@ -16,7 +16,7 @@ from .layout import Layout
 class NewRows(NamedTuple):
     x: Array  # the complete rows
     complete: Array
-    index: pd.Index | None
+    row_labels: pd.Index | None
 
 
 def read_new(layout: Layout, design: Design | None, new: Any) -> NewRows:

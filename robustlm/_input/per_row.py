@@ -26,9 +26,7 @@ class RowSource:
             value = value.iloc[:, 0]
         if isinstance(value, str):
             if self.frame is None:
-                raise ValueError(
-                    f"{name}={value!r} names a column, but there is no frame here. Pass the values."
-                )
+                raise ValueError(f"{name}={value!r} names a column, but there is no frame here. Pass the values.")
             value = columns.column(self.frame, value, f"{self.where} (for {name})")
         elif isinstance(value, pd.Series) and self.index is not None and not value.index.equals(self.index):
             return _by_label(name, value, self.index if needed is None else self.index[needed])
@@ -56,20 +54,12 @@ class RowSource:
         labels = pd.Index(subset)
         if labels.dtype.kind in "iuf" and len(labels) == self.count > 2 and labels.isin([0, 1]).all():
             raise TypeError("subset holds only 0 and 1. If it is a mask, convert it with .astype(bool).")
-        if (
-            labels.dtype.kind in "iu"
-            and self.index.dtype.kind not in "iuf"
-            and not isinstance(subset, pd.Index)
-        ):
+        if labels.dtype.kind in "iu" and self.index.dtype.kind not in "iuf" and not isinstance(subset, pd.Index):
             return RowSource(self.count, pd.RangeIndex(self.count), None)._listed(labels)
         if not (known := labels.isin(self.index)).all():
-            raise ValueError(
-                f"subset names {columns.row_name(labels, known.argmin())}, which is not in the data."
-            )
+            raise ValueError(f"subset names {columns.row_name(labels, known.argmin())}, which is not in the data.")
         if not self.index.is_unique:
-            raise ValueError(
-                "subset lists row labels, but the data's index has duplicates. Pass a boolean mask."
-            )
+            raise ValueError("subset lists row labels, but the data's index has duplicates. Pass a boolean mask.")
         return np.asarray(self.index.get_indexer(labels))
 
     def groups(self, groups: Any, needed: Array | None) -> list[pd.Series]:
@@ -88,11 +78,7 @@ def split_groups(groups: Any) -> list[Any]:
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         ways = list(groups.T)
     elif isinstance(groups, list | tuple) and len(groups) <= 3:
-        ways = (
-            list(groups)
-            if all(isinstance(way, str) or hasattr(way, "__len__") for way in groups)
-            else [groups]
-        )
+        ways = list(groups) if all(isinstance(way, str) or hasattr(way, "__len__") for way in groups) else [groups]
     else:
         ways = [groups]
     if len(ways) not in (1, 2):
@@ -110,13 +96,11 @@ def refuse_missing_group(labels: pd.Series, index: pd.Index) -> None:
 
 def _vector(name: str, value: Any) -> pd.Series:
     if isinstance(value, np.ma.MaskedArray):
-        value = np.where(np.ma.getmaskarray(value), None, value.data)
+        value = pd.Series(value.data).mask(np.ma.getmaskarray(value))
     if np.ndim(value) == 2 and np.shape(value)[1] == 1:
         value = np.asarray(value)[:, 0]
     if np.ndim(value) != 1:
-        raise ValueError(
-            f"{name} must be a column name, a Series or a 1-D array; got shape {np.shape(value)}."
-        )
+        raise ValueError(f"{name} must be a column name, a Series or a 1-D array; got shape {np.shape(value)}.")
     return pd.Series(value, copy=False)
 
 

@@ -24,9 +24,7 @@ def _missing(missing: Any) -> str:
     return "raise" if missing == "none" else _checks.choice("missing", missing, ("drop", "raise"))
 
 
-def from_arrays(
-    endog: Any, exog: Any, given: dict[str, Any], missing: Any, argument: str = "exog"
-) -> Dataset:
+def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: Any, argument: str = "exog") -> Dataset:
     """`given` holds per-row weights by the name of their argument. `endog` is ... if there is no response."""
     if is_dask(exog) or is_dask(endog):
         from . import dask_data
@@ -46,11 +44,7 @@ def from_formula(
 
 
 def on_new_rows(
-    layout: Layout,
-    design: Design | None,
-    new: Any,
-    function: Callable[[Array], Array],
-    names: list[str] | None = None,
+    layout: Layout, design: Design | None, new: Any, function: Callable[[Array], Array], names: list[str] | None = None
 ) -> Any:
     """`function` of the design of new data, labelled as that is, and NaN for its incomplete rows.
 
@@ -62,8 +56,8 @@ def on_new_rows(
         values = np.full((len(rows.complete), len(names)) if names else len(rows.complete), np.nan)
         values[rows.complete] = function(rows.x)
         if names:
-            return pd.DataFrame(values, rows.index, names)
-        return values if rows.index is None else pd.Series(values, rows.index)
+            return pd.DataFrame(values, rows.row_labels, names)
+        return values if rows.row_labels is None else pd.Series(values, rows.row_labels)
 
     if not is_dask(new):
         return apply(new)

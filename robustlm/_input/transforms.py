@@ -55,9 +55,7 @@ class Learner:
         except ValueError:
             if self.rows is None:
                 raise
-            return _spread(
-                apply(x[usable], self.states[key]), usable
-            )  # dropped rows lie beyond a spline's ends
+            return _spread(apply(x[usable], self.states[key]), usable)  # dropped rows lie beyond a spline's ends
 
     def _learn(self, key: str, transform: Any, args: Any, kwargs: Any, x: Array, usable: Array) -> State:
         if self.freq is not None:
@@ -105,9 +103,7 @@ def _spread(result: Any, present: Array) -> Any:
         full[present] = part
         return full
 
-    full = (
-        {name: spread(part) for name, part in values.items()} if isinstance(values, dict) else spread(values)
-    )
+    full = {name: spread(part) for name, part in values.items()} if isinstance(values, dict) else spread(values)
     return full if metadata is None else FactorValues(full, metadata=metadata)
 
 
@@ -118,9 +114,7 @@ def from_sums(transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any], tot
         return None
     bound = inspect.signature(transform).bind(None, *args, **kwargs)
     bound.apply_defaults()
-    return _FROM_SUMS[name](
-        bound.arguments, total, lambda x, state: transform(x, *args, **kwargs, _state=state)
-    )
+    return _FROM_SUMS[name](bound.arguments, total, lambda x, state: transform(x, *args, **kwargs, _state=state))
 
 
 def _mean(total: Total) -> tuple[float, float]:
@@ -146,11 +140,8 @@ def _poly_state(options: dict[str, Any], total: Total, apply: Any) -> State:
     def sums(x: Array, freq: Array, degree: int) -> tuple[float, float]:
         before, current = np.zeros(len(x)), np.ones(len(x))
         for k in range(degree):
-            before, current = (
-                current,
-                (x - alpha[k]) * current - (norms[k] / norms[k - 1] if k else 0) * before,
-            )
-        return freq @ current**2, freq @ (x * current**2)
+            before, current = (current, (x - alpha[k]) * current - (norms[k] / norms[k - 1] if k else 0) * before)
+        return float(freq @ current**2), float(freq @ (x * current**2))
 
     for degree in range(0 if options["raw"] else options["degree"] + 1):
         norms[degree], moment = total(partial(sums, degree=degree))

@@ -54,22 +54,14 @@ def _predictor_scatter(data: Dataset) -> tuple[list[int], _fitting.Scatter | Non
 
 def _values(block: Block, plane: Plane, columns: list[int], fit: _fitting.Scatter | None) -> Array:
     distance = np.zeros(len(block.x)) if fit is None else fit.distances(block.x[:, columns])
-    values = [
-        plane.sresid(block),
-        plane.weights(block),
-        plane.leverage_weights(block),
-        distance,
-        plane.fitted(block),
-    ]
+    values = [plane.sresid(block), plane.weights(block), plane.leverage_weights(block), distance, plane.fitted(block)]
     return np.array(values).T
 
 
 def row_values(results: "RobustLMResults") -> tuple[Any, float]:
     """A table of `_COLUMNS` in the data's order, and the distance beyond which a row has leverage."""
     columns, fit = _predictor_scatter(results._data)
-    table = results._data.per_row(
-        partial(_values, plane=results._fitted.plane, columns=columns, fit=fit), _COLUMNS
-    )
+    table = results._data.per_row(partial(_values, plane=results._fitted.plane, columns=columns, fit=fit), _COLUMNS)
     return table, cutoff(len(columns)) if columns else np.inf
 
 

@@ -73,16 +73,20 @@ def _label(panel: Any, x: Any, y: Any, index: pd.Index, rows: Array) -> None:
         point = (np.asarray(x)[row], np.asarray(y)[row])
         spot = to_panel.transform(point)
         left, text_at = spot[0] > 0.55, spot + [0, 0]
-        while any(
-            abs(text_at[0] - other[0]) < 0.4 and abs(text_at[1] - other[1]) < 0.045 for other in placed
-        ):
+        while any(abs(text_at[0] - other[0]) < 0.4 and abs(text_at[1] - other[1]) < 0.045 for other in placed):
             text_at[1] += -0.046 if spot[1] > 0.5 else 0.046
         placed.append(text_at)
         panel.annotate(
-            str(index[row])[:30], point, (text_at[0] + (-0.025 if left else 0.025), text_at[1]), textcoords="axes fraction",
-            ha="right" if left else "left", va="center", fontsize="small", parse_math=False,
+            str(index[row])[:30],
+            point,
+            (text_at[0] + (-0.025 if left else 0.025), text_at[1]),
+            textcoords="axes fraction",
+            ha="right" if left else "left",
+            va="center",
+            fontsize="small",
+            parse_math=False,
             arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "relpos": (int(left), 0.5)},
-        )  # fmt: skip
+        )
 
 
 def _tame(panel: Any, axis: str, values: Array, linear: float) -> None:
@@ -101,16 +105,12 @@ def regression(results: "RobustLMResults", axes: Any, n_labels: int) -> Any:
         table = table.assign(row=np.arange(len(table)))
     points = diagnostics.classify(_thin(table, ["sresid", "distance"], count), limit)
     edge = diagnostics.RESIDUAL_CUTOFF
-    sresid = np.nan_to_num(
-        points["sresid"].to_numpy(), posinf=2 * edge, neginf=-2 * edge
-    )  # infinite in an exact fit
+    sresid = np.nan_to_num(points["sresid"].to_numpy(), posinf=2 * edge, neginf=-2 * edge)  # infinite in an exact fit
     order, mass = sresid.argsort(), points["mass"].to_numpy()
     quantiles = np.empty(len(points))
     quantiles[order] = special.ndtri((mass[order].cumsum() - mass[order] / 2) / mass.sum())
     place = points["row"] if "row" in points else mass.cumsum()
-    residual = (
-        "Standardised residual" if results.scale else f"Residual: 0 on the exact fit, ±{2 * edge:g} off it"
-    )
+    residual = "Standardised residual" if results.scale else f"Residual: 0 on the exact fit, ±{2 * edge:g} off it"
     contents = [
         (points["fitted"], sresid, ("Residuals against fitted values", "Fitted value", residual)),
         (quantiles, sresid, ("Normal quantile plot", "Normal quantile", residual)),
@@ -141,14 +141,9 @@ def regression(results: "RobustLMResults", axes: Any, n_labels: int) -> Any:
 
     from matplotlib.lines import Line2D
 
-    keys = [
-        Line2D([], [], marker="o", linestyle="", color=colour, label=name)
-        for name, colour in _COLOURS.items()
-    ]
+    keys = [Line2D([], [], marker="o", linestyle="", color=colour, label=name) for name, colour in _COLOURS.items()]
     note = (
-        f"{len(points):,} of {count:,} rows are shown: a sample, and the most extreme"
-        if len(points) < count
-        else None
+        f"{len(points):,} of {count:,} rows are shown: a sample, and the most extreme" if len(points) < count else None
     )
     if axes is None:
         figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False, title=note)
@@ -161,8 +156,7 @@ def _pair(columns: Any, names: list[Any]) -> list[int]:
     if columns is None:
         return list(range(min(len(names), 2)))
     pair = [
-        names.index(name) if name in names else name
-        for name in ([columns] if isinstance(columns, str) else columns)
+        names.index(name) if name in names else name for name in ([columns] if isinstance(columns, str) else columns)
     ]
     if len(pair) != 2 or pair[0] == pair[1] or not all(j in range(len(names)) for j in pair):
         raise ValueError(f"columns must be two of {quoted(names)}, by name or position; got {columns!r}.")
@@ -215,8 +209,7 @@ def scatter(results: "RobustCovResults", columns: Any, axes: Any, n_labels: int)
             spreads = np.sqrt(matrix.diagonal()[pair])
             phase = np.arccos(np.clip(matrix[pair[0], pair[1]] / spreads.prod(), -1, 1))
             panels[1].plot(
-                *(centre[pair, None] + cutoff(2) * spreads[:, None] * np.cos([angles, angles + phase])),
-                **style,
+                *(centre[pair, None] + cutoff(2) * spreads[:, None] * np.cos([angles, angles + phase])), **style
             )
     panels[1].legend(frameon=False)
     worst = np.argsort(-points["robust"].to_numpy(), kind="stable")[:n_labels]

@@ -70,11 +70,7 @@ def _notes(results: "RobustLMResults") -> list[str]:
 
 
 def summary(
-    results: "RobustLMResults",
-    yname: str | None,
-    xname: Sequence[str] | None,
-    title: str | None,
-    alpha: float,
+    results: "RobustLMResults", yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
 ) -> Summary:
     frame = _coefficients(results, xname, alpha, ["coef", "std err"])
     rows = [
@@ -89,10 +85,7 @@ def summary(
         ]
         for name, coef, se, t, p, low, high in frame.itertuples()
     ]
-    tables = [
-        Table(_facts(results, yname), "lrlr", False),
-        Table([["", *frame.columns], *rows], "lrrrrrr", True),
-    ]
+    tables = [Table(_facts(results, yname), "lrlr", False), Table([["", *frame.columns], *rows], "lrrrrrr", True)]
     return Summary(title or _TITLE, tables, _notes(results))
 
 

@@ -30,12 +30,7 @@ def summary(results: "RobustCovResults") -> Summary:
         ("No. Iterations", str(fit.n_iter)),
         *([("Data Passes", str(results._passes))] if layout.lazy else []),
     ]
-    spreads = np.sqrt(
-        [
-            fit.correction * covariance(fit.transform).diagonal(),
-            fit.classical_cov.diagonal(),
-        ]
-    )
+    spreads = np.sqrt([fit.correction * covariance(fit.transform).diagonal(), fit.classical_cov.diagonal()])
     values = np.column_stack([fit.location, fit.classical_location, *spreads])
     heading = ["", "robust location", "classical mean", "robust sd", "classical sd"]
     rows = [[name, *map(number, row)] for name, row in zip(names, values, strict=True)]

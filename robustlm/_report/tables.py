@@ -16,9 +16,17 @@ from .._trouble import Trouble
 _LEAST_WIDTH = 78
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
-    **{"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}", '"': r"\texttt{\char34}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "`": r"\textasciigrave{}",
+    '"': r"\texttt{\char34}",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
 }
 _NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]\d+)?")
 
@@ -26,11 +34,7 @@ _NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]\d+)?")
 def width(text: str) -> int:
     """The columns that `text` takes on a terminal: two for a wide character, none for a combining one."""
     return sum(
-        0
-        if unicodedata.category(c) in ("Mn", "Me", "Cf")
-        else 2
-        if unicodedata.east_asian_width(c) in "WF"
-        else 1
+        0 if unicodedata.category(c) in ("Mn", "Me", "Cf") else 2 if unicodedata.east_asian_width(c) in "WF" else 1
         for c in text
     )
 
@@ -56,9 +60,7 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _html(text: str) -> str:
-    return html.escape(text).replace(
-        "$", "<span>$</span>"
-    )  # a notebook would typeset what lies between two $
+    return html.escape(text).replace("$", "<span>$</span>")  # a notebook would typeset what lies between two $
 
 
 class Table(table.SimpleTable):  # type: ignore[misc]
@@ -87,8 +89,7 @@ class Table(table.SimpleTable):  # type: ignore[misc]
         def line(row: list[str]) -> str:
             pads = [" " * (room - width(cell)) for cell, room in zip(row, widths, strict=True)]
             cells = [
-                cell + pad if a == "l" else pad + cell
-                for cell, pad, a in zip(row, pads, self._aligns, strict=True)
+                cell + pad if a == "l" else pad + cell for cell, pad, a in zip(row, pads, self._aligns, strict=True)
             ]
             return "".join(" " * gaps.get(j, 0) + cell for j, cell in enumerate(cells))
 
@@ -146,9 +147,7 @@ class _Report:
         lines = [" " * ((total - width(self.title)) // 2) + self.title, "=" * total]
         for part in self._rendered:
             lines += [*part.lines(total), "=" * total]
-        wrapped = (
-            textwrap.fill(note, total, subsequent_indent="  ", break_on_hyphens=False) for note in self._notes
-        )
+        wrapped = (textwrap.fill(note, total, subsequent_indent="  ", break_on_hyphens=False) for note in self._notes)
         return "\n".join([*lines, *wrapped])
 
     def as_html(self) -> str:
@@ -162,11 +161,7 @@ class _Report:
         return "\n".join([title, *(part.as_latex_tabular() for part in self._rendered), *notes])
 
     def as_csv(self) -> str:
-        parts = [
-            _csv([[self.title]]),
-            *(part.as_csv() for part in self._rendered),
-            _csv([[n] for n in self._notes]),
-        ]
+        parts = [_csv([[self.title]]), *(part.as_csv() for part in self._rendered), _csv([[n] for n in self._notes])]
         return "\n\n".join(parts).rstrip("\n") + "\n"
 
     def __repr__(self) -> str:
@@ -185,8 +180,7 @@ def facts(left: list[tuple[str, str]], right: list[tuple[str, str]]) -> list[lis
     """Two lists of (label, value), side by side."""
     count = max(len(left), len(right))
     padded = [
-        [(f"{label}:", value) for label, value in side] + [("", "")] * (count - len(side))
-        for side in (left, right)
+        [(f"{label}:", value) for label, value in side] + [("", "")] * (count - len(side)) for side in (left, right)
     ]
     return [[*first, *second] for first, second in zip(*padded, strict=True)]
 
@@ -197,11 +191,7 @@ def remarks(troubles: list[Trouble], notes: list[str]) -> list[str]:
 
 def number(value: float, decimals: int = 4) -> str:
     """Fixed decimals where they show at least two digits, and an exponent elsewhere."""
-    return (
-        f"{value:.{decimals}f}"
-        if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e7
-        else f"{value:.3e}"
-    )
+    return f"{value:.{decimals}f}" if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e7 else f"{value:.3e}"
 
 
 def count(value: float) -> str:

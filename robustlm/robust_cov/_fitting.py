@@ -42,10 +42,7 @@ class Scatter:
 
     def distances(self, x: Array) -> Array:
         """Mahalanobis distances under the corrected covariance."""
-        return (
-            Frame(np.zeros_like(self.location), self.transform).distances(x - self.location)
-            / self.correction**0.5
-        )
+        return Frame(np.zeros_like(self.location), self.transform).distances(x - self.location) / self.correction**0.5
 
     def classical_distances(self, x: Array) -> Array:
         return row_norms((x - self.classical_location) @ partial_whitener(self.classical_cov))
@@ -79,9 +76,7 @@ class _Columns:
         self._shift, self._stretch = basis.to_params[0, 1:], basis.to_params[1:, 1:]
 
     def original(self, frame: Frame) -> Frame:
-        location = solve_triangular(
-            self._stretch, frame.location - self._shift, trans="T", check_finite=False
-        )
+        location = solve_triangular(self._stretch, frame.location - self._shift, trans="T", check_finite=False)
         return Frame(location, frame.transform @ self._stretch.T)
 
     def working(self, frame: Frame) -> Frame:
@@ -124,8 +119,7 @@ def _s_start(
     starts, overruled = s_scatter.search(few, family.breakdown, family._tuning(width), given)
     if len(starts) > 1:
         starts = [
-            scatter.solve(sample, equations, start, scatter.Settings(tol=1e-4, maxiter=100)).frame
-            for start in starts
+            scatter.solve(sample, equations, start, scatter.Settings(tol=1e-4, maxiter=100)).frame for start in starts
         ]
     note = (
         "The S-equations have a solution of smaller determinant, but it absorbs a tight cluster of outlying rows. "
@@ -135,9 +129,16 @@ def _s_start(
 
 
 def fit(
-    rows: Rows, names: list[Any], family: Family, v: str, consistency: bool | float, location: Array | None,
-    transform: Array | None, settings: scatter.Settings, monitor: Monitor,
-) -> Scatter:  # fmt: skip
+    rows: Rows,
+    names: list[Any],
+    family: Family,
+    v: str,
+    consistency: bool | float,
+    location: Array | None,
+    transform: Array | None,
+    settings: scatter.Settings,
+    monitor: Monitor,
+) -> Scatter:
     """Fit `rows`, starting from `location` and `transform` where they are given."""
     m = len(names)
     equations = family._equations(m, v)
@@ -152,10 +153,7 @@ def fit(
     if given:
         own = columns.original(start)
         start = columns.working(
-            Frame(
-                own.location if location is None else location,
-                own.transform if transform is None else transform,
-            )
+            Frame(own.location if location is None else location, own.transform if transform is None else transform)
         )
     if isinstance(family, Bisquare):
         if basis.nobs * (1 - family.breakdown) <= m:
@@ -189,7 +187,9 @@ def fit(
             if solution.collapsed:
                 raise error
             advice = str(error)
-        message = f"The location and scatter did not converge in {solution.n_iter} iterations; the last is kept. {advice}"
+        message = (
+            f"The location and scatter did not converge in {solution.n_iter} iterations; the last is kept. {advice}"
+        )
         troubles.append(Trouble("not_converged", message))
 
     frame = solution.frame
@@ -197,9 +197,19 @@ def fit(
         frame = _tyler_size(working, frame, v)
     correction = _correction(working, frame, family, v) if consistency is True else float(consistency or 1)
     return Scatter(
-        family, family._functions(m).label, v, settings.method, *columns.original(frame), correction,
-        *_classical(basis, columns), basis.nobs, solution.n_iter, solution.converged, troubles, notes,
-    )  # fmt: skip
+        family,
+        family._functions(m).label,
+        v,
+        settings.method,
+        *columns.original(frame),
+        correction,
+        *_classical(basis, columns),
+        basis.nobs,
+        solution.n_iter,
+        solution.converged,
+        troubles,
+        notes,
+    )
 
 
 def _median_ratio(rows: Rows, frame: Frame) -> float:
@@ -237,13 +247,9 @@ def _refuse_collapse(rough: Frame, found: Frame, columns: _Columns, names: list[
         raise _crowded(direction, rough, columns, names, family)
 
 
-def _crowded(
-    direction: Array, start: Frame, columns: _Columns, names: list[Any], family: Family
-) -> setup.Degenerate:
+def _crowded(direction: Array, start: Frame, columns: _Columns, names: list[Any], family: Family) -> setup.Degenerate:
     units = columns.original(start).transform
-    crowded = setup.crowded_columns(
-        columns.original(Frame(start.location, direction[None])).transform[0], units
-    )
+    crowded = setup.crowded_columns(columns.original(Frame(start.location, direction[None])).transform[0], units)
     return setup.Degenerate(
         f"Too many rows share a value of {quoted([names[j] for j in crowded])}, or of a combination of them, for "
         f"{family._functions(len(names)).label} to give them a spread. Leave such columns out, or loosen the weights.",

@@ -31,13 +31,9 @@ class RobustCov:
         What to do about rows with a missing value.
     """
 
-    def __init__(
-        self, data: Any, weights: Family | None = None, *, v: str = "one", missing: str = "raise"
-    ) -> None:
+    def __init__(self, data: Any, weights: Family | None = None, *, v: str = "one", missing: str = "raise") -> None:
         if weights is not None and not isinstance(weights, Family):
-            raise TypeError(
-                f"weights must be an object such as robust_cov.Huber() or Minimax(0.1); got {weights!r}."
-            )
+            raise TypeError(f"weights must be an object such as robust_cov.Huber() or Minimax(0.1); got {weights!r}.")
         self._family = weights or Huber()
         self._v = _checks.choice("v", v, ("one", "u"))
         self._data = read.from_arrays(..., data, {}, missing, "data")

@@ -100,9 +100,7 @@ class RobustCovResults:
     def _outlier_count(self) -> int:
         distances, limit = self._fit.distances, cutoff(len(self._fit.location))
         with Monitor(progress=None) as monitor:
-            return self._data.rows(monitor.count_pass).sum(
-                lambda block: int((distances(block.x) > limit).sum())
-            )
+            return self._data.rows(monitor.count_pass).sum(lambda block: int((distances(block.x) > limit).sum()))
 
     def summary(self) -> "Summary":
         """The robust estimates beside the classical ones."""
@@ -148,9 +146,7 @@ class RobustCovResults:
     def __setstate__(self, state: dict[str, Any]) -> None:
         record = _storage.unpack(state)
         self._data, self._passes = Dataset.from_record(record["data"]), record["passes"]
-        self._fit = Scatter(
-            **{**record["fit"], "troubles": list(map(Trouble._make, record["fit"]["troubles"]))}
-        )
+        self._fit = Scatter(**{**record["fit"], "troubles": list(map(Trouble._make, record["fit"]["troubles"]))})
         self._outlier_count = record["outliers"]
 
 

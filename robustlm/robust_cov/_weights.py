@@ -73,9 +73,7 @@ class Huber(Family):
     def __post_init__(self) -> None:
         for name in ("cu", "cw"):
             if getattr(self, name) is not None:
-                object.__setattr__(
-                    self, name, _checks.positive(f"Huber's {name}", getattr(self, name), infinite=True)
-                )
+                object.__setattr__(self, name, _checks.positive(f"Huber's {name}", getattr(self, name), infinite=True))
 
     def _functions(self, m: int) -> Functions:
         cu = self.cu or float(special.chdtri(m, 0.1))
@@ -96,8 +94,7 @@ def _minimax_constants(eps: float, m: int) -> tuple[float, float, float]:
 
     def edge(t: float) -> float:
         return (
-            math.exp((1 - m / 2) * math.log(2) - math.lgamma(m / 2) + m / 2 * math.log(t) - t / 2)
-            / abs(t - m)
+            math.exp((1 - m / 2) * math.log(2) - math.lgamma(m / 2) + m / 2 * math.log(t) - t / 2) / abs(t - m)
             if t
             else 0
         )
@@ -107,9 +104,7 @@ def _minimax_constants(eps: float, m: int) -> tuple[float, float, float]:
         return float(special.chdtr(m, b) - special.chdtr(m, a) + edge(a) + edge(b) - 1 / (1 - eps))
 
     def location(c: float) -> float:
-        return float(
-            2 * math.exp(-c * c / 2) / math.sqrt(2 * math.pi) / c - 2 * special.ndtr(-c) - eps / (1 - eps)
-        )
+        return float(2 * math.exp(-c * c / 2) / math.sqrt(2 * math.pi) / c - 2 * special.ndtr(-c) - eps / (1 - eps))
 
     kappa = brentq(excess, 1e-9, 100 + 20 * m**0.5, xtol=1e-14)
     return max(m - kappa, 0), m + kappa, brentq(location, 1e-12, 40, xtol=1e-14)
@@ -165,9 +160,7 @@ class Tyler(Family):
 def _bisquare_tuning(breakdown: float, m: int) -> float:
     def excess(c: float) -> float:
         moments = (
-            np.cumprod([1, m, m + 2, m + 4])
-            * special.chdtr(m + np.arange(0, 8, 2), c * c)
-            / c ** np.arange(0, 8, 2)
+            np.cumprod([1, m, m + 2, m + 4]) * special.chdtr(m + np.arange(0, 8, 2), c * c) / c ** np.arange(0, 8, 2)
         )
         return float(1 - moments @ [1, -3, 3, -1] - breakdown)  # E ρ(R/c), from the partial moments of χ²
 
@@ -203,9 +196,7 @@ class Bisquare(Family):
     def _equations(self, m: int, v: str) -> Equations:
         """An S-estimate solves the same equations, with a v that holds mean ρ at its target (Lopuhaä 1989)."""
         if v != "one":
-            raise ValueError(
-                "v does not apply to Bisquare, whose size is fixed by its breakdown point. Leave v='one'."
-            )
+            raise ValueError("v does not apply to Bisquare, whose size is fixed by its breakdown point. Leave v='one'.")
         c, functions = self._tuning(m), self._functions(m)
 
         def weights(t: Array) -> Weights:
@@ -242,9 +233,7 @@ class Custom(Family):
             return _functions.derivative(lambda points: value(name, points), t, least=0)
 
         label = f"Custom({_functions.label(self.u)}, {_functions.label(self.w)})"
-        return Functions(
-            label, lambda t: (value("u", t), value("w", t)), lambda t: (slope("u", t), slope("w", t))
-        )
+        return Functions(label, lambda t: (value("u", t), value("w", t)), lambda t: (slope("u", t), slope("w", t)))
 
     def _equations(self, m: int, v: str) -> Equations:
         """With v = 1 the trace of the equation asks for mean u·t² = m."""

@@ -30,9 +30,7 @@ class TinyBlocks(MemoryRows):
 
 @given(
     st.lists(
-        st.tuples(st.floats(0, 1e300) | st.sampled_from([0.0, 1.0, 2.5]), st.integers(1, 4)),
-        min_size=1,
-        max_size=40,
+        st.tuples(st.floats(0, 1e300) | st.sampled_from([0.0, 1.0, 2.5]), st.integers(1, 4)), min_size=1, max_size=40
     ),
     st.booleans(),
     st.floats(0, 3),
@@ -43,10 +41,7 @@ def test_the_median_by_counts_is_exact_from_any_bracket(rows, weighted, low):
     window = blocks.sum(lambda block: Window.of(block, block.y, low, low + 1, 3))
     expected = np.median(values.repeat(freq.astype(int)) if weighted else values)
     assert_allclose(
-        [median(blocks, lambda block: block.y, seen) for seen in (None, window)],
-        expected,
-        rtol=1e-15,
-        atol=1e-320,
+        [median(blocks, lambda block: block.y, seen) for seen in (None, window)], expected, rtol=1e-15, atol=1e-320
     )
 
 

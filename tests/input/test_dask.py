@@ -84,16 +84,7 @@ def test_a_worker_restarted_in_mid_fit_changes_nothing(client, data):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("rule", [None, "chi", 1.5])
 def test_prior_weights_and_every_scale(data, estimator, rule):
-    agree(
-        *both(
-            data,
-            "y ~ scale(x) + g",
-            {"scale_est": rule},
-            estimator=estimator,
-            freq_weights="f",
-            var_weights="v",
-        )
-    )
+    agree(*both(data, "y ~ scale(x) + g", {"scale_est": rule}, estimator=estimator, freq_weights="f", var_weights="v"))
 
 
 def test_every_covariance_and_report(data):
@@ -101,9 +92,7 @@ def test_every_covariance_and_report(data):
     keywords = {"cluster": {"groups": ["firm", "year"]}, "HAC": {"maxlags": 7}}
     for name in ("fH", "H2", "H3", "average", "observed", "HC1", "HC3", "HAC"):
         agree(*(result.get_robustcov_results(name, **keywords.get(name, {})) for result in (lazy, eager)))
-    assert_allclose(
-        [lazy.rsquared, lazy.fvalue, lazy.rfpe()], [eager.rsquared, eager.fvalue, eager.rfpe()], rtol=1e-6
-    )
+    assert_allclose([lazy.rsquared, lazy.fvalue, lazy.rfpe()], [eager.rsquared, eager.fvalue, eager.rfpe()], rtol=1e-6)
     assert "Data Passes" in str(lazy.summary())
     loaded = pickle.loads(pickle.dumps(lazy))
     assert str(loaded.summary()) == str(lazy.summary())
@@ -114,10 +103,7 @@ def test_two_way_clusters_subsets_and_the_tau_test(data):
     table = partitioned(data)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}
     lazy, eager = (
-        [
-            RobustLM.from_formula(f, d, subset=d.z > 2).fit(**o)
-            for f, o in (("y ~ x + z", options), ("y ~ x", {}))
-        ]
+        [RobustLM.from_formula(f, d, subset=d.z > 2).fit(**o) for f, o in (("y ~ x + z", options), ("y ~ x", {}))]
         for d in (table, data)
     )
     agree(lazy[0], eager[0])
@@ -133,9 +119,7 @@ def test_per_row_results_are_lazy_and_aligned(data):
     joined = table.assign(resid=lazy.resid, mean=lazy.predict(table)).compute()
     assert_allclose(joined["mean"] + joined.resid, data.y.where(data.x.notna()))
     pd.testing.assert_frame_equal(
-        lazy.get_prediction(table).summary_frame().compute(),
-        eager.get_prediction(data).summary_frame(),
-        atol=1e-6,
+        lazy.get_prediction(table).summary_frame().compute(), eager.get_prediction(data).summary_frame(), atol=1e-6
     )
     assert_allclose(mad_scale(eager), lazy.scale, rtol=1e-7)
 
@@ -160,9 +144,7 @@ def test_the_median_is_exact_and_the_rows_are_never_gathered(monkeypatch):
     y, x = arrays(1_000_000, 2)
     result = RobustLM(da.from_array(y, 300_000), da.from_array(x, (250_000, 1))).fit()
     assert isinstance(result.resid, da.Array) and result.resid.shape == y.shape
-    assert_allclose(
-        result.scale, np.median(np.abs(result.resid.compute())) / result.scale_constant, rtol=1e-13
-    )
+    assert_allclose(result.scale, np.median(np.abs(result.resid.compute())) / result.scale_constant, rtol=1e-13)
     assert max(sizes) < y.nbytes / 10 and result.fit_history["passes"] == len(sizes) + 1 < 15
 
 

@@ -31,9 +31,7 @@ def test_the_design_is_formulaics_and_predict_reuses_it(right):
     assert_allclose(model.exog, expected.to_numpy(float), atol=1e-12)
     if np.linalg.matrix_rank(model.exog) == model.exog.shape[1]:
         result = model.fit()
-        pd.testing.assert_series_equal(
-            result.predict(data.iloc[[7, 3], ::-1]), result.fittedvalues.iloc[[7, 3]]
-        )
+        pd.testing.assert_series_equal(result.predict(data.iloc[[7, 3], ::-1]), result.fittedvalues.iloc[[7, 3]])
 
 
 def test_names_resolve_in_the_callers_scope_as_it_was():
@@ -63,14 +61,7 @@ def test_subset_takes_masks_and_labels():
     data = frame().rename(index="r{}".format).assign(keep=lambda d: d.z > 2)
     expected = fit("y ~ center(x)", data[data.keep])
     positions = np.flatnonzero(data.keep)
-    for subset in (
-        "keep",
-        data.keep[::-1],
-        data.keep.to_numpy(),
-        list(data.keep),
-        data.index[data.keep],
-        positions,
-    ):
+    for subset in ("keep", data.keep[::-1], data.keep.to_numpy(), list(data.keep), data.index[data.keep], positions):
         pd.testing.assert_series_equal(fit("y ~ center(x)", data, subset=subset).resid, expected.resid)
 
 
@@ -126,9 +117,7 @@ def test_levels_that_do_not_occur_give_no_column():
 def test_awkward_names():
     names = {"y": "größe (cm)", "x": "sepal.length", "z": "µ", "g": "a b", "firm": "a_b"}
     data = frame().rename(columns=names)
-    result = fit(
-        "`größe (cm)` ~ sepal.length + center(sepal.length ** 2) + np.log(µ) + C(`a b`) + Q('a_b')", data
-    )
+    result = fit("`größe (cm)` ~ sepal.length + center(sepal.length ** 2) + np.log(µ) + C(`a b`) + Q('a_b')", data)
     same_fit(result, fit("y ~ x + center(x**2) + np.log(z) + g + firm", frame()), 1e-12)
     assert_allclose(result.predict(data[:3]), result.fittedvalues[:3])
     assert_allclose(result.t_test("sepal.length = 0").pvalue, result.pvalues["sepal.length"])
@@ -142,16 +131,9 @@ def test_integers_do_not_overflow_in_an_expression():
 def test_predict_takes_one_row_in_any_form():
     result = fit("y ~ x + C(firm) + g", frame())
     row = frame().iloc[4]
-    for new in (
-        row,
-        row.to_dict(),
-        {key: [value] for key, value in row.items()},
-        frame()[4:5].astype({"firm": float}),
-    ):
+    for new in (row, row.to_dict(), {key: [value] for key, value in row.items()}, frame()[4:5].astype({"firm": float})):
         assert_allclose(result.predict(new), result.fittedvalues[4])
-    assert_array_equal(
-        result.predict(result.model.exog[:2], transform=False), result.model.exog[:2] @ result.params
-    )
+    assert_array_equal(result.predict(result.model.exog[:2], transform=False), result.model.exog[:2] @ result.params)
 
 
 @pytest.mark.parametrize(
@@ -181,11 +163,7 @@ def test_predict_refuses_what_the_fit_cannot_know(change, words):
         ),
         ("y ~ x", {"x": lambda d: d.firm.map("1 {}00".format)}, "'x' holds numbers stored as text"),
         ("y ~ x", {"x": lambda d: d.firm.map("{}%".format)}, "'x' holds numbers stored as text"),
-        (
-            "y ~ x",
-            {"x": lambda d: d.x.astype(object).where(d.index != 70, "n/a")},
-            "stored as text, such as 'n/a'",
-        ),
+        ("y ~ x", {"x": lambda d: d.x.astype(object).where(d.index != 70, "n/a")}, "stored as text, such as 'n/a'"),
         ("y ~ np.log(z)", {"z": lambda d: d.z.astype(str)}, "'z' holds numbers stored as text"),
         ("y ~ x", {"y": lambda d: d.y.astype(str)}, "'y' holds numbers stored as text"),
         ("y ~ np.log(firm)", {}, r"'np.log\(firm\)' is infinite \(-inf\) in row"),

@@ -24,13 +24,7 @@ def everything(data):
     by_formula = RobustLM.from_formula("y ~ x + I(x**2) + flag + g", data).fit()
     direct = RobustLM(data["y"], data[["x", "flag"]]).fit()
     scatter = RobustCov(data[["x", "y"]]).fit()
-    parts = (
-        by_formula.bse,
-        by_formula.predict(data),
-        direct.bse,
-        direct.predict(data),
-        scatter.mahalanobis(data),
-    )
+    parts = (by_formula.bse, by_formula.predict(data), direct.bse, direct.predict(data), scatter.mahalanobis(data))
     return np.concatenate(parts)
 
 
@@ -51,12 +45,8 @@ def test_decimals_and_polars():
     data = whole_numbers()
     assert_array_equal(everything(data.assign(x=data.x.map(Decimal))), everything(data))
     assert_array_equal(everything(pl.DataFrame({name: list(data[name]) for name in data})), everything(data))
-    gaps = pl.DataFrame(
-        {"y": [*data.y, 1.0, 2.0], "x": [*map(int, data.x), None, 1], "g": [*data.g, "a", None]}
-    )
-    same_fit(
-        RobustLM.from_formula("y ~ x + g", gaps).fit(), RobustLM.from_formula("y ~ x + g", data).fit(), 1e-12
-    )
+    gaps = pl.DataFrame({"y": [*data.y, 1.0, 2.0], "x": [*map(int, data.x), None, 1], "g": [*data.g, "a", None]})
+    same_fit(RobustLM.from_formula("y ~ x + g", gaps).fit(), RobustLM.from_formula("y ~ x + g", data).fit(), 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -79,9 +69,7 @@ def test_any_index_is_kept(index):
         for d in (data, plain)
     ]
     same_fit(*results, 1e-13)
-    assert results[0].resid.index.equals(data.index.delete(2)) and results[0].predict(data).index.equals(
-        data.index
-    )
+    assert results[0].resid.index.equals(data.index.delete(2)) and results[0].predict(data).index.equals(data.index)
     assert results[0].outlier_table().index[0] == data.index[results[1].outlier_table().index[0]]
 
 
@@ -105,11 +93,7 @@ def test_masked_and_missing_values_in_arrays():
 
 def test_later_changes_to_the_data_never_change_a_result():
     data, (y, x) = frame(), arrays()
-    results = [
-        RobustLM.from_formula("y ~ x", data).fit(),
-        RobustLM(data.y, data[["x"]]).fit(),
-        RobustLM(y, x).fit(),
-    ]
+    results = [RobustLM.from_formula("y ~ x", data).fit(), RobustLM(data.y, data[["x"]]).fit(), RobustLM(y, x).fit()]
     expected = [np.asarray(result.model.endog - result.predict()) for result in results]
     data.loc[:, ["x", "y"]], y[:], x[:] = 0.0, 0, 0
     for result, resid in zip(results, expected, strict=True):
@@ -157,11 +141,7 @@ def csv(**options):
     [
         (csv(lineterminator="\r\n").encode("utf-8-sig"), {}, None),
         (csv().replace("\n", "\n\n,,,\n").encode(), {}, None),
-        (
-            csv(sep=";", decimal=",").encode("cp1252"),
-            {"sep": ";", "decimal": ",", "encoding": "cp1252"},
-            None,
-        ),
+        (csv(sep=";", decimal=",").encode("cp1252"), {"sep": ";", "decimal": ",", "encoding": "cp1252"}, None),
         (csv(sep=";").encode(), {}, "separator"),
         (csv(sep="\t").encode(), {}, "separator"),
         (csv(sep=";", decimal=",").encode(), {}, "separator"),
@@ -176,9 +156,7 @@ def csv(**options):
 )
 def test_a_csv_gives_the_clean_result_or_points_at_the_cause(content, reading, words):
     def fit(content, **reading):
-        return RobustLM.from_formula(
-            "murder ~ poverty + région", pd.read_csv(io.BytesIO(content), **reading)
-        ).fit()
+        return RobustLM.from_formula("murder ~ poverty + région", pd.read_csv(io.BytesIO(content), **reading)).fit()
 
     if words is None:
         same_fit(fit(content, **reading), fit(csv().encode()), 1e-12)

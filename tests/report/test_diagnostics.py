@@ -34,9 +34,7 @@ def test_each_row_gets_its_class(estimator):
     assert list(table.index[:2]) == ["r3", "r2"] and table.sresid.abs().is_monotonic_decreasing
     for name in ("sresid", "weights", "leverage_weights"):
         assert_allclose(table[name][data.index], getattr(result, name))
-    assert_allclose(
-        table.distance[data.index], RobustCov(data[["x", "z"]], Bisquare()).fit().distances, rtol=1e-6
-    )
+    assert_allclose(table.distance[data.index], RobustCov(data[["x", "z"]], Bisquare()).fit().distances, rtol=1e-6)
 
 
 def test_distances_do_without_columns_that_have_no_spread():
@@ -54,9 +52,7 @@ def test_the_diagnostic_plots_label_the_worst_rows():
     figure.savefig(io.BytesIO())
     for panel in figure.axes:
         assert [text.get_text() for text in panel.texts] == list(result.outlier_table().index[:3])
-    assert_allclose(
-        figure.axes[0].collections[0].get_offsets(), np.column_stack([result.fittedvalues, result.sresid])
-    )
+    assert_allclose(figure.axes[0].collections[0].get_offsets(), np.column_stack([result.fittedvalues, result.sresid]))
     own, axes = plt.subplots(1, 4)
     assert result.plot_diagnostics(axes) is own and all(panel.collections for panel in axes)
 
@@ -78,9 +74,7 @@ def test_the_scatter_plot_draws_both_ellipses():
     data = dataset("statecrime")[["murder", "poverty", "single"]]
     result, pair = RobustCov(data, Bisquare()).fit(), ["single", "murder"]
     lines = result.plot(pair).axes[1].lines
-    for line, centre, cov in zip(
-        lines, (result.location, data.mean()), (result.cov, data.cov()), strict=True
-    ):
+    for line, centre, cov in zip(lines, (result.location, data.mean()), (result.cov, data.cov()), strict=True):
         offsets = line.get_xydata() - centre[pair].to_numpy()
         assert_allclose((offsets @ np.linalg.inv(cov.loc[pair, pair]) * offsets).sum(axis=1), 7.377759)
     assert len(RobustCov(data.murder).fit().plot().axes) == 2

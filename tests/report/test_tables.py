@@ -45,11 +45,7 @@ def test_names_stay_text_in_html(report):
 
 
 def test_names_stay_text_in_latex(report):
-    for expected in (
-        r"\textless{}b\textgreater{}x",
-        r"a\_b \& 5\%",
-        r"{[}a{]}\$\textasciicircum{}\textbackslash{}",
-    ):
+    for expected in (r"\textless{}b\textgreater{}x", r"a\_b \& 5\%", r"{[}a{]}\$\textasciicircum{}\textbackslash{}"):
         assert expected in report.as_latex()
 
 
@@ -81,10 +77,7 @@ def test_tiny_and_huge_coefficients_keep_their_digits():
 
 
 def test_results_go_beside_ols():
-    results = [
-        smf.ols("y ~ x + g", frame()).fit(),
-        RobustLM.from_formula("y ~ x + g", frame(), estimator="mm").fit(),
-    ]
+    results = [smf.ols("y ~ x + g", frame()).fit(), RobustLM.from_formula("y ~ x + g", frame(), estimator="mm").fit()]
     table = summary_col(results, stars=True, float_format="%.3f").tables[0]
     robust = results[1]
     assert table.loc["x"].iloc[1] == f"{robust.params['x']:.3f}***"

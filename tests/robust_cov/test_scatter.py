@@ -124,9 +124,7 @@ def test_a_custom_copy_gives_the_built_in_answer(method):
 )
 def test_units_do_not_matter(family, shape, change):
     x = sample(*shape)
-    assert_allclose(
-        RobustCov(change(x), family).fit().distances, RobustCov(x, family).fit().distances, rtol=1e-6
-    )
+    assert_allclose(RobustCov(change(x), family).fit().distances, RobustCov(x, family).fit().distances, rtol=1e-6)
 
 
 @each_family
@@ -205,9 +203,7 @@ def test_results_are_labelled():
     result = RobustCov(data, missing="drop").fit(consistency=2.0, callback=lambda *args: calls.append(args))
     assert (result.nobs, result.correction, len(calls)) == (50, 2, result.n_iter)
     assert result.outliers()["District of Columbia"] and result.corr.loc["murder", "murder"] == 1
-    pd.testing.assert_series_equal(
-        result.mahalanobis(data.iloc[:, ::-1]), result.distances.reindex(data.index)
-    )
+    pd.testing.assert_series_equal(result.mahalanobis(data.iloc[:, ::-1]), result.distances.reindex(data.index))
     text = str(result.summary())
     for value in (result.location["murder"], data.dropna().murder.mean(), data.dropna().single.std()):
         assert f"{value:.4f}" in text
@@ -230,12 +226,7 @@ def test_results_are_labelled():
             r"u\(t\) returned -.* at t = ",
         ),
         ({}, {"weights": Custom(np.ones_like, lambda t: np.sqrt(1 - t))}, {}, r"w\(t\) returned nan at t = "),
-        (
-            {},
-            {"weights": Custom(np.ones_like, lambda t: t < 5)},
-            {"start_location": [99] * 3},
-            "sum to zero.*Loosen",
-        ),
+        ({}, {"weights": Custom(np.ones_like, lambda t: t < 5)}, {"start_location": [99] * 3}, "sum to zero.*Loosen"),
         ({}, {"weights": "huber"}, {}, "weights must be an object"),
         ({}, {"v": "w"}, {}, "v must be one of"),
         ({}, {}, {"method": "em"}, "method must be one of"),

@@ -1,0 +1,28 @@
+"""Murder rates in the US states: least squares against a bounded-influence fit.
+
+The District of Columbia lies far from the states in its share of single-parent families, and far above their
+trend. It pulls least squares so hard that more schooling appears to mean more murder.
+"""
+
+import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+from robustlm import RobustLM
+
+data = sm.datasets.statecrime.load_pandas().data
+formula = "murder ~ poverty + hs_grad + single + urban"
+
+result = RobustLM.from_formula(formula, data, estimator="schweppe").fit()
+print(result.summary())
+
+print("\nThe rows that fit worst:")
+print(result.outlier_table().head(4).round(2).to_string())
+
+print("\nCoefficients beside least squares:")
+beside = {
+    "OLS": smf.ols(formula, data).fit().params,
+    "OLS without DC": smf.ols(formula, data.drop("District of Columbia")).fit().params,
+    "Schweppe": result.params,
+}
+print(pd.DataFrame(beside).round(3))
