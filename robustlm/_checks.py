@@ -46,6 +46,8 @@ def switch(name: str, value: Any) -> bool:
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     """The option that `value` spells, in any case."""
+    if isinstance(value, str) and value in options:
+        return value
     for option in options:
         if isinstance(value, str) and value.lower() == option.lower():
             return option

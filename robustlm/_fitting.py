@@ -251,8 +251,8 @@ def _troubles(
         other = "a positive number" if rule.startswith("Chi") else "'chi' or a positive number"
         message = (
             f"The scale is zero: the fit is exact for so many rows that the scale ({rule}) collapsed. Those rows have "
-            "weight 1, any others 0, and standard errors are NaN. If the response is heavily tied, as ratings and counts "
-            f"are, pass scale_est={other}, or use a model for ordinal or count data."
+            "weight 1, any others 0, and standard errors are NaN. If the response is heavily tied, as ratings and "
+            f"counts are, pass scale_est={other}, or use a model for ordinal or count data."
         )
         troubles.append(Trouble("zero_scale", message))
     return troubles

@@ -13,6 +13,7 @@ from ._core.threads import serial_blas
 
 Callback = Callable[[int, Any, float], Any]
 
+_TOO_SMALL_TO_THREAD = 2000  # cells of a design; BLAS keeps to one thread by itself, and holding it costs time
 _DELAY = 2.0  # seconds before a bar appears unasked
 
 
@@ -23,11 +24,14 @@ def _watched() -> bool:
 class Monitor:
     """The context in which solvers run. It counts their passes over the data and reports their iterations."""
 
-    def __init__(self, callback: Callback | None = None, disp: int = False, progress: bool | None = False) -> None:
+    def __init__(
+        self, callback: Callback | None = None, disp: int = False, progress: bool | None = False, cells: float = np.inf
+    ) -> None:
         _checks.function("callback", callback, optional=True)
         self._callback, self.has_callback = callback, callback is not None
         self._every = int(disp) if isinstance(disp, bool | np.bool_) else _checks.whole("disp", disp, 0)
         self._progress = None if progress is None else _checks.switch("progress", progress)
+        self._hold_blas = cells > _TOO_SMALL_TO_THREAD
         self._bar: Any = None
         self._stack = ExitStack()
         self._began = time.monotonic()
@@ -35,7 +39,8 @@ class Monitor:
         self.passes = 0
 
     def __enter__(self) -> "Monitor":
-        self._stack.enter_context(serial_blas)
+        if self._hold_blas:
+            self._stack.enter_context(serial_blas)
         # Wild rows overflow harmlessly on the way to a weight of zero. Results are checked at the end.
         self._stack.enter_context(np.errstate(all="ignore"))
         return self

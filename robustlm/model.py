@@ -185,7 +185,7 @@ class RobustLM(Model):  # type: ignore[misc]
             _checks.whole("maxiter", maxiter, 1),
         )
         use_t = _checks.switch("use_t", use_t)
-        with Monitor(callback, disp, progress) as monitor:
+        with Monitor(callback, disp, progress, layout.n_rows * len(layout.names)) as monitor:
             fitted, inference = _fitting.fit(data, self._choices, options, monitor)
             if layout.factors:
                 levels = _tally.rejected_levels(data.rows(monitor.count_pass, fitting=True), fitted.plane, layout)

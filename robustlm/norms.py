@@ -43,7 +43,7 @@ class LeastSquares(TunedNorm):
         return "LeastSquares"
 
     def rho(self, t: Any) -> Array:
-        return _floats(t) ** 2 / 2
+        return _floats(_floats(t) ** 2 / 2)
 
     def psi(self, t: Any) -> Array:
         return _floats(t) * 1.0

@@ -8,13 +8,17 @@ S_TUNING = 1.54764  # gives E ρ(Z/c) = 1/2
 
 
 def _room(s: Array) -> Array:
-    room: Array = 1 - np.minimum(s * s, 1)
-    return room
+    """1 − s², or 0. It works in place, since this is the innermost loop of an MM fit."""
+    room = np.asarray(s * s)
+    np.subtract(1, room, out=room)
+    return np.asarray(np.maximum(room, 0, out=room))
 
 
 def rho(s: Array) -> Array:
     room = _room(s)
-    values: Array = 1 - room * room * room
+    cube = room * room
+    cube *= room
+    values: Array = 1 - cube
     return values
 
 
@@ -41,12 +45,9 @@ def s_chi(t: Array) -> tuple[Array, Array]:
 def s_scales(sizes: Array, freq: Array, target: float, guess: Array | None, steps: int) -> Array:
     """For each row of `sizes`, Newton steps towards the σ with Σ ρ(size/σ) = target."""
     if guess is None:
-        if freq.min() == freq.max():
-            middle = np.partition(sizes, len(freq) // 2, axis=1)[:, len(freq) // 2]
-        else:
-            order = sizes.argsort(axis=1)
-            place = (freq[order].cumsum(axis=1) > freq.sum() / 2).argmax(axis=1)
-            middle = sizes[np.arange(len(sizes)), order[np.arange(len(sizes)), place]]
+        reached = freq.cumsum()
+        some = reached.searchsorted((np.arange(101) + 0.5) * (reached[-1] / 101))  # a rough median will do
+        middle = np.partition(sizes[:, some], 50, axis=1)[:, 50]
         guess = np.maximum(2.3 * middle, 1e-150)  # ρ(1/2.3) is near 1/2
     for _ in range(steps):
         values, slopes = rho_and_slope(sizes / guess[:, None])

@@ -82,5 +82,7 @@ def s_estimate(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxi
     starts, majority = search(few.data, rule.target / basis.nobs, extra)
     if majority is not None and (plane := exact_plane(replace(problem, scale=MedianScale(1.0)), *majority)):
         return Solution(plane.coefs, 0.0, 1, True, plane.tolerance)
-    best = min((solve(small, s, 0.0, 1e-5, _STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale)
+    # σ is least at the solution, so its error is the square of θ's. Where passes are dear, that saves several.
+    rough, tol = (1e-5, tol) if basis.fraction >= 1 else (_ROUGH, 100 * tol)
+    best = min((solve(small, s, 0.0, rough, _STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale)
     return solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)

@@ -199,9 +199,8 @@ def to_value(text: str, result: Any, index: pd.Index) -> Value:
     """Sort the result of an expression into numbers or a factor."""
     result, metadata = unwrap(result)
     declared = metadata is not None and metadata.kind.value == "categorical"
-    if isinstance(result, pd.Series | pd.DataFrame) and len(result) == len(index) and not result.index.equals(index):
-        if index.is_unique and result.index.nlevels == index.nlevels and index.isin(result.index).all():
-            result = result.loc[index]
+    if isinstance(result, pd.Series | pd.DataFrame) and _reordered(result.index, index):
+        result = result.loc[index]
     if isinstance(result, dict | pd.DataFrame):
         parts = {name: part for name, part in result.items() if not str(name).startswith("__")}
     elif np.ndim(result) == 2:

@@ -200,13 +200,7 @@ def parse(text: Any, names: Sequence[Any], caller: Mapping[str, Any], count: int
             value = unwrap(caller.get(name))[0]
             if name in available:
                 used[name] = None
-            elif (
-                isinstance(value, pd.Series | np.ndarray | list | pd.Categorical)
-                and np.shape(value) == (count,)
-                or isinstance(value, pd.Series)
-                and count is not None
-                and (expression.lookup or len(value) > count)
-            ):
+            elif count is not None and _is_column(value, count, expression.lookup):
                 used[name], per_row[name] = None, value
             elif isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == (count,):
                 per_row[name] = value

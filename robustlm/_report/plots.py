@@ -85,6 +85,7 @@ def _label(panel: Any, x: Any, y: Any, index: pd.Index, rows: Array) -> None:
             va="center",
             fontsize="small",
             parse_math=False,
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5},
             arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "relpos": (int(left), 0.5)},
         )
 

@@ -42,7 +42,7 @@ class Scatter:
 
     def distances(self, x: Array) -> Array:
         """Mahalanobis distances under the corrected covariance."""
-        return Frame(np.zeros_like(self.location), self.transform).distances(x - self.location) / self.correction**0.5
+        return row_norms((x - self.location) @ (self.transform.T / self.correction**0.5))
 
     def classical_distances(self, x: Array) -> Array:
         return row_norms((x - self.classical_location) @ partial_whitener(self.classical_cov))
@@ -158,7 +158,7 @@ def fit(
     if isinstance(family, Bisquare):
         if basis.nobs * (1 - family.breakdown) <= m:
             raise ValueError(
-                f"Too few rows: Bisquare(breakdown={family.breakdown:g}) needs more than {m / (1 - family.breakdown):g} "
+                f"Too few rows: Bisquare(breakdown={family.breakdown:g}) needs over {m / (1 - family.breakdown):g} "
                 f"for {m} columns; got {basis.nobs:g}. Use a lower breakdown, or fewer columns."
             )
         _refuse_ties(rows, names, basis.nobs, family.breakdown)
