@@ -38,7 +38,8 @@ def parse(hypotheses: Any, names: list[str]) -> tuple[Array, Array]:
 def _from_text(text: str, names: list[str]) -> Array:
     """One row (R, −q) per hypothesis. Names may hold any character, so they are swapped out before parsing."""
     alternatives = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
-    pattern = rf"`({alternatives})`|(?<![\w.])({alternatives})(?![\w.])"
+    # A name that is a number counts as a name only between backticks.
+    pattern = rf"`({alternatives})`|(?<![\w.])(?![\d.]+\s*(?:$|[-+*/=,)]))({alternatives})(?![\w.])"
     code = re.sub(pattern, lambda match: f"_{names.index(match[1] or match[2])}_", text)
     unit = np.eye(len(names) + 1)
 

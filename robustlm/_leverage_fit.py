@@ -1,6 +1,5 @@
 """Finding leverage weights for a data set, and the labelled result."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -94,15 +93,14 @@ def find_weights(
     def report(iteration: int, frame: scatter.Frame, change: float) -> None:
         monitor.iteration("leverage", iteration, original(frame) if own else None, change, own=own)
 
-    weights: Callable[[Array], scatter.Weights] = lambda t: (kind._u(t, m), None, None)  # noqa: E731
-    equations, settings = scatter.Equations(weights), replace(settings, report=report)
-    if start is not None:
-        first = scatter.Frame(np.zeros(m), setup.lower(np.linalg.solve(basis.to_params, start.T).T))
-        solution = scatter.solve(basis.rows, equations, first, settings)
+    equations, settings = scatter.Equations(lambda t: (kind._u(t, m), None, None)), replace(settings, report=report)
+    sample = setup.sample_of(basis)
+    natural = scatter.rough_frame(sample.data, centred=False)
+    if start is None:
+        solution = scatter.solve_from_sample(basis.rows, sample, equations, natural, settings)
     else:
-        sample = setup.sample_of(basis)
-        first = scatter.rough_frame(sample.data, centred=False)
-        solution = scatter.solve_from_sample(basis.rows, sample, equations, first, settings)
+        given = scatter.Frame(np.zeros(m), setup.lower(np.linalg.solve(basis.to_params, start.T).T))
+        solution = scatter.solve_from_given(basis.rows, sample.data, equations, given, natural, settings)
     fit = LeverageFit(kind, columns, original(solution.frame), solution.n_iter, solution.converged)
     if solution.converged:
         return fit, []
@@ -110,7 +108,7 @@ def find_weights(
     if solution.stretched is None:
         message += "Raise maxiter or c."
     else:
-        crowded = setup.crowded_columns(basis.to_params @ solution.stretched, original(first))
+        crowded = setup.crowded_columns(basis.to_params @ solution.stretched, original(natural))
         message += (
             f"Too many rows share a value of {quoted([columns.names(layout)[j] for j in crowded])}, so they may not "
             "exist. Raise c, or compute the weights from the other columns and pass them as leverage=."

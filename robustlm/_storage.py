@@ -175,7 +175,7 @@ def unpack(state: dict[str, Any]) -> dict[str, Any]:
     return record
 
 
-def save(result: Any, path: Any) -> None:
+def _save(result: Any, path: Any) -> None:
     """Write the whole file beside its target and then rename it, so that a failure leaves the old one."""
     data = pickle.dumps(result, _PROTOCOL)
     if hasattr(path, "write"):
@@ -197,7 +197,7 @@ def save(result: Any, path: Any) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(cls: type[T], path: Any) -> T:
+def _load(cls: type[T], path: Any) -> T:
     data = path.read() if hasattr(path, "read") else Path(path).read_bytes()
     try:
         if not data.startswith(pickle.PROTO):
@@ -208,3 +208,27 @@ def load(cls: type[T], path: Any) -> T:
     if not isinstance(result, cls):
         raise TypeError(f"{str(path)!r} holds a {type(result).__name__}, not a {cls.__name__}.")
     return result
+
+
+class Storable:
+    """Saving and loading, for a result whose pickled state is a packed record."""
+
+    def remove_data(self) -> None:
+        raise NotImplementedError
+
+    def save(self, path: Any, remove_data: bool = False) -> None:
+        """Write the result to a file, whole or not at all. With `remove_data`, the file holds no rows."""
+        saved = self.__copy__()
+        if remove_data:
+            saved.remove_data()
+        _save(saved, path)
+
+    @classmethod
+    def load(cls: type[T], path: Any) -> T:
+        """Read a saved result. A saved file can run code, so it must come from someone you trust."""
+        return _load(cls, path)
+
+    def __copy__(self: T) -> T:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin

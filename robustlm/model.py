@@ -14,6 +14,7 @@ from . import _checks, _fitting, _storage, _tally, covariance, norms, scale
 from ._fitted import ESTIMATORS
 from ._input import read
 from ._input.dataset import Dataset
+from ._leverage_fit import LeverageResults
 from ._monitor import Callback, Monitor
 from ._norm import Norm
 from ._scatter_setup import by_name
@@ -39,6 +40,7 @@ def _choices(
         raise ValueError(f"leverage applies to the estimators 'mallows' and 'schweppe'; got estimator={estimator!r}.")
     if isinstance(leverage, type):
         raise TypeError(f"leverage must be an object, not a class. Call it: {leverage.__name__}().")
+    leverage = leverage.weights if isinstance(leverage, LeverageResults) else leverage
     kind = leverage if isinstance(leverage, _Leverage) else None
     given = {"freq_weights": freq_weights, "var_weights": var_weights, "leverage": None if kind else leverage}
     given = {name: value for name, value in given.items() if value is not None}

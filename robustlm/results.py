@@ -33,7 +33,7 @@ def _meaningless(name: str, instead: str) -> property:
     return property(refuse)
 
 
-class RobustLMResults(LikelihoodModelResults, LikelihoodResultsWrapper):  # type: ignore[misc]
+class RobustLMResults(_storage.Storable, LikelihoodModelResults, LikelihoodResultsWrapper):  # type: ignore[misc]
     """What `RobustLM.fit` returns. Values are labelled as the input was: pandas for pandas, arrays for arrays.
 
     Attributes
@@ -368,23 +368,6 @@ class RobustLMResults(LikelihoodModelResults, LikelihoodResultsWrapper):  # type
         self._inference = replace(self._inference, request=request._replace(groups=request.named_groups))
         for name in ("resid", "sresid", "fittedvalues", "weights", "leverage_weights", "leverage_fit"):
             self.__dict__.pop(name, None)
-
-    def save(self, path: Any, remove_data: bool = False) -> None:
-        """Write the result to a file, whole or not at all. With `remove_data`, the file holds no rows."""
-        saved = self.__copy__()
-        if remove_data:
-            saved.remove_data()
-        _storage.save(saved, path)
-
-    @classmethod
-    def load(cls, path: Any) -> "RobustLMResults":
-        """Read a saved result. A saved file can run code, so it must come from someone you trust."""
-        return _storage.load(cls, path)
-
-    def __copy__(self) -> "RobustLMResults":
-        twin = type(self).__new__(type(self))
-        twin.__dict__.update(vars(self))
-        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return _storage.pack(

@@ -76,6 +76,12 @@ def test_use_t_false_gives_normal_tests():
     assert "P>|z|" in str(result.summary())
 
 
+def test_a_column_named_by_a_number_needs_backticks():
+    y, x = arrays()
+    result = RobustLM(y, pd.DataFrame(x)).fit()
+    assert_allclose(result.t_test("`1` = 2").tvalue, (result.params[1] - 2) / result.bse[1])
+
+
 def test_odd_hypotheses(ours_and_ols):
     result = ours_and_ols[0]
     assert result.f_test("x = z = 1e-3").df_num == 2

@@ -1,5 +1,7 @@
 """Deterministic subsamples, from which iterations on many rows start."""
 
+import zlib
+
 import numpy as np
 
 from .linalg import partial_whitener
@@ -54,7 +56,9 @@ def representative(rows: Rows, sample: Block, gram: Array, fraction: float) -> M
 
     def draw(block: Block) -> Block:
         chances = chance(block)
-        taken = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))
+        # Blocks start at different phases, or those that are owed less than one row would never give any.
+        phase = zlib.crc32(block.x[0].tobytes() + block.y[:1].tobytes()) / 2**32
+        taken = np.flatnonzero(np.diff(np.floor(chances.cumsum() + phase), prepend=0))
         drawn = block.take(taken)
         return drawn._replace(freq=drawn.weigh(fraction / chances[taken]))
 

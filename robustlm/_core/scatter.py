@@ -23,6 +23,7 @@ Weights = tuple[Array, Array | None, Array | None]  # u, w and v; None for no lo
 
 AT_CENTRE = 1e-9  # a row this near the location has no direction that rounding leaves intact
 _MOST_SHRINK = 0.99  # whatever bd allows, the diagonal of A must stay positive
+_ROUNDING = 1e-12  # a residual this small that no longer falls is rounding
 _COLLAPSE = 1e12  # how far one direction may be stretched beyond the start before the search is given up
 
 
@@ -219,17 +220,19 @@ def _newton_step(rows: Rows, frame: Frame, equations: Equations, residual: _Resi
 class _Accelerator:
     """Anderson acceleration of full steps, in the z units of the frame at which it began."""
 
-    def __init__(self, anchor: Frame) -> None:
-        self._anchor, self._anderson = anchor, Anderson(6)
-        self._inverse = solve_triangular(anchor.transform, np.eye(len(anchor.location)), lower=True)
-
-    def _coordinates(self, frame: Frame) -> Array:
-        shift = self._anchor.transform @ (frame.location - self._anchor.location)
-        return np.concatenate([shift, (frame.transform @ self._inverse).ravel()])
+    def __init__(self) -> None:
+        self._anchor: Frame | None = None
+        self._anderson = Anderson(6)
 
     def step(self, frame: Frame, plain: Frame, settings: Settings) -> Frame:
-        here = self._coordinates(frame)
-        forward = self._coordinates(plain) - here
+        anchor = self._anchor = self._anchor or frame
+
+        def coordinates(other: Frame) -> Array:
+            stretch = solve_triangular(anchor.transform.T, other.transform.T, check_finite=False).T
+            return np.concatenate([anchor.transform @ (other.location - anchor.location), stretch.ravel()])
+
+        here = coordinates(frame)
+        forward = coordinates(plain) - here
         there = np.add(*self._anderson.blend(here, forward))
         width = len(frame.location)
         stretch = there[width:].reshape(width, width)
@@ -237,41 +240,56 @@ class _Accelerator:
         if leap @ forward <= 0 or stretch.diagonal().min() <= 0:
             return plain
         there = here + leap * min(1, min(settings.bl, settings.bd, 0.5) / np.abs(leap).max())
-        return self._anchor.moved(there[width:].reshape(width, width), there[:width])
+        return anchor.moved(there[width:].reshape(width, width), there[:width])
 
 
-def solve(rows: Rows, equations: Equations, start: Frame, settings: Settings) -> Solution:
+# For each method: its plain step, the residual below which it tries a bolder one, and how much that may raise it.
+_METHODS = {"fixed-point": (_huber_step, 0.0, 1.0), "newton": (_full_step, 1.0, 1.0), "auto": (_full_step, 0.3, 1.5)}
+
+
+def _bold_step(
+    rows: Rows,
+    equations: Equations,
+    settings: Settings,
+    frame: Frame,
+    plain: Frame,
+    residual: _Residual,
+    accelerator: _Accelerator,
+) -> Frame:
+    if settings.method == "auto":
+        return accelerator.step(frame, plain, settings)
+    resting = residual.sums.central and residual.sums.nearest is not None  # the equations have no slope there
+    return plain if resting else _newton_step(rows, frame, equations, residual, settings)
+
+
+def solve(rows: Rows, equations: Equations, start: Frame, settings: Settings, natural: Frame | None = None) -> Solution:
+    """Iterate from `start`. If that is the user's, `natural` is a frame that suits the data."""
     u, w, v = equations.weights(np.array([AT_CENTRE]))
     centre = (u[0] * AT_CENTRE**2, 0.0 if w is None else w[0] * AT_CENTRE, 1.0 if v is None else v[0])
     residual_at = partial(_residual, rows, equations=equations, centre=centre)
-    frame, residual = start, residual_at(start)
-    accelerator, caution = None, 0
+    plain_step, bold_within, slack = _METHODS[settings.method]
+    anchors = [start] if natural is None else [start, natural]
+    huge = _COLLAPSE * np.max([np.abs(anchor.transform).max(axis=0) for anchor in anchors], axis=0)
+
+    frame, residual, accelerator, caution, last = start, residual_at(start), _Accelerator(), 0, np.inf
     for iteration in range(1, settings.maxiter + 1):
         if settings.report:
             settings.report(iteration, frame, residual.size)
-        plain = (_huber_step if settings.method == "fixed-point" else _full_step)(frame, residual, settings)
-        if residual.size <= settings.tol:
+        plain = plain_step(frame, residual, settings)
+        if residual.size <= settings.tol or last <= residual.size < _ROUNDING:
             return Solution(plain, iteration, True)
-        growth = np.abs(plain.transform).max(axis=0) / np.abs(start.transform).max(axis=0)
-        if settings.method != "fixed-point" and residual.size < 1 and not caution:
-            if settings.method == "auto":
-                accelerator = accelerator or _Accelerator(frame)
-                bold = accelerator.step(frame, plain, settings)
-            else:
-                resting = residual.sums.central and centre[1] > 1e-3  # the equations have no slope there
-                bold = plain if resting else _newton_step(rows, frame, equations, residual, settings)
+        if (np.abs(plain.transform) > huge).any() and stretch_between(anchors[-1], plain)[0] > 1e6:
+            return Solution(plain, iteration, False, True, stretch_between(anchors[-1], plain)[1])
+        last = residual.size
+        if residual.size < bold_within and not caution:
+            bold = _bold_step(rows, equations, settings, frame, plain, residual, accelerator)
             tried = residual_at(bold)
-            if bold is plain or tried.size < residual.size * (1.5 if settings.method == "auto" else 1):
+            if bold is plain or tried.size < slack * residual.size:
                 frame, residual = bold, tried
-                if growth.max() < _COLLAPSE:
-                    continue
+                continue
             caution = 2
-        accelerator, caution = None, max(caution - 1, 0)
-        frame = plain
-        if growth.max() >= _COLLAPSE and stretch_between(start, frame)[0] > 1e6:
-            return Solution(frame, iteration, False, True, stretch_between(start, frame)[1])
-        residual = residual_at(frame)
-    ratio, direction = stretch_between(start, frame)
+        frame, residual, accelerator, caution = plain, residual_at(plain), _Accelerator(), max(caution - 1, 0)
+    ratio, direction = stretch_between(anchors[-1], frame)
     return Solution(frame, settings.maxiter, False, False, direction if ratio > 30 else None)
 
 
@@ -301,6 +319,16 @@ def rough_frame(sample: Block, centred: bool) -> Frame:
         if np.abs(root / root.diagonal().mean() - np.eye(width)).max() < 0.2:
             break
     return frame
+
+
+def solve_from_given(
+    rows: Rows, sample: Block, equations: Equations, start: Frame, natural: Frame, settings: Settings
+) -> Solution:
+    """`solve` from the user's start, enlarged if it is so small that every row would seem to be at the location."""
+    typical = median_of(start.distances(sample.x), sample.freq)
+    if 0 < typical < 1e-4:
+        start = start._replace(transform=start.transform / typical)
+    return solve(rows, equations, start, settings, natural)
 
 
 def solve_from_sample(rows: Rows, sample: Rows, equations: Equations, start: Frame, settings: Settings) -> Solution:

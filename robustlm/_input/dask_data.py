@@ -1,8 +1,6 @@
 """Reading a model's data from Dask collections, one partition at a time and without gathering rows."""
 
 import itertools
-import uuid
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,17 +12,13 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from .._checks import quoted
 from .._core.rows import Block, Rows
-from .._core.types import Array
-from . import arrays, columns, frames, per_row, transforms
-from .dask_rows import DaskRows, sum_partitions
+from . import arrays, columns, per_row
+from .dask_readers import OURS, ColumnReader, FormulaReader, Reader, learn, refusal
+from .dask_rows import Box, DaskRows, sum_partitions
 from .dataset import Dataset, PerRow, active, different_rows, pair
-from .design import Design
-from .formula import Formula, parse
+from .formula import parse
 from .layout import Profile, lay_out
-
-_OURS = "__robustlm_"  # starts the name of each column that we add to the user's frame
 
 
 def _attach(frame: Any, name: str, value: Any) -> Any:
@@ -42,133 +36,7 @@ def _attach(frame: Any, name: str, value: Any) -> Any:
         isinstance(value, dd.Series) and value.known_divisions and frame.known_divisions
     ):
         raise ValueError(f"{name} has {count} partitions but the data has {frame.npartitions}. Partition them alike.")
-    return frame.assign(**{_OURS + name: value})
-
-
-def _weights(partition: pd.DataFrame, names: list[str]) -> arrays.Weights:
-    source = per_row.RowSource(len(partition), partition.index, partition)
-    return arrays.read_weights(source, {name: _OURS + name for name in names}, None)
-
-
-@dataclass(frozen=True)
-class _Columns:
-    """Reads a partition whose columns are the design."""
-
-    names: list[Any]
-    response: str | None
-    weights: list[str]
-    missing: str
-
-    @property
-    def needed(self) -> list[Any]:
-        return [*self.names, *(_OURS + name for name in ["endog"] * (self.response is not None) + self.weights)]
-
-    def __call__(self, partition: pd.DataFrame) -> tuple[Block, Array]:
-        x, weights = arrays.read_matrix("exog", partition[self.names]).x, _weights(partition, self.weights)
-        y = np.zeros(len(x))
-        if self.response is not None:
-            y = arrays.read_response(partition[_OURS + "endog"].rename(self.response))[0]
-        named = {self.response: y, **dict(zip(self.names, x.T, strict=True)), **weights}
-        keep = arrays.complete_rows(named, partition.index, self.missing)
-        return arrays.make_block(x, y, weights).take(slice(None) if keep.all() else keep), keep
-
-
-@dataclass(frozen=True)
-class _Formula:
-    """Reads a partition through a formula."""
-
-    formula: Formula
-    states: dict[str, transforms.State]
-    weights: list[str]
-    missing: str
-    design: Design | None = None
-
-    @property
-    def needed(self) -> list[Any]:
-        return [*self.formula.evaluator.columns, *(_OURS + name for name in self.weights)]
-
-    def learner(self, index: pd.Index) -> transforms.Learner:
-        return transforms.Learner(dict(self.states), index, np.ones(len(index), dtype=bool))
-
-    def _evaluate(self, partition: pd.DataFrame, stateful: Any) -> tuple[Any, Array, arrays.Weights]:
-        weights = _weights(partition, self.weights)
-        return *frames.evaluate(self.formula, partition, weights, self.missing, stateful), weights
-
-    def __call__(self, partition: pd.DataFrame) -> tuple[Block, Array]:
-        assert self.design is not None
-        if not len(partition):
-            return Block(np.empty((0, len(self.design.names))), np.empty(0)), np.empty(0, dtype=bool)
-        evaluation, keep, weights = self._evaluate(partition, self.learner(partition.index))
-        return frames.fill(self.formula, self.design, evaluation, keep, weights, partition.index), keep
-
-    def survey(self, partition: pd.DataFrame, trial_rows: int) -> tuple[frames.Survey, list[pd.DataFrame]] | None:
-        """What a partition shows, and a few of its rows on which to try the expressions."""
-        if not len(partition):
-            return None
-        evaluation, keep, _ = self._evaluate(partition, self.learner(partition.index))
-        rows = np.flatnonzero(keep)
-        trial = partition.iloc[rows[:: max(len(rows) // trial_rows, 1)]].copy()
-        return frames.Survey.of(self.formula, partition, evaluation, keep), [trial]
-
-    def calls(self, partition: pd.DataFrame) -> tuple[dict[str, Any], Array, Array]:
-        """Each call of a stateful transform, the rows of the fit, and how often each counts."""
-        found: dict[str, Any] = {}
-
-        def note(key: str, transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            x = transforms.numeric_argument(key, args, partition.index)
-            found[key] = (transform, args[1:], kwargs, x)
-            return args[0]  # a stand-in that is missing in the same rows
-
-        _, keep, weights = self._evaluate(partition, note)
-        keep = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])
-        return found, keep, weights.get("freq_weights", np.ones(len(keep)))
-
-    def transform_sum(self, partition: pd.DataFrame, key: str, function: Any) -> Any:
-        if not len(partition):
-            return None
-        found, keep, freq = self.calls(partition)
-        x = found[key][3]
-        return function(x[keep & ~np.isnan(x)], freq[keep & ~np.isnan(x)])
-
-
-Reader = _Columns | _Formula
-
-
-def refusal(texts: list[str], why: str) -> ValueError:
-    return ValueError(
-        f"{quoted(texts)} cannot be computed from Dask partitions: {why}. Add it to the frame as a column first. "
-        "center, scale, standardize and poly work, and so do splines whose knots= are given."
-    )
-
-
-def _learn(reader: _Formula, partitions: list[Any], on_pass: Callable[[], object]) -> dict[str, Any]:
-    """The state of each stateful transform, from sums over all the partitions."""
-    evaluator = reader.formula.evaluator
-    if all(expression.lookup for expression in evaluator.expressions.values()):
-        return {}
-
-    def describe(partition: pd.DataFrame) -> list[Any] | None:
-        if not len(partition):
-            return None
-        return [{key: (*call[:3], call[3] is not None) for key, call in reader.calls(partition)[0].items()}]
-
-    def total(key: str, function: Any) -> Any:
-        on_pass()
-        return sum_partitions(partitions, partial(reader.transform_sum, key=key, function=function))
-
-    described: list[dict[str, Any]] = next(
-        filter(None, (sum_partitions([partition], describe) for partition in partitions)), [{}]
-    )
-    texts = Counter(map(transforms.text_of, described[0]))
-    if several := [text for text, count in texts.items() if count > 1]:
-        raise refusal(several, "it holds more than one transform that learns from the data")
-    states = {}
-    for key, (transform, args, kwargs, numeric) in described[0].items():
-        with np.errstate(all="ignore"):
-            states[key] = transforms.from_sums(transform, args, kwargs, partial(total, key)) if numeric else None
-        if states[key] is None:
-            raise refusal([transforms.text_of(key)], "what it learns from the data is not a sum over rows")
-    return states
+    return frame.assign(**{OURS + name: value})
 
 
 def _active_rows(partition: pd.DataFrame, reader: Reader, ways: int) -> Block:
@@ -178,7 +46,7 @@ def _active_rows(partition: pd.DataFrame, reader: Reader, ways: int) -> Block:
     needed = active(block._replace(x=block.x[:, :0], y=np.flatnonzero(keep))).y
     keys = []
     for way in range(ways):
-        labels = partition[f"{_OURS}groups {way}"].iloc[needed]
+        labels = partition[f"{OURS}groups {way}"].iloc[needed]
         per_row.refuse_missing_group(labels, labels.index)
         codes, distinct = pd.factorize(labels)
         # As text, so that a label hashes alike whether its partition holds integers or floats.
@@ -196,7 +64,7 @@ def _profile(partition: pd.DataFrame, reader: Reader) -> tuple[int, int, list[Pr
 def _per_row(partition: pd.DataFrame, reader: Reader, function: Any, names: list[str] | None) -> Any:
     block, keep = reader(partition)
     with np.errstate(all="ignore"):
-        values = function.value(block) if len(block.x) else np.empty((0, len(names)) if names else 0)
+        values = function(block) if len(block.x) else np.empty((0, len(names)) if names else 0)
     return pd.DataFrame(values, partition.index[keep], names) if names else pd.Series(values, partition.index[keep])
 
 
@@ -204,27 +72,17 @@ def _paired_partition(mine: pd.DataFrame, theirs: pd.DataFrame, readers: Any) ->
     (first, first_keep), (second, second_keep) = readers.value[0](mine), readers.value[1](theirs)
     if not mine.index[first_keep].equals(theirs.index[second_keep]):
         raise different_rows()
-    return pd.Series([_Opaque(active(pair(first, second)))], dtype=object)
-
-
-class _Opaque:
-    """An argument that Dask is to pass along without hashing it or looking inside."""
-
-    def __init__(self, value: Any) -> None:
-        self.value, self._token = value, uuid.uuid4().hex
-
-    def __dask_tokenize__(self) -> str:
-        return self._token
+    return pd.Series([Box(active(pair(first, second)))], dtype=object)
 
 
 def map_rows(frame: Any, function: Callable[[pd.DataFrame], Any], names: list[str] | None) -> Any:
     """A lazy Series, or a DataFrame with columns `names`, from a function of each partition."""
     index = frame._meta.index
     meta = pd.DataFrame(np.empty((0, len(names))), index, names) if names else pd.Series([], index, float)
-    return frame.map_partitions(_call, _Opaque(function), meta=meta)
+    return frame.map_partitions(_call, Box(function), meta=meta)
 
 
-def _call(partition: pd.DataFrame, function: _Opaque) -> Any:
+def _call(partition: pd.DataFrame, function: Box) -> Any:
     return function.value(partition)
 
 
@@ -249,7 +107,7 @@ class DaskDataset(Dataset):
             ]
         for way, labels in enumerate([] if groups is None else per_row.split_groups(groups)):
             frame = _attach(frame, f"groups {way}", self.prepare(labels))
-            extra.append(f"{_OURS}groups {way}")
+            extra.append(f"{OURS}groups {way}")
         read = partial(_active_rows, reader=self.reader, ways=len(extra))
         return DaskRows(_partitions(frame, self.reader.needed + extra), read, self.size, on_pass)
 
@@ -257,12 +115,12 @@ class DaskDataset(Dataset):
         if not isinstance(other, DaskDataset) or other.frame.npartitions != self.frame.npartitions:
             raise different_rows()
         mine, theirs = _selected(self.frame, self.reader.needed), _selected(other.frame, other.reader.needed)
-        readers = _Opaque((self.reader, other.reader))
+        readers = Box((self.reader, other.reader))
         pairs = mine.map_partitions(_paired_partition, theirs, readers, meta=(None, object), enforce_metadata=False)
         return DaskRows(pairs.to_delayed(), lambda pair: pair.iloc[0].value, self.size, lambda: None)
 
     def per_row(self, function: PerRow, columns: list[str] | None = None) -> Any:
-        read = partial(_per_row, reader=self.reader, function=_Opaque(function), names=columns)
+        read = partial(_per_row, reader=self.reader, function=function, names=columns)
         values = map_rows(_selected(self.frame, self.reader.needed), read, columns)
         return (
             values
@@ -283,14 +141,14 @@ def to_array(values: Any, chunks: tuple[Any, ...] | None) -> Any:
 
 def _selected(frame: Any, needed: list[Any]) -> Any:
     """The columns that are read, for the rows of the subset."""
-    if _OURS + "subset" not in frame.columns:
+    if OURS + "subset" not in frame.columns:
         return frame[needed] if needed else frame
-    return frame[[*needed, _OURS + "subset"]].map_partitions(_subset, meta=frame._meta[needed])
+    return frame[[*needed, OURS + "subset"]].map_partitions(_subset, meta=frame._meta[needed])
 
 
 def _subset(partition: pd.DataFrame) -> pd.DataFrame:
     source = per_row.RowSource(len(partition), partition.index, partition)
-    return partition.iloc[source.subset(_OURS + "subset") if len(partition) else slice(None), :-1]
+    return partition.iloc[source.subset(OURS + "subset") if len(partition) else slice(None), :-1]
 
 
 def _partitions(frame: Any, needed: list[Any]) -> list[Any]:
@@ -307,9 +165,9 @@ def from_formula(
         columns.column(frame._meta, name)
     for name, value in {**given, **({} if subset is None else {"subset": subset})}.items():
         frame = _attach(frame, name, value)
-    reader, passes = _Formula(formula, {}, list(given), missing), itertools.count()
+    reader, passes = FormulaReader(formula, {}, list(given), missing), itertools.count()
     partitions = _partitions(frame, reader.needed)
-    reader = replace(reader, states=_learn(reader, partitions, passes.__next__))
+    reader = replace(reader, states=learn(reader, partitions, passes.__next__))
 
     surveyed = sum_partitions(partitions, partial(reader.survey, trial_rows=max(256 // len(partitions), 2)))
     arrays.check_count(surveyed is not None, 0, 0)
@@ -362,7 +220,7 @@ def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: str, argu
         response = str(endog.name) if isinstance(endog, dd.Series) and endog.name is not None else "y"
     for name, value in given.items():
         frame = _attach(frame, name, prepare(value))
-    reader = _Columns(names, response, list(given), missing)
+    reader = ColumnReader(names, response, list(given), missing)
     n_rows, n_missing, profiles = sum_partitions(_partitions(frame, reader.needed), partial(_profile, reader=reader))
     arrays.check_count(sum(profile.nobs for profile in profiles), len(names), n_missing)
     profile = Profile.merge(profiles)

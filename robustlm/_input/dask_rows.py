@@ -1,5 +1,6 @@
 """The row-block seam served by Dask: each pass is one graph, and only its sums come back."""
 
+import uuid
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -14,19 +15,19 @@ T = TypeVar("T")
 _FAN_IN = 16
 
 
-def _on_partition(partition: Any, function: Callable[[Any], Any]) -> Any:
-    with np.errstate(all="ignore"):
-        return _Boxed(function(partition))
-
-
-class _Boxed:
-    """Keeps Dask from looking inside a function or a result, and taking its tuples for tasks."""
+class Box:
+    """Keeps Dask from hashing a value or looking inside it, where it would take tuples for tasks."""
 
     def __init__(self, value: Any) -> None:
-        self.value = value
+        self.value, self._token = value, uuid.uuid4().hex
 
-    def __call__(self, partition: Any) -> Any:
-        return _on_partition(partition, self.value)
+    def __dask_tokenize__(self) -> str:
+        return self._token
+
+
+def _on_partition(function: Box, partition: Any) -> Box:
+    with np.errstate(all="ignore"):
+        return Box(function.value(partition))
 
 
 def _merge_present(parts: list[Any]) -> Any:
@@ -34,15 +35,15 @@ def _merge_present(parts: list[Any]) -> Any:
     return merge(present) if present else None
 
 
-def _merge_boxes(*boxes: _Boxed) -> _Boxed:
+def _merge_boxes(*boxes: Box) -> Box:
     with np.errstate(all="ignore"):
-        return _Boxed(_merge_present([box.value for box in boxes]))
+        return Box(_merge_present([box.value for box in boxes]))
 
 
 def sum_partitions(partitions: list[Any], function: Callable[[Any], Any]) -> Any:
     """`merge` of `function` over delayed partitions, in a tree of fixed shape. A result of None is left out."""
-    task = dask.delayed(_Boxed(function), name=None, pure=False, traverse=False)
-    parts = [task(partition) for partition in partitions]
+    shared = dask.delayed(Box(function), traverse=False)  # one copy in the graph, not one for each partition
+    parts = [dask.delayed(_on_partition, pure=False)(shared, partition) for partition in partitions]
     while len(parts) > 1:
         parts = [dask.delayed(_merge_boxes, pure=False)(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
     return parts[0].compute().value

@@ -61,7 +61,7 @@ def on_new_rows(
 
     if not is_dask(new):
         return apply(new)
-    from . import dask_data
+    from . import dask_data, dask_readers
 
     frame, chunks = dask_data.as_frame(new, "the new data")
     if chunks is None and (design is not None or layout.named):
@@ -72,6 +72,6 @@ def on_new_rows(
     elif design is None and len(frame.columns) == len(layout.names):
         frame = frame.rename(columns=dict(zip(frame.columns, layout.names, strict=True)))
     if design is not None and design.not_row_wise:
-        raise dask_data.refusal(design.not_row_wise, "its value in one row depends on other rows")
+        raise dask_readers.refusal(design.not_row_wise, "its value in one row depends on other rows")
     lazy = dask_data.map_rows(frame, apply, names)
     return lazy if names or chunks is None else dask_data.to_array(lazy, chunks)

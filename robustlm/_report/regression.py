@@ -66,7 +66,10 @@ def _coefficients(
 
 
 def _notes(results: "RobustLMResults") -> list[str]:
-    return remarks(results._troubles, results._inference.notes)
+    notes = list(results._inference.notes)
+    if results.df_model and np.isnan(results.fvalue) and not results._troubles:
+        notes.append("There is no Wald test of all slopes: their covariance is singular, as with too few clusters.")
+    return remarks(results._troubles, notes)
 
 
 def summary(

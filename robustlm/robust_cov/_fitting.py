@@ -13,7 +13,7 @@ from .._checks import quoted
 from .._core import s_scatter, scatter
 from .._core.basis import Basis, find_basis
 from .._core.linalg import partial_whitener, row_norms
-from .._core.order import median, median_of
+from .._core.order import median
 from .._core.rows import Block, MemoryRows, Rows
 from .._core.sampling import column_centres, share, spread_rows
 from .._core.scatter import Frame
@@ -98,8 +98,13 @@ def _built_in_correction(family: Family, m: int, v: str) -> float | None:
     return normal_correction(family._equations(m, v), m)
 
 
-def _refuse_ties(rows: Rows, names: list[Any], nobs: float, breakdown: float) -> None:
-    """An S-estimate collapses onto any value that all but `breakdown` of the rows share."""
+def _refuse_unfit_for_s(rows: Rows, names: list[Any], nobs: float, breakdown: float) -> None:
+    """An S-estimate collapses onto any plane that holds all but `breakdown` of the rows."""
+    if nobs * (1 - breakdown) <= len(names):
+        raise ValueError(
+            f"Too few rows: Bisquare(breakdown={breakdown:g}) needs more than {len(names) / (1 - breakdown):g} for "
+            f"{len(names)} columns; got {nobs:g}. Use a lower breakdown, or fewer columns."
+        )
     fraction = share(rows, 1000)
     centres = column_centres(rows.sum(lambda block: spread_rows(block, fraction)))[0]
     shares = rows.sum(lambda block: block.weigh(np.ones(len(block.x))) @ (block.x == centres)) / nobs
@@ -148,42 +153,36 @@ def fit(
     columns, working = _Columns(basis), basis.rows.map(_without_constant)
     sample = setup.sample_of(basis).map(_without_constant)
 
-    start, notes = scatter.rough_frame(sample.data, centred=True), list[str]()
-    given = location is not None or transform is not None
-    if given:
-        own = columns.original(start)
-        start = columns.working(
-            Frame(own.location if location is None else location, own.transform if transform is None else transform)
-        )
-    if isinstance(family, Bisquare):
-        if basis.nobs * (1 - family.breakdown) <= m:
-            raise ValueError(
-                f"Too few rows: Bisquare(breakdown={family.breakdown:g}) needs over {m / (1 - family.breakdown):g} "
-                f"for {m} columns; got {basis.nobs:g}. Use a lower breakdown, or fewer columns."
-            )
-        _refuse_ties(rows, names, basis.nobs, family.breakdown)
-        rough, (start, notes) = start, _s_start(sample, family, equations, start if given else None)
-        _refuse_collapse(rough, start, columns, names, family)
-    elif not given:
-        typical = median_of(start.distances(sample.data.x), sample.data.freq) or 1.0
-        start = start._replace(transform=start.transform * (_median_distance(m) / typical))
+    natural = scatter.rough_frame(sample.data, centred=True)
+    natural = natural._replace(transform=natural.transform / (_median_ratio(sample, natural) or 1.0))
+    given = None
+    if location is not None or transform is not None:
+        own = columns.original(natural)
+        given = Frame(own.location if location is None else location, own.transform if transform is None else transform)
+        given = columns.working(given)
 
     def report(iteration: int, frame: Frame, change: float) -> None:
-        monitor.iteration(
-            "scatter", iteration, tuple(columns.original(frame)) if monitor.has_callback else None, change
-        )
+        estimates = tuple(columns.original(frame)) if monitor.has_callback else None
+        monitor.iteration("scatter", iteration, estimates, change)
 
-    settings = replace(settings, report=report)
-    if given and not isinstance(family, Bisquare):
-        solution = scatter.solve(working, equations, start, settings)
-    else:
+    settings, notes = replace(settings, report=report), list[str]()
+    if isinstance(family, Bisquare):
+        _refuse_unfit_for_s(rows, names, basis.nobs, family.breakdown)
+        start, notes = _s_start(sample, family, equations, given)
+        ratio, direction = scatter.stretch_between(natural, start)
+        if not ratio < 1e6:
+            raise _crowded(direction, natural, columns, names, family)
         solution = scatter.solve_from_sample(working, sample, equations, start, settings)
+    elif given is None:
+        solution = scatter.solve_from_sample(working, sample, equations, natural, settings)
+    else:
+        solution = scatter.solve_from_given(working, sample.data, equations, given, natural, settings)
 
     troubles = []
     if not solution.converged:
         advice = "Raise maxiter, or loosen the weights."
         if solution.stretched is not None:
-            error = _crowded(solution.stretched, start, columns, names, family)
+            error = _crowded(solution.stretched, natural, columns, names, family)
             if solution.collapsed:
                 raise error
             advice = str(error)
@@ -239,12 +238,6 @@ def _correction(rows: Rows, frame: Frame, family: Family, v: str) -> float:
 
 def _median_distance(m: int) -> float:
     return float(special.chdtri(m, 0.5) ** 0.5)
-
-
-def _refuse_collapse(rough: Frame, found: Frame, columns: _Columns, names: list[Any], family: Family) -> None:
-    ratio, direction = scatter.stretch_between(rough, found)
-    if not ratio < 1e6:
-        raise _crowded(direction, rough, columns, names, family)
 
 
 def _crowded(direction: Array, start: Frame, columns: _Columns, names: list[Any], family: Family) -> setup.Degenerate:

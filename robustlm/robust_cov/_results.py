@@ -28,7 +28,7 @@ def _of_x(function: Function, block: Block) -> Array:
     return function(block.x)
 
 
-class RobustCovResults:
+class RobustCovResults(_storage.Storable):
     """What `RobustCov.fit` returns. Values are labelled as the input was.
 
     Attributes
@@ -120,23 +120,6 @@ class RobustCovResults:
         self._data = self._data.without_rows()
         for name in ("weights", "distances"):
             vars(self).pop(name, None)
-
-    def save(self, path: Any, remove_data: bool = False) -> None:
-        """Write the result to a file, whole or not at all. With `remove_data`, the file holds no rows."""
-        saved = self.__copy__()
-        if remove_data:
-            saved.remove_data()
-        _storage.save(saved, path)
-
-    @classmethod
-    def load(cls, path: Any) -> "RobustCovResults":
-        """Read a saved result. A saved file can run code, so it must come from someone you trust."""
-        return _storage.load(cls, path)
-
-    def __copy__(self) -> "RobustCovResults":
-        twin = type(self).__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         fit = {**vars(self._fit), "troubles": list(map(tuple, self._fit.troubles))}

@@ -158,6 +158,14 @@ def test_a_row_exactly_at_the_location(method, family, start):
         assert_allclose(result.location, 5, atol=1e-6)
 
 
+@each_method
+@pytest.mark.parametrize("family", FAMILIES[:4], ids=repr)
+@pytest.mark.parametrize("units", [1e-12, 1e12, np.array([1e-13, 1, 1e3])])
+def test_a_start_in_the_wrong_units_and_a_tol_below_rounding(method, family, units):
+    result = RobustCov(sample() * units, family).fit(method, start_transform=np.eye(3), tol=1e-20)
+    assert_allclose(result.distances, RobustCov(sample(), family).fit().distances, rtol=1e-6)
+
+
 def test_tylers_location_may_come_to_rest_on_a_row():
     resting = 0
     for seed in range(100):
