@@ -14,8 +14,8 @@ from . import _constraints, _fitting
 from ._checks import quoted
 from ._core.basis import find_basis
 from ._core.equations import Weighting
-from ._core.regression import loss_rise
 from ._core.rows import Block
+from ._core.surface import loss_rise
 from ._core.types import Array
 from ._fitted import Inference, Plane
 from ._input.dataset import Dataset

@@ -16,8 +16,8 @@ from ._core.basis import Basis
 from ._core.bisquare import s_chi
 from ._core.equations import Weighting
 from ._core.linalg import invert, partial_whitener
-from ._core.regression import residuals
 from ._core.rows import Block
+from ._core.surface import residuals
 from ._core.types import Array
 from ._norm import Norm
 from ._trouble import Trouble

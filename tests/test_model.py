@@ -275,6 +275,13 @@ def test_an_exact_fit_has_scale_zero(estimator, rule, norm, copies, unit):
     assert_array_equal(result.weights, data.x != 4)
 
 
+@pytest.mark.parametrize("copies", [1, 20_000])
+def test_least_squares_that_fits_most_rows_exactly_has_scale_zero(copies):
+    y, x = np.tile([0, 1, -1, 2, -2], copies), np.tile([[1, 0], [1, 0], [1, 0], [1, 1], [1, -1]], (copies, 1))
+    result = flagged(EstimationWarning, "scale is zero", "zero_scale", lambda: RobustLM(y, x).fit(start_params=[0, 2]))
+    assert_allclose(result.params, [0, 2], atol=1e-14)
+
+
 @each_estimator
 @pytest.mark.parametrize("value", [0, 0.1, 1e15])
 def test_a_constant_response_is_an_exact_fit(estimator, value):

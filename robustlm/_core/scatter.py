@@ -324,9 +324,9 @@ def rough_frame(sample: Block, centred: bool) -> Frame:
 def solve_from_given(
     rows: Rows, sample: Block, equations: Equations, start: Frame, natural: Frame, settings: Settings
 ) -> Solution:
-    """`solve` from the user's start, enlarged if it is so small that every row would seem to be at the location."""
-    typical = median_of(start.distances(sample.x), sample.freq)
-    if 0 < typical < 1e-4:
+    """`solve` from the user's start, resized first if it is plainly in other units than the data."""
+    typical = median_of(start._replace(location=natural.location).distances(sample.x), sample.freq)
+    if typical and not 1e-4 < typical < 1e4:
         start = start._replace(transform=start.transform / typical)
     return solve(rows, equations, start, settings, natural)
 

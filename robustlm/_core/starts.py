@@ -9,10 +9,11 @@ from .bisquare import s_chi
 from .equations import EquationScale, Loss, MedianScale, ScaleRule, Weighting
 from .linalg import partial_whitener
 from .order import median_of
-from .regression import Problem, Solution, exact_plane, solve
+from .regression import Solution, exact_plane, solve
 from .rows import Block, MemoryRows
 from .s_regression import search, search_size
 from .sampling import representative, share, spread_rows
+from .surface import Problem
 from .types import Array
 
 _ROUGH = 1e-3  # a start need not be solved better than this

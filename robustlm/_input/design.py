@@ -68,7 +68,8 @@ class Seen:
     def levels(self) -> pd.Index:
         assert isinstance(self.value, Categorical)
         if self.order is not None:
-            return self.order[self.order.isin(self.value.levels)]
+            present = set(self.value.levels)
+            return self.order[[level in present for level in self.order]]
         return pd.Categorical(np.asarray(self.value.levels, dtype=object)).categories
 
 

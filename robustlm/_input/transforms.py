@@ -41,21 +41,21 @@ class Learner:
         if x is None:
             return transform(*args, **kwargs, _state=self.states.setdefault(key, {}))
 
-        def apply(values: Array, state: State) -> Any:
-            return transform(values, *args[1:], **kwargs, _state=state)
-
         present = ~np.isnan(x)
-        usable = present if self.rows is None else present & self.rows
         if key not in self.states:
+            usable = present if self.rows is None else present & self.rows
             if not usable.any():
                 return np.full(len(x), np.nan)
             self.states[key] = self._learn(key, transform, args, kwargs, x[usable], usable)
+        state = self.states[key]
         try:
-            return _spread(apply(x[present], self.states[key]), present)
+            return _spread(transform(x[present], *args[1:], **kwargs, _state=state), present)
         except ValueError:
-            if self.rows is None:
+            if self.rows is None or "lower_bound" not in state or {"lower_bound", "upper_bound"} & kwargs.keys():
                 raise
-            return _spread(apply(x[usable], self.states[key]), usable)  # dropped rows lie beyond a spline's ends
+            # A spline's ends come from the rows of the fit, and rows that the fit drops may lie beyond them.
+            present &= (x >= state["lower_bound"]) & (x <= state["upper_bound"])
+            return _spread(transform(x[present], *args[1:], **kwargs, _state=state), present)
 
     def _learn(self, key: str, transform: Any, args: Any, kwargs: Any, x: Array, usable: Array) -> State:
         if self.freq is not None:
