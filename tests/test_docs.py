@@ -1,0 +1,83 @@
+"""The README, the docs, the docstrings and the examples run, and print what they say that they print."""
+
+import doctest
+import importlib
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import robustlm
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+
+
+def comparable(text):
+    """Iteration counts can differ by one from one BLAS to another."""
+    return re.sub(r"Iterations: +\d+", "", text).split()
+
+
+def run(*arguments):
+    done = subprocess.run([sys.executable, *map(str, arguments)], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name)
+def test_code_blocks(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code, printed in BLOCK.findall(page.read_text("utf-8")):
+        exec(code, names)
+        assert comparable(capsys.readouterr().out) == comparable(printed)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text("utf-8").lower()
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    modules = [robustlm, robustlm.norms, robustlm.scale, robustlm.leverage, robustlm.robust_cov]
+    assert [name for module in modules for name in module.__all__ if name not in text] == []
+
+
+@pytest.mark.parametrize("module", ["model", "norms", "leverage", "robust_cov"])
+def test_docstring_examples(module):
+    outcome = doctest.testmod(importlib.import_module(f"robustlm.{module}"))
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("quickstart.py", "bad leverage"),
+        ("side_by_side.py", "Schweppe"),
+        ("simulation.py 3", "| clustered | cluster | 200 |"),
+        ("benchmarks/run.py threads --rows 3000", "the floor"),
+    ],
+)
+def test_examples(command, expected):
+    assert expected in run(*f"examples/{command}".split())
+
+
+def test_the_table_of_slopes_is_the_examples():
+    page = (ROOT / "docs" / "choosing.md").read_text("utf-8").replace("−", "-")
+    for line in run("examples/high_breakdown.py").splitlines()[2:]:
+        assert "| " + " | ".join(line.split()) + " |" in page
+
+
+def test_the_figures_can_be_redrawn(tmp_path):
+    run("examples/figures.py", tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {"diagnostics.png", "scatter.png"}
