@@ -30,6 +30,12 @@ def test_a_bad_leverage_cluster_is_rejected(n, m, share, seed):
     assert RobustLM(y, x).fit().params[1] < 0
 
 
+def test_a_cluster_is_found_where_no_random_start_is_clean():
+    y, x = with_cluster(600, 30, 0.3, 0)
+    result = RobustLM(y, x @ np.random.default_rng(1).normal(size=(30, 30)), estimator="mm").fit()
+    assert not result.weights[:180].any()
+
+
 def test_the_summary_says_when_h1_counts_rejected_leverage():
     result = RobustLM(*with_cluster(100, 4, 0.3, 0), estimator="mm").fit()
     assert "Note: Rejected rows" in str(result.summary())

@@ -14,7 +14,7 @@ from common import make, show
 from robustlm import RobustLM
 
 FILE_ROWS = 250_000
-WORKERS, WORKER_BYTES = 2, 550e6
+WORKERS, WORKER_BYTES = 2, 700e6
 FORMULA = "y ~ g + " + " + ".join(f"x{j}" for j in range(10))
 
 

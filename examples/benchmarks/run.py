@@ -1,7 +1,7 @@
 """Speed and memory, as ratios to peers in the same run: python examples/benchmarks/run.py [SECTION ...]
 
 It prints Markdown tables, and fails if two programs disagree on an estimator that they share. All the
-sections together take about a quarter of an hour, 4 GB of memory and 4 GB of disk.
+sections together take about a quarter of an hour, 4 GB of memory and 5 GB of disk.
 """
 
 import argparse
@@ -163,7 +163,7 @@ def draw(bars: list[tuple[str, str, float]], n: int, path: str) -> None:
 
 
 SECTIONS = {section.__name__: section for section in (targets, threads, unfriendly, compared, growth)}
-SECTIONS["dask"] = lambda n, plot: out_of_core.main(40 * n)
+SECTIONS["dask"] = lambda n, plot: out_of_core.main(50 * n)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

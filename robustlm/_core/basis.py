@@ -44,6 +44,10 @@ class Basis:
     def rank(self) -> int:
         return len(self.gram)
 
+    def __getstate__(self) -> dict[str, object]:
+        """A function that is sent to a cluster may close over the basis. It has no use for the sample."""
+        return {**vars(self), "sample": None}
+
     def params(self, coefs: Array) -> Array:
         params: Array = self.origin + self.to_params @ coefs
         return params

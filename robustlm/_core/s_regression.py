@@ -8,10 +8,10 @@ import numpy as np
 from .bisquare import S_TUNING, rho, s_scales, weight
 from .linalg import partial_whitener, row_norms, solve_each
 from .rows import Block
-from .sampling import column_centres, draw_rows
+from .sampling import batches, column_centres, draw_rows
 from .types import Array
 
-_BATCH_CELLS = 2**19
+_DIRECTIONS = 20
 _FINALISTS = 16
 
 
@@ -59,7 +59,7 @@ class _Search:
     def improve(self, coefs: Array, steps: int, polish: int) -> tuple[Array, Array]:
         """Take `steps` reweighted steps from each candidate; return them with their scales."""
         improved, scales = [], []
-        for batch in np.array_split(coefs, min(-(-len(coefs) * self.x.size // _BATCH_CELLS), len(coefs))):
+        for batch in batches(coefs, self.x.size):
             resid = self.residuals(batch)
             scale = self.scales(resid, None, 1)
             for _ in range(steps):
@@ -100,21 +100,35 @@ class _Search:
             coefs += spanned[:, j] * (miss / length)[:, None]
         return coefs
 
-    def median_fits(self) -> Array:
-        """Rough L1 fits: to all rows, which suits factors, and to the rows nearest the centre of x.
+    def _lowest(self, values: Array, share: float) -> Array:
+        order = values.argsort(kind="stable")
+        lowest: Array = (
+            values <= values[order[self.freq[order].cumsum().searchsorted((share - 1e-9) * self.freq.sum())]]
+        )
+        return lowest
 
-        These need no luck, so they still help where a clean random start has become too rare.
+    def median_fits(self, random: np.random.Generator) -> Array:
+        """Rough L1 fits to large parts of the rows, for when a clean elemental start has become too rare.
+
+        The first takes all the rows, which suits factors, and the next two those nearest the centre of x. Each
+        of the others takes the half that lies furthest from the direction of a random row, once (x, y) has been
+        sphered: if that row belongs to a cluster, the half is free of it.
         """
-        order = self.outlying.argsort(kind="stable")
-        reached = self.freq[order].cumsum()
-        limits = self.outlying[order[reached.searchsorted(np.array([1, 0.75, 0.5]) * reached[-1])]]
-        trust = np.where(self.outlying <= limits[:, None], 1, 1e-3 / np.maximum(row_norms(self.x) ** 2, 1))
-        coefs = np.zeros((len(trust), self.x.shape[1]))
-        for _ in range(12):
-            resid = self.residuals(coefs)
-            floor = 0.1 * self.scales(resid, None, 0)[:, None]
-            coefs = self.refit(coefs, resid, trust * floor / np.maximum(np.abs(resid), floor))
-        return coefs
+        joint = np.column_stack([self.x, self.y])
+        sphered = joint @ partial_whitener((joint.T * self.freq) @ joint)
+        parts = [self._lowest(self.outlying, share) for share in (1, 0.75, 0.5)]
+        pivots = draw_rows(random, self.freq, min(_DIRECTIONS, _start_count(len(self.xt)) // 2))
+        parts += [self._lowest(sphered @ sphered[i], 0.5) for i in pivots]
+        trusts = np.where(parts, 1, 1e-4 / np.maximum(row_norms(self.x) ** 2, 1))
+        fits = []
+        for trust in batches(trusts, self.x.size):
+            coefs = np.zeros((len(trust), len(self.xt)))
+            for _ in range(10):
+                resid = self.residuals(coefs)
+                floor = 0.1 * self.scales(resid, None, 0)[:, None]
+                coefs = self.refit(coefs, resid, trust * floor / np.maximum(np.abs(resid), floor))
+            fits.append(coefs)
+        return np.concatenate(fits)
 
     def majority(self, coefs: Array, scale: float) -> tuple[Array, float] | None:
         """A candidate that fits more than half the rows exactly, if one does, with the size of its rounding.
@@ -156,11 +170,11 @@ def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array]
     width = rows.x.shape[1]
     random = np.random.default_rng(0)
     count = _start_count(width)
-    batches = np.array_split(np.arange(count), min(-(-count * width**2 // (8 * _BATCH_CELLS)), count))
-    starts = np.vstack([rows.elemental(len(batch), random) for batch in batches])
-    coefs, scales = rows.improve(starts, 2, 1)
+    starts = np.vstack([rows.elemental(len(batch), random) for batch in batches(np.arange(count), width**2 // 8)])
+    medians = rows.median_fits(random)
+    coefs, scales = rows.improve(np.vstack([starts, medians[3:]]), 2, 1)
 
-    finalists = [coefs[scales.argsort(kind="stable")[:_FINALISTS]], rows.median_fits()]
+    finalists = [coefs[scales.argsort(kind="stable")[:_FINALISTS]], medians[:3]]
     if extra is not None:
         finalists.append(np.linalg.pinv(rows.root) @ extra)
     coefs, scales = rows.improve(np.vstack(finalists), 15, 4)

@@ -6,11 +6,10 @@ from .bisquare import s_scales, weight
 from .linalg import row_norms, whitener
 from .order import median_of
 from .rows import Block
-from .sampling import draw_rows
+from .sampling import batches, draw_rows
 from .scatter import Frame, rough_frame
 from .types import Array
 
-_BATCH_CELLS = 2**19
 _FINALISTS = 8
 _CLUSTER_SHARE, _CLUSTER_ROWS = 0.12, 8  # the least that makes a cluster, and not a few stray rows
 
@@ -64,7 +63,7 @@ class _Search:
     def improve(self, weights: Array, concentrate: int, steps: int) -> tuple[Array, Array]:
         """Refit to the nearest half `concentrate` times, then reweight `steps` times; give weights and scales."""
         improved, scales = [], []
-        for batch in np.array_split(weights, min(-(-len(weights) * self.z.size // _BATCH_CELLS), len(weights))):
+        for batch in batches(weights, self.z.size):
             for _ in range(concentrate):
                 batch = self.lower_half(self.shapes(batch)[2])
             scale = None

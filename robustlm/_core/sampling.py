@@ -85,3 +85,9 @@ def draw_rows(random: np.random.Generator, freq: Array, shape: int | tuple[int, 
     reached = freq.cumsum()
     drawn: Array = reached.searchsorted(random.random(shape) * reached[-1], side="right")
     return drawn
+
+
+def batches(candidates: Array, cells: int) -> list[Array]:
+    """A stack of candidates in pieces that fit the cache, when the work on each takes `cells` numbers."""
+    step = max(2**19 // max(cells, 1), 1)
+    return [candidates[start : start + step] for start in range(0, len(candidates), step)]

@@ -109,7 +109,7 @@ class DaskDataset(Dataset):
             frame = _attach(frame, f"groups {way}", self.prepare(labels))
             extra.append(f"{OURS}groups {way}")
         read = partial(_active_rows, reader=self.reader, ways=len(extra))
-        return DaskRows(_partitions(frame, self.reader.needed + extra), read, self.size, on_pass)
+        return DaskRows(_selected(frame, self.reader.needed + extra), read, self.size, on_pass)
 
     def paired(self, other: Dataset) -> Rows:
         if not isinstance(other, DaskDataset) or other.frame.npartitions != self.frame.npartitions:
@@ -117,7 +117,7 @@ class DaskDataset(Dataset):
         mine, theirs = _selected(self.frame, self.reader.needed), _selected(other.frame, other.reader.needed)
         readers = Box((self.reader, other.reader))
         pairs = mine.map_partitions(_paired_partition, theirs, readers, meta=(None, object), enforce_metadata=False)
-        return DaskRows(pairs.to_delayed(), lambda pair: pair.iloc[0].value, self.size, lambda: None)
+        return DaskRows(pairs, lambda pair: pair.iloc[0].value, self.size, lambda: None)
 
     def per_row(self, function: PerRow, columns: list[str] | None = None) -> Any:
         read = partial(_per_row, reader=self.reader, function=function, names=columns)
@@ -151,10 +151,6 @@ def _subset(partition: pd.DataFrame) -> pd.DataFrame:
     return partition.iloc[source.subset(OURS + "subset") if len(partition) else slice(None), :-1]
 
 
-def _partitions(frame: Any, needed: list[Any]) -> list[Any]:
-    return list(_selected(frame, needed).to_delayed())
-
-
 def from_formula(
     text: Any, frame: Any, subset: Any, given: dict[str, Any], missing: str, caller: Mapping[str, Any]
 ) -> DaskDataset:
@@ -166,10 +162,10 @@ def from_formula(
     for name, value in {**given, **({} if subset is None else {"subset": subset})}.items():
         frame = _attach(frame, name, value)
     reader, passes = FormulaReader(formula, {}, list(given), missing), itertools.count()
-    partitions = _partitions(frame, reader.needed)
+    partitions = _selected(frame, reader.needed)
     reader = replace(reader, states=learn(reader, partitions, passes.__next__))
 
-    surveyed = sum_partitions(partitions, partial(reader.survey, trial_rows=max(256 // len(partitions), 2)))
+    surveyed = sum_partitions(partitions, partial(reader.survey, trial_rows=max(256 // partitions.npartitions, 2)))
     arrays.check_count(surveyed is not None, 0, 0)
     survey, trials = surveyed
     if varying := formula.evaluator.not_row_wise(pd.concat(trials, ignore_index=True), reader.learner):
@@ -221,7 +217,7 @@ def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: str, argu
     for name, value in given.items():
         frame = _attach(frame, name, prepare(value))
     reader = ColumnReader(names, response, list(given), missing)
-    n_rows, n_missing, profiles = sum_partitions(_partitions(frame, reader.needed), partial(_profile, reader=reader))
+    n_rows, n_missing, profiles = sum_partitions(_selected(frame, reader.needed), partial(_profile, reader=reader))
     arrays.check_count(sum(profile.nobs for profile in profiles), len(names), n_missing)
     profile = Profile.merge(profiles)
     layout = lay_out(profile, names if chunks is None else None, response or "", chunks is None, n_rows, n_missing)

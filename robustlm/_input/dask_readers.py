@@ -116,7 +116,7 @@ def refusal(texts: list[str], why: str) -> ValueError:
     )
 
 
-def learn(reader: FormulaReader, partitions: list[Any], on_pass: Callable[[], object]) -> dict[str, Any]:
+def learn(reader: FormulaReader, partitions: Any, on_pass: Callable[[], object]) -> dict[str, Any]:
     """The state of each stateful transform, from sums over all the partitions."""
     evaluator = reader.formula.evaluator
     if all(expression.lookup for expression in evaluator.expressions.values()):
@@ -131,9 +131,8 @@ def learn(reader: FormulaReader, partitions: list[Any], on_pass: Callable[[], ob
         on_pass()
         return sum_partitions(partitions, partial(reader.transform_sum, key=key, function=function))
 
-    described: list[dict[str, Any]] = next(
-        filter(None, (sum_partitions([partition], describe) for partition in partitions)), [{}]
-    )
+    each = (sum_partitions(partitions.get_partition(i), describe) for i in range(partitions.npartitions))
+    described: list[dict[str, Any]] = next(filter(None, each), [{}])  # from the first partition that has rows
     texts = Counter(map(transforms.text_of, described[0]))
     if several := [text for text, count in texts.items() if count > 1]:
         raise refusal(several, "it holds more than one transform that learns from the data")

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import dask
 import numpy as np
+import pandas as pd
 
 from .._core.rows import Block, Rows, merge
 
@@ -25,9 +26,9 @@ class Box:
         return self._token
 
 
-def _on_partition(function: Box, partition: Any) -> Box:
+def _on_partition(partition: Any, function: Box) -> pd.Series:
     with np.errstate(all="ignore"):
-        return Box(function.value(partition))
+        return pd.Series([Box(function.value(partition))], dtype=object)
 
 
 def _merge_present(parts: list[Any]) -> Any:
@@ -35,18 +36,20 @@ def _merge_present(parts: list[Any]) -> Any:
     return merge(present) if present else None
 
 
-def _merge_boxes(*boxes: Box) -> Box:
+def _merge_boxes(*parts: pd.Series) -> pd.Series:
     with np.errstate(all="ignore"):
-        return Box(_merge_present([box.value for box in boxes]))
+        return pd.Series([Box(_merge_present([part.iloc[0].value for part in parts]))], dtype=object)
 
 
-def sum_partitions(partitions: list[Any], function: Callable[[Any], Any]) -> Any:
-    """`merge` of `function` over delayed partitions, in a tree of fixed shape. A result of None is left out."""
-    shared = dask.delayed(Box(function), traverse=False)  # one copy in the graph, not one for each partition
-    parts = [dask.delayed(_on_partition, pure=False)(shared, partition) for partition in partitions]
+def sum_partitions(frame: Any, function: Callable[[Any], Any]) -> Any:
+    """`merge` of `function` over a frame's partitions, in a tree of fixed shape. A result of None is left out."""
+    # As part of the frame's own graph, the function is fused with the reading, so no partition changes workers.
+    boxes = frame.map_partitions(_on_partition, Box(function), meta=(None, object), enforce_metadata=False)
+    parts = boxes.to_delayed()
     while len(parts) > 1:
-        parts = [dask.delayed(_merge_boxes, pure=False)(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
-    return parts[0].compute().value
+        groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
+        parts = [dask.delayed(_merge_boxes, pure=False)(*group) for group in groups]
+    return parts[0].compute().iloc[0].value
 
 
 def _sum_blocks(partition: Any, read: Callable[[Any], Block], steps: tuple[Any, ...], function: Any) -> Any:
@@ -65,25 +68,25 @@ class DaskRows(Rows):
 
     def __init__(
         self,
-        partitions: list[Any],
+        frame: Any,
         read: Callable[[Any], Block],
         size: int,
         on_pass: Callable[[], None],
         steps: tuple[Callable[[Block], Block], ...] = (),
     ) -> None:
-        self._partitions, self._read, self._steps = partitions, read, steps
+        self._frame, self._read, self._steps = frame, read, steps
         self.size, self.on_pass = size, on_pass
 
     def sum(self, function: Callable[[Block], T]) -> T:
         self.on_pass()
         total: T = sum_partitions(
-            self._partitions, partial(_sum_blocks, read=self._read, steps=self._steps, function=function)
+            self._frame, partial(_sum_blocks, read=self._read, steps=self._steps, function=function)
         )
         return total
 
     def map(self, function: Callable[[Block], Block]) -> "DaskRows":
-        return DaskRows(self._partitions, self._read, self.size, self.on_pass, (*self._steps, function))
+        return DaskRows(self._frame, self._read, self.size, self.on_pass, (*self._steps, function))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A function sent to the workers may close over its rows. They need the numbers, not the graph."""
-        return DaskRows, ([], None, self.size, None)
+        return DaskRows, (None, None, self.size, None)
