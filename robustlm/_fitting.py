@@ -101,33 +101,64 @@ def _leverage_column(block: Block) -> Array:
     return block.lev
 
 
+def _find_leverage(
+    rows: Rows, layout: Layout, choices: Choices, options: Options, monitor: Monitor
+) -> tuple[LeverageFit | None, float, list[Trouble]]:
+    """The leverage weights if any are to be computed, the `widening` that goes with them, and their troubles."""
+    plan = plan_leverage(rows, layout, choices)
+    if plan is None:
+        return None, 1.0, []
+    settings = scatter.Settings(tol=options.tol, maxiter=options.maxiter)
+    leverage_fit, troubles = _leverage_fit.find_weights(*plan, layout, settings, monitor)
+    return leverage_fit, widening(choices, plan), troubles
+
+
+class _Solved(NamedTuple):
+    solution: regression.Solution
+    scale: scale._Scale
+    s_fit: regression.Solution | None = None
+
+
+def _scale_rule(basis: Basis, norm: Norm, weighting: Weighting, factor: float, options: Options) -> scale._Scale:
+    chi_factor = np.inf if isinstance(norm, norms.LeastSquares) else factor
+    weights = partial(leverage_distribution, basis)
+    return scale._resolve(options.scale_est or "mad", chi_factor, weighting, weights, basis.nobs - basis.rank)
+
+
+def _solve_m(
+    basis: Basis, norm: Norm, weighting: Weighting, factor: float, options: Options, report: regression.Report
+) -> _Solved:
+    rule = _scale_rule(basis, norm, weighting, factor, options)
+    problem = starts.make_problem(basis, norm, weighting, rule.rule)
+    if options.start_params is None:
+        start, guess = starts.m_start(problem, basis, _HUBER._widened(factor))
+    else:
+        start, guess = basis.coefs(options.start_params), options.start_scale
+    return _Solved(regression.solve(problem, start, guess, options.tol, options.maxiter, report), rule)
+
+
+def _solve_mm(
+    basis: Basis, norm: Norm, weighting: Weighting, factor: float, options: Options, report: regression.Report
+) -> _Solved:
+    extra = None if options.start_params is None else basis.coefs(options.start_params)
+    s_fit = starts.s_estimate(basis, norms.Bisquare(S_TUNING), extra, options.tol, max(options.maxiter, 200))
+    rule = scale._Scale(FixedScale(s_fit.scale), 0.5, "S-estimate")
+    if options.scale_est is not None:
+        rule = _scale_rule(basis, norm, weighting, factor, options)
+    if not s_fit.scale and not isinstance(options.scale_est, float):  # an exact fit leaves no M-step to take
+        report(1, s_fit.coefs, 0.0, 0.0)
+        return _Solved(replace(s_fit, n_iter=1), rule, s_fit)
+    problem = starts.make_problem(basis, norm, weighting, rule.rule)
+    solution = regression.solve(problem, s_fit.coefs, s_fit.scale, options.tol, options.maxiter, report)
+    return _Solved(solution, rule, s_fit)
+
+
 def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> tuple[Fitted, Inference]:
     layout, estimator = data.layout, choices.estimator
     rows = data.rows(monitor.count_pass, options.covariance.groups, fitting=True)
-    weighting = ESTIMATORS[estimator].weighting
-
-    plan = plan_leverage(rows, layout, choices)
-    leverage_fit, troubles = None, list[Trouble]()
-    if plan is not None:
-        settings = scatter.Settings(tol=options.tol, maxiter=options.maxiter)
-        leverage_fit, troubles = _leverage_fit.find_weights(*plan, layout, settings, monitor)
-    factor = widening(choices, plan)
-    del plan  # it may hold a copy of the columns
-    norm = choices.tuned(factor)
+    leverage_fit, factor, troubles = _find_leverage(rows, layout, choices, options, monitor)
+    norm, weighting = choices.tuned(factor), ESTIMATORS[estimator].weighting
     basis = working_basis(rows, layout, estimator, leverage_fit)
-    start = None if options.start_params is None else basis.coefs(options.start_params)
-
-    s_fit = None
-    if estimator == "mm":
-        monitor.stage = "S-estimate"
-        s_fit = starts.s_estimate(basis, norms.Bisquare(S_TUNING), start, options.tol, max(options.maxiter, 200))
-    if s_fit is not None and options.scale_est is None:
-        rule = scale._Scale(FixedScale(s_fit.scale), 0.5, "S-estimate")
-    else:
-        chi_factor = np.inf if isinstance(norm, norms.LeastSquares) else factor
-        weights = partial(leverage_distribution, basis)
-        rule = scale._resolve(options.scale_est or "mad", chi_factor, weighting, weights, basis.nobs - basis.rank)
-    problem = starts.make_problem(basis, norm, weighting, rule.rule)
 
     history: dict[str, Any] = {"params": [], "scale": [], "change": []}
 
@@ -137,41 +168,27 @@ def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> 
             values.append(value)
         monitor.iteration("regression", iteration, data.by_column(params) if monitor.has_callback else None, change)
 
-    if s_fit is not None and not s_fit.scale and not isinstance(options.scale_est, float):
-        solution = replace(s_fit, n_iter=1)
-        report(1, solution.coefs, 0.0, 0.0)
-    else:
-        guess = options.start_scale
-        if s_fit is not None:
-            start, guess = s_fit.coefs, s_fit.scale
-        elif start is None:
-            start, guess = starts.m_start(problem, basis, _HUBER._widened(factor))
-        solution = regression.solve(problem, start, guess, options.tol, options.maxiter, report)
-
+    monitor.stage = "starting the regression"
+    solve = _solve_mm if estimator == "mm" else _solve_m
+    solution, rule, s_fit = solve(basis, norm, weighting, factor, options, report)
     troubles += _troubles(layout, basis, solution, s_fit, rule.label)
-    params = basis.params(solution.coefs)
-    s_coefs = s_fit.coefs if s_fit is not None and options.scale_est is None else None
-    point = covariance._Fit(basis, norm, weighting, solution.coefs, solution.scale, s_coefs)
-    monitor.stage = "covariance"
-    inference = infer(point, options.covariance, layout)
-    plane = Plane(estimator, norm, leverage_fit, params, solution.scale, solution.tolerance)
-    converged = not any(trouble.flag.endswith("not_converged") for trouble in troubles)
-    history["iteration"] = solution.n_iter
     fitted = Fitted(
-        plane,
-        str(norm),
-        rule.label,
-        rule.constant,
-        _leverage_label(choices, leverage_fit),
-        basis.nobs,
-        basis.offset + basis.y_centre,
-        s_coefs,
-        solution.n_iter,
-        converged,
-        history,
-        troubles,
+        plane=Plane(estimator, norm, leverage_fit, basis.params(solution.coefs), solution.scale, solution.tolerance),
+        norm_label=str(norm),
+        scale_label=rule.label,
+        scale_constant=rule.constant,
+        leverage_label=_leverage_label(choices, leverage_fit),
+        nobs=basis.nobs,
+        y_centre=basis.offset + basis.y_centre,
+        s_coefs=s_fit.coefs if s_fit is not None and options.scale_est is None else None,
+        n_iter=solution.n_iter,
+        converged=not any(trouble.flag.endswith("not_converged") for trouble in troubles),
+        history={**history, "iteration": solution.n_iter},
+        troubles=troubles,
     )
-    return fitted, inference
+    monitor.stage = "covariance"
+    point = covariance._Fit(basis, norm, weighting, solution.coefs, solution.scale, fitted.s_coefs)
+    return fitted, infer(point, options.covariance, layout)
 
 
 def infer(point: covariance._Fit, request: covariance._Request, layout: Layout) -> Inference:
@@ -187,16 +204,14 @@ def infer_again(data: Dataset, fitted: Fitted, earlier: Estimates, request: cova
     """Another covariance for the same fit."""
     plane = fitted.plane
     with Monitor(progress=None) as monitor:
-        basis = working_basis(
-            data.rows(monitor.count_pass, request.groups), data.layout, plane.estimator, plane.leverage
-        )
+        rows = data.rows(monitor.count_pass, request.groups)
+        basis = working_basis(rows, data.layout, plane.estimator, plane.leverage)
+        # A result that was saved on another machine may have had slightly different working columns.
+        same = np.array_equal(basis.to_params, earlier.to_params)
+        same = same and np.array_equal(basis.params(earlier.coefs), earlier.params)
 
         def current(coefs: Array) -> Array:
-            if np.array_equal(basis.to_params, earlier.to_params) and np.array_equal(
-                basis.params(earlier.coefs), earlier.params
-            ):
-                return coefs
-            return basis.coefs(earlier.params + earlier.to_params @ (coefs - earlier.coefs))  # it was fitted elsewhere
+            return coefs if same else basis.coefs(earlier.params + earlier.to_params @ (coefs - earlier.coefs))
 
         s_coefs = None if fitted.s_coefs is None else current(fitted.s_coefs)
         weighting = ESTIMATORS[plane.estimator].weighting

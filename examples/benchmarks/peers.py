@@ -4,6 +4,7 @@ import importlib.util
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -45,7 +46,10 @@ def in_r(name: str, y: np.ndarray, x: np.ndarray, rounds: int = 2) -> Timed:
 
 
 def _timed(fit: Callable[[], np.ndarray]) -> Timed:
-    return best(fit, rounds=2)[0], fit()
+    start = time.perf_counter()
+    estimates = fit()
+    first = time.perf_counter() - start
+    return first if first > 5 else min(first, *best(fit, rounds=2)), estimates
 
 
 def rlm(y: np.ndarray, x: np.ndarray) -> Timed:

@@ -110,7 +110,7 @@ def growth(n: int, plot: str | None) -> None:
 
 
 def compared(n: int, plot: str | None) -> None:
-    y, x = make(n // 10, 10)
+    y, x = make(n // 20, 10)  # the slowest peer takes minutes beyond this
     data = np.column_stack([y, x[:, 1:]])
     ours = {
         "m": lambda: RobustLM(y, x).fit(),

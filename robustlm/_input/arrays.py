@@ -1,5 +1,6 @@
 """Reading a model's data from arrays and DataFrames in memory."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,12 +112,16 @@ def read_weights(source: per_row.RowSource, given: dict[str, Any], needed: Array
     }
 
 
-def complete_rows(named: dict[Any, Array], index: pd.Index | None, missing: str) -> Array:
-    """The mask of rows with no missing value. Infinities are errors, and so is NaN under missing="raise"."""
-    keep = np.ones(len(next(iter(named.values()))), dtype=bool)
-    for name, values in named.items():
+def complete_rows(data: Iterable[tuple[Any, Array]], weights: Weights, index: pd.Index | None, missing: str) -> Array:
+    """The mask of rows with no NaN in the named columns or the weights; under missing="raise", NaN is an error.
+
+    So is an infinity in a column. The weights have been checked for those already.
+    """
+    named = list(data)
+    keep = np.ones(len(named[0][1]), dtype=bool)
+    for j, (name, values) in enumerate([*named, *weights.items()]):
         if not np.isfinite(values).all():
-            if name != "leverage":
+            if j < len(named):
                 columns.refuse_infinite(name, values, index)
             if missing == "raise" and np.isnan(values).any():
                 raise columns.missing_error(name, np.isnan(values), index)
@@ -161,8 +166,8 @@ def from_arrays(
     profile = profile_of(block)
     if weights or not (np.isfinite(profile.checksum).all() and np.isfinite(y).all()):
         labels = names or _positional(argument, x.shape[1])
-        named = {response if y_name in ("y", *labels) else y_name: y, **dict(zip(labels, x.T, strict=True)), **weights}
-        if not (keep := complete_rows(named, source.index, missing)).all():
+        named = [(response if y_name == "y" else y_name, y), *zip(labels, x.T, strict=True)]
+        if not (keep := complete_rows(named, weights, source.index, missing)).all():
             block, positions = block.take(keep), np.flatnonzero(keep)
             profile = profile_of(block)
     n_missing = len(x) - len(block.x)

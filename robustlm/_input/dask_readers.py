@@ -43,8 +43,8 @@ class ColumnReader:
         y = np.zeros(len(x))
         if self.response is not None:
             y = arrays.read_response(partition[OURS + "endog"].rename(self.response))[0]
-        named = {self.response: y, **dict(zip(self.names, x.T, strict=True)), **weights}
-        keep = arrays.complete_rows(named, partition.index, self.missing)
+        named = [(self.response, y), *zip(self.names, x.T, strict=True)]
+        keep = arrays.complete_rows(named, weights, partition.index, self.missing)
         return arrays.make_block(x, y, weights).take(slice(None) if keep.all() else keep), keep
 
 

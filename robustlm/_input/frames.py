@@ -42,7 +42,8 @@ def evaluate(
     """The values of the formula's factors, and the mask of complete rows."""
     evaluation = formula.evaluator.evaluate(frame, stateful)
     formula.response_values(evaluation)
-    evaluation.missing.update({name: np.isnan(values) for name, values in weights.items()})
+    for name, values in weights.items():  # a column may be called "leverage" too
+        evaluation.missing[name] = np.isnan(values) | evaluation.missing.get(name, False)
     keep = ~evaluation.incomplete(len(frame))
     if missing == "raise" and not keep.all():
         name, mask = next(item for item in evaluation.missing.items() if item[1].any())

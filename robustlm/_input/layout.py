@@ -1,6 +1,7 @@
 """What is known about a data set's columns, and the pass over its rows that finds it out."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._core.linalg import cross
 from .._core.rows import Block
+from .._core.threads import serial_blas
 from .._core.types import Array
 
 _MANY = frozenset(["three", "or", "more"])
@@ -62,7 +64,9 @@ class Profile:
 
 
 def checksum(block: Block) -> Array:
-    return cross(np.arange(1.0, len(block.x) + 1), block.x)
+    """A sum that any change to x is likely to alter, and that the number of BLAS threads does not."""
+    with serial_blas if block.x.size > 2**16 else nullcontext():
+        return cross(np.arange(1.0, len(block.x) + 1), block.x)
 
 
 @dataclass(frozen=True)

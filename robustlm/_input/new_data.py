@@ -46,5 +46,5 @@ def read_new(layout: Layout, design: Design | None, new: Any) -> NewRows:
     x, _, index, _, _ = read_matrix("the new data", new)
     if x.shape[1] != len(wanted):
         raise ValueError(f"The new data has {x.shape[1]} columns, but the fit has {len(wanted)}: {wanted}.")
-    complete = complete_rows(dict(zip(wanted, x.T, strict=True)), index, "drop")
+    complete = complete_rows(zip(wanted, x.T, strict=True), {}, index, "drop")
     return NewRows(x if complete.all() else x[complete], complete, index)

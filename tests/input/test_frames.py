@@ -126,6 +126,21 @@ def test_bad_tables_are_named(make, words):
         RobustLM(*make(frame()))
 
 
+def test_a_column_may_share_its_name_with_an_argument():
+    data = frame().rename(columns={"x": "leverage"})
+    data.loc[3, "leverage"] = np.nan
+    options = {"estimator": "mallows", "leverage": np.ones(120), "missing": "drop"}
+    assert RobustLM.from_formula("y ~ leverage", data, **options).fit().nobs == 119
+    assert RobustLM(data.y, data[["leverage"]], **options).fit().nobs == 119
+    with pytest.raises(ValueError, match="'leverage' is infinite"):
+        RobustLM(data.y, data[["leverage"]].fillna(np.inf))
+
+
+def test_a_wide_array_used_in_place_is_not_taken_for_changed():
+    result = RobustLM(*arrays(3000, 400)).fit()
+    assert result.converged and 0 < result.rsquared < 1
+
+
 def test_weights_whose_index_disagrees_are_refused():
     with pytest.raises(ValueError, match="index of var_weights lacks row 0"):
         RobustLM.from_formula("y ~ x", frame(), var_weights=pd.Series(1.0, range(1, 121)))
