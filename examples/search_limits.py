@@ -26,7 +26,7 @@ def recovers(m: int, share: float, hidden: bool, seed: int) -> bool:
 
 
 if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
+    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 10)
     print("| m | " + " | ".join(f"{share:.0%} bad" for share in SHARES) + " |\n|" + " --- |" * (len(SHARES) + 1))
     for m in (4, 10, 20, 30, 50):
         counts = [[sum(recovers(m, share, h, seed) for seed in seeds) for h in (False, True)] for share in SHARES]
