@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -114,14 +115,17 @@ def refuse_misread(name: Hashable, levels: Sequence[Any], *, as_factor: bool) ->
         )
 
 
-def refuse_stray_spaces(name: str, levels: Sequence[Any]) -> None:
+def refuse_lookalikes(name: str, levels: Sequence[Any]) -> None:
+    """Refuse levels that a reader of the table could not see, or tell apart."""
     seen: dict[str, str] = {}
-    for level in levels:
-        if isinstance(level, str) and (seen.setdefault(level.strip(), level) != level or not level.strip()):
-            found = f"the levels {seen[level.strip()]!r} and {level!r}" if level.strip() else "a blank level"
+    for level in (level for level in levels if isinstance(level, str)):
+        looks = unicodedata.normalize("NFKC", level).strip()
+        if seen.setdefault(looks, level) != level or not looks:
+            found = f"the levels {seen[looks]!a} and {level!a}" if looks else "a blank level"
             raise ValueError(
-                f"{name!r} has {found}. Remove stray spaces with .str.strip(), and mark blanks as missing. If the "
-                f"levels are meant as they are, write C({code_name(name)})."
+                f"{name!r} has {found}. Remove stray spaces and other spellings of the same letters with "
+                ".str.normalize('NFKC').str.strip(), and mark blanks as missing. If the levels are meant as they "
+                f"are, write C({code_name(name)})."
             )
 
 

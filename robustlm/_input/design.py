@@ -280,7 +280,7 @@ def build(
         if isinstance(value, Categorical) and not value.declared:
             columns.refuse_misread(text, value.levels, as_factor=True)
             _refuse_too_wide(text, len(value.levels))
-            columns.refuse_stray_spaces(text, value.levels)
+            columns.refuse_lookalikes(text, value.levels)
         if isinstance(value, Categorical) and len(value.levels) >= nobs > 1:
             raise ValueError(
                 f"{text!r} has a different level in each of the {nobs:,} rows, which leaves nothing to estimate "

@@ -164,6 +164,7 @@ def csv(**options):
         (csv().encode(), {"encoding": "cp1252"}, "encoding"),
         (csv().replace(",", ", ").encode(), {}, "' poverty', which differs in spaces"),
         (csv().replace("cité", "cité ", 1).encode(), {}, "stray spaces"),
+        (csv().replace("cité", "cite\u0301", 1).encode(), {}, "other spellings"),
         (("Crime by state,,,\n" + csv()).encode(), {}, "header"),
         ((csv() + csv()).encode(), {}, "'murder' holds numbers stored as text"),
     ],
