@@ -110,7 +110,7 @@ def growth(n: int, plot: str | None) -> None:
 
 
 def compared(n: int, plot: str | None) -> None:
-    y, x = make(n // 20, 10)  # the slowest peer takes minutes beyond this
+    y, x = make(n // 100, 10)  # the slowest peer takes minutes on ten times the rows
     data = np.column_stack([y, x[:, 1:]])
     ours = {
         "m": lambda: RobustLM(y, x).fit(),
