@@ -135,7 +135,7 @@ def compared(n: int, plot: str | None) -> None:
         gap = np.abs((found[1] - answers[fit][0]) / answers[fit][1]).max()
         if allowed and gap > allowed:
             raise SystemExit(f"{name} and {fit} differ by {gap:.1e} standard errors.")
-        agreement = f"{gap:.0e}" if allowed else "another estimator"
+        agreement = f"{gap:.0e}" if allowed else "not compared"
         rows.append([name, ms(found[0]), fit, ms(times[fit]), f"{found[0] / times[fit]:.0f}", agreement])
     heading = ["peer", "its time", "our fit", "our time", "times faster", "difference, in standard errors"]
     show(f"Peers at {len(y):,} x 10", heading, rows)
