@@ -1,9 +1,13 @@
 """Robust linear regression and robust covariance, in the style of statsmodels."""
 
 from . import leverage, norms, robust_cov, scale
-from ._steps import param_cov
+from ._storage import old_paths as _old_paths
 from .model import RobustLM
+from .param_cov import ParamCov as _ParamCov
+from .param_cov import param_cov
 from .results import RobustLMResults
 
 __version__ = "0.1.0"
 __all__ = ["RobustLM", "RobustLMResults", "leverage", "norms", "param_cov", "robust_cov", "scale"]
+
+_old_paths.register(leverage.LeverageResults, _ParamCov)

@@ -8,46 +8,75 @@ Each kind finds the lower triangular A with mean(u(‖z‖) z zᵀ) = I, where z
 array([0.404, 0.501, 0.404, 0.501, 0.386])
 """
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
 
-import numpy as np
+from functools import cached_property
 
-from . import _checks, _functions
-from ._core.quadrature import clipped_square_mean
-from ._core.types import Array
-from ._functions import UserFunction
-from ._monitor import Callback
+import pandas as pd
+from numpy.typing import ArrayLike
 
-if TYPE_CHECKING:
-    from ._leverage_fit import LeverageResults
+from ._choices.leverage import CustomKind, KraskerWelschKind, LeverageKind, MaronnaKind
+from ._estimation.leverage import LeverageFit, fit_leverage
+from ._estimation.scatter_loop import checked_settings
+from ._input import read
+from ._input.dataset import Dataset
+from ._support import Callback, Monitor, announce, checks
+from ._support.aliases import Matrix, Table, Vector
 
 __all__ = ["Custom", "KraskerWelsch", "Maronna"]
 
 
-class _Leverage(ABC):
-    @abstractmethod
-    def _u(self, t: Array, m: int) -> Array: ...
+class LeverageResults:
+    """Leverage weights, and the iteration that found them.
 
-    @abstractmethod
-    def _f(self, t: Array, m: int) -> Array: ...
+    Attributes
+    ----------
+    weights, distances
+        w and ‖z‖ for each row.
+    transform
+        The lower triangular A.
+    n_iter, converged
+    """
 
-    @abstractmethod
-    def _label(self, m: int) -> str:
-        """Its name and tuning for m columns. Raises if the tuning admits no solution."""
+    def __init__(self, fit: LeverageFit, data: Dataset) -> None:
+        self._fit, self._data = fit, data
+        self.n_iter, self.converged = fit.n_iter, fit.converged
 
+    def __repr__(self) -> str:
+        return f"<Leverage weights {self._fit.functions.label}: n_iter={self.n_iter}, converged={self.converged}>"
+
+    @cached_property
+    def weights(self) -> Vector:
+        """The leverage weight w of each row."""
+        return self._data.per_row(self._fit.weights)
+
+    @cached_property
+    def distances(self) -> Vector:
+        """The distance ‖Ax‖ of each row."""
+        return self._data.per_row(self._fit.distances)
+
+    @property
+    def transform(self) -> Matrix:
+        """The lower triangular A."""
+        transform = self._fit.transform.copy()
+        if not self._data.layout.labelled:
+            return transform
+        names = self._fit.columns.names(self._data.layout)
+        return pd.DataFrame(transform, names if len(transform) == len(names) else None, names)
+
+
+class _Fittable(LeverageKind):
     def fit(
         self,
-        exog: Any,
-        start_transform: Any = None,
+        exog: Table,
+        start_transform: ArrayLike | None = None,
         bl: float = 0.9,
         bd: float = 0.9,
         tol: float = 1e-8,
         maxiter: int = 200,
         callback: Callback | None = None,
         disp: int = False,
-    ) -> "LeverageResults":
+    ) -> LeverageResults:
         """Find the weights of the rows of `exog`, from all of its columns.
 
         Parameters
@@ -69,75 +98,25 @@ class _Leverage(ABC):
         -------
         A result with ``weights``, ``distances``, ``transform``, ``n_iter`` and ``converged``.
         """
-        from ._steps import fit_leverage  # the layers above read the input and label the result
-
-        return fit_leverage(self, exog, start_transform, bl, bd, tol, maxiter, callback, disp)
-
-
-@dataclass(frozen=True)
-class _Tuned(_Leverage):
-    c: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.c is not None:
-            object.__setattr__(self, "c", _checks.positive(f"{type(self).__name__}'s c", self.c))
-
-    @abstractmethod
-    def _least(self, m: int) -> tuple[float, str]:
-        """The least c for which A exists, and its formula."""
-
-    def _tuning(self, m: int) -> float:
-        return self.c or 2 * self._least(m)[0]
-
-    def _label(self, m: int) -> str:
-        name, (least, formula) = type(self).__name__, self._least(m)
-        if self._tuning(m) < least:
-            raise ValueError(f"{name} needs c >= {formula} = {least:.5g} for m = {m} columns; got c = {self.c:g}.")
-        return f"{name}(c={self._tuning(m):.5g})"
+        settings, monitor = checked_settings("auto", bl, bd, tol, maxiter), Monitor(callback, disp, None)
+        data = read.from_arrays(..., exog, {}, "raise")
+        start = None if start_transform is None else checks.start_transform(start_transform, len(data.layout.names))
+        with monitor:
+            fit, troubles = fit_leverage(self, data, start, settings, monitor)
+        results = LeverageResults(fit, data)
+        if not data.layout.lazy:
+            results.weights  # noqa: B018  (a faulty f should fail now)
+        announce(troubles)
+        return results
 
 
-class KraskerWelsch(_Tuned):
+class KraskerWelsch(KraskerWelschKind, _Fittable):
     """u(t) = E min(Z², (c/t)²) and w = 1/t. For m columns it needs c >= √m, and defaults to 2√m."""
 
-    def _least(self, m: int) -> tuple[float, str]:
-        return m**0.5, "sqrt(m)"
 
-    def _u(self, t: Array, m: int) -> Array:
-        return clipped_square_mean(self._tuning(m) / t)
-
-    def _f(self, t: Array, m: int) -> Array:
-        return 1 / t
-
-
-class Maronna(_Tuned):
+class Maronna(MaronnaKind, _Fittable):
     """u(t) = min(1, c/t²) and w = √u. For m columns it needs c >= m, and defaults to 2m."""
 
-    def _least(self, m: int) -> tuple[float, str]:
-        return float(m), "m"
 
-    def _u(self, t: Array, m: int) -> Array:
-        return np.asarray(np.minimum(1, self._tuning(m) / (t * t)))
-
-    def _f(self, t: Array, m: int) -> Array:
-        return np.asarray(np.minimum(1, self._tuning(m) ** 0.5 / t))
-
-
-@dataclass(frozen=True)
-class Custom(_Leverage):
+class Custom(CustomKind, _Fittable):
     """Your own u(t) and f(t), written for arrays or for single numbers. Neither may be negative."""
-
-    u: UserFunction
-    f: UserFunction
-
-    def __post_init__(self) -> None:
-        _checks.function("u", self.u)
-        _checks.function("f", self.f)
-
-    def _u(self, t: Array, m: int) -> Array:
-        return _functions.call("u", self.u, t, signed=False)
-
-    def _f(self, t: Array, m: int) -> Array:
-        return _functions.call("f", self.f, t, signed=False, pole=True)
-
-    def _label(self, m: int) -> str:
-        return f"Custom({_functions.label(self.u)}, {_functions.label(self.f)})"

@@ -1,51 +1,43 @@
 """The robust linear model."""
 
+from __future__ import annotations
+
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 
-from . import _checks, _fitting, _storage, _tally, covariance, norms, scale
-from ._fitted import ESTIMATORS
+from . import _storage
+from ._choices.leverage import LeverageKind
+from ._choices.norm import Norm
+from ._choices.norms import NormLike
+from ._choices.scale import ScaleLike, check_scale
+from ._core import Array
+from ._estimation import regression
+from ._estimation.estimators import Choices, check_choices
+from ._inference.covariance import check_covariance
+from ._inference.doubts import rejected_levels
+from ._inference.standard_errors import infer
 from ._input import read
 from ._input.dataset import Dataset
-from ._leverage_fit import LeverageResults
-from ._monitor import Callback, Monitor
-from ._norm import Norm
-from ._scatter_setup import by_name
-from ._trouble import announce
-from .leverage import _Leverage
+from ._support import Callback, Monitor, announce, checks
+from ._support.aliases import Coefficients, Column, Matrix, Table, Vector
+from .leverage import LeverageResults
 from .results import RobustLMResults
 
 __all__ = ["RobustLM"]
 
+LeverageLike: TypeAlias = LeverageKind | LeverageResults | Column | None
 
-def _choices(
-    M: Any, estimator: Any, leverage: Any, freq_weights: Any, var_weights: Any
-) -> tuple[_fitting.Choices, dict[str, Any]]:
-    """The checked choices, and the per-row values that are still to be read."""
-    estimator = _checks.choice("estimator", estimator, ESTIMATORS)
-    norm, named = norms._resolve(M, estimator)
-    if estimator == "mm" and not norm._redescends:
-        raise ValueError(
-            f"estimator='mm' needs a redescending norm to keep its breakdown point, and M={norm} is not one. Use "
-            "'bisquare', 'hampel' or 'andrews'."
-        )
-    if leverage is not None and ESTIMATORS[estimator].leverage is None:
-        raise ValueError(f"leverage applies to the estimators 'mallows' and 'schweppe'; got estimator={estimator!r}.")
-    if isinstance(leverage, type):
-        raise TypeError(f"leverage must be an object, not a class. Call it: {leverage.__name__}().")
-    leverage = leverage.weights if isinstance(leverage, LeverageResults) else leverage
-    kind = leverage if isinstance(leverage, _Leverage) else None
-    given = {"freq_weights": freq_weights, "var_weights": var_weights, "leverage": None if kind else leverage}
-    given = {name: value for name, value in given.items() if value is not None}
-    prior = [name.removesuffix("_weights") for name in given if name != "leverage"]
-    return _fitting.Choices(estimator, norm, named, kind, "leverage" in given, prior), given
+
+def _unwrapped(leverage: LeverageLike) -> Any:
+    return leverage.weights if isinstance(leverage, LeverageResults) else leverage
 
 
 def _calling_scope() -> Mapping[str, Any]:
@@ -86,34 +78,34 @@ class RobustLM(Model):  # type: ignore[misc]
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        M: Any = None,
+        endog: Column,
+        exog: Table,
+        M: NormLike = None,
         *,
         estimator: str = "m",
-        leverage: Any = None,
-        freq_weights: Any = None,
-        var_weights: Any = None,
+        leverage: LeverageLike = None,
+        freq_weights: Column | None = None,
+        var_weights: Column | None = None,
         missing: str = "raise",
     ) -> None:
         # The base class's constructor would convert and scan the data again, less strictly.
-        self._choices, given = _choices(M, estimator, leverage, freq_weights, var_weights)
+        self._choices, given = check_choices(M, estimator, _unwrapped(leverage), freq_weights, var_weights)
         self._data: Dataset = read.from_arrays(endog, exog, given, missing)
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Table,
+        subset: Column | None = None,
         *,
-        M: Any = None,
+        M: NormLike = None,
         estimator: str = "m",
-        leverage: Any = None,
-        freq_weights: Any = None,
-        var_weights: Any = None,
+        leverage: LeverageLike = None,
+        freq_weights: Column | None = None,
+        var_weights: Column | None = None,
         missing: str = "drop",
-    ) -> "RobustLM":
+    ) -> RobustLM:
         """Make a model from a formula. A formula can run code, so it must come from someone you trust.
 
         Parameters
@@ -126,13 +118,18 @@ class RobustLM(Model):  # type: ignore[misc]
             The rows to use.
         missing : {"drop", "raise"}
 
-        The other arguments are those of `RobustLM`.
+        M, estimator, leverage, freq_weights, var_weights
+            As in `RobustLM`.
+
+        Returns
+        -------
+        RobustLM
         """
-        choices, given = _choices(M, estimator, leverage, freq_weights, var_weights)
+        choices, given = check_choices(M, estimator, _unwrapped(leverage), freq_weights, var_weights)
         return cls._of(read.from_formula(formula, data, subset, given, missing, _calling_scope()), choices)
 
     @classmethod
-    def _of(cls, data: Dataset, choices: _fitting.Choices) -> "RobustLM":
+    def _of(cls, data: Dataset, choices: Choices) -> RobustLM:
         model = cls.__new__(cls)
         model._data, model._choices = data, choices
         return model
@@ -140,10 +137,10 @@ class RobustLM(Model):  # type: ignore[misc]
     def fit(
         self,
         *,
-        scale_est: Any = None,
+        scale_est: ScaleLike = None,
         cov_type: str = "H1",
         cov_kwds: dict[str, Any] | None = None,
-        start_params: Any = None,
+        start_params: Coefficients | None = None,
         start_scale: float | None = None,
         tol: float = 1e-8,
         maxiter: int = 200,
@@ -176,61 +173,80 @@ class RobustLM(Model):  # type: ignore[misc]
             Print the first iteration and every `disp`-th.
         progress : bool, optional
             Show a progress bar. By default it appears on a terminal or in a notebook after two seconds.
+
+        Returns
+        -------
+        RobustLMResults
         """
         data, layout = self._data, self._data.layout
-        options = _fitting.Options(
-            scale._check(scale_est),
-            covariance._check(cov_type, cov_kwds, self.estimator),
-            None if start_params is None else by_name("start_params", start_params, layout.names, layout.named),
-            0.0 if start_scale is None else _checks.positive("start_scale", start_scale),
-            _checks.positive("tol", tol),
-            _checks.whole("maxiter", maxiter, 1),
+        request = check_covariance(cov_type, cov_kwds, self._choices.estimator)
+        options = regression.Options(
+            check_scale(scale_est),
+            request.groups,
+            None if start_params is None else checks.by_name("start_params", start_params, layout.names, layout.named),
+            0.0 if start_scale is None else checks.positive("start_scale", start_scale),
+            checks.positive("tol", tol),
+            checks.whole("maxiter", maxiter, 1),
         )
-        use_t = _checks.switch("use_t", use_t)
+        use_t = checks.switch("use_t", use_t)
         with Monitor(callback, disp, progress, layout.n_rows * len(layout.names)) as monitor:
-            fitted, inference = _fitting.fit(data, self._choices, options, monitor)
+            fitted, point = regression.fit(data, self._choices, options, monitor)
+            monitor.stage = "covariance"
+            inference = infer(point, request, layout, use_t)
             if layout.factors:
-                levels = _tally.rejected_levels(data.rows(monitor.count_pass, fitting=True), fitted.plane, layout)
+                levels = rejected_levels(data.rows(monitor.count_pass, fitting=True), fitted.plane, layout)
                 fitted = replace(fitted, troubles=fitted.troubles + levels)
         fitted.history["passes"] = data.passes + monitor.passes
         announce(fitted.troubles + inference.troubles)
-        return RobustLMResults(self, fitted, inference, use_t)
+        return RobustLMResults(self, fitted, inference)
 
-    def predict(self, params: Any, exog: Any = None) -> Any:
-        """A design matrix, by default the model's own, times `params`."""
-        return np.dot(self.exog if exog is None else exog, params)
+    def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
+        """A design matrix, by default the model's own, times `params`.
+
+        Parameters
+        ----------
+        params, exog : array
+
+        Returns
+        -------
+        array
+        """
+        product: Array = np.dot(self.exog if exog is None else exog, params)
+        return product
 
     @property
     def estimator(self) -> str:
-        return self._choices.estimator
+        """The name of the estimator."""
+        return self._choices.estimator.name
 
     @property
     def M(self) -> Norm:
         """The norm, as a fit tunes it."""
-        if self.estimator != "schweppe" or not self._choices.by_name:
-            return self._choices.norm
-        with Monitor() as monitor:
-            plan = _fitting.plan_leverage(self._data.rows(monitor.count_pass), self._data.layout, self._choices)
-        return self._choices.tuned(_fitting.widening(self._choices, plan))
+        return regression.tuned_norm(self._data, self._choices)
 
     @property
-    def endog(self) -> Any:
+    def endog(self) -> Vector:
+        """The response of the rows that were kept, read-only."""
         return self._data.column("y")
 
     @property
-    def exog(self) -> Any:
+    def exog(self) -> Matrix:
+        """The design matrix of the rows that were kept, read-only."""
         return self._data.column("x")
 
     @property
     def endog_names(self) -> str:
+        """The name of the response."""
         return self._data.layout.response
 
     @property
-    def exog_names(self) -> list[Any]:
+    def exog_names(self) -> list[Hashable]:
+        """The names of the design's columns."""
         return list(self._data.layout.names)
 
     @property
     def formula(self) -> str:
+        """The formula that made the model, if one did."""
         if self._data.design is None:
             raise AttributeError("This model was not made from a formula.")
         return self._data.design.formula
@@ -241,15 +257,9 @@ class RobustLM(Model):  # type: ignore[misc]
         names = self.exog_names
         return SimpleNamespace(xnames=names, param_names=names, cov_names=names, ynames=self.endog_names)
 
-    def _record(self, groups: Any = None) -> dict[str, Any]:
-        return {"data": self._data.record(groups), "choices": dict(vars(self._choices))}
-
-    @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> "RobustLM":
-        return cls._of(Dataset.from_record(record["data"]), _fitting.Choices(**record["choices"]))
-
     def __getstate__(self) -> dict[str, Any]:
-        return _storage.pack(self._record())
+        return _storage.pack("model", data=(self._data, None), choices=self._choices)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(vars(self._from_record(_storage.unpack(state))))
+        parts = _storage.unpack("model", state)
+        self._data, self._choices = parts["data"], parts["choices"]

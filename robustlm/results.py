@@ -1,26 +1,38 @@
 """The results of a robust regression."""
 
-from collections.abc import Callable, Sequence
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
-import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from . import _checks, _constraints, _fitting, _inference, _prediction, _storage, _tally, covariance
-from ._core.types import Array
-from ._fitted import Fitted, Inference
+from . import _storage
+from ._core import Array
+from ._estimation.fitted import RegressionFit
+from ._inference import comparison, hypotheses, outliers, prediction, wald
+from ._inference.covariance import check_covariance
+from ._inference.fit_statistics import FitStatistics, fit_statistics
+from ._inference.prediction import Prediction
+from ._inference.standard_errors import Inference, infer_again
 from ._input import read
 from ._input.dataset import Dataset
-from ._leverage_fit import LeverageResults
-from ._monitor import Monitor
-from ._trouble import Trouble, announce
+from ._report import plots
+from ._report.regression import RegressionReport
+from ._report.tables import Summary, Summary2
+from ._storage.files import Storable
+from ._support import announce, checks
+from ._support.aliases import Column, Hypotheses, Matrix, Table, Vector
+from .leverage import LeverageResults
 
 if TYPE_CHECKING:
-    from ._report.tables import Summary, Summary2
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
     from .model import RobustLM
 
 __all__ = ["RobustLMResults"]
@@ -30,32 +42,34 @@ def _meaningless(name: str, instead: str) -> property:
     def refuse(self: object) -> NoReturn:
         raise AttributeError(f"A robust fit has no {name}, because it maximises no likelihood. Use {instead}.")
 
+    refuse.__doc__ = f"Not defined for a robust fit. Use {instead}."
     return property(refuse)
 
 
-class RobustLMResults(_storage.Storable, LikelihoodModelResults, LikelihoodResultsWrapper):  # type: ignore[misc]
-    """What `RobustLM.fit` returns. Values are labelled as the input was: pandas for pandas, arrays for arrays.
+class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper):  # type: ignore[misc]
+    """What `RobustLM.fit` returns.
 
-    Attributes
-    ----------
-    params, bse, tvalues, pvalues
-        The coefficients, their standard errors, and the test of each against zero.
-    scale, scale_constant
-        σ, and the β₁ or β₂ that makes it consistent at the normal.
-    resid, sresid, fittedvalues, weights, leverage_weights
-        One value per row. They are computed when first read.
-    nobs, rank, df_model, df_resid, converged, n_iter, fit_history, leverage_fit, cov_type
-        The facts of the fit.
-    flags
-        A short name for each warning that the fit gave; empty if all is well.
+    Values are labelled as the input was: pandas for pandas, and arrays for arrays. Those with one value per row
+    are computed when first read, and are lazy for Dask.
+
+    Examples
+    --------
+    The examples of the methods use this fit.
+
+    >>> import statsmodels.api as sm
+    >>> from robustlm import RobustLM
+    >>> data = sm.datasets.stackloss.load_pandas().data
+    >>> result = RobustLM.from_formula("STACKLOSS ~ AIRFLOW + WATERTEMP", data).fit()
+    >>> int(result.weights.idxmin()), result.converged
+    (20, True)
     """
 
     # statsmodels' tools accept a wrapper as a labelled result. We label our own values, so nothing is forwarded.
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
 
-    def __init__(self, model: "RobustLM", fitted: Fitted, inference: Inference, use_t: bool) -> None:
-        self.model, self._fitted, self._inference, self._use_t = model, fitted, inference, use_t
+    def __init__(self, model: RobustLM, fitted: RegressionFit, inference: Inference) -> None:
+        self.model, self._fitted, self._inference = model, fitted, inference
 
     def __repr__(self) -> str:
         return f"<RobustLMResults: {self.model.estimator!r} fit of {self.model.endog_names!r} to {self.nobs:g} rows>"
@@ -64,106 +78,140 @@ class RobustLMResults(_storage.Storable, LikelihoodModelResults, LikelihoodResul
     def _data(self) -> Dataset:
         return self.model._data
 
-    @property
-    def _df(self) -> float | None:
-        """The degrees of freedom of t, or None for the normal."""
-        return self._inference.df if self._use_t else None
-
     # Estimates
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Vector:
+        """The coefficients θ."""
         return self._data.by_column(self._inference.estimates.params)
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Vector:
+        """The standard errors of the coefficients; NaN where there is none to stand behind."""
         return self._data.by_column(self._inference.estimates.bse)
 
     @property
-    def tvalues(self) -> Any:
-        return self.params / self.bse
+    def tvalues(self) -> Vector:
+        """Each coefficient over its standard error."""
+        return self._data.by_column(self._inference.tvalues())
 
     @property
-    def pvalues(self) -> Any:
-        size = np.abs(np.asarray(self.tvalues))
-        return self._data.by_column(2 * (stats.norm.sf(size) if self._df is None else stats.t.sf(size, self._df)))
+    def pvalues(self) -> Vector:
+        """The two-sided p-value of each coefficient against zero."""
+        return self._data.by_column(self._inference.pvalues())
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
-        """Lower and upper confidence limits, one row per coefficient."""
-        estimates = self._inference.estimates
-        limits = estimates.params[:, None] + np.outer(estimates.bse, [-1, 1]) * _prediction.critical_value(
-            alpha, self._df
-        )
-        return pd.DataFrame(limits, self.params.index) if self._data.layout.labelled else limits
+    def conf_int(self, alpha: float = 0.05) -> Matrix:
+        """Confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame or array
+            The lower and the upper limit, in a row for each coefficient.
+        """
+        limits = self._inference.limits(alpha)
+        return pd.DataFrame(limits, self._data.layout.names) if self._data.layout.labelled else limits
 
     @property
     def cov_params_default(self) -> Array:
+        """The covariance of the coefficients, without labels."""
         return self._inference.estimates.cov_params()
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
-        """The covariance of the coefficients; or of the combinations `r_matrix`; or of those at positions `column`."""
+    def cov_params(self, r_matrix: Hypotheses | None = None, column: int | Sequence[int] | None = None) -> Matrix:
+        """The covariance of the coefficients.
+
+        Parameters
+        ----------
+        r_matrix : text or matrix, optional
+            Give the covariance of these linear combinations instead.
+        column : int or list of int, optional
+            Give only the coefficients at these positions.
+
+        Returns
+        -------
+        DataFrame or array
+        """
         if r_matrix is not None:
             return self._inference.estimates.covariance_of(self._hypotheses(r_matrix)[0])
-        matrix = self.cov_params_default
-        if column is not None:
-            return matrix[column, column] if np.ndim(column) == 0 else matrix[np.ix_(column, column)]
-        return self._data.by_column(matrix)
+        if column is None:
+            return self._data.by_column(self.cov_params_default)
+        return self.cov_params_default[column][..., column]
 
-    def corr_params(self) -> Any:
-        """The correlation of the coefficients."""
-        bse = self._inference.estimates.bse
-        return self._data.by_column(self.cov_params_default / bse / bse[:, None])
+    def corr_params(self) -> Matrix:
+        """The correlation of the coefficients.
+
+        Returns
+        -------
+        DataFrame or array
+        """
+        return self._data.by_column(self._inference.estimates.corr_params())
 
     @property
     def scale(self) -> float:
+        """σ, the robust standard deviation of the errors. Unlike the `scale` of OLS, it is not squared."""
         return float(self._fitted.plane.scale)
 
     @property
     def scale_constant(self) -> float:
+        """The β₁ or β₂ that makes σ consistent at the normal; 0.5 for the S-scale, and 1 if σ is fixed."""
         return float(self._fitted.scale_constant)
 
     # One value per row
 
     @cached_property
-    def resid(self) -> Any:
+    def resid(self) -> Vector:
+        """The residuals y − Xθ, in the units of the response."""
         return self._data.per_row(self._fitted.plane.resid)
 
     @cached_property
-    def sresid(self) -> Any:
+    def sresid(self) -> Vector:
+        """The standardised residuals r/σ, times the square root of any variance weight."""
         return self._data.per_row(self._fitted.plane.sresid)
 
     @cached_property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> Vector:
+        """The fitted values Xθ."""
         return self._data.per_row(self._fitted.plane.fitted)
 
     @cached_property
-    def weights(self) -> Any:
+    def weights(self) -> Vector:
+        """The robustness weights ψ(t)/t: 1 for a row that counts in full, and 0 for one that is rejected."""
         return self._data.per_row(self._fitted.plane.weights)
 
     @cached_property
-    def leverage_weights(self) -> Any:
+    def leverage_weights(self) -> Vector:
+        """The weights w that Mallows and Schweppe give a row for its place in x; 1 for the other estimators."""
         return self._data.per_row(self._fitted.plane.leverage_weights)
 
     # The fit
 
     @property
     def nobs(self) -> float:
+        """The number of rows in the fit, each counted as often as its frequency weight says."""
         return self._fitted.nobs
 
     @property
     def rank(self) -> int:
+        """The rank of the design."""
         return self._inference.estimates.rank
 
     @property
     def k_constant(self) -> int:
+        """1 if the columns hold or imply a constant, and otherwise 0."""
         return int(self._inference.estimates.constant is not None)
 
     @property
     def df_model(self) -> float:
-        return float(self.rank - self.k_constant)
+        """The number of slopes: the rank, less the constant."""
+        return float(self._inference.estimates.n_slopes)
 
     @property
     def df_resid(self) -> float:
+        """The number of rows, less the rank."""
         return self.nobs - self.rank
 
     @property
@@ -172,59 +220,68 @@ class RobustLMResults(_storage.Storable, LikelihoodModelResults, LikelihoodResul
         return self._inference.df
 
     @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use t and F, or the normal and χ². It can be set."""
+        return self._inference.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._inference = replace(self._inference, use_t=bool(value))
+
+    @property
     def converged(self) -> bool:
+        """Whether every iteration of the fit reached `tol`."""
         return self._fitted.converged
 
     @property
     def n_iter(self) -> int:
+        """The number of iterations of the regression on all the rows."""
         return self._fitted.n_iter
 
     @property
     def fit_history(self) -> dict[str, Any]:
+        """The "params", "scale" and "change" at each iteration, and the counts "iteration" and "passes"."""
         return self._fitted.history
 
     @cached_property
     def leverage_fit(self) -> LeverageResults | None:
+        """The fit that gave the leverage weights, if they were computed."""
         fit = self._fitted.plane.leverage
         return None if fit is None else LeverageResults(fit, self._data)
 
     @property
     def cov_type(self) -> str:
+        """The name of the covariance behind the standard errors."""
         return self._inference.request.name
 
     @property
-    def _troubles(self) -> list[Trouble]:
-        return self._fitted.troubles + self._inference.troubles
-
-    @property
     def flags(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(trouble.flag for trouble in self._troubles))
+        """A short name for each kind of warning that the fit gave; empty if all is well."""
+        return tuple(dict.fromkeys(trouble.flag for trouble in self._fitted.troubles + self._inference.troubles))
 
     @cached_property
-    def _totals(self) -> _tally.Tally:
-        with Monitor(progress=None) as monitor:
-            return _tally.tally(self._data.rows(monitor.count_pass), self._fitted, self.rank, bool(self.k_constant))
+    def _statistics(self) -> FitStatistics:
+        return fit_statistics(self._data, self._fitted, self._inference.estimates)
 
     @property
     def rsquared(self) -> float:
         """The robust R² of Renaud and Victoria-Feser."""
-        return self._totals.rsquared
+        return self._statistics.rsquared
 
     @property
     def rsquared_adj(self) -> float:
-        return 1 - (1 - self.rsquared) * (self.nobs - self.k_constant) / self.df_resid
+        """`rsquared`, adjusted for the number of coefficients."""
+        return self._statistics.rsquared_adj(self.nobs, self._inference.estimates)
 
     @property
     def fvalue(self) -> float:
         """The Wald statistic for all slopes being zero, divided by their number."""
-        statistic, df = self._inference.estimates.slopes_wald()
-        return statistic / df if df else np.nan
+        return self._inference.slopes_test()[0]
 
     @property
     def f_pvalue(self) -> float:
-        if self._df is None:
-            return float(stats.chi2.sf(self.fvalue * self.df_model, self.df_model))
-        return float(stats.f.sf(self.fvalue, self.df_model, self._df))
+        """The p-value of `fvalue`."""
+        return self._inference.slopes_test()[1]
 
     llf = _meaningless("log-likelihood (llf)", "compare_tau_test or a Wald test")
     aic = _meaningless("aic", "rfpe()")
@@ -233,91 +290,242 @@ class RobustLMResults(_storage.Storable, LikelihoodModelResults, LikelihoodResul
 
     # Inference
 
-    def _hypotheses(self, r_matrix: Any) -> tuple[Array, Array]:
-        return _constraints.parse(r_matrix, self._data.layout.texts)
+    def _hypotheses(self, r_matrix: Hypotheses) -> tuple[Array, Array]:
+        return hypotheses.parse(r_matrix, self._data.layout.texts)
 
     def _uses_t(self, name: str, choice: bool | None) -> bool:
-        return self._use_t if choice is None else _checks.switch(name, choice)
+        return self.use_t if choice is None else checks.switch(name, choice)
 
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses one by one. Give text such as ``"x1 = x2, x3 = 1"``, R, or (R, q)."""
-        return _inference.t_test(self._inference, *self._hypotheses(r_matrix), self._uses_t("use_t", use_t))
+    def t_test(self, r_matrix: Hypotheses, *, use_t: bool | None = None) -> ContrastResults:
+        """Test linear hypotheses one by one.
 
-    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
-        """Test linear hypotheses jointly, by F or χ². The statistic is a float, whatever `scalar` is."""
-        return _inference.wald_test(self._inference, *self._hypotheses(r_matrix), self._uses_t("use_f", use_f))
+        Parameters
+        ----------
+        r_matrix : text, matrix R, or pair (R, q)
+            The hypotheses Rθ = q, such as ``"x1 = x2, x3 = 1"``.
+        use_t : bool, optional
+            Use t, or else the normal. By default as in the fit.
 
-    def f_test(self, r_matrix: Any) -> Any:
-        """`wald_test` by F."""
-        return self.wald_test(r_matrix, use_f=True)
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> bool(result.t_test("AIRFLOW = WATERTEMP").pvalue < 0.05)
+        False
+        """
+        return wald.t_test(self._inference, *self._hypotheses(r_matrix), self._uses_t("use_t", use_t))
+
+    def wald_test(self, r_matrix: Hypotheses, *, use_f: bool | None = None, scalar: bool = True) -> ContrastResults:
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : text, matrix R, or pair (R, q)
+            As in `t_test`.
+        use_f : bool, optional
+            Use F, or else χ². By default F if the fit uses t.
+        scalar : bool
+            Accepted as statsmodels' argument. The statistic is always a float.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.wald_test(self._inference, *self._hypotheses(r_matrix), self._uses_t("use_f", use_f))
+
+    def f_test(self, r_matrix: Hypotheses) -> ContrastResults:
+        """Test linear hypotheses jointly, by F.
+
+        Parameters
+        ----------
+        r_matrix : text, matrix R, or pair (R, q)
+            As in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> int(result.f_test("AIRFLOW = 0, WATERTEMP = 0").df_num)
+        2
+        """
+        return wald.wald_test(self._inference, *self._hypotheses(r_matrix), True)
 
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
-    ) -> Any:
-        """A Wald test of each term of the formula, or of each column. The arguments are statsmodels'."""
-        return _inference.wald_test_terms(
-            self._inference, self._data, self._use_t, skip_single, extra_constraints or [], combine_terms or []
-        )
+    ) -> WaldTestResults:
+        """A Wald test of each term of the formula, or of each column.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one column.
+        extra_constraints : list of (name, hypotheses), optional
+            More tests to add.
+        combine_terms : list of str, optional
+            For each text, add a joint test of all the terms whose names contain it.
+        scalar : bool
+            Accepted as statsmodels' argument. The statistics are always floats.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row for each test.
+        """
+        extra, combine = extra_constraints or [], combine_terms or []
+        return wald.wald_test_terms(self._inference, self._data, skip_single, extra, combine)
 
     def t_test_pairwise(
         self, term: str, method: str | list[str] = "hs", alpha: float = 0.05, factor_labels: Sequence[str] | None = None
-    ) -> Any:
-        """Compare each pair of a factor's levels. `method` corrects the p-values, as in ``multipletests``."""
-        methods, alpha = [method] if isinstance(method, str) else method, _checks.fraction("alpha", alpha)
-        return _inference.t_test_pairwise(self._inference, self._data, self._use_t, term, methods, alpha, factor_labels)
+    ) -> MultiCompResult:
+        """Compare each pair of a factor's levels.
 
-    def compare_tau_test(self, restricted: "RobustLMResults") -> tuple[float, float, int]:
-        """The τ test against a nested model on the same rows: (statistic, p-value, degrees of freedom).
+        Parameters
+        ----------
+        term : str
+            A factor that is a term of the formula on its own.
+        method : str or list of str
+            How to correct the p-values, as in statsmodels' ``multipletests``.
+        alpha : float
+            The level of the tests and intervals.
+        factor_labels : list of str, optional
+            Other names for the levels.
 
-        The restricted model is refitted with this one's norm and scale.
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has a row for each pair.
+        """
+        methods, alpha = [method] if isinstance(method, str) else method, checks.fraction("alpha", alpha)
+        return wald.t_test_pairwise(self._inference, self._data, term, methods, alpha, factor_labels)
+
+    def compare_tau_test(self, restricted: RobustLMResults) -> tuple[float, float, int]:
+        """The τ test against a nested model, which is refitted with this one's norm and scale.
+
+        Parameters
+        ----------
+        restricted : RobustLMResults
+            A fit of the smaller model to the same rows.
+
+        Returns
+        -------
+        statistic, pvalue, df
+
+        Examples
+        --------
+        >>> smaller = RobustLM.from_formula("STACKLOSS ~ AIRFLOW", data).fit()
+        >>> statistic, pvalue, df = result.compare_tau_test(smaller)
+        >>> pvalue < 0.05, df
+        (True, 1)
         """
         if not isinstance(restricted, RobustLMResults):
             raise TypeError(f"restricted must be the result of a RobustLM fit; got {type(restricted).__name__}.")
-        if others := {self.model.estimator, restricted.model.estimator} - {"m", "mm"}:
-            raise ValueError(f"The tau test is for the estimators 'm' and 'mm'; for {others.pop()!r}, use wald_test.")
-        start = restricted._fitted.plane.params
-        return _inference.tau_test(self._data, self._fitted.plane, self.rank, restricted._data, start, restricted.rank)
+        start = restricted._fitted.plane
+        return comparison.tau_test(self._data, self._fitted.plane, self.rank, restricted._data, start, restricted.rank)
 
     def rfpe(self, scale: float | None = None) -> float:
-        """The robust final prediction error; less is better. Give every model compared the same `scale`."""
-        plane = self._fitted.plane
-        return _inference.rfpe(
-            self._data, plane if scale is None else replace(plane, scale=_checks.positive("scale", scale)), self.rank
-        )
+        """The robust final prediction error, which plays the part of AIC.
+
+        Parameters
+        ----------
+        scale : float, optional
+            By default this fit's own. Give the same one to every model that you compare.
+
+        Returns
+        -------
+        float
+            Less is better.
+        """
+        sigma = self.scale if scale is None else checks.positive("scale", scale)
+        return comparison.rfpe(self._data, replace(self._fitted.plane, scale=sigma), self.rank)
 
     def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
-    ) -> "RobustLMResults":
-        """The same fit with another covariance. Nothing is refitted, and this result is not changed."""
-        request = covariance._check(cov_type, cov_kwds, self.model.estimator)
-        inference = _fitting.infer_again(self._data, self._fitted, self._inference.estimates, request)
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Column | Table | int
+    ) -> RobustLMResults:
+        """The same fit with another covariance. Nothing is refitted, and this result is not changed.
+
+        Parameters
+        ----------
+        cov_type : str
+            As in `RobustLM.fit`.
+        use_t : bool, optional
+            By default as in this result.
+        **cov_kwds
+            ``groups`` or ``maxlags``, where `cov_type` needs it.
+
+        Returns
+        -------
+        RobustLMResults
+
+        Examples
+        --------
+        >>> result.get_robustcov_results("HAC", maxlags=2).cov_type
+        'HAC'
+        """
+        request, use_t = (
+            check_covariance(cov_type, cov_kwds, self._fitted.plane.estimator),
+            self._uses_t("use_t", use_t),
+        )
+        inference = infer_again(self._data, self._fitted, self._inference.estimates, request, use_t)
         announce(inference.troubles)
-        return RobustLMResults(self.model, self._fitted, inference, self._uses_t("use_t", use_t))
+        return RobustLMResults(self.model, self._fitted, inference)
 
     # Prediction
 
-    def predict(self, exog: Any = None, transform: bool = True) -> Any:
-        """Predicted means for new data, by default the fitted values.
+    def predict(self, exog: Table | None = None, transform: bool = True) -> Vector:
+        """Predicted means.
 
-        Columns are matched by name, the index is kept, and incomplete rows give NaN. With
-        ``transform=False``, `exog` is a design matrix to which the formula is not applied.
+        Parameters
+        ----------
+        exog : DataFrame, dict or array, optional
+            New data, whose columns are matched by name. By default the rows of the fit.
+        transform : bool
+            With False, `exog` is a design matrix to which the formula is not applied.
+
+        Returns
+        -------
+        Series or array
+            Under the index of `exog`; NaN for an incomplete row.
+
+        Examples
+        --------
+        >>> result.predict({"AIRFLOW": [60], "WATERTEMP": [20]}).round().tolist()
+        [16.0]
         """
         if exog is None:
             return self._data.per_row(self._fitted.plane.fitted)
-        means: Callable[[Array], Array] = partial(_prediction.means, self._inference.estimates)
+        means = partial(prediction.means, self._inference.estimates)
         return read.on_new_rows(self._data.layout, self._data.design if transform else None, exog, means)
 
-    def get_prediction(self, exog: Any = None) -> _prediction.Prediction:
-        """As `predict`, with intervals for the mean and for a new clean observation: see ``summary_frame``."""
-        variance = self._totals.obs_variance if self._fitted.norm_label == "LeastSquares" else self.scale**2
-        table = _prediction.prediction_table(self._data, self._inference.estimates, variance, exog)
-        return _prediction.Prediction(table, self._df)
+    def get_prediction(self, exog: Table | None = None) -> Prediction:
+        """Predicted means, with intervals for the mean and for a new clean observation.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array, optional
+            As in `predict`.
+
+        Returns
+        -------
+        Prediction
+            Its ``summary_frame(alpha)`` has the means and both intervals.
+        """
+        variance = self._statistics.obs_variance if self._fitted.classical else self.scale**2
+        table = prediction.prediction_table(self._data, self._inference.estimates, variance, exog)
+        return Prediction(table, self._inference.t_df)
 
     # Reporting
+
+    def _report(self) -> RegressionReport:
+        prior = self.model._choices.prior_weights
+        return RegressionReport(self._data.layout, prior, self._fitted, self._inference, self._statistics)
 
     def summary(
         self,
@@ -325,11 +533,22 @@ class RobustLMResults(_storage.Storable, LikelihoodModelResults, LikelihoodResul
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
-    ) -> "Summary":
-        """The table of the fit. Print it, or use its ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``."""
-        from ._report import regression
+    ) -> Summary:
+        """The table of the fit, with any warnings beneath it.
 
-        return regression.summary(self, yname, xname, title, alpha)
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the response, the coefficients and the table.
+        alpha : float
+            One less the confidence level of the intervals.
+
+        Returns
+        -------
+        Summary
+            Print it, or use its ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return self._report().summary(yname, xname, title, alpha)
 
     def summary2(
         self,
@@ -338,55 +557,74 @@ class RobustLMResults(_storage.Storable, LikelihoodModelResults, LikelihoodResul
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
-    ) -> "Summary2":
-        """As `summary`, with DataFrames for ``tables`` and a `float_format` of your choice."""
-        from ._report import regression
+    ) -> Summary2:
+        """The table of the fit, in statsmodels' second style.
 
-        return regression.summary2(self, yname, xname, title, alpha, float_format)
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As in `summary`.
+        float_format : str
+            The format of the numbers beside the coefficients.
 
-    def outlier_table(self) -> Any:
-        """Each row's ``sresid``, ``weights``, ``leverage_weights``, ``distance`` and ``class``, worst first."""
-        from ._report import diagnostics
+        Returns
+        -------
+        Summary
+            Its ``tables`` are DataFrames.
+        """
+        return self._report().summary2(yname, xname, title, alpha, float_format)
 
-        return diagnostics.outlier_table(self)
+    def outlier_table(self) -> pd.DataFrame:
+        """Class each row by its residual and by its distance among the predictors.
 
-    def plot_diagnostics(self, axes: Any = None, *, n_labels: int = 3) -> Any:
-        """Four diagnostic plots, on four given `axes` or a new figure, with the worst rows labelled."""
-        from ._report import plots
+        Returns
+        -------
+        DataFrame
+            ``sresid``, ``weights``, ``leverage_weights``, ``distance`` and ``class``, with the worst row first.
 
-        return plots.regression(self, axes, _checks.whole("n_labels", n_labels, 0))
+        Examples
+        --------
+        >>> int(result.outlier_table().index[0])
+        20
+        """
+        return outliers.outlier_table(self._data, self._fitted.plane)
+
+    def plot_diagnostics(self, axes: Sequence[Axes] | None = None, *, n_labels: int = 3) -> Figure:
+        """Plot the residuals against fitted values, normal quantiles and distances, and the weights.
+
+        Parameters
+        ----------
+        axes : four matplotlib Axes, optional
+            Where to draw; by default on a new figure.
+        n_labels : int
+            How many of the worst rows to name.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        n_labels = checks.whole("n_labels", n_labels, 0)
+        table, limit = outliers.row_values(self._data, self._fitted.plane)
+        return plots.regression(table, limit, self._data.layout.n_rows, not self.scale, axes, n_labels)
 
     # Storage
 
     def remove_data(self) -> None:
         """Let go of the rows. The summary, tests and predictions for new data still work."""
-        self._totals  # noqa: B018  (the summary will need it)
-        self.model = self.model._of(
-            self._data.without_rows(), replace(self.model._choices, norm=self._fitted.plane.norm, by_name=False)
-        )
-        request = self._inference.request
-        self._inference = replace(self._inference, request=request._replace(groups=request.named_groups))
+        self._statistics  # noqa: B018  (the summary will need it)
+        choices = replace(self.model._choices, norm=self._fitted.plane.norm, by_name=False)
+        self.model, self._inference = self.model._of(self._data.without_rows(), choices), self._inference.without_rows()
         for name in ("resid", "sresid", "fittedvalues", "weights", "leverage_weights", "leverage_fit"):
             self.__dict__.pop(name, None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return _storage.pack(
-            {
-                "model": self.model._record(self._inference.request.groups),
-                "fitted": self._fitted.record(),
-                "inference": self._inference.record(),
-                "tally": self._totals._asdict(),
-                "use_t": self._use_t,
-            }
-        )
+        model = {"data": (self._data, self._inference.request.groups), "choices": self.model._choices}
+        parts = {"fitted": self._fitted, "inference": self._inference.without_rows(), "statistics": self._statistics}
+        return _storage.pack("regression", model=model, use_t=self.use_t, **parts)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from .model import RobustLM
+        from .model import RobustLM  # the one import that runs upwards: a loaded result rebuilds its model
 
-        record = _storage.unpack(state)
-        self.model, self._use_t = RobustLM._from_record(record["model"]), record["use_t"]
-        self._fitted, self._inference = (
-            Fitted.from_record(record["fitted"]),
-            Inference.from_record(record["inference"]),
-        )
-        self._totals = _tally.Tally(**record["tally"])
+        parts = _storage.unpack("regression", state)
+        self.model, self._fitted, self._inference = RobustLM._of(**parts["model"]), parts["fitted"], parts["inference"]
+        self._statistics, self.use_t = parts["statistics"], parts["use_t"]

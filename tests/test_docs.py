@@ -53,10 +53,14 @@ def test_the_reference_lists_every_public_name():
     assert [name for module in modules for name in module.__all__ if name not in text] == []
 
 
-@pytest.mark.parametrize("module", ["model", "norms", "leverage", "robust_cov"])
+@pytest.mark.parametrize("module", ["model", "results", "norms", "leverage", "robust_cov"])
 def test_docstring_examples(module):
-    outcome = doctest.testmod(importlib.import_module(f"robustlm.{module}"))
-    assert outcome.attempted and not outcome.failed
+    """The examples of a method may use the names that those of its class have made."""
+    runner, names = doctest.DocTestRunner(), {}
+    for examples in doctest.DocTestFinder().find(importlib.import_module(f"robustlm.{module}"), globs={}):
+        examples.globs = names
+        runner.run(examples, clear_globs=False)
+    assert runner.tries and not runner.failures
 
 
 @pytest.mark.parametrize(

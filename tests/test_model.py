@@ -140,7 +140,7 @@ def test_progress_bar(capsys, progress, shown):
 
 
 def test_the_bar_appears_by_itself_on_a_terminal_once_a_fit_is_slow(capsys, monkeypatch):
-    monkeypatch.setattr("robustlm._monitor._DELAY", 0)
+    monkeypatch.setattr("robustlm._support.monitor._DELAY", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     RobustLM(*arrays()).fit()
     assert "passes" in capsys.readouterr().err

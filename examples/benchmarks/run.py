@@ -21,7 +21,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from robustlm import RobustLM
 from robustlm.robust_cov import RobustCov, StudentT
 
-LIMITS = dict(zip(ESTIMATORS, [1, 4, 5, 5, 3], strict=True))  # in fits by lstsq
 COVARIANCES = ["H1", "fH", "H2", "H3", "average", "HC1", "HC3", "cluster", "HAC"]
 
 
@@ -29,32 +28,32 @@ def lstsq(y: np.ndarray, x: np.ndarray) -> partial:
     return partial(np.linalg.lstsq, x, y, rcond=None)
 
 
-def target_times(n: int) -> Iterator[tuple[str, str, str, float, float, float]]:
-    """The fit, its size, its peer, the most that their ratio should be, and both times."""
+def paired_times(n: int) -> Iterator[tuple[str, str, str, float, float]]:
+    """The fit, its size, its peer, and both times."""
     y, x = make(n, 10)
-    for estimator, limit in LIMITS.items():
-        yield estimator, f"{n:,} x 10", "lstsq", limit, *best(job(estimator, y, x), lstsq(y, x), rounds=9)
+    for estimator in ESTIMATORS:
+        yield estimator, f"{n:,} x 10", "lstsq", *best(job(estimator, y, x), lstsq(y, x), rounds=9)
     y, x = make(n // 10, 100)
-    yield "m", f"{n // 10:,} x 100", "lstsq", 1, *best(job("m", y, x), lstsq(y, x))
-    for shape, limit in (((10_000, 10), 0.1), ((100, 4), 0.5)):
+    yield "m", f"{n // 10:,} x 100", "lstsq", *best(job("m", y, x), lstsq(y, x))
+    for shape in ((10_000, 10), (100, 4)):
         y, x = make(*shape)
         times = best(job("m", y, x), lambda y=y, x=x: sm.RLM(y, x).fit().bse, rounds=200, budget=3)
-        yield "m", "{:,} x {}".format(*shape), "RLM", limit, *times
+        yield "m", "{:,} x {}".format(*shape), "RLM", *times
     if lmrob := peers.in_r("lmrob", y, x, rounds=50):
-        yield "mm", "100 x 4", "lmrob", 2, *best(job("mm", y, x), rounds=50), lmrob[0]
+        yield "mm", "100 x 4", "lmrob", *best(job("mm", y, x), rounds=50), lmrob[0]
     y, x = make(n, 11)
     data = pd.DataFrame(x[:, 1:]).add_prefix("x").assign(y=y, g=np.random.default_rng(0).choice(list("abcd"), n))
     formula = "y ~ g + " + " + ".join(data.columns[:10])
     fits = (lambda: RobustLM.from_formula(formula, data).fit().bse, lambda: smf.ols(formula, data).fit().bse)
-    yield "m, formula", f"{n:,} x 14", "smf.ols", 0.5, *best(*fits)
+    yield "m, formula", f"{n:,} x 14", "smf.ols", *best(*fits)
 
 
-def targets(n: int, plot: str | None) -> None:
+def speed(n: int, plot: str | None) -> None:
     rows = (
-        [fit, size, ms(ours), peer, ms(theirs), f"{ours / theirs:.2f}", limit]
-        for fit, size, peer, limit, ours, theirs in target_times(n)
+        [fit, size, ms(ours), peer, ms(theirs), f"{ours / theirs:.2f}"]
+        for fit, size, peer, ours, theirs in paired_times(n)
     )
-    show("Targets", ["fit", "size", "time", "peer", "its time", "ratio", "target"], rows)
+    show("Beside least squares", ["fit", "size", "time", "peer", "its time", "ratio"], rows)
 
 
 def threads(n: int, plot: str | None) -> None:
@@ -162,7 +161,7 @@ def draw(bars: list[tuple[str, str, float]], n: int, path: str) -> None:
     figure.savefig(path, dpi=90)
 
 
-SECTIONS = {section.__name__: section for section in (targets, threads, unfriendly, compared, growth)}
+SECTIONS = {section.__name__: section for section in (speed, threads, unfriendly, compared, growth)}
 SECTIONS["dask"] = lambda n, plot: out_of_core.main(50 * n)
 
 if __name__ == "__main__":

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .linalg import partial_whitener, qr_factor, row_norms, whitener
-from .rows import Block, Rows
-from .sampling import centre_and_spread, column_centres, sample_size, share, spread_rows
+from .rows import Block, MemoryRows, Rows
+from .sampling import centre_and_spread, column_centres, representative, sample_size, share, spread_rows
 from .types import Array
 
 _INFLATION = 1e5  # the Gram matrix keeps about 11 digits up to this variance inflation
@@ -47,6 +47,9 @@ class Basis:
     def __getstate__(self) -> dict[str, object]:
         """A function that is sent to a cluster may close over the basis. It has no use for the sample."""
         return {**vars(self), "sample": None}
+
+    def representative(self) -> MemoryRows:
+        return representative(self.rows, self.sample, self.gram, self.fraction)
 
     def params(self, coefs: Array) -> Array:
         params: Array = self.origin + self.to_params @ coefs

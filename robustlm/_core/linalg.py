@@ -1,7 +1,7 @@
 """Small dense matrices. Every rank decision here is independent of the columns' units."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from .types import Array
 
@@ -80,3 +80,27 @@ def solve_each(matrices: Array, vectors: Array) -> Array:
     diagonal += 1e-12 * diagonal + 1e-200
     solution: Array = np.linalg.solve(matrices, vectors[..., None])[..., 0]
     return solution
+
+
+def lower_triangular(transform: Array) -> Array:
+    """The lower triangular matrix, with a positive diagonal, that gives the same distances."""
+    if transform.shape[0] != transform.shape[1]:
+        return transform
+    if np.triu(transform, 1).any():
+        transform = qr_factor(transform[::-1, ::-1])[::-1, ::-1]
+    signed: Array = transform * np.sign(transform.diagonal())[:, None] + 0.0
+    return signed
+
+
+def scatter_matrix(transform: Array) -> Array:
+    """(AᵀA)⁻¹."""
+    inverse = solve_triangular(transform, np.eye(len(transform)), lower=True, check_finite=False)
+    product: Array = inverse @ inverse.T
+    return product
+
+
+def correlation(matrix: Array) -> Array:
+    spreads = np.sqrt(matrix.diagonal())
+    scaled: Array = matrix / spreads / spreads[:, None]
+    np.fill_diagonal(scaled, 1)
+    return scaled

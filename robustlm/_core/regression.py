@@ -14,7 +14,7 @@ import numpy as np
 
 from .anderson import Anderson
 from .equations import FixedScale
-from .exact import ROUNDING, Plane, find_plane, snap
+from .exact import ROUNDING, ExactPlane, find_plane, snap
 from .surface import Point, Problem, Surface, residuals
 from .types import EPS, Array
 
@@ -26,7 +26,7 @@ _PATIENCE = 10  # steps without halving the change, after which σ is taken to b
 
 
 @dataclass(frozen=True)
-class Solution:
+class RegressionSolution:
     coefs: Array
     scale: float
     n_iter: int
@@ -34,7 +34,7 @@ class Solution:
     tolerance: float = 0.0  # with a scale of zero: residuals within this count as zero
 
 
-def exact_plane(problem: Problem, coefs: Array, scale: float) -> Plane | None:
+def exact_plane(problem: Problem, coefs: Array, scale: float) -> ExactPlane | None:
     """The plane towards which σ is collapsing, if it is."""
     plane = find_plane(problem.rows, coefs, 30 * scale, problem.hidden(coefs))
     if plane is None:
@@ -49,7 +49,7 @@ class _Stepper:
     def __init__(self, surface: Surface) -> None:
         problem = surface.problem
         self._surface, self._anderson = surface, Anderson(min(_MEMORY, len(problem.gram)))
-        self._guarded = problem.norm._redescends  # whether a step must be seen not to raise Σρ
+        self._guarded = problem.redescends  # whether a step must be seen not to raise Σρ
         self._blend = 0.01
         # XᵀX is no guide to the curvature if rows far out in x may have lost their say.
         self.first_blend = self._blend if self._guarded or problem.typical_weight is not None else None
@@ -91,7 +91,7 @@ def solve(
     report: Report = lambda *progress: None,
     *,
     trust_start: bool = False,
-) -> Solution:
+) -> RegressionSolution:
     """Iterate from `start`. `guess` is a hint for σ, or 0; σ is found anew before the first step.
 
     A start that fits half the rows exactly is taken for an exact fit only with `trust_start`.
@@ -111,9 +111,9 @@ def solve(
         if estimated and (at_rounding or point.scale < min(1e-3 * tested, 0.9 * last_scale)):
             tested, plane = point.scale, exact_plane(problem, point.coefs, point.scale)
             if plane is not None or not point.scale:
-                plane = plane or Plane(point.coefs, ROUNDING * terms)
+                plane = plane or ExactPlane(point.coefs, ROUNDING * terms)
                 report(iteration, plane.coefs, 0.0, 0.0)
-                return Solution(plane.coefs, 0.0, iteration, True, plane.tolerance)
+                return RegressionSolution(plane.coefs, 0.0, iteration, True, plane.tolerance)
 
         change, enough = surface.change(point), max(tol * point.scale, 2 * EPS * terms)
         report(iteration, point.coefs, point.scale, change / point.scale)
@@ -125,20 +125,22 @@ def solve(
             return _bracket_scale(problem, point, tol, iteration, maxiter, report)
         if iteration < maxiter:
             last_scale, point = point.scale, stepper.step(point, change)
-    return Solution(point.coefs, point.scale, maxiter, False)
+    return RegressionSolution(point.coefs, point.scale, maxiter, False)
 
 
-def _finish(surface: Surface, point: Point, n_iter: int) -> Solution:
+def _finish(surface: Surface, point: Point, n_iter: int) -> RegressionSolution:
     """Take the last step too, unless finding its σ would cost a pass."""
     rows = surface.problem.rows
     if rows.whole is None:
-        return Solution(point.coefs, point.scale, n_iter, True)
+        return RegressionSolution(point.coefs, point.scale, n_iter, True)
     coefs = surface.advance(point.coefs, point.score)
     scale = surface.problem.scale.solve(rows, partial(residuals, coefs=coefs), point.scale)
-    return Solution(coefs, scale or point.scale, n_iter, True)
+    return RegressionSolution(coefs, scale or point.scale, n_iter, True)
 
 
-def _bracket_scale(problem: Problem, point: Point, tol: float, done: int, maxiter: int, report: Report) -> Solution:
+def _bracket_scale(
+    problem: Problem, point: Point, tol: float, done: int, maxiter: int, report: Report
+) -> RegressionSolution:
     """Settle a joint iteration that cycles or creeps, by a bracketed search in σ alone.
 
     Each iteration solves for θ at a fixed σ, and compares σ with the scale of those residuals.
@@ -152,9 +154,9 @@ def _bracket_scale(problem: Problem, point: Point, tol: float, done: int, maxite
         gap = problem.scale.solve(problem.rows, partial(residuals, coefs=coefs), scale) - scale
         report(iteration, coefs, scale, abs(gap) / scale)
         if held.converged and abs(gap) <= tol * scale:
-            return Solution(coefs, scale + gap, iteration, True)
+            return RegressionSolution(coefs, scale + gap, iteration, True)
         if gap < 0 and scale < 1e-3 * point.scale and (plane := exact_plane(problem, coefs, scale)):
-            return Solution(plane.coefs, 0.0, iteration, True, plane.tolerance)
+            return RegressionSolution(plane.coefs, 0.0, iteration, True, plane.tolerance)
         side = gap > 0
         ends[side] = (scale, gap)
         if len(ends) == 1:
@@ -162,9 +164,9 @@ def _bracket_scale(problem: Problem, point: Point, tol: float, done: int, maxite
             continue
         other, other_gap = ends[not side]
         if abs(other - scale) <= 4 * EPS * scale:  # θ jumps between two roots here, so no σ fits both
-            return Solution(coefs, scale, iteration, False)
+            return RegressionSolution(coefs, scale, iteration, False)
         if side == last_side:  # the Illinois rule keeps regula falsi from stalling at one end
             other_gap /= 2
             ends[not side] = (other, other_gap)
         scale, last_side = scale + gap * (other - scale) / (gap - other_gap), side
-    return Solution(coefs, scale, maxiter, False)
+    return RegressionSolution(coefs, scale, maxiter, False)

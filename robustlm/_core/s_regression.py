@@ -25,7 +25,7 @@ def _start_count(width: int) -> int:
     return 500 if width <= 12 else 1000 if width <= 25 else max(int(1000 * (25 / width) ** 2), 10)
 
 
-class _Search:
+class _PlaneSearch:
     """Rows in whitened columns, and operations on a stack of candidates (one per row of `coefs`)."""
 
     def __init__(self, block: Block, share: float) -> None:
@@ -164,9 +164,9 @@ class _Search:
 def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array], tuple[Array, float] | None]:
     """A few distinct candidates for the least σ with mean ρ = `share`, best first.
 
-    `extra` is one more start. The second value is that of `_Search.majority`.
+    `extra` is one more start. The second value is that of `_PlaneSearch.majority`.
     """
-    rows = _Search(block, share)
+    rows = _PlaneSearch(block, share)
     width = rows.x.shape[1]
     random = np.random.default_rng(0)
     count = _start_count(width)

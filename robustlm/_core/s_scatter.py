@@ -18,7 +18,7 @@ def search_size(width: int) -> int:
     return max(750, 20 * width)
 
 
-class _Search:
+class _EllipsoidSearch:
     """Roughly whitened rows, and operations on a stack of candidates, each given by its row weights."""
 
     def __init__(self, block: Block, breakdown: float) -> None:
@@ -94,7 +94,7 @@ def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -
     than the one round the majority, however far away the cluster is. So a local minimum that rejects such a
     cluster comes before one that absorbs it, and the second value says that this happened.
     """
-    rows = _Search(block, breakdown)
+    rows = _EllipsoidSearch(block, breakdown)
     weights, scales = rows.improve(rows.starts(np.random.default_rng(0)), 2, 2)
     least, strictest = scales.argsort(kind="stable"), np.lexsort([scales, -((weights == 0) @ rows.freq)])
     finalists = weights[np.r_[least[:_FINALISTS], strictest[: _FINALISTS // 2]]]

@@ -19,7 +19,7 @@ from .rows import Block, Rows
 from .sampling import column_centres
 from .types import Array
 
-Weights = tuple[Array, Array | None, Array | None]  # u, w and v; None for no location, and for v = 1
+ScatterWeights = tuple[Array, Array | None, Array | None]  # u, w and v; None for no location, and for v = 1
 
 AT_CENTRE = 1e-9  # a row this near the location has no direction that rounding leaves intact
 _MOST_SHRINK = 0.99  # whatever bd allows, the diagonal of A must stay positive
@@ -29,8 +29,8 @@ _COLLAPSE = 1e12  # how far one direction may be stretched beyond the start befo
 
 @dataclass(frozen=True)
 class Equations:
-    weights: Callable[[Array], Weights]
-    slopes: Callable[[Array], Weights] | None = None  # their derivatives, for Newton's step
+    weights: Callable[[Array], ScatterWeights]
+    slopes: Callable[[Array], ScatterWeights] | None = None  # their derivatives, for Newton's step
 
 
 class Frame(NamedTuple):
@@ -64,7 +64,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Solution:
+class ScatterSolution:
     frame: Frame
     n_iter: int
     converged: bool
@@ -262,7 +262,9 @@ def _bold_step(
     return plain if resting else _newton_step(rows, frame, equations, residual, settings)
 
 
-def solve(rows: Rows, equations: Equations, start: Frame, settings: Settings, natural: Frame | None = None) -> Solution:
+def solve(
+    rows: Rows, equations: Equations, start: Frame, settings: Settings, natural: Frame | None = None
+) -> ScatterSolution:
     """Iterate from `start`. If that is the user's, `natural` is a frame that suits the data."""
     u, w, v = equations.weights(np.array([AT_CENTRE]))
     centre = (u[0] * AT_CENTRE**2, 0.0 if w is None else w[0] * AT_CENTRE, 1.0 if v is None else v[0])
@@ -277,9 +279,9 @@ def solve(rows: Rows, equations: Equations, start: Frame, settings: Settings, na
             settings.report(iteration, frame, residual.size)
         plain = plain_step(frame, residual, settings)
         if residual.size <= settings.tol or last <= residual.size < _ROUNDING:
-            return Solution(plain, iteration, True)
+            return ScatterSolution(plain, iteration, True)
         if (np.abs(plain.transform) > huge).any() and stretch_between(anchors[-1], plain)[0] > 1e6:
-            return Solution(plain, iteration, False, True, stretch_between(anchors[-1], plain)[1])
+            return ScatterSolution(plain, iteration, False, True, stretch_between(anchors[-1], plain)[1])
         last = residual.size
         if residual.size < bold_within and not caution:
             bold = _bold_step(rows, equations, settings, frame, plain, residual, accelerator)
@@ -290,7 +292,7 @@ def solve(rows: Rows, equations: Equations, start: Frame, settings: Settings, na
             caution = 2
         frame, residual, accelerator, caution = plain, residual_at(plain), _Accelerator(), max(caution - 1, 0)
     ratio, direction = stretch_between(anchors[-1], frame)
-    return Solution(frame, settings.maxiter, False, False, direction if ratio > 30 else None)
+    return ScatterSolution(frame, settings.maxiter, False, False, direction if ratio > 30 else None)
 
 
 def stretch_between(start: Frame, frame: Frame) -> tuple[float, Array]:
@@ -323,7 +325,7 @@ def rough_frame(sample: Block, centred: bool) -> Frame:
 
 def solve_from_given(
     rows: Rows, sample: Block, equations: Equations, start: Frame, natural: Frame, settings: Settings
-) -> Solution:
+) -> ScatterSolution:
     """`solve` from the user's start, resized first if it is plainly in other units than the data."""
     typical = median_of(start._replace(location=natural.location).distances(sample.x), sample.freq)
     if typical and not 1e-4 < typical < 1e4:
@@ -331,7 +333,9 @@ def solve_from_given(
     return solve(rows, equations, start, settings, natural)
 
 
-def solve_from_sample(rows: Rows, sample: Rows, equations: Equations, start: Frame, settings: Settings) -> Solution:
+def solve_from_sample(
+    rows: Rows, sample: Rows, equations: Equations, start: Frame, settings: Settings
+) -> ScatterSolution:
     """`solve`, starting from the solution on `sample` if there is one."""
     if rows.whole is not None and sample.size == rows.size:
         return solve(rows, equations, start, settings)

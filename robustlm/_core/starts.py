@@ -9,7 +9,7 @@ from .bisquare import s_chi
 from .equations import EquationScale, Loss, MedianScale, ScaleRule, Weighting
 from .linalg import partial_whitener
 from .order import median_of
-from .regression import Solution, exact_plane, solve
+from .regression import RegressionSolution, exact_plane, solve
 from .rows import Block, MemoryRows
 from .s_regression import search, search_size
 from .sampling import representative, share, spread_rows
@@ -25,20 +25,20 @@ def _trust(block: Block, typical: float | None) -> Array | None:
     return None if block.lev is None or typical is None else np.minimum(block.lev / typical, 1) ** 2
 
 
-def make_problem(basis: Basis, norm: Loss, weighting: Weighting, rule: ScaleRule) -> Problem:
+def make_problem(basis: Basis, norm: Loss, redescends: bool, weighting: Weighting, rule: ScaleRule) -> Problem:
     def hidden(coefs: Array) -> float:
         return abs(basis.offset) + float(basis.hidden @ np.abs(coefs))
 
     sample = basis.sample
     typical = None if sample.lev is None else median_of(sample.lev, sample.freq)
     gram = basis.gram if typical is None else basis.rows.sum(lambda block: block.gram(_trust(block, typical)))
-    return Problem(basis.rows, basis.nobs, gram, norm, weighting, rule, hidden, typical)
+    return Problem(basis.rows, basis.nobs, gram, norm, redescends, weighting, rule, hidden, typical)
 
 
 def _on_sample(problem: Problem, basis: Basis) -> Problem:
     if basis.fraction >= 1:
         return problem if isinstance(problem.rows, MemoryRows) else replace(problem, rows=MemoryRows(basis.sample))
-    rows = representative(basis.rows, basis.sample, basis.gram, basis.fraction)
+    rows = basis.representative()
     rule, nobs = problem.scale, rows.data.nobs
     if isinstance(rule, EquationScale):
         rule = replace(rule, target=rule.target * nobs / problem.nobs)
@@ -62,7 +62,7 @@ def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
     """A start and a hint for σ. A redescending norm has many roots, so it starts from the `huber` fit."""
     small = _on_sample(problem, basis)
     coefs, scale = _least_squares(small, basis), 0.0
-    stages = [replace(small, norm=huber)] if problem.norm._redescends else []
+    stages = [replace(small, norm=huber, redescends=False)] if problem.redescends else []
     if small.rows is not problem.rows:
         stages.append(small)
     for stage in stages:
@@ -72,17 +72,17 @@ def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
     return coefs, scale
 
 
-def s_estimate(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxiter: int) -> Solution:
+def s_estimate(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
     """The θ of least σ with Σ ρ(r/σ) = (n − k)/2: searched for on a subsample, and refined on all rows."""
     rule = EquationScale(s_chi, (basis.nobs - basis.rank) / 2)
-    problem = make_problem(basis, s_norm, Weighting(), rule)
+    problem = make_problem(basis, s_norm, True, Weighting(), rule)
     small = _on_sample(problem, basis)
     assert isinstance(small.rows, MemoryRows)
     fraction = share(small.rows, search_size(basis.rank))
     few = representative(small.rows, spread_rows(small.rows.data, fraction), small.gram, fraction)
     starts, majority = search(few.data, rule.target / basis.nobs, extra)
     if majority is not None and (plane := exact_plane(replace(problem, scale=MedianScale(1.0)), *majority)):
-        return Solution(plane.coefs, 0.0, 1, True, plane.tolerance)
+        return RegressionSolution(plane.coefs, 0.0, 1, True, plane.tolerance)
     # σ is least at the solution, so its error is the square of θ's. Where passes are dear, that saves several.
     rough, tol = (1e-5, tol) if basis.fraction >= 1 else (_ROUGH, 100 * tol)
     best = min((solve(small, s, 0.0, rough, _STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale)

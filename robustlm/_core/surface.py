@@ -19,6 +19,7 @@ class Problem:
     nobs: float
     gram: Array  # XᵀX, with the rows that leverage weights discount drawn in
     norm: Loss
+    redescends: bool
     weighting: Weighting
     scale: ScaleRule
     hidden: Callable[[Array], float]  # the size of the terms that cancelled before the rows got here

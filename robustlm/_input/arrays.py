@@ -7,20 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._checks import quoted
-from .._core.rows import Block, MemoryRows
-from .._core.types import Array
+from .._core import Array, Block, MemoryRows
+from .._support import quoted
 from . import columns, per_row
 from .dataset import Loan, MemoryDataset, active
-from .design import MOST_COLUMNS
-from .layout import Profile, lay_out
+from .layout import MOST_COLUMNS, Profile, lay_out
 
-Weights = dict[str, Array]  # by argument: freq_weights, var_weights, leverage
+RowWeights = dict[str, Array]  # by argument: freq_weights, var_weights, leverage
 
 _COPIED_CELLS = 2**20  # a larger array is used where it lies
 
 
-class Matrix(NamedTuple):
+class NumericTable(NamedTuple):
     x: Array
     names: list[Any] | None
     row_labels: pd.Index | None
@@ -28,7 +26,7 @@ class Matrix(NamedTuple):
     borrowed: bool = False
 
 
-def read_matrix(argument: str, value: Any) -> Matrix:
+def read_matrix(argument: str, value: Any) -> NumericTable:
     """A table of numbers as float64, with its labels."""
     value = columns.to_pandas(value)
     if isinstance(value, pd.Series):
@@ -39,17 +37,19 @@ def read_matrix(argument: str, value: Any) -> Matrix:
         if not value.columns.is_unique:
             columns.column(value, value.columns[value.columns.duplicated()][0], argument)
         _check_width(argument, value.shape[1])
-        return Matrix(_stack(value, list(value.columns)), list(value.columns), value.index, value.copy(deep=False))
+        return NumericTable(
+            _stack(value, list(value.columns)), list(value.columns), value.index, value.copy(deep=False)
+        )
     array = _as_array(argument, value)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2:
         raise ValueError(f"{argument} must have one row per observation and 2 dimensions; got shape {array.shape}.")
     _check_width(argument, array.shape[1])
     if array.dtype.kind not in "biuf":
-        return Matrix(_stack(pd.DataFrame(array), _positional(argument, array.shape[1])), None, None, None)
+        return NumericTable(_stack(pd.DataFrame(array), _positional(argument, array.shape[1])), None, None, None)
     if array.size > _COPIED_CELLS and array.dtype == np.dtype(float) and array.flags.forc:
-        return Matrix(array, None, None, None, True)
-    return Matrix(np.array(array, dtype=float, order="F"), None, None, None)
+        return NumericTable(array, None, None, None, True)
+    return NumericTable(np.array(array, dtype=float, order="F"), None, None, None)
 
 
 def _as_array(argument: str, value: Any) -> Array:
@@ -97,12 +97,12 @@ def read_response(value: Any, argument: str = "endog") -> tuple[Array, str, pd.I
     return y.copy(), "y" if name is None else str(name), getattr(value, "index", None)
 
 
-def make_block(x: Array, y: Array, weights: Weights) -> Block:
+def make_block(x: Array, y: Array, weights: RowWeights) -> Block:
     root = np.sqrt(weights["var_weights"]) if "var_weights" in weights else None
     return Block(x, y, weights.get("freq_weights"), root, weights.get("leverage"))
 
 
-def read_weights(source: per_row.RowSource, given: dict[str, Any], needed: Array | None) -> Weights:
+def read_weights(source: per_row.RowSource, given: dict[str, Any], needed: Array | None) -> RowWeights:
     if not given:
         return {}
     index = source.index if source.index is None or needed is None else source.index[needed]
@@ -112,7 +112,9 @@ def read_weights(source: per_row.RowSource, given: dict[str, Any], needed: Array
     }
 
 
-def complete_rows(data: Iterable[tuple[Any, Array]], weights: Weights, index: pd.Index | None, missing: str) -> Array:
+def complete_rows(
+    data: Iterable[tuple[Any, Array]], weights: RowWeights, index: pd.Index | None, missing: str
+) -> Array:
     """The mask of rows with no NaN in the named columns or the weights; under missing="raise", NaN is an error.
 
     So is an infinity in a column. The weights have been checked for those already.

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.rows import Block, MemoryRows, Rows
+from .._core import Array, Block, MemoryRows, Rows
 from .._core.threads import map_threaded
-from .._core.types import Array
-from .design import Design
-from .layout import Factor, Layout, checksum
-from .per_row import RowSource, split_groups
+from .formula.design import Design
+from .layout import Layout, checksum
+from .per_row import RowSource
 
 PerRow = Callable[[Block], Array]
 
@@ -77,20 +76,6 @@ class Dataset(ABC):
     def without_rows(self) -> "Dataset":
         return NoRows(self.layout, self.design)
 
-    def record(self, groups: Any = None) -> dict[str, Any]:
-        layout = {**vars(self.layout), "factors": [tuple(factor) for factor in self.layout.factors]}
-        return {"layout": layout, "design": self.design and self.design.record(), "rows": None}
-
-    @staticmethod
-    def from_record(record: dict[str, Any]) -> "Dataset":
-        layout = Layout(**{**record["layout"], "factors": [Factor(*factor) for factor in record["layout"]["factors"]]})
-        design = record["design"] and Design.from_record(record["design"])
-        if (rows := record["rows"]) is None:
-            return NoRows(layout, design)
-        frame = pd.DataFrame(rows["named"], index=pd.RangeIndex(rows["count"])) if layout.labelled else None
-        source = RowSource(rows["count"], rows["index"], frame, "the saved result, which keeps only the fit's groups")
-        return MemoryDataset(layout, design, Block(**rows["block"]), source, rows["positions"])
-
 
 class NoRows(Dataset):
     def _gone(self, *args: Any, **kwargs: Any) -> Any:
@@ -133,13 +118,13 @@ class MemoryDataset(Dataset):
         index = self.source.index
         return index if index is None or self.positions is None else index[self.positions]
 
-    def _checked(self, thorough: bool = True) -> Block:
+    def checked(self, thorough: bool = True) -> Block:
         if self.borrowed is not None:
             self.borrowed.verify(self.block, thorough)
         return self.block
 
     def rows(self, on_pass: Callable[[], None], groups: Any = None, *, fitting: bool = False) -> Rows:
-        block = self._checked(thorough=not fitting)  # a fit reads the rows afresh, and need only know their kind
+        block = self.checked(thorough=not fitting)  # a fit reads the rows afresh, and need only know their kind
         if groups is None:
             return MemoryRows(active(block), on_pass)
         everything = np.arange(len(block.x)) if self.positions is None else self.positions
@@ -154,11 +139,11 @@ class MemoryDataset(Dataset):
             raise different_rows()
         if self.index is not None and other.index is not None and not self.index.equals(other.index):
             raise different_rows()
-        return MemoryRows(active(pair(self._checked(), other._checked())))
+        return MemoryRows(active(pair(self.checked(), other.checked())))
 
     def per_row(self, function: PerRow, columns: list[str] | None = None) -> Any:
         with np.errstate(all="ignore"):
-            values = np.concatenate(map_threaded(function, self._checked().split()))
+            values = np.concatenate(map_threaded(function, self.checked().split()))
         return self.by_row(values) if columns is None else pd.DataFrame(values, self.index, columns)
 
     def by_row(self, values: Array) -> Any:
@@ -170,16 +155,3 @@ class MemoryDataset(Dataset):
             values = values.view()
             values.flags.writeable = False
         return values
-
-    def record(self, groups: Any = None) -> dict[str, Any]:
-        source = self.source
-        names = [way for way in ([] if groups is None else split_groups(groups)) if isinstance(way, str)]
-        named = {name: pd.factorize(source.align("groups", name, None))[0] for name in names}
-        rows = {
-            "block": {name: values for name, values in self._checked()._asdict().items() if values is not None},
-            "count": source.count,
-            "index": source.index,
-            "positions": self.positions,
-            "named": {name: np.where(codes < 0, np.nan, codes) for name, codes in named.items()},
-        }
-        return {**super().record(), "rows": rows}

@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.rows import Block
-from .._core.types import Array
-from .._trouble import warn
+from .._core import Array, Block
+from .._support import warn
 from . import columns
-from .arrays import Weights, check_count, make_block, profile_of, read_weights
+from .arrays import RowWeights, check_count, make_block, profile_of, read_weights
 from .dataset import MemoryDataset
-from .design import Design, Seen, build, check_values
-from .expressions import Stateful
-from .formula import Evaluation, Formula, parse
+from .formula.design import Design, Seen, build, check_values
+from .formula.expressions import Stateful
+from .formula.parsing import Evaluation, Formula, parse
+from .formula.transforms import Learner, State
 from .layout import Layout, Profile, few_values, lay_out
 from .per_row import RowSource
-from .transforms import Learner, State
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
@@ -37,7 +36,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
 
 
 def evaluate(
-    formula: Formula, frame: pd.DataFrame, weights: Weights, missing: str, stateful: Stateful
+    formula: Formula, frame: pd.DataFrame, weights: RowWeights, missing: str, stateful: Stateful
 ) -> tuple[Evaluation, Array]:
     """The values of the formula's factors, and the mask of complete rows."""
     evaluation = formula.evaluator.evaluate(frame, stateful)
@@ -135,7 +134,7 @@ class Survey:
 
 
 def fill(
-    formula: Formula, design: Design, evaluation: Evaluation, keep: Array, weights: Weights, index: pd.Index
+    formula: Formula, design: Design, evaluation: Evaluation, keep: Array, weights: RowWeights, index: pd.Index
 ) -> Block:
     rows = slice(None) if keep.all() else keep
     x, codes = design.fill(evaluation, rows, index)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core import Array, Block
 from .._core.linalg import cross
-from .._core.rows import Block
 from .._core.threads import serial_blas
-from .._core.types import Array
+
+MOST_COLUMNS = 5_000
 
 _MANY = frozenset(["three", "or", "more"])
 

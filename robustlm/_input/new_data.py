@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.types import Array
+from .._core import Array
 from . import columns
 from .arrays import complete_rows, read_matrix
-from .design import Design
+from .formula.design import Design
 from .frames import as_frame
 from .layout import Layout
 

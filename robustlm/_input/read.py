@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _checks
-from .._core.types import Array
+from .._core import Array
+from .._support import checks
 from . import arrays, columns, frames
 from .dataset import Dataset
-from .design import Design
+from .formula.design import Design
 from .layout import Layout
 from .new_data import read_new
 
@@ -21,15 +21,15 @@ def is_dask(value: Any) -> bool:
 
 def _missing(missing: Any) -> str:
     """statsmodels' "none" skips the check, and lets NaN through; here it is checked all the same."""
-    return "raise" if missing == "none" else _checks.choice("missing", missing, ("drop", "raise"))
+    return "raise" if missing == "none" else checks.choice("missing", missing, ("drop", "raise"))
 
 
 def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: Any, argument: str = "exog") -> Dataset:
     """`given` holds per-row weights by the name of their argument. `endog` is ... if there is no response."""
     if is_dask(exog) or is_dask(endog):
-        from . import dask_data
+        from .dask import reading
 
-        return dask_data.from_arrays(endog, exog, given, _missing(missing), argument)
+        return reading.from_arrays(endog, exog, given, _missing(missing), argument)
     return arrays.from_arrays(endog, exog, given, _missing(missing), argument)
 
 
@@ -37,9 +37,9 @@ def from_formula(
     formula: Any, data: Any, subset: Any, given: dict[str, Any], missing: Any, caller: Mapping[str, Any]
 ) -> Dataset:
     if is_dask(data):
-        from . import dask_data
+        from .dask import reading
 
-        return dask_data.from_formula(formula, data, subset, given, _missing(missing), caller)
+        return reading.from_formula(formula, data, subset, given, _missing(missing), caller)
     return frames.from_formula(formula, data, subset, given, _missing(missing), caller)
 
 
@@ -61,9 +61,9 @@ def on_new_rows(
 
     if not is_dask(new):
         return apply(new)
-    from . import dask_data, dask_readers
+    from .dask import partitions, reading
 
-    frame, chunks = dask_data.as_frame(new, "the new data")
+    frame, chunks = reading.as_frame(new, "the new data")
     if chunks is None and (design is not None or layout.named):
         needed = layout.names if design is None else design.evaluator.columns
         for name in needed:
@@ -72,6 +72,6 @@ def on_new_rows(
     elif design is None and len(frame.columns) == len(layout.names):
         frame = frame.rename(columns=dict(zip(frame.columns, layout.names, strict=True)))
     if design is not None and design.not_row_wise:
-        raise dask_readers.refusal(design.not_row_wise, "its value in one row depends on other rows")
-    lazy = dask_data.map_rows(frame, apply, names)
-    return lazy if names or chunks is None else dask_data.to_array(lazy, chunks)
+        raise partitions.refusal(design.not_row_wise, "its value in one row depends on other rows")
+    lazy = reading.map_rows(frame, apply, names)
+    return lazy if names or chunks is None else reading.to_array(lazy, chunks)

@@ -1,1 +1,1 @@
-"""Summaries, diagnostics and plots. They read a finished result, which imports them when asked."""
+"""Summaries and plots, made from the values that they are handed."""

@@ -1,24 +1,19 @@
 """Diagnostic plots. On large data they draw an even sample of the rows, and all the most extreme ones."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._checks import quoted
-from .._core.rows import Block
-from .._core.types import Array
-from ..robust_cov._fitting import covariance
-from ..robust_cov._results import cutoff
-from . import diagnostics
-
-if TYPE_CHECKING:
-    from ..results import RobustLMResults
-    from ..robust_cov import RobustCovResults
+from .._core import Array
+from .._estimation.scatter import ScatterFit
+from .._inference import outliers
+from .._inference.outliers import cutoff
+from .._support import quoted
 
 _SAMPLE, _EXTREMES = 4000, 200
-_COLOURS = dict(zip(diagnostics.CLASSES, ["#7f8c9a", "#e69f00", "#0072b2", "#c0392b"], strict=True))
+_COLOURS = dict(zip(outliers.CLASSES, ["#7f8c9a", "#e69f00", "#0072b2", "#c0392b"], strict=True))
 _GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": "--"}
 
 
@@ -97,21 +92,19 @@ def _tame(panel: Any, axis: str, values: Array, linear: float) -> None:
         getattr(panel, f"set_{axis}lim")(min(2 * values.min(), 0), max(2 * values.max(), linear))
 
 
-def regression(results: "RobustLMResults", axes: Any, n_labels: int) -> Any:
+def regression(table: Any, limit: float, count: int, exact: bool, axes: Any, n_labels: int) -> Any:
+    """Plot the `table` and the `limit` of `outliers.row_values`, for a fit to `count` rows."""
     figure, panels = _canvas(axes, (2, 2), (10, 7.5))
-    table, limit = diagnostics.row_values(results)
-    layout = results._data.layout
-    count = layout.n_rows
     if isinstance(table, pd.DataFrame):
         table = table.assign(row=np.arange(len(table)))
-    points = diagnostics.classify(_thin(table, ["sresid", "distance"], count), limit)
-    edge = diagnostics.RESIDUAL_CUTOFF
+    points = outliers.classify(_thin(table, ["sresid", "distance"], count), limit)
+    edge = outliers.RESIDUAL_CUTOFF
     sresid = np.nan_to_num(points["sresid"].to_numpy(), posinf=2 * edge, neginf=-2 * edge)  # infinite in an exact fit
     order, mass = sresid.argsort(), points["mass"].to_numpy()
     quantiles = np.empty(len(points))
     quantiles[order] = special.ndtri((mass[order].cumsum() - mass[order] / 2) / mass.sum())
     place = points["row"] if "row" in points else mass.cumsum()
-    residual = "Standardised residual" if results.scale else f"Residual: 0 on the exact fit, ±{2 * edge:g} off it"
+    residual = f"Residual: 0 on the exact fit, ±{2 * edge:g} off it" if exact else "Standardised residual"
     contents = [
         (points["fitted"], sresid, ("Residuals against fitted values", "Fitted value", residual)),
         (quantiles, sresid, ("Normal quantile plot", "Normal quantile", residual)),
@@ -153,7 +146,7 @@ def regression(results: "RobustLMResults", axes: Any, n_labels: int) -> Any:
     return figure
 
 
-def _pair(columns: Any, names: list[Any]) -> list[int]:
+def column_pair(columns: Any, names: list[Any]) -> list[int]:
     if columns is None:
         return list(range(min(len(names), 2)))
     pair = [
@@ -164,17 +157,10 @@ def _pair(columns: Any, names: list[Any]) -> list[int]:
     return [int(j) for j in pair]
 
 
-def scatter(results: "RobustCovResults", columns: Any, axes: Any, n_labels: int) -> Any:
-    fit, names = results._fit, results._data.layout.names
-    pair = _pair(columns, names)
+def scatter(table: Any, fit: ScatterFit, names: list[Any], pair: list[int], axes: Any, n_labels: int) -> Any:
+    """Plot the `table` of `outliers.scatter_points`."""
     figure, panels = _canvas(axes, (1, 2), (10, 4.4))
-
-    def values(block: Block) -> Array:
-        return np.column_stack(
-            [fit.distances(block.x), fit.classical_distances(block.x), block.x[:, [pair[0], pair[-1]]]]
-        )
-
-    points = _thin(results._data.per_row(values, ["robust", "classical", "x", "y"]), ["robust"], fit.nobs)
+    points = _thin(table, ["robust"], fit.nobs)
     limit = cutoff(len(names))
     colours = np.where(points["robust"] > limit, _COLOURS["bad leverage"], _COLOURS["regular"])
     _draw(
@@ -200,7 +186,7 @@ def scatter(results: "RobustCovResults", columns: Any, axes: Any, n_labels: int)
     )
     angles = np.linspace(0, 2 * np.pi, 200)
     estimates = [
-        (fit.location, fit.correction * covariance(fit.transform), {"label": "robust", "color": "#0072b2"}),
+        (fit.location, fit.cov, {"label": "robust", "color": "#0072b2"}),
         (fit.classical_location, fit.classical_cov, {"label": "classical", **_GUIDE}),
     ]
     for centre, matrix, style in estimates:

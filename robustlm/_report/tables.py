@@ -11,7 +11,7 @@ from typing import Any
 
 from statsmodels.iolib import summary, summary2, table
 
-from .._trouble import Trouble
+from .._support import Trouble
 
 _LEAST_WIDTH = 78
 _LATEX = {
@@ -63,7 +63,7 @@ def _html(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")  # a notebook would typeset what lies between two $
 
 
-class Table(table.SimpleTable):  # type: ignore[misc]
+class TextTable(table.SimpleTable):  # type: ignore[misc]
     """Cells of text. `aligns` has "l" or "r" for each column; with `headed`, the first row is the heading."""
 
     def __init__(self, rows: Sequence[Sequence[Any]], aligns: str, headed: bool) -> None:
@@ -125,10 +125,10 @@ class Table(table.SimpleTable):  # type: ignore[misc]
         return _csv(self._cells)
 
 
-class _Report:
+class _Document:
     """A title, tables and notes."""
 
-    def __init__(self, title: str, tables: list[Table], notes: list[str]) -> None:
+    def __init__(self, title: str, tables: list[TextTable], notes: list[str]) -> None:
         self.title, self.tables = _one_line(title), list[Any](tables)
         self._rendered, self._notes = tables, [_one_line(note) for note in notes]
 
@@ -168,11 +168,11 @@ class _Report:
         return self.as_text()
 
 
-class Summary(_Report, summary.Summary):  # type: ignore[misc]
+class Summary(_Document, summary.Summary):  # type: ignore[misc]
     """A statsmodels summary, whose ``tables`` are SimpleTables."""
 
 
-class Summary2(_Report, summary2.Summary):  # type: ignore[misc]
+class Summary2(_Document, summary2.Summary):  # type: ignore[misc]
     """A statsmodels summary of the second kind, whose ``tables`` are DataFrames."""
 
 

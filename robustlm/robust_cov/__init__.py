@@ -8,9 +8,9 @@
 'District of Columbia'
 """
 
+from .._choices.scatter_weights import Bisquare, Custom, Huber, Minimax, StudentT, Tyler
 from ._model import RobustCov
 from ._results import RobustCovResults
-from ._weights import Bisquare, Custom, Huber, Minimax, StudentT, Tyler
 
 __all__ = ["Bisquare", "Custom", "Huber", "Minimax", "RobustCov", "RobustCovResults", "StudentT", "Tyler"]
 

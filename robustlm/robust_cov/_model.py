@@ -1,17 +1,17 @@
 """The estimator of location and scatter."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .. import _checks
-from .. import _scatter_setup as setup
+from .._choices.scatter_weights import Family, Huber, scatter_equations
+from .._estimation import scatter
+from .._estimation.scatter_loop import checked_settings
 from .._input import read
-from .._monitor import Callback, Monitor
-from .._trouble import announce
-from . import _fitting
+from .._support import Callback, Monitor, announce, checks
+from .._support.aliases import Coefficients, Table
 from ._results import RobustCovResults
-from ._weights import Family, Huber
 
 
 class RobustCov:
@@ -31,25 +31,25 @@ class RobustCov:
         What to do about rows with a missing value.
     """
 
-    def __init__(self, data: Any, weights: Family | None = None, *, v: str = "one", missing: str = "raise") -> None:
+    def __init__(self, data: Table, weights: Family | None = None, *, v: str = "one", missing: str = "raise") -> None:
         if weights is not None and not isinstance(weights, Family):
             raise TypeError(f"weights must be an object such as robust_cov.Huber() or Minimax(0.1); got {weights!r}.")
         self._family = weights or Huber()
-        self._v = _checks.choice("v", v, ("one", "u"))
+        self._v = checks.choice("v", v, ("one", "u"))
         self._data = read.from_arrays(..., data, {}, missing, "data")
         layout = self._data.layout
         self._names = layout.names if layout.named else [f"data[:, {j}]" for j in range(len(layout.names))]
         if layout.flat:
-            flat = _checks.quoted([self._names[j] for j in layout.flat])
+            flat = checks.quoted([self._names[j] for j in layout.flat])
             raise ValueError(f"The column {flat} is constant, so it has no scatter. Leave it out.")
-        self._family._equations(len(layout.names), self._v)
+        scatter_equations(self._family, len(layout.names), self._v)
 
     def fit(
         self,
         method: str = "auto",
         consistency: bool | float = True,
-        start_location: Any = None,
-        start_transform: Any = None,
+        start_location: Coefficients | None = None,
+        start_transform: ArrayLike | None = None,
         bl: float = 0.9,
         bd: float = 0.9,
         tol: float = 1e-8,
@@ -78,28 +78,24 @@ class RobustCov:
             Print the first iteration and every `disp`-th.
         progress : bool, optional
             Show a progress bar. By default it appears on a terminal or in a notebook after two seconds.
+
+        Returns
+        -------
+        RobustCovResults
         """
         layout = self._data.layout
-        method = _checks.choice("method", method, ("auto", "fixed-point", "newton"))
-        settings = setup.settings(method, bl, bd, tol, maxiter)
+        method = checks.choice("method", method, ("auto", "fixed-point", "newton"))
+        settings = checked_settings(method, bl, bd, tol, maxiter)
         is_switch = isinstance(consistency, bool | np.bool_)
-        consistency = bool(consistency) if is_switch else _checks.positive("consistency", consistency)
-        if start_location is not None:
-            start_location = setup.by_name("start_location", start_location, layout.names, layout.named)
-        if start_transform is not None:
-            start_transform = setup.start_transform(start_transform, len(layout.names))
+        consistency = bool(consistency) if is_switch else checks.positive("consistency", consistency)
+        start = (
+            None
+            if start_location is None
+            else checks.by_name("start_location", start_location, layout.names, layout.named),
+            None if start_transform is None else checks.start_transform(start_transform, len(layout.names)),
+        )
         with Monitor(callback, disp, progress) as monitor:
             rows = self._data.rows(monitor.count_pass, fitting=True)
-            fit = _fitting.fit(
-                rows,
-                self._names,
-                self._family,
-                self._v,
-                consistency,
-                start_location,
-                start_transform,
-                settings,
-                monitor,
-            )
+            fit = scatter.fit(rows, self._names, self._family, settings, monitor, self._v, consistency, start)
         announce(fit.troubles)
         return RobustCovResults(self._data, fit, self._data.passes + monitor.passes)

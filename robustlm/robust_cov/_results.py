@@ -1,118 +1,168 @@
 """The results of a fit of location and scatter."""
 
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from scipy import special
-
-from .. import _checks, _storage
-from .._core.rows import Block
-from .._core.types import Array, Function
+from .. import _storage
+from .._core import Array, Block, Function
+from .._core.linalg import correlation
+from .._estimation.scatter import ScatterFit
+from .._inference import outliers
 from .._input import read
 from .._input.dataset import Dataset
-from .._monitor import Monitor
-from .._trouble import Trouble
-from ._fitting import Scatter, covariance
+from .._report import plots
+from .._report.scatter import scatter_summary
+from .._report.tables import Summary
+from .._storage.files import Storable
+from .._support import checks
+from .._support.aliases import Matrix, Table, Vector
 
 if TYPE_CHECKING:
-    from .._report.tables import Summary
-
-
-def cutoff(m: int, alpha: float = 0.025) -> float:
-    """The distance that a share `alpha` of normal rows exceed."""
-    return float(special.chdtri(m, _checks.fraction("alpha", alpha)) ** 0.5)
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def _of_x(function: Function, block: Block) -> Array:
     return function(block.x)
 
 
-class RobustCovResults(_storage.Storable):
+class RobustCovResults(Storable):
     """What `RobustCov.fit` returns. Values are labelled as the input was.
 
-    Attributes
-    ----------
-    location, cov, corr
-        θ, the covariance τ²(AᵀA)⁻¹, and its correlation matrix.
-    weights, distances
-        For each row, u and the Mahalanobis distance under `cov` (not squared).
-    transform, correction
-        A and τ².
-    nobs, n_iter, converged
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from robustlm.robust_cov import Bisquare, RobustCov
+    >>> data = sm.datasets.statecrime.load_pandas().data[["murder", "poverty", "single"]]
+    >>> result = RobustCov(data, Bisquare()).fit()
+    >>> round(float(result.corr.loc["murder", "single"]), 2), bool(result.outliers()["District of Columbia"])
+    (0.81, True)
     """
 
-    def __init__(self, data: Dataset, fit: Scatter, passes: int) -> None:
+    def __init__(self, data: Dataset, fit: ScatterFit, passes: int) -> None:
         self._data, self._fit, self._passes = data, fit, passes
 
     def __repr__(self) -> str:
         return f"<RobustCovResults: {self._fit.label} fit of {len(self._fit.location)} columns to {self.nobs} rows>"
 
     @property
-    def location(self) -> Any:
+    def location(self) -> Vector:
+        """The robust centre θ."""
         return self._data.by_column(self._fit.location)
 
     @property
-    def cov(self) -> Any:
-        return self._data.by_column(self.correction * covariance(self._fit.transform))
+    def cov(self) -> Matrix:
+        """The robust covariance, τ²(AᵀA)⁻¹."""
+        return self._data.by_column(self._fit.cov)
 
     @property
-    def corr(self) -> Any:
-        return self._data.by_column(correlation(covariance(self._fit.transform)))
+    def corr(self) -> Matrix:
+        """The correlation matrix of `cov`."""
+        return self._data.by_column(correlation(self._fit.cov))
 
     @property
-    def transform(self) -> Any:
+    def transform(self) -> Matrix:
+        """The lower triangular A, which standardises a row as z = A(x − θ)."""
         return self._data.by_column(self._fit.transform)
 
     @property
     def correction(self) -> float:
+        """The factor τ² in `cov`."""
         return self._fit.correction
 
     @property
     def nobs(self) -> int:
+        """The number of rows in the fit."""
         return int(self._fit.nobs)
 
     @property
     def n_iter(self) -> int:
+        """The number of iterations on all the rows."""
         return self._fit.n_iter
 
     @property
     def converged(self) -> bool:
+        """Whether the equations hold to `tol`."""
         return self._fit.converged
 
     @cached_property
-    def weights(self) -> Any:
+    def weights(self) -> Vector:
+        """The weight u of each row in the scatter."""
         return self._data.per_row(partial(_of_x, self._fit.u))
 
     @cached_property
-    def distances(self) -> Any:
+    def distances(self) -> Vector:
+        """The Mahalanobis distance of each row under `cov`, not squared."""
         return self._data.per_row(partial(_of_x, self._fit.distances))
 
-    def mahalanobis(self, new: Any) -> Any:
-        """The distances of new rows, not squared. Columns are matched by name, and incomplete rows give NaN."""
+    def mahalanobis(self, new: Table) -> Vector:
+        """The distances of new rows from `location` under `cov`.
+
+        Parameters
+        ----------
+        new : DataFrame, dict or array
+            Columns are matched by name if both have names.
+
+        Returns
+        -------
+        Series or array
+            The distances, not squared; NaN for an incomplete row.
+        """
         return read.on_new_rows(self._data.layout, None, new, self._fit.distances)
 
-    def outliers(self, alpha: float = 0.025) -> Any:
-        """For each row, whether it lies beyond the distance that a share `alpha` of normal rows exceed."""
-        return self.distances > cutoff(len(self._fit.location), alpha)
+    def outliers(self, alpha: float = 0.025) -> Vector:
+        """Mark the rows that lie far from the rest.
+
+        Parameters
+        ----------
+        alpha : float
+            The share of clean normal rows that is to be marked.
+
+        Returns
+        -------
+        Series or array of bool
+        """
+        return self.distances > outliers.cutoff(len(self._fit.location), alpha)
 
     @cached_property
     def _outlier_count(self) -> int:
-        distances, limit = self._fit.distances, cutoff(len(self._fit.location))
-        with Monitor(progress=None) as monitor:
-            return self._data.rows(monitor.count_pass).sum(lambda block: int((distances(block.x) > limit).sum()))
+        return outliers.count_outliers(self._data, self._fit)
 
-    def summary(self) -> "Summary":
-        """The robust estimates beside the classical ones."""
-        from .._report import scatter
+    def summary(self) -> Summary:
+        """The robust estimates beside the classical ones.
 
-        return scatter.summary(self)
+        Returns
+        -------
+        Summary
+            Print it, or use its ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return scatter_summary(self._fit, self._data.layout, self._outlier_count, self._passes)
 
-    def plot(self, columns: Any = None, axes: Any = None, *, n_labels: int = 3) -> Any:
-        """Robust against classical distances, and both tolerance ellipses for two `columns` (the first two)."""
-        from .._report import plots
+    def plot(
+        self, columns: Sequence[Hashable] | None = None, axes: Sequence[Axes] | None = None, *, n_labels: int = 3
+    ) -> Figure:
+        """Plot robust against classical distances, and both tolerance ellipses.
 
-        return plots.scatter(self, columns, axes, _checks.whole("n_labels", n_labels, 0))
+        Parameters
+        ----------
+        columns : two names or positions, optional
+            The columns for the ellipses; by default the first two.
+        axes : two matplotlib Axes, optional
+            Where to draw; by default on a new figure.
+        n_labels : int
+            How many of the furthest rows to name.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        names, n_labels = self._data.layout.names, checks.whole("n_labels", n_labels, 0)
+        pair = plots.column_pair(columns, names)
+        points = outliers.scatter_points(self._data, self._fit, [pair[0], pair[-1]])
+        return plots.scatter(points, self._fit, names, pair, axes, n_labels)
 
     def remove_data(self) -> None:
         """Let go of the rows. The estimates, the summary and `mahalanobis` still work."""
@@ -122,19 +172,10 @@ class RobustCovResults(_storage.Storable):
             vars(self).pop(name, None)
 
     def __getstate__(self) -> dict[str, Any]:
-        fit = {**vars(self._fit), "troubles": list(map(tuple, self._fit.troubles))}
         counts = {"outliers": self._outlier_count, "passes": self._passes}
-        return _storage.pack({"data": self._data.record(), "fit": fit, **counts})
+        return _storage.pack("scatter", data=(self._data, None), fit=self._fit, **counts)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        record = _storage.unpack(state)
-        self._data, self._passes = Dataset.from_record(record["data"]), record["passes"]
-        self._fit = Scatter(**{**record["fit"], "troubles": list(map(Trouble._make, record["fit"]["troubles"]))})
-        self._outlier_count = record["outliers"]
-
-
-def correlation(matrix: Array) -> Array:
-    spreads = np.sqrt(matrix.diagonal())
-    scaled: Array = matrix / spreads / spreads[:, None]
-    np.fill_diagonal(scaled, 1)
-    return scaled
+        parts = _storage.unpack("scatter", state)
+        self._data, self._fit, self._passes = parts["data"], parts["fit"], parts["passes"]
+        self._outlier_count = parts["outliers"]

@@ -1,0 +1,86 @@
+"""The table of estimators, and the choices that make a model of one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._choices.leverage import KraskerWelschKind, LeverageKind, MaronnaKind
+from .._choices.norm import Norm, TunedNorm, redescends, widened
+from .._choices.norms import NAMED_NORMS, Bisquare, resolve_norm
+from .._core import Weighting
+from .._support import checks
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """All that differs between the estimators."""
+
+    name: str
+    label: str
+    weighting: Weighting = Weighting()
+    leverage: LeverageKind | None = None  # its default weights, if it takes any
+    default_norm: str = "huber"
+    retuned: Mapping[str, Norm] = field(default_factory=dict)  # names of norms that mean another tuning here
+    s_start: bool = False  # whether the S-estimate gives its start and its default scale
+    resists_leverage: bool = True
+    plain_loss: bool = False  # whether it minimises Σρ(r/σ), which H2, H3 and the τ test assume
+
+    def norm(self, M: Any) -> tuple[Norm, bool]:
+        return resolve_norm(M, {**NAMED_NORMS, **self.retuned}, self.default_norm)
+
+
+_TABLE = [
+    Estimator("m", "M (Huber type)", resists_leverage=False, plain_loss=True),
+    Estimator("mallows", "Mallows", leverage=MaronnaKind()),
+    Estimator("schweppe", "Schweppe", Weighting(schweppe=True), KraskerWelschKind()),
+    Estimator(
+        "mm", "MM", default_norm="bisquare", retuned={"bisquare": Bisquare(4.685061)}, s_start=True, plain_loss=True
+    ),
+]
+ESTIMATORS = {estimator.name: estimator for estimator in _TABLE}
+
+
+def estimator_named(name: Any) -> Estimator:
+    return ESTIMATORS[checks.choice("estimator", name, ESTIMATORS)]
+
+
+def names_with(quality: str) -> str:
+    """For a message: the estimators that have the field `quality` set."""
+    return " and ".join(repr(estimator.name) for estimator in _TABLE if getattr(estimator, quality))
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The checked arguments of a model."""
+
+    estimator: Estimator
+    norm: Norm
+    by_name: bool  # so that its tuning is ours to adapt
+    leverage: LeverageKind | None
+    weights_given: bool  # for leverage
+    prior_weights: list[str]
+
+    def tuned(self, widening: float) -> Norm:
+        return widened(self.norm, widening) if self.by_name and isinstance(self.norm, TunedNorm) else self.norm
+
+
+def check_choices(
+    M: Any, name: Any, leverage: Any, freq_weights: Any, var_weights: Any
+) -> tuple[Choices, dict[str, Any]]:
+    """The checked choices, and the per-row values that are still to be read."""
+    estimator = estimator_named(name)
+    norm, named = estimator.norm(M)
+    if estimator.s_start and not redescends(norm):
+        raise ValueError(
+            f"estimator={estimator.name!r} needs a redescending norm to keep its breakdown point, and M={norm} is not "
+            "one. Use 'bisquare', 'hampel' or 'andrews'."
+        )
+    if leverage is not None and estimator.leverage is None:
+        raise ValueError(f"leverage applies to the estimators {names_with('leverage')}; got estimator={name!r}.")
+    if isinstance(leverage, type):
+        raise TypeError(f"leverage must be an object, not a class. Call it: {leverage.__name__}().")
+    kind = leverage if isinstance(leverage, LeverageKind) else None
+    given = {"freq_weights": freq_weights, "var_weights": var_weights, "leverage": None if kind else leverage}
+    given = {name: value for name, value in given.items() if value is not None}
+    prior = [name.removesuffix("_weights") for name in given if name != "leverage"]
+    return Choices(estimator, norm, named, kind, "leverage" in given, prior), given

@@ -1,0 +1,112 @@
+"""The record that a regression leaves behind, and the per-row values that follow from it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._choices.norm import Norm
+from .._core import Array, Basis, Block, Weighting, residuals
+from .._core.exact import snap
+from .._input.dataset import active
+from .._support import Trouble
+from .estimators import Estimator
+from .leverage import LeverageFit
+
+_UNBOUNDED = 1e100  # stands for w = ∞: Schweppe's w·ψ(r/σw) has reached its limit there
+
+
+def with_leverage(block: Block, fit: LeverageFit | None, estimator: Estimator) -> Block:
+    """The rows with their leverage weights, less those whose weight is zero."""
+    weights = block.lev if fit is None else fit.weights(block)
+    if weights is None or not len(weights):
+        return block
+    if weights.max() == np.inf:
+        if not estimator.weighting.schweppe:
+            raise ValueError(
+                "leverage: a weight is infinite, as Krasker-Welsch's is for a row of zeros. Only "
+                "estimator='schweppe' allows that; use Maronna weights, or drop the row."
+            )
+        weights = np.minimum(weights, _UNBOUNDED)
+    return active(block._replace(lev=weights))
+
+
+@dataclass(frozen=True)
+class FittedPlane:
+    """All that it takes to compute a fit's values for a block of the original rows."""
+
+    estimator: Estimator
+    norm: Norm
+    leverage: LeverageFit | None
+    params: Array
+    scale: float
+    tolerance: float  # with a scale of zero: residuals within this count as zero
+
+    def fitted(self, block: Block) -> Array:
+        values: Array = block.x @ self.params
+        return values
+
+    def resid(self, block: Block) -> Array:
+        values: Array = block.y - self.fitted(block)
+        return values
+
+    def scaled_resid(self, block: Block) -> Array:
+        """√(variance weight)·r, which is exactly zero on the plane of an exact fit."""
+        if self.scale:
+            return self.resid(block) if block.root is None else self.resid(block) * block.root
+        return snap(
+            block._replace(x=block.x * block.ones[:, None], y=block.y * block.ones), self.params, self.tolerance
+        )
+
+    def sresid(self, block: Block) -> Array:
+        resid = self.scaled_resid(block)
+        return resid / self.scale if self.scale else np.where(resid == 0, 0, np.copysign(np.inf, resid))
+
+    def leverage_weights(self, block: Block) -> Array:
+        if self.leverage is not None:
+            return self.leverage.weights(block)
+        return np.ones(len(block.x)) if block.lev is None else block.lev
+
+    def t(self, block: Block) -> Array:
+        if not self.estimator.weighting.schweppe:
+            return self.sresid(block)
+        return self.sresid(block) / np.maximum(self.leverage_weights(block), 1 / _UNBOUNDED)
+
+    def weights(self, block: Block) -> Array:
+        return self.norm.weights(self.t(block)) if self.scale else (self.scaled_resid(block) == 0) * 1.0
+
+    def taking_part(self, block: Block) -> Block:
+        """The rows of the fit; a user's f(t) can give some a leverage weight of zero."""
+        return with_leverage(block, self.leverage, self.estimator) if self.leverage is not None else block
+
+
+@dataclass(frozen=True)
+class RegressionFit:
+    plane: FittedPlane
+    norm_label: str
+    scale_label: str
+    scale_constant: float
+    leverage_label: str | None
+    nobs: float
+    y_centre: float
+    s_coefs: Array | None  # the S-estimate that gave an MM fit its scale, in the working columns
+    n_iter: int
+    converged: bool
+    history: dict[str, Any]
+    troubles: list[Trouble]
+    classical: bool  # whether it is ordinary least squares, with the MAD as a mere by-product
+
+
+@dataclass(frozen=True)
+class WorkingFit:
+    """A fit in its working columns, where covariances are taken."""
+
+    basis: Basis
+    norm: Norm
+    weighting: Weighting
+    coefs: Array
+    scale: float
+    s_coefs: Array | None = None  # of an MM fit: where σ was estimated
+
+    def t(self, block: Block) -> Array:
+        return self.weighting.standardise(block, residuals(block, self.coefs), self.scale)

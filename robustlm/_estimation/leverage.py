@@ -1,0 +1,118 @@
+"""Finding leverage weights for a data set."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._choices.leverage import LeverageFunctions, LeverageKind, leverage_functions
+from .._core import Array, Basis, Block, Rows, find_basis, scatter
+from .._core.linalg import lower_triangular, row_norms
+from .._input.dataset import Dataset
+from .._input.layout import Layout
+from .._support import Monitor, Trouble, quoted
+from .scatter_loop import crowded_columns, dependence_error
+
+
+@dataclass(frozen=True)
+class LeverageColumns:
+    """The columns from which the weights are computed."""
+
+    positions: list[int]
+    add_constant: bool = False  # in place of the one that a full set of dummies implies
+
+    def __call__(self, block: Block) -> Block:
+        x = block.x if len(self.positions) == block.x.shape[1] else block.x[:, self.positions]
+        return block._replace(x=np.column_stack([np.ones(len(x)), x]) if self.add_constant else x)
+
+    def names(self, layout: Layout) -> list[Any]:
+        return ["(constant)"] * self.add_constant + layout.pick(self.positions)
+
+    def basis(self, rows: Rows, layout: Layout) -> Basis:
+        constant = self.positions.index(layout.constant) if layout.constant in self.positions else None
+        return find_basis(rows.map(self), 0 if self.add_constant else constant, resistant=True, centre_y=False)
+
+
+def default_columns(rows: Rows, layout: Layout) -> LeverageColumns | None:
+    """The constant and the continuous columns; A need not exist with a dummy. None if nothing varies."""
+    if not layout.continuous:
+        return None
+    if layout.constant is not None:
+        return LeverageColumns(sorted([layout.constant, *layout.continuous]))
+    some_left_out = len(layout.continuous) < len(layout.names)
+    return LeverageColumns(layout.continuous, some_left_out and find_basis(rows, None).constant is not None)
+
+
+@dataclass(frozen=True)
+class LeverageFit:
+    kind: LeverageKind
+    columns: LeverageColumns
+    transform: Array
+    n_iter: int
+    converged: bool
+
+    @property
+    def functions(self) -> LeverageFunctions:
+        return leverage_functions(self.kind, len(self.transform))
+
+    def distances(self, block: Block) -> Array:
+        distances = row_norms((self.transform @ self.columns(block).x.T).T)
+        return distances if block.root is None else distances * block.root
+
+    def weights(self, block: Block) -> Array:
+        return self.functions.f(self.distances(block))
+
+
+def find_weights(
+    kind: LeverageKind,
+    columns: LeverageColumns,
+    basis: Basis,
+    layout: Layout,
+    settings: scatter.Settings,
+    monitor: Monitor,
+    start: Array | None = None,
+    own: bool = False,
+) -> tuple[LeverageFit, list[Trouble]]:
+    """Solve for A in the working columns of `basis`. The monitor's callback hears of it if it is its `own`."""
+    functions = leverage_functions(kind, basis.rank)
+
+    def original(frame: scatter.Frame) -> Array:
+        return lower_triangular(frame.transform @ basis.to_params.T)
+
+    def report(iteration: int, frame: scatter.Frame, change: float) -> None:
+        monitor.iteration("leverage", iteration, original(frame) if own else None, change, own=own)
+
+    equations, settings = scatter.Equations(lambda t: (functions.u(t), None, None)), replace(settings, report=report)
+    sample = basis.representative()
+    natural = scatter.rough_frame(sample.data, centred=False)
+    if start is None:
+        solution = scatter.solve_from_sample(basis.rows, sample, equations, natural, settings)
+    else:
+        given = scatter.Frame(np.zeros(basis.rank), lower_triangular(np.linalg.solve(basis.to_params, start.T).T))
+        solution = scatter.solve_from_given(basis.rows, sample.data, equations, given, natural, settings)
+    fit = LeverageFit(kind, columns, original(solution.frame), solution.n_iter, solution.converged)
+    if solution.converged:
+        return fit, []
+    message = (
+        f"The leverage weights, {functions.label}, did not converge in {solution.n_iter} iterations; the last is kept. "
+    )
+    if solution.stretched is None:
+        message += "Raise maxiter or c."
+    else:
+        crowded = crowded_columns(basis.to_params @ solution.stretched, original(natural))
+        message += (
+            f"Too many rows share a value of {quoted([columns.names(layout)[j] for j in crowded])}, so they may not "
+            "exist. Raise c, or compute the weights from the other columns and pass them as leverage=."
+        )
+    return fit, [Trouble("leverage_not_converged", message)]
+
+
+def fit_leverage(
+    kind: LeverageKind, data: Dataset, start: Array | None, settings: scatter.Settings, monitor: Monitor
+) -> tuple[LeverageFit, list[Trouble]]:
+    """The weights from all the columns, as a fit of their own."""
+    columns = LeverageColumns(list(range(len(data.layout.names))))
+    basis = columns.basis(data.rows(monitor.count_pass), data.layout)
+    if basis.dependent:
+        raise dependence_error(basis, data.layout.names)
+    return find_weights(kind, columns, basis, data.layout, settings, monitor, start, own=True)

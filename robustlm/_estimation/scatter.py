@@ -1,0 +1,249 @@
+"""The stages of a fit of location and scatter: working columns, start, iteration and size."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.linalg import solve_triangular
+
+from .._choices.scatter_weights import (
+    Bisquare,
+    Custom,
+    Family,
+    Tyler,
+    bisquare_tuning,
+    normal_correction,
+    scatter_equations,
+    scatter_functions,
+)
+from .._core import Array, Basis, Block, MemoryRows, Rows, find_basis, median, s_scatter, scatter
+from .._core.linalg import lower_triangular, partial_whitener, row_norms, scatter_matrix
+from .._core.sampling import column_centres, share, spread_rows
+from .._core.scatter import Frame
+from .._support import Monitor, Trouble, quoted
+from .scatter_loop import Degenerate, crowded_columns, dependence_error
+
+
+@dataclass(frozen=True)
+class ScatterFit:
+    weights: Family
+    label: str
+    v: str
+    method: str
+    location: Array
+    transform: Array
+    correction: float
+    classical_location: Array
+    classical_cov: Array
+    nobs: float
+    n_iter: int
+    converged: bool
+    troubles: list[Trouble]
+    notes: list[str]
+
+    @property
+    def cov(self) -> Array:
+        return self.correction * scatter_matrix(self.transform)
+
+    def distances(self, x: Array) -> Array:
+        """Mahalanobis distances under the corrected covariance."""
+        return row_norms((x - self.location) @ (self.transform.T / self.correction**0.5))
+
+    def classical_distances(self, x: Array) -> Array:
+        return row_norms((x - self.classical_location) @ partial_whitener(self.classical_cov))
+
+    def u(self, x: Array) -> Array:
+        t = np.maximum(self.distances(x) * self.correction**0.5, scatter.AT_CENTRE)
+        return scatter_functions(self.weights, len(self.location)).values(t)[0]
+
+
+def _with_constant(block: Block) -> Block:
+    x = np.empty((len(block.x), block.x.shape[1] + 1), order="F")
+    x[:, 0], x[:, 1:] = 1, block.x
+    return Block(x, block.y, block.freq)
+
+
+def _without_constant(block: Block) -> Block:
+    return block._replace(x=block.x[:, 1:])
+
+
+class _WorkingColumns:
+    """The working columns, shift + x·stretch, and frames carried to and from them."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._shift, self._stretch = basis.to_params[0, 1:], basis.to_params[1:, 1:]
+
+    def original(self, frame: Frame) -> Frame:
+        location = solve_triangular(self._stretch, frame.location - self._shift, trans="T", check_finite=False)
+        return Frame(location, frame.transform @ self._stretch.T)
+
+    def working(self, frame: Frame) -> Frame:
+        transform = solve_triangular(self._stretch, frame.transform.T).T
+        return Frame(self._shift + frame.location @ self._stretch, lower_triangular(transform))
+
+
+def _classical(basis: Basis, columns: _WorkingColumns) -> tuple[Array, Array]:
+    """The mean and the sample covariance, from the Gram matrix of (1, x)."""
+    gram, nobs = basis.gram, basis.nobs
+    mean = gram[0, 1:] / (gram[0, 0] * nobs) ** 0.5
+    location, transform = columns.original(Frame(mean, np.eye(len(mean))))
+    back = solve_triangular(transform, np.eye(len(mean)), lower=True)
+    return location, back @ (gram[1:, 1:] - nobs * np.outer(mean, mean)) @ back.T / (nobs - 1)
+
+
+@lru_cache(maxsize=64)
+def _built_in_correction(family: Family, m: int, v: str) -> float | None:
+    return normal_correction(scatter_equations(family, m, v), m)
+
+
+def _refuse_unfit_for_s(rows: Rows, names: list[Any], nobs: float, breakdown: float) -> None:
+    """An S-estimate collapses onto any plane that holds all but `breakdown` of the rows."""
+    if nobs * (1 - breakdown) <= len(names):
+        raise ValueError(
+            f"Too few rows: Bisquare(breakdown={breakdown:g}) needs more than {len(names) / (1 - breakdown):g} for "
+            f"{len(names)} columns; got {nobs:g}. Use a lower breakdown, or fewer columns."
+        )
+    fraction = share(rows, 1000)
+    centres = column_centres(rows.sum(lambda block: spread_rows(block, fraction)))[0]
+    shares = rows.sum(lambda block: block.weigh(np.ones(len(block.x))) @ (block.x == centres)) / nobs
+    if len(tied := np.flatnonzero(shares >= 1 - breakdown)):
+        raise Degenerate(
+            f"{quoted([names[j] for j in tied])} has one value in {shares[tied].min():.0%} of the rows or more, so the "
+            "S-estimate gives it no spread. Leave it out, or use a lower breakdown.",
+            tied.tolist(),
+        )
+
+
+def _s_start(
+    sample: MemoryRows, family: Bisquare, equations: scatter.Equations, given: Frame | None
+) -> tuple[Frame, list[str]]:
+    width = sample.data.x.shape[1]
+    few = spread_rows(sample.data, share(sample, s_scatter.search_size(width)))
+    starts, overruled = s_scatter.search(few, family.breakdown, bisquare_tuning(family.breakdown, width), given)
+    if len(starts) > 1:
+        starts = [
+            scatter.solve(sample, equations, start, scatter.Settings(tol=1e-4, maxiter=100)).frame for start in starts
+        ]
+    note = (
+        "The S-equations have a solution of smaller determinant, but it absorbs a tight cluster of outlying rows. "
+        "This is the solution that rejects the cluster."
+    )
+    return max(starts, key=lambda frame: np.log(frame.transform.diagonal()).sum()), [note] * overruled
+
+
+def fit(
+    rows: Rows,
+    names: list[Any],
+    family: Family,
+    settings: scatter.Settings,
+    monitor: Monitor,
+    v: str = "one",
+    consistency: bool | float = True,
+    start: tuple[Array | None, Array | None] = (None, None),
+) -> ScatterFit:
+    """Fit `rows`, starting from the location and the transform of `start` where they are given."""
+    m, (location, transform) = len(names), start
+    equations = scatter_equations(family, m, v)
+    basis = find_basis(rows.map(_with_constant), 0, resistant=True, centre_y=False)
+    if basis.dependent:
+        raise dependence_error(basis, names, skip=1)
+    columns, working = _WorkingColumns(basis), basis.rows.map(_without_constant)
+    sample = basis.representative().map(_without_constant)
+
+    natural = scatter.rough_frame(sample.data, centred=True)
+    natural = natural._replace(transform=natural.transform / (_median_ratio(sample, natural) or 1.0))
+    given = None
+    if location is not None or transform is not None:
+        own = columns.original(natural)
+        given = Frame(own.location if location is None else location, own.transform if transform is None else transform)
+        given = columns.working(given)
+
+    def report(iteration: int, frame: Frame, change: float) -> None:
+        estimates = tuple(columns.original(frame)) if monitor.has_callback else None
+        monitor.iteration("scatter", iteration, estimates, change)
+
+    settings, notes = replace(settings, report=report), list[str]()
+    if isinstance(family, Bisquare):
+        _refuse_unfit_for_s(rows, names, basis.nobs, family.breakdown)
+        found, notes = _s_start(sample, family, equations, given)
+        ratio, direction = scatter.stretch_between(natural, found)
+        if not ratio < 1e6:
+            raise _crowded(direction, natural, columns, names, family)
+        solution = scatter.solve_from_sample(working, sample, equations, found, settings)
+    elif given is None:
+        solution = scatter.solve_from_sample(working, sample, equations, natural, settings)
+    else:
+        solution = scatter.solve_from_given(working, sample.data, equations, given, natural, settings)
+
+    troubles = []
+    if not solution.converged:
+        advice = "Raise maxiter, or loosen the weights."
+        if solution.stretched is not None:
+            error = _crowded(solution.stretched, natural, columns, names, family)
+            if solution.collapsed:
+                raise error
+            advice = str(error)
+        message = (
+            f"The location and scatter did not converge in {solution.n_iter} iterations; the last is kept. {advice}"
+        )
+        troubles.append(Trouble("not_converged", message))
+
+    frame = solution.frame
+    if isinstance(family, Tyler):
+        frame = _tyler_size(working, frame, v)
+    correction = _correction(working, frame, family, v) if consistency is True else float(consistency or 1)
+    return ScatterFit(
+        family,
+        scatter_functions(family, m).label,
+        v,
+        settings.method,
+        *columns.original(frame),
+        correction,
+        *_classical(basis, columns),
+        basis.nobs,
+        solution.n_iter,
+        solution.converged,
+        troubles,
+        notes,
+    )
+
+
+def _median_ratio(rows: Rows, frame: Frame) -> float:
+    return median(rows, lambda block: frame.distances(block.x)) / _median_distance(len(frame.location))
+
+
+def _tyler_size(rows: Rows, frame: Frame, v: str) -> Frame:
+    """With v = u the size makes mean u = 1. With v = 1 any size would do, and we take the consistent one."""
+
+    def sums(block: Block) -> tuple[float, float]:
+        t = frame.distances(block.x)
+        return block.total(np.where(t < scatter.AT_CENTRE, 0, len(frame.location) / (t * t))), block.nobs
+
+    factor = np.divide(*rows.sum(sums)) ** 0.5 if v == "u" else 1 / _median_ratio(rows, frame)
+    return frame._replace(transform=frame.transform * factor)
+
+
+def _correction(rows: Rows, frame: Frame, family: Family, v: str) -> float:
+    """τ² for consistency at the normal."""
+    m = len(frame.location)
+    if isinstance(family, Bisquare):  # it is tuned to need none
+        return 1.0
+    if isinstance(family, Custom):  # a user's functions may have changed since the last fit
+        return normal_correction(scatter_equations(family, m, v), m) or _median_ratio(rows, frame) ** 2
+    return _built_in_correction(family, m, v) or _median_ratio(rows, frame) ** 2
+
+
+def _median_distance(m: int) -> float:
+    return float(special.chdtri(m, 0.5) ** 0.5)
+
+
+def _crowded(direction: Array, start: Frame, columns: _WorkingColumns, names: list[Any], family: Family) -> Degenerate:
+    units, label = columns.original(start).transform, scatter_functions(family, len(names)).label
+    crowded = crowded_columns(columns.original(Frame(start.location, direction[None])).transform[0], units)
+    return Degenerate(
+        f"Too many rows share a value of {quoted([names[j] for j in crowded])}, or of a combination of them, for "
+        f"{label} to give them a spread. Leave such columns out, or loosen the weights.",
+        crowded,
+    )

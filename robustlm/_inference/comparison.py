@@ -1,0 +1,66 @@
+"""Comparing whole models: the τ test, and the robust final prediction error."""
+
+import numpy as np
+from scipy import stats
+
+from .._core import Array, Block, Weighting, find_basis
+from .._core.surface import loss_rise
+from .._estimation.estimators import names_with
+from .._estimation.fitted import FittedPlane
+from .._estimation.regression import refit_at_scale
+from .._input.dataset import Dataset
+from .._support import Monitor, warn
+
+
+def _psi_sums(plane: FittedPlane, block: Block) -> Array:
+    t = plane.t(block)
+    return np.array([block.nobs, block.total(plane.norm.psi(t) ** 2), block.total(plane.norm.psi_deriv(t))])
+
+
+def _refuse_flat(slope: float, what: str) -> None:
+    if not slope > 0:
+        raise ValueError(f"{what} is undefined: the mean slope of psi at these residuals is not positive.")
+
+
+def tau_test(
+    data: Dataset, plane: FittedPlane, rank: int, smaller: Dataset, start: FittedPlane, smaller_rank: int
+) -> tuple[float, float, int]:
+    for estimator in (plane.estimator, start.estimator):
+        if not estimator.plain_loss:
+            raise ValueError(
+                f"The tau test is for the estimators {names_with('plain_loss')}; for {estimator.name!r}, use wald_test."
+            )
+    if not plane.scale:
+        raise ValueError("The tau test is undefined, because the scale of the larger model is zero.")
+    width = len(plane.params)
+    with Monitor():
+        rows = data.paired(smaller)
+        if smaller_rank >= rank or find_basis(rows, data.layout.constant, centre_y=False).rank > rank:
+            raise ValueError(
+                "The models are not nested: the restricted one must have a lower rank, and its columns must be "
+                "combinations of this one's. Call compare_tau_test on the larger model."
+            )
+        params, converged = refit_at_scale(smaller, plane, start.params)
+        step = np.r_[plane.params, -params]
+
+        def sums(block: Block) -> tuple[float, Array]:
+            own = block._replace(x=block.x[:, :width])
+            scaled = block._replace(x=block.x * block.ones[:, None])
+            return -loss_rise(scaled, plane.norm, Weighting(), plane.t(own), step, plane.scale), _psi_sums(plane, own)
+
+        rise, (_, square, slope) = rows.sum(sums)
+    _refuse_flat(slope, "The tau test")
+    if not converged:
+        warn("The refit of the restricted model did not converge, so the tau statistic may be too large.")
+    statistic, df = float(2 * max(rise, 0) * slope / square), rank - smaller_rank
+    return statistic, float(stats.chi2.sf(statistic, df)), df
+
+
+def rfpe(data: Dataset, plane: FittedPlane, rank: int) -> float:
+    if not plane.scale:
+        raise ValueError("rfpe is undefined at a scale of zero. Pass a positive scale.")
+    with Monitor() as monitor:
+        rows = data.rows(monitor.count_pass).map(plane.taking_part)
+        loss, (n, square, slope) = rows.sum(lambda b: (b.total(plane.norm.rho(plane.t(b))), _psi_sums(plane, b)))
+    _refuse_flat(slope, "rfpe")
+    return float(loss / n + rank / n * square / slope)

@@ -1,0 +1,72 @@
+"""What a fit's weights add up to: the rows that were down-weighted, and the robust R²."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._choices.norm import Norm
+from .._core import Array, Block, Rows, distribution
+from .._core.quadrature import mean_over, normal_expectation
+from .._estimation.fitted import FittedPlane, RegressionFit
+from .._input.dataset import Dataset
+from .._support import Monitor
+from .estimates import Estimates
+
+
+class FitStatistics(NamedTuple):
+    downweighted: float  # rows whose weight is below 1, but not 0
+    below_half: float  # those of them whose weight is below 1/2
+    rejected: float
+    rsquared: float
+    obs_variance: float  # of the error of a new clean observation
+
+    def rsquared_adj(self, nobs: float, estimates: Estimates) -> float:
+        return 1 - (1 - self.rsquared) * (nobs - (estimates.constant is not None)) / (nobs - estimates.rank)
+
+
+def relative_weights(plane: FittedPlane, block: Block) -> Array:
+    """Robustness weights on a scale from 0 to 1, whatever the slope of a user's ψ."""
+    weights = plane.weights(block)
+    return weights / plane.norm.weights(np.zeros(1))[0] if plane.scale else weights
+
+
+@lru_cache(maxsize=256)
+def _normal_means(norm: Norm, w: float) -> tuple[float, float]:
+    """E ψ(Z)/Z and E Z·ψ(Z), for the ψ(z) = w·norm.psi(z/w) that a row of Schweppe weight w sees."""
+    return normal_expectation(lambda z: norm.weights(z / w)), normal_expectation(lambda z: z * z * norm.weights(z / w))
+
+
+def _rsquared_constant(plane: FittedPlane, rows: Rows) -> float:
+    """Renaud and Victoria-Feser's a, which makes R² consistent at the normal."""
+    if not plane.estimator.weighting.schweppe:
+        weight, slope = _normal_means(plane.norm, 1.0)
+        return weight / slope
+    weights = distribution(rows, lambda block: np.minimum(plane.leverage_weights(block), 1e6), 2**14, 7)
+    weight, slope = (mean_over(weights, lambda w, i=i: _normal_means(plane.norm, w)[i], 8) for i in range(2))  # type: ignore[misc]
+    return weight / slope
+
+
+def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -> FitStatistics:
+    plane, rank, has_constant = fitted.plane, estimates.rank, estimates.constant is not None
+    pivot = fitted.y_centre if has_constant else 0.0  # sums about it do not cancel under a large offset
+
+    def sums(block: Block) -> Array:
+        weights, resid = relative_weights(plane, block), plane.scaled_resid(block)
+        g = weights if plane.estimator.weighting.schweppe else weights * plane.leverage_weights(block)
+        ones = block.ones
+        fit = (plane.fitted(block) - pivot) * ones
+        counts = [(weights < 1 - 1e-9) & (weights > 0), (weights < 0.5) & (weights > 0), weights <= 0]
+        squares = [g * ones * ones, g * ones * fit, g * ones * resid, g * fit * fit, g * resid * resid]
+        return np.array([block.total(values) for values in (*counts, *squares)])
+
+    with Monitor(progress=None) as monitor:
+        rows = data.rows(monitor.count_pass).map(plane.taking_part)
+        downweighted, below_half, rejected, mass, fit_sum, resid_sum, fit_square, rss = rows.sum(sums).tolist()
+        noise = _rsquared_constant(plane, rows) * rss if rss else 0.0
+    mean = (fit_sum + resid_sum) / mass if has_constant and mass else 0.0
+    mss = max(fit_square - 2 * mean * fit_sum + mean * mean * mass, 0.0)
+    spread = mss + noise
+    # Least squares has no clean rows to tell from the others, so its interval is the classical one.
+    variance = rss / (fitted.nobs - rank) if fitted.classical else plane.scale**2
+    return FitStatistics(downweighted, below_half, rejected, mss / spread if spread else np.nan, variance)

@@ -1,0 +1,95 @@
+"""Predictions, with intervals for the mean and for a new clean observation."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core import Array, Block
+from .._input import read
+from .._input.dataset import Dataset
+from .._support import warn
+from .._support.aliases import Matrix, Vector
+from .estimates import Estimates
+from .standard_errors import critical_value
+
+
+def means(estimates: Estimates, x: Array) -> Array:
+    values: Array = x @ estimates.params
+    if estimates.aliased.size and not (estimable := estimates.estimable(x)).all():
+        warn(
+            f"{np.count_nonzero(~estimable):,} prediction(s) are not estimable, and are NaN: those rows break a linear "
+            "dependence that held among the columns of the fit."
+        )
+        values[~estimable] = np.nan
+    return values
+
+
+def prediction_table(data: Dataset, estimates: Estimates, variance: float, new: Any) -> Any:
+    """For each row its mean, the variance of that, and the variance of its own error."""
+    names = ["mean", "mean_variance", "error_variance"]
+
+    def values(x: Array, root: Array | None = None) -> Array:
+        errors = np.full(len(x), variance) if root is None else variance / root**2
+        return np.column_stack([means(estimates, x), estimates.variances(x), errors])
+
+    def own_rows(block: Block) -> Array:
+        return values(block.x, block.root)
+
+    return (
+        data.per_row(own_rows, names) if new is None else read.on_new_rows(data.layout, data.design, new, values, names)
+    )
+
+
+def _intervals(table: pd.DataFrame, quantile: float) -> pd.DataFrame:
+    mean, se = table["mean"].to_numpy(), np.sqrt(table["mean_variance"].to_numpy())
+    obs_se = np.sqrt(se**2 + table["error_variance"].to_numpy())
+    columns = {
+        "mean": mean,
+        "mean_se": se,
+        "mean_ci_lower": mean - quantile * se,
+        "mean_ci_upper": mean + quantile * se,
+        "obs_ci_lower": mean - quantile * obs_se,
+        "obs_ci_upper": mean + quantile * obs_se,
+    }
+    return pd.DataFrame(columns, table.index)
+
+
+class Prediction:
+    """What `get_prediction` returns. Its members are those of an OLS prediction."""
+
+    def __init__(self, table: Any, df: float | None) -> None:
+        self._table, self._df = table, df
+
+    @cached_property
+    def predicted_mean(self) -> Vector:
+        """The predicted mean of each row."""
+        return self._table["mean"].values
+
+    @cached_property
+    def var_pred_mean(self) -> Vector:
+        """The variance of that mean."""
+        return self._table["mean_variance"].values
+
+    @property
+    def se_mean(self) -> Vector:
+        """The standard error of that mean."""
+        return self.var_pred_mean**0.5
+
+    @property
+    def se_obs(self) -> Vector:
+        """The standard error of a new clean observation."""
+        return (self.var_pred_mean + self._table["error_variance"].values) ** 0.5
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Matrix:
+        """Lower and upper limits for the mean, or with `obs` for a new clean observation."""
+        kind = "obs" if obs else "mean"
+        return self.summary_frame(alpha)[[f"{kind}_ci_lower", f"{kind}_ci_upper"]].values
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean, its standard error, and both intervals."""
+        quantile = critical_value(alpha, self._df)
+        if isinstance(self._table, pd.DataFrame):
+            return _intervals(self._table, quantile)
+        return self._table.map_partitions(_intervals, quantile)

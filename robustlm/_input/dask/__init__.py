@@ -1,0 +1,1 @@
+"""Dask collections, read one partition at a time. Only Dask input imports this folder."""

@@ -1,0 +1,145 @@
+"""Turning one Dask partition into a block of rows, by a design that is the same for all partitions."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core import Array, Block
+from ..._support import quoted
+from .. import arrays, frames, per_row
+from ..formula import transforms
+from ..formula.design import Design
+from ..formula.parsing import Formula
+from .rows import sum_partitions
+
+OURS = "__robustlm_"  # starts the name of each column that we add to the user's frame
+
+
+def _weights(partition: pd.DataFrame, names: list[str]) -> arrays.RowWeights:
+    source = per_row.RowSource(len(partition), partition.index, partition)
+    return arrays.read_weights(source, {name: OURS + name for name in names}, None)
+
+
+@dataclass(frozen=True)
+class ColumnReader:
+    """Reads a partition whose columns are the design."""
+
+    names: list[Any]
+    response: str | None
+    weights: list[str]
+    missing: str
+
+    @property
+    def needed(self) -> list[Any]:
+        return [*self.names, *(OURS + name for name in ["endog"] * (self.response is not None) + self.weights)]
+
+    def __call__(self, partition: pd.DataFrame) -> tuple[Block, Array]:
+        x, weights = arrays.read_matrix("exog", partition[self.names]).x, _weights(partition, self.weights)
+        y = np.zeros(len(x))
+        if self.response is not None:
+            y = arrays.read_response(partition[OURS + "endog"].rename(self.response))[0]
+        named = [(self.response, y), *zip(self.names, x.T, strict=True)]
+        keep = arrays.complete_rows(named, weights, partition.index, self.missing)
+        return arrays.make_block(x, y, weights).take(slice(None) if keep.all() else keep), keep
+
+
+@dataclass(frozen=True)
+class FormulaReader:
+    """Reads a partition through a formula."""
+
+    formula: Formula
+    states: dict[str, transforms.State]
+    weights: list[str]
+    missing: str
+    design: Design | None = None
+
+    @property
+    def needed(self) -> list[Any]:
+        return [*self.formula.evaluator.columns, *(OURS + name for name in self.weights)]
+
+    def learner(self, index: pd.Index) -> transforms.Learner:
+        return transforms.Learner(dict(self.states), index, np.ones(len(index), dtype=bool))
+
+    def _evaluate(self, partition: pd.DataFrame, stateful: Any) -> tuple[Any, Array, arrays.RowWeights]:
+        weights = _weights(partition, self.weights)
+        return *frames.evaluate(self.formula, partition, weights, self.missing, stateful), weights
+
+    def __call__(self, partition: pd.DataFrame) -> tuple[Block, Array]:
+        assert self.design is not None
+        if not len(partition):
+            return Block(np.empty((0, len(self.design.names))), np.empty(0)), np.empty(0, dtype=bool)
+        evaluation, keep, weights = self._evaluate(partition, self.learner(partition.index))
+        return frames.fill(self.formula, self.design, evaluation, keep, weights, partition.index), keep
+
+    def survey(self, partition: pd.DataFrame, trial_rows: int) -> tuple[frames.Survey, list[pd.DataFrame]] | None:
+        """What a partition shows, and a few of its rows on which to try the expressions."""
+        if not len(partition):
+            return None
+        evaluation, keep, _ = self._evaluate(partition, self.learner(partition.index))
+        rows = np.flatnonzero(keep)
+        trial = partition.iloc[rows[:: max(len(rows) // trial_rows, 1)]].copy()
+        return frames.Survey.of(self.formula, partition, evaluation, keep), [trial]
+
+    def calls(self, partition: pd.DataFrame) -> tuple[dict[str, Any], Array, Array]:
+        """Each call of a stateful transform, the rows of the fit, and how often each counts."""
+        found: dict[str, Any] = {}
+
+        def note(key: str, transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            x = transforms.numeric_argument(key, args, partition.index)
+            found[key] = (transform, args[1:], kwargs, x)
+            return args[0]  # a stand-in that is missing in the same rows
+
+        _, keep, weights = self._evaluate(partition, note)
+        keep = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])
+        return found, keep, weights.get("freq_weights", np.ones(len(keep)))
+
+    def transform_sum(self, partition: pd.DataFrame, key: str, function: Any) -> Any:
+        if not len(partition):
+            return None
+        found, keep, freq = self.calls(partition)
+        x = found[key][3]
+        return function(x[keep & ~np.isnan(x)], freq[keep & ~np.isnan(x)])
+
+
+Reader = ColumnReader | FormulaReader
+
+
+def refusal(texts: list[str], why: str) -> ValueError:
+    return ValueError(
+        f"{quoted(texts)} cannot be computed from Dask partitions: {why}. Add it to the frame as a column first. "
+        "center, scale, standardize and poly work, and so do splines whose knots= are given."
+    )
+
+
+def learn(reader: FormulaReader, partitions: Any, on_pass: Callable[[], object]) -> dict[str, Any]:
+    """The state of each stateful transform, from sums over all the partitions."""
+    evaluator = reader.formula.evaluator
+    if all(expression.lookup for expression in evaluator.expressions.values()):
+        return {}
+
+    def describe(partition: pd.DataFrame) -> list[Any] | None:
+        if not len(partition):
+            return None
+        return [{key: (*call[:3], call[3] is not None) for key, call in reader.calls(partition)[0].items()}]
+
+    def total(key: str, function: Any) -> Any:
+        on_pass()
+        return sum_partitions(partitions, partial(reader.transform_sum, key=key, function=function))
+
+    each = (sum_partitions(partitions.get_partition(i), describe) for i in range(partitions.npartitions))
+    described: list[dict[str, Any]] = next(filter(None, each), [{}])  # from the first partition that has rows
+    texts = Counter(map(transforms.text_of, described[0]))
+    if several := [text for text, count in texts.items() if count > 1]:
+        raise refusal(several, "it holds more than one transform that learns from the data")
+    states = {}
+    for key, (transform, args, kwargs, numeric) in described[0].items():
+        with np.errstate(all="ignore"):
+            states[key] = transforms.from_sums(transform, args, kwargs, partial(total, key)) if numeric else None
+        if states[key] is None:
+            raise refusal([transforms.text_of(key)], "what it learns from the data is not a sum over rows")
+    return states

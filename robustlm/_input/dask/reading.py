@@ -1,0 +1,224 @@
+"""Reading a model's data from Dask collections, one partition at a time and without gathering rows."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+from ..._core import Block, Rows
+from .. import arrays, columns, per_row
+from ..dataset import Dataset, PerRow, active, different_rows, pair
+from ..formula.parsing import parse
+from ..layout import Profile, lay_out
+from .partitions import OURS, ColumnReader, FormulaReader, Reader, learn, refusal
+from .rows import Box, DaskRows, sum_partitions
+
+
+def _attach(frame: Any, name: str, value: Any) -> Any:
+    """`frame` with a per-row value as a column of our own."""
+    if isinstance(value, str):
+        value = columns.column(frame, value, f"the data (for {name})")
+    elif isinstance(value, dd.DataFrame) and len(value.columns) == 1:
+        value = value[value.columns[0]]
+    if not isinstance(value, dd.Series | da.Array):
+        raise TypeError(
+            f"With Dask data, {name} must be a column name or a Dask collection; got {type(value).__name__}."
+        )
+    count = value.npartitions
+    if count != frame.npartitions and not (
+        isinstance(value, dd.Series) and value.known_divisions and frame.known_divisions
+    ):
+        raise ValueError(f"{name} has {count} partitions but the data has {frame.npartitions}. Partition them alike.")
+    return frame.assign(**{OURS + name: value})
+
+
+def _active_rows(partition: pd.DataFrame, reader: Reader, ways: int) -> Block:
+    block, keep = reader(partition)
+    if not ways or not len(block.x):
+        return active(block)
+    needed = active(block._replace(x=block.x[:, :0], y=np.flatnonzero(keep))).y
+    keys = []
+    for way in range(ways):
+        labels = partition[f"{OURS}groups {way}"].iloc[needed]
+        per_row.refuse_missing_group(labels, labels.index)
+        codes, distinct = pd.factorize(labels)
+        # As text, so that a label hashes alike whether its partition holds integers or floats.
+        texts = [str(int(label) if isinstance(label, float) and label.is_integer() else label) for label in distinct]
+        keys.append(pd.util.hash_array(np.array(texts, dtype=object), categorize=False)[codes])
+    return active(block)._replace(groups=np.array(keys, dtype=np.uint64).T)
+
+
+def _profile(partition: pd.DataFrame, reader: Reader) -> tuple[int, int, list[Profile]]:
+    block, keep = reader(partition)
+    fitted = active(block)
+    return len(block.x), len(keep) - len(block.x), [Profile.of(fitted)] if len(fitted.x) else []
+
+
+def _per_row(partition: pd.DataFrame, reader: Reader, function: Any, names: list[str] | None) -> Any:
+    block, keep = reader(partition)
+    with np.errstate(all="ignore"):
+        values = function(block) if len(block.x) else np.empty((0, len(names)) if names else 0)
+    return pd.DataFrame(values, partition.index[keep], names) if names else pd.Series(values, partition.index[keep])
+
+
+def _paired_partition(mine: pd.DataFrame, theirs: pd.DataFrame, readers: Any) -> pd.Series:
+    (first, first_keep), (second, second_keep) = readers.value[0](mine), readers.value[1](theirs)
+    if not mine.index[first_keep].equals(theirs.index[second_keep]):
+        raise different_rows()
+    return pd.Series([Box(active(pair(first, second)))], dtype=object)
+
+
+def map_rows(frame: Any, function: Callable[[pd.DataFrame], Any], names: list[str] | None) -> Any:
+    """A lazy Series, or a DataFrame with columns `names`, from a function of each partition."""
+    index = frame._meta.index
+    meta = pd.DataFrame(np.empty((0, len(names))), index, names) if names else pd.Series([], index, float)
+    return frame.map_partitions(_call, Box(function), meta=meta)
+
+
+def _call(partition: pd.DataFrame, function: Box) -> Any:
+    return function.value(partition)
+
+
+@dataclass(frozen=True)
+class DaskDataset(Dataset):
+    frame: Any
+    reader: Reader
+    size: int
+    prepare: Callable[[Any], Any]  # brings a per-row value into line with the frame's partitions
+    chunks: tuple[Any, ...] | None  # of the rows, if the input was arrays
+    reading_passes: int
+
+    @property
+    def passes(self) -> int:
+        return self.reading_passes
+
+    def rows(self, on_pass: Callable[[], None], groups: Any = None, *, fitting: bool = False) -> Rows:
+        frame, extra = self.frame, []
+        if isinstance(groups, dd.DataFrame | da.Array) and groups.ndim == 2:
+            groups = [
+                groups[:, j] if isinstance(groups, da.Array) else groups.iloc[:, j] for j in range(groups.shape[1])
+            ]
+        for way, labels in enumerate([] if groups is None else per_row.split_groups(groups)):
+            frame = _attach(frame, f"groups {way}", self.prepare(labels))
+            extra.append(f"{OURS}groups {way}")
+        read = partial(_active_rows, reader=self.reader, ways=len(extra))
+        return DaskRows(_selected(frame, self.reader.needed + extra), read, self.size, on_pass)
+
+    def paired(self, other: Dataset) -> Rows:
+        if not isinstance(other, DaskDataset) or other.frame.npartitions != self.frame.npartitions:
+            raise different_rows()
+        mine, theirs = _selected(self.frame, self.reader.needed), _selected(other.frame, other.reader.needed)
+        readers = Box((self.reader, other.reader))
+        pairs = mine.map_partitions(_paired_partition, theirs, readers, meta=(None, object), enforce_metadata=False)
+        return DaskRows(pairs, lambda pair: pair.iloc[0].value, self.size, lambda: None)
+
+    def per_row(self, function: PerRow, columns: list[str] | None = None) -> Any:
+        read = partial(_per_row, reader=self.reader, function=function, names=columns)
+        values = map_rows(_selected(self.frame, self.reader.needed), read, columns)
+        return (
+            values
+            if columns or self.chunks is None
+            else to_array(values, None if self.layout.n_missing else self.chunks)
+        )
+
+    def column(self, name: str) -> Any:
+        reads = {"freq": "freq_weights", "root": "var_weights", "lev": "leverage"}
+        if name in reads and reads[name] not in self.reader.weights:
+            return None
+        return self.per_row(attrgetter(name), self.layout.texts if name == "x" else None)
+
+
+def to_array(values: Any, chunks: tuple[Any, ...] | None) -> Any:
+    return values.to_dask_array(lengths=None if chunks is None or np.isnan(chunks).any() else list(chunks))
+
+
+def _selected(frame: Any, needed: list[Any]) -> Any:
+    """The columns that are read, for the rows of the subset."""
+    if OURS + "subset" not in frame.columns:
+        return frame[needed] if needed else frame
+    return frame[[*needed, OURS + "subset"]].map_partitions(_subset, meta=frame._meta[needed])
+
+
+def _subset(partition: pd.DataFrame) -> pd.DataFrame:
+    source = per_row.RowSource(len(partition), partition.index, partition)
+    return partition.iloc[source.subset(OURS + "subset") if len(partition) else slice(None), :-1]
+
+
+def from_formula(
+    text: Any, frame: Any, subset: Any, given: dict[str, Any], missing: str, caller: Mapping[str, Any]
+) -> DaskDataset:
+    if not isinstance(frame, dd.DataFrame):
+        raise TypeError(f"data must be a DataFrame; got {type(frame).__name__}.")
+    formula = parse(text, list(frame.columns), caller, None)
+    for name in formula.evaluator.columns:
+        columns.column(frame._meta, name)
+    for name, value in {**given, **({} if subset is None else {"subset": subset})}.items():
+        frame = _attach(frame, name, value)
+    reader, passes = FormulaReader(formula, {}, list(given), missing), itertools.count()
+    partitions = _selected(frame, reader.needed)
+    reader = replace(reader, states=learn(reader, partitions, passes.__next__))
+
+    surveyed = sum_partitions(partitions, partial(reader.survey, trial_rows=max(256 // partitions.npartitions, 2)))
+    arrays.check_count(surveyed is not None, 0, 0)
+    survey, trials = surveyed
+    if varying := formula.evaluator.not_row_wise(pd.concat(trials, ignore_index=True), reader.learner):
+        raise refusal(varying, "its value in one row depends on other rows")
+    design = survey.design(formula, reader.states, [], "freq_weights" in given)
+    reader = replace(reader, design=design)
+    _, _, profiles = sum_partitions(partitions, partial(_profile, reader=reader))
+    survey.check_count(len(profiles), 0)
+    profile = Profile.merge(profiles)
+    layout = survey.layout(formula, design, profile)
+    return DaskDataset(
+        replace(layout, lazy=True), design, frame, reader, profile.size, lambda value: value, None, next(passes) + 2
+    )
+
+
+def as_frame(exog: Any, argument: str) -> tuple[Any, tuple[Any, ...] | None]:
+    """A Dask table as a DataFrame, with the sizes of its chunks if it was an array."""
+    if isinstance(exog, dd.Series):
+        return exog.to_frame("x1" if exog.name is None else exog.name), None
+    if isinstance(exog, dd.DataFrame):
+        return exog, None
+    if not isinstance(exog, da.Array) or exog.ndim not in (1, 2):
+        raise TypeError(f"With Dask data, {argument} must be a Dask DataFrame or a 2-D Dask array; got {exog!r}.")
+    exog = exog[:, None] if exog.ndim == 1 else exog.rechunk({1: -1})
+    return dd.from_dask_array(exog, columns=[f"{argument}[:, {j}]" for j in range(exog.shape[1])]), exog.chunks[0]
+
+
+def _chunked(value: Any, chunks: tuple[Any, ...] | None) -> Any:
+    """A per-row array in the same chunks as the design."""
+    value = value[:, 0] if isinstance(value, da.Array) and value.shape[1:] == (1,) else value
+    if chunks is None or np.isnan(chunks).any() or isinstance(value, str | dd.Series):
+        return value
+    value = value if isinstance(value, da.Array) else da.from_array(np.asarray(value))
+    if value.shape != (sum(chunks),):
+        raise ValueError(f"A per-row array has shape {value.shape}, but the data has {sum(chunks):,} rows.")
+    return value.rechunk((chunks,))
+
+
+def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: str, argument: str = "exog") -> DaskDataset:
+    frame, chunks = as_frame(exog, argument)
+    names, prepare = list(frame.columns), partial(_chunked, chunks=chunks)
+    arrays.read_matrix(argument, frame._meta.astype(object))  # checks the names
+    response = None
+    if endog is not ...:
+        if isinstance(endog, dd.DataFrame | da.Array) and endog.ndim > 1 and endog.shape[1] != 1:
+            raise ValueError(f"endog must be a single column; got {endog.shape[1]}. Fit one response at a time.")
+        frame = _attach(frame, "endog", prepare(endog))
+        response = str(endog.name) if isinstance(endog, dd.Series) and endog.name is not None else "y"
+    for name, value in given.items():
+        frame = _attach(frame, name, prepare(value))
+    reader = ColumnReader(names, response, list(given), missing)
+    n_rows, n_missing, profiles = sum_partitions(_selected(frame, reader.needed), partial(_profile, reader=reader))
+    arrays.check_count(sum(profile.nobs for profile in profiles), len(names), n_missing)
+    profile = Profile.merge(profiles)
+    layout = lay_out(profile, names if chunks is None else None, response or "", chunks is None, n_rows, n_missing)
+    return DaskDataset(replace(layout, lazy=True), None, frame, reader, profile.size, prepare, chunks, 1)

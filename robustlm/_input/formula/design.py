@@ -1,0 +1,284 @@
+"""The design of a formula: which columns its terms give, settled once and applied to any rows.
+
+formulaic names the columns, picks the contrasts and keeps the matrix at full rank. It is shown one row for
+that; the plain description that we take from its `ModelSpec` then fills any matrix, and can be stored.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.parser import types as syntax
+
+from ..._core import Array
+from ..._support import quoted, warn
+from .. import columns
+from ..layout import MOST_COLUMNS, Factor, few_values
+from .expressions import Categorical, Numeric, Value
+from .parsing import Evaluation, Evaluator, Formula
+from .transforms import Learner, State
+
+MOST_CELLS = 2_000_000_000
+
+
+@dataclass(frozen=True)
+class Seen:
+    """What some rows show of a factor. Several of these merge into what all the rows show."""
+
+    value: Value  # without its rows; a factor keeps the levels that occur
+    order: pd.Index | None  # of all a categorical column's levels, whether they occur or not
+    distinct: frozenset[Any]  # up to three values
+
+    @classmethod
+    def of(cls, value: Value, keep: Array) -> "Seen":
+        if isinstance(value, Numeric):
+            distinct = few_values(value.values[keep, 0]) if value.names is None else frozenset(range(3))
+            return cls(replace(value, values=value.values[:0].copy()), None, distinct)
+        occurs = np.bincount(value.codes[keep], minlength=len(value.levels)) > 0
+        empty = replace(value, codes=value.codes[:0].copy(), levels=value.levels[occurs])
+        return cls(empty, value.levels if value.fixed_order else None, frozenset())
+
+    @staticmethod
+    def merge(parts: Sequence["Seen"]) -> "Seen":
+        # Rows that are all missing cannot tell text from numbers.
+        factors = [part.value for part in parts if isinstance(part.value, Categorical) and len(part.value.levels)]
+        distinct = frozenset(itertools.islice(frozenset().union(*(part.distinct for part in parts)), 3))
+        if not factors:
+            return replace(max(parts, key=lambda part: len(part.distinct)), distinct=distinct)
+        # Past the limit the count only has to stay past it, so that an identifier is never gathered.
+        levels = factors[0].levels.append([factor.levels for factor in factors[1:]]).unique()[: 100 * MOST_COLUMNS]
+        orders = [part.order for part in parts if part.order is not None]
+        shared = orders and all(order.equals(orders[0]) for order in orders)
+        return Seen(replace(factors[0], levels=levels), orders[0] if shared else None, distinct)
+
+    @property
+    def width(self) -> int:
+        return len(self.value.levels) if isinstance(self.value, Categorical) else self.value.values.shape[1]
+
+    def levels(self) -> pd.Index:
+        assert isinstance(self.value, Categorical)
+        if self.order is not None:
+            present = set(self.value.levels)
+            return self.order[[level in present for level in self.order]]
+        return pd.Categorical(np.asarray(self.value.levels, dtype=object)).categories
+
+
+@dataclass(frozen=True)
+class Part:
+    """A factor within a term. `coding` maps its levels, or its own columns, to the columns that it gives."""
+
+    text: str
+    coding: Array | None
+
+
+class Product(NamedTuple):
+    multiplier: float
+    parts: list[Part]  # whose columns are multiplied
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    start: int
+    stop: int
+    products: list[Product]
+
+    @property
+    def factors(self) -> list[str]:
+        return list(dict.fromkeys(part.text for _, parts in self.products for part in parts))
+
+
+@dataclass(frozen=True)
+class Design:
+    formula: str
+    names: list[str]
+    terms: list[Term]
+    levels: dict[str, list[Any]]
+    evaluator: Evaluator  # of the predictors
+    states: dict[str, State]
+    not_row_wise: list[str]
+    outside: list[str]  # tables in the caller's scope that supplied rows, and are not kept
+
+    def codes(self, text: str, value: Value, keep: Array | slice, index: pd.Index) -> Array:
+        """A factor's rows as positions in the fit's levels."""
+        if isinstance(value, Numeric):  # its levels are numbers, and this time it is not marked as a factor
+            codes, levels = pd.factorize(value.values[:, 0])
+            value = Categorical(codes, pd.Index(levels), False, True)
+        places = {level: i for i, level in enumerate(self.levels[text])}
+        lookup = np.array([places.get(level, -1) for level in value.levels] + [-1], dtype=np.int32)
+        codes = lookup[value.codes[keep]]
+        if len(codes) and codes.min() < 0:
+            raise ValueError(
+                f"{text!r} has the level {quoted([value.levels[value.codes[keep][codes.argmin()]]])} in "
+                f"{columns.row_name(index[keep], codes.argmin())}, which the fit never saw. Its levels are "
+                f"{quoted(self.levels[text])}. Drop or recode such rows."
+            )
+        return codes
+
+    def fill(self, evaluation: Evaluation, keep: Array | slice, index: pd.Index) -> tuple[Array, dict[str, Array]]:
+        """The matrix for the rows `keep`, and the level codes of each factor."""
+        count = len(index[keep])
+        codes = {text: self.codes(text, evaluation.values[text], keep, index) for text in self.levels}
+
+        def columns_of(part: Part) -> Iterator[Array]:
+            if part.text in codes:
+                assert part.coding is not None
+                places = codes[part.text].astype(np.intp)
+                return (column.take(places) for column in part.coding.T)
+            value = evaluation.values[part.text]
+            if isinstance(value, Categorical):
+                columns.numbers(part.text, pd.Series(value.levels, dtype=object), "It was numeric in the fit.")
+                return iter([np.empty(0)])  # nothing but missing values
+            return iter((value.values[keep] if part.coding is None else value.values[keep] @ part.coding).T)
+
+        def products(parts: list[Part]) -> Iterator[Array]:
+            """formulaic's order: the first part varies fastest."""
+            if len(parts) == 1:
+                return columns_of(parts[0])
+            return (inner * outer for outer in columns_of(parts[-1]) for inner in products(parts[:-1]))
+
+        x = _allocate(count, len(self.names))
+        targets = iter(x.T)
+        for term in self.terms:
+            for multiplier, parts in term.products:
+                for values in products(parts) if parts else [np.ones(1)]:
+                    np.multiply(values, multiplier, out=next(targets))
+        return x, codes
+
+    def level_sets(self) -> list[tuple[Factor, list[str]]]:
+        """The cells of each term that has factors, with those factors."""
+        crossed = dict.fromkeys(tuple(text for text in term.factors if text in self.levels) for term in self.terms)
+        sets = []
+        for j, texts in enumerate(texts for texts in crossed if texts):
+            cells = itertools.product(*(self.levels[text] for text in texts))
+            labels = [":".join(map(str, cell)) for cell in cells]
+            sets.append((Factor(":".join(texts), labels, j, None), list(texts)))
+        return sets
+
+    def new_rows(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """The matrix for the complete rows of new data, and the mask of those rows."""
+        if self.outside:
+            raise ValueError(
+                f"The formula reads {quoted(self.outside)} from outside the data, so it cannot be applied to new "
+                "rows. Make those values columns of the data."
+            )
+        evaluation = self.evaluator.evaluate(frame, Learner(self.states, frame.index), "the new data")
+        keep = ~evaluation.incomplete(len(frame))
+        check_values(evaluation, keep, frame.index)
+        if self.not_row_wise:
+            warn(
+                f"{quoted(self.not_row_wise)} depends on other rows, and is computed here from the new data, not "
+                "from that of the fit. center(), scale() and columns made beforehand do not have this problem."
+            )
+        if not keep.any():
+            return np.empty((0, len(self.names))), keep
+        return self.fill(evaluation, keep, frame.index)[0], keep
+
+
+def check_values(evaluation: Evaluation, keep: Array, index: pd.Index) -> None:
+    for text, value in evaluation.values.items():
+        if isinstance(value, Numeric) and np.isinf(value.values).any():
+            columns.refuse_infinite(text, value.values[keep], index[keep])
+
+
+def _allocate(count: int, width: int) -> Array:
+    advice = "Use fewer rows or columns, or pass a Dask DataFrame with smaller partitions."
+    if count * width > MOST_CELLS:
+        raise ValueError(
+            f"The design has {count:,} rows and {width:,} columns; the limit is {MOST_CELLS:,} cells. {advice}"
+        )
+    try:
+        return np.empty((count, width), order="F")
+    except MemoryError:
+        raise ValueError(
+            f"The design has {count:,} rows and {width:,} columns, and its {count * width / 1.25e8:.1f} GB do not fit "
+            f"in memory. {advice}"
+        ) from None
+
+
+def _refuse_too_wide(name: str, width: int) -> None:
+    if width > MOST_COLUMNS:
+        raise ValueError(
+            f"{name!r} would give {width:,} columns, one for each level; the limit for a design is {MOST_COLUMNS:,}. "
+            "If it is an identifier, leave it out of the formula, or use it as groups= for cov_type='cluster'."
+        )
+
+
+def _prototype(text: str, seen: Seen) -> Any:
+    """One row that shows formulaic all that it needs to know of a factor."""
+    value = seen.value
+    if isinstance(value, Categorical):
+        levels = seen.levels()
+        row: Any = pd.Series(pd.Categorical.from_codes([0], levels))
+    else:
+        row = np.zeros(1) if value.names is None else {name: np.zeros(1) for name in value.names}
+    return row if value.metadata is None else FactorValues(row, metadata=value.metadata)
+
+
+def _model_spec(formula: Formula, seen: dict[str, Seen]) -> Any:
+    def lookup(factor: Any) -> Any:
+        return factor if factor.eval_method.value == "literal" else syntax.Factor(factor.expr, eval_method="lookup")
+
+    terms = formulaic.SimpleFormula([syntax.Term(map(lookup, term.factors)) for term in formula.terms])
+    context = {text: _prototype(text, seen[text]) for text in formula.predictors}
+    try:
+        return terms.get_model_matrix(pd.DataFrame(index=[0]), context=context, na_action="ignore").model_spec
+    except (ValueError, formulaic.errors.FormulaicError) as error:
+        raise ValueError(f"Cannot build the design of {formula.text!r}: {error}") from error
+
+
+def build(
+    formula: Formula, seen: dict[str, Seen], states: dict[str, State], not_row_wise: list[str], nobs: float
+) -> Design:
+    """Settle the design, once every row has been `seen`. There are at most `nobs` of them."""
+    for text in formula.predictors:
+        value = seen[text].value
+        if isinstance(value, Categorical) and not value.declared:
+            columns.refuse_misread(text, value.levels, as_factor=True)
+            _refuse_too_wide(text, len(value.levels))
+            columns.refuse_lookalikes(text, value.levels)
+        if isinstance(value, Categorical) and len(value.levels) >= nobs > 1:
+            raise ValueError(
+                f"{text!r} has a different level in each of the {nobs:,} rows, which leaves nothing to estimate "
+                "from (n <= m). If it is an identifier, leave it out of the formula."
+            )
+    for term in formula.terms:
+        _refuse_too_wide(str(term), math.prod(seen[f.expr].width for f in term.factors if f.expr in seen))
+
+    spec = _model_spec(formula, seen)
+    contrasts = {factor.expr: state for factor, state in spec.factor_contrasts.items()}
+
+    def part(scoped: Any) -> Part:
+        text, value = scoped.factor.expr, seen[scoped.factor.expr].value
+        if isinstance(value, Categorical):
+            if text not in contrasts:
+                raise ValueError(f"{text!r} does not keep its levels, so it cannot be used here. Use C(...).")
+            if scoped.reduced and len(contrasts[text].levels) == 1:
+                return Part(text, np.empty((1, 0)))
+            return Part(text, np.array(contrasts[text].get_coding_matrix(scoped.reduced), dtype=float, order="F"))
+        if scoped.reduced and value.names is not None:  # a spline basis that spans the intercept
+            return Part(text, np.delete(np.eye(len(value.names)), value.names.index(value.metadata.drop_field), 1))
+        return Part(text, None)
+
+    terms, start = [], 0
+    for row in spec.structure:
+        products = [Product(float(scoped.scale), list(map(part, scoped.factors))) for scoped in row.scoped_terms]
+        name = ":".join(factor.expr for factor in row.term.factors)
+        terms.append(Term("Intercept" if name == "1" else name, start, start + len(row.columns), products))
+        start += len(row.columns)
+    _refuse_too_wide(formula.text, start)
+
+    levels = {text: list(state.levels) for text, state in contrasts.items()}
+    evaluator = formula.evaluator.only(formula.predictors)
+    outside = [name for name in evaluator.scope if name in formula.per_row]
+    evaluator = replace(
+        evaluator, scope={name: value for name, value in evaluator.scope.items() if name not in outside}
+    )
+    varying = [text for text in not_row_wise if text in evaluator.expressions]
+    return Design(formula.text, list(spec.column_names), terms, levels, evaluator, states, varying, outside)

@@ -1,0 +1,177 @@
+"""Transforms that learn from the data, such as ``center`` and ``bs``.
+
+formulaic's own would learn from rows that the fit then drops, and one NaN would spoil a whole column. Here
+they learn from the rows of the fit, as often as each is repeated, and pass missing values through.
+"""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.transforms import TRANSFORMS
+
+from ..._core import Array
+from .. import columns
+from .expressions import unwrap
+
+State = dict[str, Any]
+Total = Callable[[Callable[[Array, Array], Any]], Any]  # merges function(x, freq) over all the rows
+
+_MOST_REPEATS = 10**7
+
+# What formulaic's transforms learn: our name for each item, and its private key. No other file knows the keys.
+STATE_KEYS = {
+    "ddof": "ddof", "centre": "center", "spread": "scale", "shifts": "alpha", "squares": "norms2",
+    "low": "lower_bound", "high": "upper_bound", "knots": "knots", "constraints": "constraints", "cyclic": "cyclic",
+}  # fmt: skip
+
+
+def _state(**items: Any) -> State:
+    return {STATE_KEYS[name]: value for name, value in items.items()}
+
+
+@dataclass
+class Learner:
+    """Applies each transform, first learning its state if `states` lacks it."""
+
+    states: dict[str, State]
+    index: pd.Index
+    rows: Array | None = None  # a mask of the rows to learn from
+    freq: Array | None = None
+    used: list[str] = field(default_factory=list)
+
+    def __call__(self, key: str, transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        self.used.append(key)
+        x = numeric_argument(key, args, self.index)
+        if x is None:
+            return transform(*args, **kwargs, _state=self.states.setdefault(key, {}))
+
+        present = ~np.isnan(x)
+        if key not in self.states:
+            usable = present if self.rows is None else present & self.rows
+            if not usable.any():
+                return np.full(len(x), np.nan)
+            self.states[key] = self._learn(key, transform, args, kwargs, x[usable], usable)
+        state = self.states[key]
+        try:
+            return _spread(transform(x[present], *args[1:], **kwargs, _state=state), present)
+        except ValueError:
+            low, high = state.get(STATE_KEYS["low"]), state.get(STATE_KEYS["high"])
+            if self.rows is None or low is None or {"lower_bound", "upper_bound"} & kwargs.keys():
+                raise
+            # A spline's ends come from the rows of the fit, and rows that the fit drops may lie beyond them.
+            present &= (x >= low) & (x <= high)
+            return _spread(transform(x[present], *args[1:], **kwargs, _state=state), present)
+
+    def _learn(self, key: str, transform: Any, args: Any, kwargs: Any, x: Array, usable: Array) -> State:
+        if self.freq is not None:
+            freq = np.nan_to_num(self.freq[usable])
+            state = from_sums(transform, args[1:], kwargs, lambda function: function(x, freq))
+            if state is not None:
+                return state
+            if freq.sum() > _MOST_REPEATS or (freq % 1).any():
+                raise ValueError(
+                    f"{text_of(key)!r} cannot learn from these freq_weights. Give a spline its knots=, or compute the "
+                    "transform beforehand."
+                )
+            x = x.repeat(freq.astype(np.intp))
+        state = {}
+        transform(x, *args[1:], **kwargs, _state=state)
+        return state
+
+
+def text_of(key: str) -> str:
+    return key.rpartition("#")[0]
+
+
+def numeric_argument(key: str, args: tuple[Any, ...], index: pd.Index) -> Array | None:
+    """The column that a transform is given, if that is one column of numbers."""
+    data = unwrap(args[0])[0] if args else None
+    if not isinstance(data, pd.Series | np.ndarray) or data.shape != (len(index),):
+        return None
+    values = pd.Series(data, copy=False)
+    if columns.kind(values) != "number":
+        columns.refuse_special(text_of(key), values, columns.kind(values))
+        return None
+    x = columns.floats(values)
+    columns.refuse_infinite(text_of(key), x, index)
+    return x
+
+
+def _spread(result: Any, present: Array) -> Any:
+    """A transform's result on the `present` rows, with NaN for the others."""
+    if present.all():
+        return result
+    values, metadata = unwrap(result)
+
+    def spread(part: Any) -> Array:
+        full = np.full((len(present), *np.shape(part)[1:]), np.nan)
+        full[present] = part
+        return full
+
+    full = {name: spread(part) for name, part in values.items()} if isinstance(values, dict) else spread(values)
+    return full if metadata is None else FactorValues(full, metadata=metadata)
+
+
+def from_sums(transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any], total: Total) -> State | None:
+    """The state of one of formulaic's transforms from sums over the rows, or None if sums do not give it."""
+    name = next((name for name in _FROM_SUMS if TRANSFORMS[name] is transform), None)
+    if name is None:
+        return None
+    bound = inspect.signature(transform).bind(None, *args, **kwargs)
+    bound.apply_defaults()
+    return _FROM_SUMS[name](bound.arguments, total, lambda x, state: transform(x, *args, **kwargs, _state=state))
+
+
+def _mean(total: Total) -> tuple[float, float]:
+    count, first = total(lambda x, freq: (freq.sum(), freq @ x))
+    return count, first / count
+
+
+def _scale_state(options: dict[str, Any], total: Total, apply: Any) -> State:
+    count, mean = _mean(total)
+    centre, divide = options.get("center", True), options.get("scale", options.get("rescale", False))
+    centre = mean if centre is True else None if centre is False else centre
+    ddof = options.get("ddof", 1)
+    if divide is True:
+        divide = (total(lambda x, freq: freq @ (x - (centre or 0)) ** 2) / (count - ddof)) ** 0.5
+    return _state(ddof=ddof, centre=centre, spread=None if divide is False else divide)
+
+
+def _poly_state(options: dict[str, Any], total: Total, apply: Any) -> State:
+    """The three-term recurrence of the orthogonal polynomials, one degree per pass."""
+    alpha: dict[int, float] = {}
+    norms: dict[int, float] = {}
+
+    def sums(x: Array, freq: Array, degree: int) -> tuple[float, float]:
+        before, current = np.zeros(len(x)), np.ones(len(x))
+        for k in range(degree):
+            before, current = (current, (x - alpha[k]) * current - (norms[k] / norms[k - 1] if k else 0) * before)
+        return float(freq @ current**2), float(freq @ (x * current**2))
+
+    for degree in range(0 if options["raw"] else options["degree"] + 1):
+        norms[degree], moment = total(partial(sums, degree=degree))
+        alpha[degree] = moment / norms[degree]
+    return _state(shifts=alpha, squares=norms)
+
+
+def _spline_state(options: dict[str, Any], total: Total, apply: Any) -> State | None:
+    """A spline whose knots are given needs only the range of the data."""
+    if options["df"] is not None or isinstance(options.get("constraints"), str):
+        return None
+    ends = total(lambda x, freq: [x.min(), x.max()] if len(x) else [])
+    state: State = {}
+    apply(np.array([min(ends), max(ends)]), state)
+    return state
+
+
+_FROM_SUMS: dict[str, Callable[[dict[str, Any], Total, Any], State | None]] = {
+    **dict.fromkeys(["center", "scale", "standardize"], _scale_state),
+    **dict.fromkeys(["bs", "cr", "cc"], _spline_state),
+    "poly": _poly_state,
+}

@@ -1,0 +1,21 @@
+"""Saved results: a versioned record of plain values, whose keys belong to the format and not to the code."""
+
+from typing import Any
+
+from . import format_1
+from .plain_values import decode, encode
+
+FORMAT_VERSION = 1
+
+
+def pack(kind: str, **parts: Any) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, "record": encode(format_1.KINDS[kind].write(parts))}
+
+
+def unpack(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    if state["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This result was saved by a newer robustlm, in format version {state['format_version']}; this one reads "
+            f"up to version {FORMAT_VERSION}. Upgrade robustlm to open it."
+        )
+    return dict(format_1.KINDS[kind].read(decode(state["record"])))

@@ -1,0 +1,142 @@
+"""Format 1: the key under which a file holds each field. The keys never change."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._choices.norms import LeastSquares
+from .._core import Block
+from .._estimation.estimators import ESTIMATORS, Choices
+from .._estimation.fitted import FittedPlane, RegressionFit
+from .._estimation.leverage import LeverageColumns, LeverageFit
+from .._estimation.scatter import ScatterFit
+from .._inference.covariance import CovarianceRequest
+from .._inference.estimates import Estimates
+from .._inference.fit_statistics import FitStatistics
+from .._inference.standard_errors import Inference
+from .._input.dataset import Dataset, MemoryDataset, NoRows
+from .._input.formula.design import Design, Part, Product, Term
+from .._input.formula.expressions import Expression
+from .._input.formula.parsing import Evaluator
+from .._input.formula.transforms import STATE_KEYS
+from .._input.layout import Factor, Layout
+from .._input.per_row import RowSource, split_groups
+from .._support import Trouble
+from .mapping import Codec, Record, as_tuple, each, optional
+
+# What transforms have learnt: the key in a file, and our name for the item. A user's own keys pass as they are.
+_LEARNT = {
+    "ddof": "ddof", "center": "centre", "scale": "spread", "alpha": "shifts", "norms2": "squares",
+    "lower_bound": "low", "upper_bound": "high", "knots": "knots", "constraints": "constraints", "cyclic": "cyclic",
+}  # fmt: skip
+
+
+def _rekey(states: dict[str, Any], pairs: Any) -> dict[str, Any]:
+    keys = dict(pairs)
+    return {call: {keys.get(key, key): item for key, item in state.items()} for call, state in states.items()}
+
+
+_STATES = Codec(
+    lambda states: _rekey(states, ((STATE_KEYS[name], key) for key, name in _LEARNT.items())),
+    lambda saved: _rekey(saved, ((key, STATE_KEYS[name]) for key, name in _LEARNT.items())),
+)
+_PRODUCT = as_tuple(Record(Product, "multiplier", parts=each(as_tuple(Record(Part, "text coding")))))
+
+
+def _design(lookups: dict[str, bool], columns: list[str], scope: dict[str, Any], **fields: Any) -> Design:
+    expressions = {text: Expression(text, lookup, columns) for text, lookup in lookups.items()}
+    return Design(evaluator=Evaluator(expressions, columns, scope), **fields)
+
+
+def _design_fields(design: Design) -> dict[str, Any]:
+    lookups = {text: expression.lookup for text, expression in design.evaluator.expressions.items()}
+    return {**vars(design), **vars(design.evaluator), "lookups": lookups}
+
+
+_DESIGN = Record(
+    _design,
+    "formula names levels not_row_wise outside lookups columns scope",
+    states=_STATES,
+    terms=each(as_tuple(Record(Term, "name start stop", products=each(_PRODUCT)))),
+)
+LAYOUT = Record(
+    Layout,
+    "names named response labelled nobs n_rows n_missing n_unweighted constant flat continuous lazy",
+    factors=each(as_tuple(Record(Factor, "name labels column upper"))),
+)
+_BLOCK = Record(Block, "x y freq root lev levels groups")
+
+
+def _write_rows(data: Dataset, groups: Any) -> dict[str, Any] | None:
+    if not isinstance(data, MemoryDataset):
+        return None
+    source, names = (
+        data.source,
+        [way for way in ([] if groups is None else split_groups(groups)) if isinstance(way, str)],
+    )
+    codes = {name: pd.factorize(source.align("groups", name, None))[0] for name in names}
+    named = {name: np.where(values < 0, np.nan, values) for name, values in codes.items()}
+    block = {key: values for key, values in _BLOCK.write(data.checked()).items() if values is not None}
+    return {"block": block, "count": source.count, "index": source.index, "positions": data.positions, "named": named}
+
+
+def _dataset(layout: Layout, design: Design | None, rows: dict[str, Any] | None) -> Dataset:
+    if rows is None:
+        return NoRows(layout, design)
+    frame = pd.DataFrame(rows["named"], index=pd.RangeIndex(rows["count"])) if layout.labelled else None
+    source = RowSource(rows["count"], rows["index"], frame, "the saved result, which keeps only the fit's groups")
+    block = _BLOCK.read({**dict.fromkeys(_BLOCK.fields), **rows["block"]})
+    return MemoryDataset(layout, design, block, source, rows["positions"])
+
+
+_PARTS = Record(
+    _dataset,
+    "rows",
+    layout=LAYOUT,
+    design=optional(Codec(lambda design: _DESIGN.write(_design_fields(design)), _DESIGN.read)),
+)
+# It is written from a data set and the `groups` of its fit, whose columns are kept.
+DATA = Codec(lambda pair: _PARTS.write({**vars(pair[0]), "rows": _write_rows(*pair)}), _PARTS.read)
+
+_ESTIMATOR = Codec(lambda estimator: estimator.name, ESTIMATORS.__getitem__)
+_TROUBLES = each(as_tuple(Record(Trouble, "flag message")))
+_COLUMNS = Record(LeverageColumns, "positions add_constant")
+_LEVERAGE = Record(LeverageFit, "kind transform n_iter converged", columns=_COLUMNS)
+
+
+def _regression_fit(plane: FittedPlane, **fields: Any) -> RegressionFit:
+    """This format tells the rule for the scale by its label alone."""
+    by_mad = fields["scale_label"] == "MAD"
+    classical = by_mad and isinstance(plane.norm, LeastSquares) and plane.estimator.plain_loss
+    return RegressionFit(plane, classical=classical, **fields)
+
+
+FITTED = Record(
+    _regression_fit,
+    "norm_label scale_label scale_constant leverage_label nobs y_centre s_coefs n_iter converged history",
+    plane=Record(FittedPlane, "norm params scale tolerance", estimator=_ESTIMATOR, leverage=optional(_LEVERAGE)),
+    troubles=_TROUBLES,
+)
+INFERENCE = Record(
+    Inference,
+    "label df notes",
+    estimates=Record(Estimates, "params coefs to_params cov yardstick aliased unknown constant"),
+    request=Record(CovarianceRequest, "name maxlags groups"),
+    troubles=_TROUBLES,
+)
+SCATTER = Record(
+    ScatterFit,
+    "weights label v method location transform correction classical_location classical_cov nobs n_iter converged notes",
+    troubles=_TROUBLES,
+)
+_CHOICES = Record(Choices, "norm by_name leverage weights_given prior_weights", estimator=_ESTIMATOR)
+_STATISTICS = Record(FitStatistics, "downweighted below_half rejected rsquared obs_variance")
+MODEL = Record(dict, "", data=DATA, choices=_CHOICES)
+KINDS = {
+    "model": MODEL,
+    "regression": Record(
+        dict, "use_t", model=MODEL, fitted=FITTED, inference=INFERENCE, tally=("statistics", _STATISTICS)
+    ),
+    "scatter": Record(dict, "outliers passes", data=DATA, fit=SCATTER),
+}

@@ -1,0 +1,21 @@
+"""Objects without a saved format are pickled under the paths of their classes. Paths that have moved still open."""
+
+import sys
+from types import ModuleType
+
+from .._estimation.leverage import LeverageColumns, LeverageFit
+from .._inference.prediction import Prediction
+from .._input.formula import design, expressions, parsing
+
+
+def register(leverage_results: type, param_cov: type) -> None:
+    moved: dict[str, dict[str, type]] = {
+        "_steps": {"ParamCov": param_cov},
+        "_prediction": {"Prediction": Prediction},
+        "_leverage_fit": {"LeverageResults": leverage_results, "LeverageFit": LeverageFit, "Columns": LeverageColumns},
+        "_input.design": {"Design": design.Design, "Term": design.Term, "Part": design.Part},
+        "_input.expressions": {"Expression": expressions.Expression},
+        "_input.formula": {"Evaluator": parsing.Evaluator},
+    }
+    for path, classes in moved.items():
+        vars(sys.modules.setdefault(f"robustlm.{path}", ModuleType(f"robustlm.{path}"))).update(classes)

@@ -1,0 +1,100 @@
+"""Checks of single arguments. Each returns the value in its plain type, or names the argument and its limit."""
+
+import math
+from collections.abc import Collection
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core import Array
+
+
+def number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, float | int | Real):
+        raise TypeError(f"{name} must be a number; got {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: Any, *, infinite: bool = False) -> float:
+    checked = number(name, value)
+    if not checked > 0 or (math.isinf(checked) and not infinite):
+        raise ValueError(f"{name} must be positive{'' if infinite else ' and finite'} (> 0); got {value!r}.")
+    return checked
+
+
+def fraction(name: str, value: Any) -> float:
+    checked = number(name, value)
+    if not 0 < checked < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1; got {value!r}.")
+    return checked
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    checked = number(name, value)
+    if not (checked >= least and checked.is_integer()):
+        kind = "positive" if least else "non-negative"
+        raise ValueError(f"{name} must be a {kind} whole number (>= {least}); got {value!r}.")
+    return int(checked)
+
+
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """The option that `value` spells, in any case."""
+    if isinstance(value, str) and value in options:
+        return value
+    for option in options:
+        if isinstance(value, str) and value.lower() == option.lower():
+            return option
+    error = ValueError if isinstance(value, str) else TypeError
+    raise error(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def function(name: str, value: Any, *, optional: bool = False) -> None:
+    if not callable(value) and not (optional and value is None):
+        raise TypeError(f"{name} must be a function; got {value!r}.")
+
+
+def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    try:
+        array = np.array(value, dtype=float, ndmin=len(shape))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers; got {value!r}.") from error
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, to match the columns; got shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite; got {array}.")
+    return array
+
+
+def quoted(names: Collection[Any], most: int = 8) -> str:
+    """A list for a message, cut short if it is long."""
+    shown = [repr(name.item() if isinstance(name, np.number | np.str_) else name) for name in list(names)[:most]]
+    return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def by_name(argument: str, value: Any, names: list[Any], named: bool) -> Array:
+    """One number per column: a Series or a dict by name, anything else by position."""
+    value = pd.Series(value) if isinstance(value, dict) else value
+    if isinstance(value, pd.Series) and named:
+        if set(value.index) == set(names):
+            value = value[names]
+        elif not isinstance(value.index, pd.RangeIndex):
+            raise ValueError(f"{argument} is labelled {quoted(value.index)}, not {quoted(names)}.")
+    return finite_array(argument, value, (len(names),))
+
+
+def start_transform(value: Any, width: int) -> Array:
+    transform = finite_array("start_transform", value, (width, width))
+    if not transform.diagonal().all():
+        place = int(np.argmin(transform.diagonal() != 0))
+        raise ValueError(f"start_transform has a zero on its diagonal, at [{place}, {place}]; it must have none.")
+    if np.triu(transform, 1).any():
+        raise ValueError("start_transform must be lower triangular, but has entries above its diagonal.")
+    return transform
