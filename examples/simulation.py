@@ -1,13 +1,15 @@
-"""A seeded study of efficiency, bias and coverage: python examples/simulation.py [REPLICATIONS]
+"""A seeded study of efficiency, bias, coverage and warnings: python examples/simulation.py [REPLICATIONS [SECTION ...]]
 
-The model has a constant and three standard normal predictors, and every coefficient is 1. Each figure is
-followed by its Monte Carlo standard error.
+Unless a case says otherwise, the model has a constant and three standard normal predictors, and every coefficient
+is 1. Each figure is followed by its Monte Carlo standard error.
 """
 
 import sys
 import warnings
+import zlib
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import statsmodels.api as sm
@@ -15,85 +17,172 @@ from threadpoolctl import threadpool_limits
 
 from robustlm import RobustLM
 
-METHODS = ["OLS", "RLM", "m", "mallows", "schweppe", "mm"]
+OURS = ["m", "mallows", "schweppe", "mm"]
+METHODS = ["OLS", "RLM", *OURS]
 SIZES = [30, 200]
-COVARIANCE = {"normal": "H1", "t3": "H1", "contaminated": "H1", "heteroscedastic": "HC3", "clustered": "cluster"}
-OUTLIERS = {"10% vertical": ("y", 0.1), "2% bad leverage": ("x", 0.02), "10% bad leverage": ("x", 0.1)}
+CLUSTERS = {"10 equal clusters": [20] * 10, "12 unequal clusters": range(5, 61, 5), "40 equal clusters": [5] * 40}
+REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
 
 
-def draw(scenario: str, n: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    random = np.random.default_rng([seed, n, [*COVARIANCE, *OUTLIERS].index(scenario)])
-    x, errors = random.normal(size=(n, 3)), random.normal(size=n)
-    groups = np.arange(n) // (3 if n == 30 else 5)
-    if scenario == "t3":
+def draw(case: str, n: int, k: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """y, X with its constant, and cluster labels."""
+    random = np.random.default_rng([seed, n, k, zlib.crc32(case.encode())])
+    x, errors, groups = random.normal(size=(n, k - 1)), random.normal(size=n), np.arange(n)
+    if case == "t3":
         errors = random.standard_t(3, n)
-    elif scenario == "contaminated":
+    elif case == "contaminated":
         errors *= np.where(random.random(n) < 0.1, 10, 1)
-    elif scenario == "heteroscedastic":
+    elif case == "heteroscedastic":
         errors *= np.exp(x[:, 0] / 2)
-    elif scenario == "clustered":  # half the variance of each predictor and of the error is shared in a group
-        shared = random.normal(size=(n, 4))[groups]
-        x, errors = (x + shared[:, :3]) / 2**0.5, (errors + shared[:, 3]) / 2**0.5
-    y = 1 + x.sum(axis=1) + errors
-    if scenario in OUTLIERS:
-        where, share = OUTLIERS[scenario]
-        if where == "y":
-            y[: round(share * n)] += 10
-        else:
-            x[: round(share * n), 0] += 10
+    elif case == "lognormal x":
+        x = np.exp(x)
+    elif case == "t3 x":
+        x = random.standard_t(3, x.shape)
+    elif case == "a factor":
+        x[:, -3:] = (np.arange(n) % 4)[:, None] == [1, 2, 3]
+    elif case in CLUSTERS:  # half the variance of each predictor and of the error is shared in a group
+        groups = np.repeat(np.arange(len(CLUSTERS[case])), CLUSTERS[case])
+        shared = random.normal(size=(n, k))[groups]
+        x, errors = (x + shared[:, 1:]) / 2**0.5, (errors + shared[:, 0]) / 2**0.5
+    y, bad = 1 + x.sum(axis=1) + errors, n * int(case.partition("%")[0]) // 100 if "%" in case else 0
+    if case.endswith("vertical"):
+        y[:bad] += 10
+    elif case.endswith("bad leverage"):
+        x[:bad, 0] += 10
+    elif case.endswith("near cluster"):
+        x[:bad], y[:bad] = 0.1 * x[:bad] + 3 * np.eye(k - 1)[0], 10 + 0.1 * errors[:bad]
+    elif case == "one wild x":
+        x[0, 0] = -999
     return y, np.column_stack([np.ones(n), x]), groups
 
 
-def replicate(scenario: str, n: int, seed: int) -> np.ndarray:
-    """For each method and coefficient: the error of the estimate, and whether its 95% interval covers."""
-    y, x, groups = draw(scenario, n, seed)
-    cov_type = COVARIANCE.get(scenario, "H1")
-    options = {"cov_type": cov_type, "cov_kwds": {"groups": groups} if cov_type == "cluster" else None}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a doubtful fit stays in the study, and a NaN interval counts as a miss
-        fits = [sm.OLS(y, x).fit(use_t=True, **({} if cov_type == "H1" else options)), sm.RLM(y, x).fit()]
-        fits += [RobustLM(y, x, estimator=estimator).fit(**options) for estimator in METHODS[2:]]
-    limits = np.array([fit.conf_int() for fit in fits])
-    return np.array([[fit.params - 1 for fit in fits], (limits[..., 0] <= 1) & (limits[..., 1] >= 1)])
+def quietly() -> None:
+    threadpool_limits(1)
+    warnings.simplefilter("ignore")  # a doubtful fit stays in the study, and a NaN interval counts as a miss
 
 
-def cells(samples: np.ndarray, form: str) -> list[str]:
+@cache
+def run(function: Callable, *arguments: object, share: float = 1.0) -> np.ndarray:
+    """`function` of `arguments` and each seed. Costly cases take a `share` of the replications."""
+    seeds = range(max(int(REPLICATIONS * share), 2))
+    return np.array(list(POOL.map(partial(function, *arguments), seeds, chunksize=25)), dtype=float)
+
+
+def cells(samples: np.ndarray, form: str = ".1f") -> list[str]:
     """The mean of each column, with its standard error."""
     errors = samples.std(axis=0, ddof=1) / len(samples) ** 0.5
     return [f"{mean:{form}} ± {error:{form}}" for mean, error in zip(samples.mean(axis=0), errors, strict=True)]
 
 
-def efficiency(errors: np.ndarray) -> list[str]:
-    """The mean squared error of OLS over each method's. Its linearisation gives the standard error."""
-    squares = (errors**2).sum(axis=2)
+def show(title: str, heading: list[str], rows: list[list[object]]) -> None:
+    print(f"\n## {title}\n")
+    for row in (heading, ["---"] * len(heading), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def covers(fit: object) -> np.ndarray:
+    low, high = fit.conf_int().T
+    return 100 * ((low <= 1) & (high >= 1))
+
+
+def each_method(case: str, n: int, seed: int) -> list:
+    """For each method and coefficient: the error, and whether the default interval covers."""
+    y, x, _ = draw(case, n, 4, seed)
+    fits = [sm.OLS(y, x).fit(), sm.RLM(y, x).fit(), *(RobustLM(y, x, estimator=name).fit() for name in OURS)]
+    return [[fit.params - 1 for fit in fits], list(map(covers, fits))]
+
+
+def each_covariance(case: str, n: int, cov_types: tuple[str, ...], seed: int) -> list:
+    y, x, groups = draw(case, n, 4, seed)
+    fits, keywords = (
+        [RobustLM(y, x, estimator=name).fit() for name in OURS],
+        {"groups": groups} if case in CLUSTERS else {},
+    )
+    return [[covers(fit.get_robustcov_results(name, **keywords))[1:].mean() for fit in fits] for name in cov_types]
+
+
+def relative(squares: np.ndarray) -> list[str]:
+    """The mean squared error of the first column over each one's. Its linearisation gives the standard error."""
     ratio = squares[:, 0].mean() / squares.mean(axis=0)
-    return cells(100 * (ratio + (squares[:, :1] - ratio * squares) / squares.mean(axis=0)), ".1f")
+    return cells(100 * (ratio + (squares[:, :1] - ratio * squares) / squares.mean(axis=0)))
 
 
-def show(title: str, heading: list[str], rows: list[list[str]]) -> None:
-    print(f"\n### {title}\n")
-    for row in ([*heading, *METHODS], ["---"] * (len(heading) + len(METHODS)), *rows):
-        print("| " + " | ".join(row) + " |")
+def wide_errors(seed: int) -> list[float]:
+    y, x, _ = draw("normal", 100, 25, seed)
+    model = RobustLM(y, x, estimator="mm")
+    return [((fit.params - 1) ** 2).sum() for fit in (sm.OLS(y, x).fit(), model.fit(), model.fit(scale_est="design"))]
 
 
-def main(replications: int) -> None:
-    cases = [(scenario, n) for scenario in COVARIANCE for n in SIZES] + [(scenario, 200) for scenario in OUTLIERS]
-    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
-        runs = {c: np.array(list(pool.map(partial(replicate, *c), range(replications), chunksize=50))) for c in cases}
+def efficiency() -> None:
+    rows = [[n, *relative((run(each_method, "normal", n)[:, 0] ** 2).sum(axis=2))[1:]] for n in SIZES]
+    show("Efficiency at the normal, %", ["n", *METHODS[1:]], rows)
+    heading = ["n", "k", "mm", 'mm with `scale_est="design"`']
+    show("Efficiency with many columns, %", heading, [[100, 25, *relative(run(wide_errors, share=0.1))[1:]]])
 
-    show("Efficiency at the normal, %", ["n"], [[str(n), *efficiency(runs["normal", n][:, 0])] for n in SIZES])
-    rows = []
-    for scenario, (where, _) in OUTLIERS.items():
-        name, j = ("intercept", 0) if where == "y" else ("slope", 1)
-        rows.append([scenario, name, *cells(runs[scenario, 200][:, 0, :, j], ".3f")])
-    show("Bias at n = 200", ["outliers", "of the"], rows)
+
+def bias() -> None:
+    rows = [["10% vertical", "intercept", *cells(run(each_method, "10% vertical", 200, share=0.1)[:, 0, :, 0], ".3f")]]
+    for case, share in (
+        ("2% bad leverage", 1.0),
+        ("10% bad leverage", 1.0),
+        ("10% near cluster", 0.1),
+        ("20% near cluster", 0.1),
+        ("30% near cluster", 0.1),
+    ):
+        rows.append([case, "slope", *cells(run(each_method, case, 200, share=share)[:, 0, :, 1], ".3f")])
+    show("Bias at n = 200", ["outliers", "of the", *METHODS], rows)
+
+
+def coverage() -> None:
+    cases = [(case, n) for case in ("normal", "t3", "contaminated") for n in SIZES]
+    rows = [[*case, *cells(run(each_method, *case)[:, 1, :, 1:].mean(axis=2))] for case in cases]
+    show("Coverage of default intervals, %", ["errors", "n", *METHODS], rows)
+    cases = ["2% bad leverage", "5% bad leverage", "10% bad leverage", "one wild x"]
+    rows = [[case, *cells(run(each_method, case, 200, share=1.0)[:, 1, :, 1])] for case in cases]
+    show("Coverage for the slope that bad rows affect, %", ["outliers", *METHODS], rows)
+    cases = [("heteroscedastic", n, ("HC3",)) for n in SIZES]
+    cases += [(case, sum(sizes), ("cluster", "CR3")) for case, sizes in CLUSTERS.items()]
     rows = [
-        [scenario, cov_type, str(n), *cells(100 * runs[scenario, n][:, 1, :, 1:].mean(axis=2), ".1f")]
-        for scenario, cov_type in COVARIANCE.items()
-        for n in SIZES
+        [*case[:2], name, *cells(run(each_covariance, *case, share=0.5)[:, j])]
+        for case in cases
+        for j, name in enumerate(case[2])
     ]
-    show("Coverage of 95% intervals for the slopes, %", ["errors", "cov_type", "n"], rows)
+    show("Coverage when errors are not alike, %", ["errors", "n", "cov_type", *OURS], rows)
 
+
+def predicted(k: int, seed: int) -> list[float]:
+    y, x, _ = draw("normal", 290, k, seed)
+    limits = [RobustLM(y[:90], x[:90], estimator=name).fit().get_prediction(x[90:]).conf_int(obs=True) for name in OURS]
+    return [100 * np.mean((pair[:, 0] < y[90:]) & (y[90:] < pair[:, 1])) for pair in limits]
+
+
+def tau_rejects(case: str, k: int, q: int, seed: int) -> list[float]:
+    y, x, _ = draw(case, 30, k, seed)
+    y -= x[:, -q:].sum(axis=1)
+    pairs = [[RobustLM(y, columns, estimator=name).fit() for columns in (x, x[:, :-q])] for name in ("m", "mm")]
+    return [100 * (larger.compare_tau_test(smaller)[1] < 0.05) for larger, smaller in pairs]
+
+
+def wald_rejects(k: int, seed: int) -> list[float]:
+    y, x, _ = draw("normal", 100, k, seed)
+    fits = [RobustLM(y - x.sum(axis=1), x, estimator=name).fit() for name in OURS[:3]]
+    return [100 * (fit.get_robustcov_results(name).f_pvalue < 0.05) for name in ("HC3", "H1") for fit in fits]
+
+
+def tests() -> None:
+    rows = [[k, *cells(run(predicted, k, share=0.1))] for k in (4, 15, 30)]
+    show("Coverage of prediction intervals at n = 90, %", ["k", *OURS], rows)
+    cases = [("normal", 4, 2), ("contaminated", 4, 2), ("normal", 8, 5)]
+    rows = [[*case, *cells(run(tau_rejects, *case, share=0.75))] for case in cases]
+    show("True models that the τ test rejects at n = 30, %", ["errors", "k", "q", "m", "mm"], rows)
+    rows = [[k, *cells(run(wald_rejects, k, share=0.5))] for k in (4, 10, 25)]
+    heading = ["k", *(f"{name}, {cov_type}" for cov_type in ("HC3", "H1") for name in OURS[:3])]
+    show("True models that the Wald test of all slopes rejects at n = 100, %", heading, rows)
+
+
+SECTIONS = {section.__name__: section for section in (efficiency, bias, coverage, tests)}
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 4000)
+    with ProcessPoolExecutor(initializer=quietly) as POOL:
+        for name in sys.argv[2:] or SECTIONS:
+            SECTIONS[name]()

@@ -21,7 +21,7 @@ from ._choices.scale import ScaleLike, check_scale
 from ._core import Array
 from ._estimation import regression
 from ._estimation.estimators import Choices, check_choices
-from ._inference.covariance import check_covariance
+from ._inference.cov_types import check_covariance
 from ._inference.doubts import rejected_levels
 from ._inference.standard_errors import infer
 from ._input import read
@@ -58,11 +58,13 @@ class RobustLM(Model):  # type: ignore[misc]
         from `robustlm.norms`; or a statsmodels norm.
     estimator : {"m", "mallows", "schweppe", "mm"}
         "m" resists outliers in the response only. "mallows" and "schweppe" also bound the influence of
-        outlying predictors, and "mm" withstands up to half the rows being bad.
+        outlying predictors, and "mm" withstands large clusters of them.
     leverage : object from `robustlm.leverage`, or one weight per row, optional
         For "mallows" (by default Maronna's weights) and "schweppe" (by default Krasker and Welsch's).
     freq_weights, var_weights : column name, Series or array, optional
         How often each row counts; and the precision of each row, with Var(error) = σ²/weight.
+    sampling_weights : column name, Series or array, optional
+        A survey's weights: how much of the population each row stands for. Only their proportions matter.
     missing : {"raise", "drop"}
         What to do about rows with a missing value.
 
@@ -86,10 +88,12 @@ class RobustLM(Model):  # type: ignore[misc]
         leverage: LeverageLike = None,
         freq_weights: Column | None = None,
         var_weights: Column | None = None,
+        sampling_weights: Column | None = None,
         missing: str = "raise",
     ) -> None:
         # The base class's constructor would convert and scan the data again, less strictly.
-        self._choices, given = check_choices(M, estimator, _unwrapped(leverage), freq_weights, var_weights)
+        prior = {"freq_weights": freq_weights, "var_weights": var_weights, "sampling_weights": sampling_weights}
+        self._choices, given = check_choices(M, estimator, _unwrapped(leverage), **prior)
         self._data: Dataset = read.from_arrays(endog, exog, given, missing)
 
     @classmethod
@@ -104,6 +108,7 @@ class RobustLM(Model):  # type: ignore[misc]
         leverage: LeverageLike = None,
         freq_weights: Column | None = None,
         var_weights: Column | None = None,
+        sampling_weights: Column | None = None,
         missing: str = "drop",
     ) -> RobustLM:
         """Make a model from a formula. A formula can run code, so it must come from someone you trust.
@@ -118,14 +123,15 @@ class RobustLM(Model):  # type: ignore[misc]
             The rows to use.
         missing : {"drop", "raise"}
 
-        M, estimator, leverage, freq_weights, var_weights
+        M, estimator, leverage, freq_weights, var_weights, sampling_weights
             As in `RobustLM`.
 
         Returns
         -------
         RobustLM
         """
-        choices, given = check_choices(M, estimator, _unwrapped(leverage), freq_weights, var_weights)
+        prior = {"freq_weights": freq_weights, "var_weights": var_weights, "sampling_weights": sampling_weights}
+        choices, given = check_choices(M, estimator, _unwrapped(leverage), **prior)
         return cls._of(read.from_formula(formula, data, subset, given, missing, _calling_scope()), choices)
 
     @classmethod
@@ -138,7 +144,7 @@ class RobustLM(Model):  # type: ignore[misc]
         self,
         *,
         scale_est: ScaleLike = None,
-        cov_type: str = "H1",
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         start_params: Coefficients | None = None,
         start_scale: float | None = None,
@@ -153,12 +159,15 @@ class RobustLM(Model):  # type: ignore[misc]
 
         Parameters
         ----------
-        scale_est : {"mad", "chi"}, `scale.Chi`, statsmodels' ``HuberScale``, or a number, optional
+        scale_est : {"mad", "chi", "design"}, `scale.Chi`, statsmodels' ``HuberScale``, or a number, optional
             How σ is estimated; a number holds it fixed. The default is "mad", and the S-scale for "mm".
-        cov_type : str
-            "H1", "fH", "H2", "H3", "average", "observed", "HC0", "HC1", "HC3", "cluster" or "HAC".
+            "design", for "mm", repeats the M-step at the design-adaptive scale, which pays with many columns.
+        cov_type : str, optional
+            "H1", "fH", "weighted", "H2", "H3", "average", "observed", "HC0", "HC1", "HC3", "cluster", "CR3" or
+            "HAC". The default is "H1" for "m", "weighted" for "mm", and "HC3" for "mallows" and "schweppe"; under
+            sampling weights it is "HC1".
         cov_kwds : dict, optional
-            ``{"groups": one or two}`` for "cluster", and ``{"maxlags": L}`` for "HAC".
+            ``{"groups": one or two}`` for "cluster" and "CR3", and ``{"maxlags": L}`` for "HAC".
         start_params, start_scale : optional
             Where to start. For "mm", `start_params` is one more start for the search.
         tol : float
@@ -179,9 +188,9 @@ class RobustLM(Model):  # type: ignore[misc]
         RobustLMResults
         """
         data, layout = self._data, self._data.layout
-        request = check_covariance(cov_type, cov_kwds, self._choices.estimator)
+        request = check_covariance(cov_type, cov_kwds, self._choices.estimator, layout.sampled)
         options = regression.Options(
-            check_scale(scale_est),
+            check_scale(scale_est, self._choices.estimator.s_start),
             request.groups,
             None if start_params is None else checks.by_name("start_params", start_params, layout.names, layout.named),
             0.0 if start_scale is None else checks.positive("start_scale", start_scale),

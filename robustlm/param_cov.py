@@ -7,7 +7,7 @@ from typing import Any
 
 from ._choices.norms import NormLike
 from ._estimation.estimators import estimator_named
-from ._inference.covariance import check_covariance
+from ._inference.cov_types import check_covariance
 from ._inference.standard_errors import from_residuals
 from ._input import arrays
 from ._support import announce, checks
@@ -31,7 +31,7 @@ def param_cov(
     M: NormLike,
     estimator: str = "m",
     leverage_weights: Column | None = None,
-    cov_type: str = "H1",
+    cov_type: str | None = "H1",
     cov_kwds: dict[str, Any] | None = None,
 ) -> ParamCov:
     """The covariance of robust regression coefficients, from given residuals, scale and weights.
@@ -49,7 +49,7 @@ def param_cov(
     leverage_weights
         One per row; needed by "mallows" and "schweppe".
     cov_type, cov_kwds
-        As in `RobustLM.fit`.
+        As in `RobustLM.fit`, where None picks the estimator's own.
 
     Returns
     -------

@@ -15,12 +15,12 @@ from . import _storage
 from ._core import Array
 from ._estimation.fitted import RegressionFit
 from ._inference import comparison, hypotheses, outliers, prediction, wald
-from ._inference.covariance import check_covariance
-from ._inference.fit_statistics import FitStatistics, fit_statistics
+from ._inference.cov_types import check_covariance
+from ._inference.fit_statistics import FitStatistics, find_design_scale, fit_statistics
 from ._inference.prediction import Prediction
 from ._inference.standard_errors import Inference, infer_again
 from ._input import read
-from ._input.dataset import Dataset
+from ._input.dataset import Dataset, NoRows
 from ._report import plots
 from ._report.regression import RegressionReport
 from ._report.tables import Summary, Summary2
@@ -159,6 +159,16 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
     def scale_constant(self) -> float:
         """The β₁ or β₂ that makes σ consistent at the normal; 0.5 for the S-scale, and 1 if σ is fixed."""
         return float(self._fitted.scale_constant)
+
+    @cached_property
+    def design_scale(self) -> float:
+        """σ_D of Koller and Stahel: the spread of a clean error, allowing for residuals being smaller than errors.
+
+        It is `scale` for a result that was saved with neither it nor the rows.
+        """
+        if isinstance(self._data, NoRows):
+            return self.scale
+        return find_design_scale(self._data, self._fitted.plane, self._inference.estimates).scale
 
     # One value per row
 
@@ -417,6 +427,8 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         Returns
         -------
         statistic, pvalue, df
+            τ, its p-value, and the difference in rank q. The p-value is that of τ/q·(n − k)/n under F(q, n − k), or
+            without `use_t` that of τ under χ².
 
         Examples
         --------
@@ -428,7 +440,9 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         if not isinstance(restricted, RobustLMResults):
             raise TypeError(f"restricted must be the result of a RobustLM fit; got {type(restricted).__name__}.")
         start = restricted._fitted.plane
-        return comparison.tau_test(self._data, self._fitted.plane, self.rank, restricted._data, start, restricted.rank)
+        return comparison.tau_test(
+            self._data, self._fitted.plane, self.rank, restricted._data, start, restricted.rank, self.use_t
+        )
 
     def rfpe(self, scale: float | None = None) -> float:
         """The robust final prediction error, which plays the part of AIC.
@@ -447,7 +461,7 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         return comparison.rfpe(self._data, replace(self._fitted.plane, scale=sigma), self.rank)
 
     def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Column | Table | int
+        self, cov_type: str | None = "HC1", use_t: bool | None = None, **cov_kwds: Column | Table | int
     ) -> RobustLMResults:
         """The same fit with another covariance. Nothing is refitted, and this result is not changed.
 
@@ -469,10 +483,8 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         >>> result.get_robustcov_results("HAC", maxlags=2).cov_type
         'HAC'
         """
-        request, use_t = (
-            check_covariance(cov_type, cov_kwds, self._fitted.plane.estimator),
-            self._uses_t("use_t", use_t),
-        )
+        request = check_covariance(cov_type, cov_kwds, self._fitted.plane.estimator, self._data.layout.sampled)
+        use_t = self._uses_t("use_t", use_t)
         inference = infer_again(self._data, self._fitted, self._inference.estimates, request, use_t)
         announce(inference.troubles)
         return RobustLMResults(self.model, self._fitted, inference)
@@ -507,6 +519,8 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
     def get_prediction(self, exog: Table | None = None) -> Prediction:
         """Predicted means, with intervals for the mean and for a new clean observation.
 
+        The latter rests on `design_scale`; a least-squares fit keeps the interval of OLS.
+
         Parameters
         ----------
         exog : DataFrame, dict or array, optional
@@ -517,7 +531,7 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         Prediction
             Its ``summary_frame(alpha)`` has the means and both intervals.
         """
-        variance = self._statistics.obs_variance if self._fitted.classical else self.scale**2
+        variance = self._statistics.obs_variance if self._fitted.plane.least_squares else self.design_scale**2
         table = prediction.prediction_table(self._data, self._inference.estimates, variance, exog)
         return Prediction(table, self._inference.t_df)
 
@@ -611,7 +625,7 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
 
     def remove_data(self) -> None:
         """Let go of the rows. The summary, tests and predictions for new data still work."""
-        self._statistics  # noqa: B018  (the summary will need it)
+        self._statistics, self.design_scale  # noqa: B018  (the summary and prediction will need them)
         choices = replace(self.model._choices, norm=self._fitted.plane.norm, by_name=False)
         self.model, self._inference = self.model._of(self._data.without_rows(), choices), self._inference.without_rows()
         for name in ("resid", "sresid", "fittedvalues", "weights", "leverage_weights", "leverage_fit"):
@@ -620,7 +634,7 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
     def __getstate__(self) -> dict[str, Any]:
         model = {"data": (self._data, self._inference.request.groups), "choices": self.model._choices}
         parts = {"fitted": self._fitted, "inference": self._inference.without_rows(), "statistics": self._statistics}
-        return _storage.pack("regression", model=model, use_t=self.use_t, **parts)
+        return _storage.pack("regression", model=model, use_t=self.use_t, design_scale=self.design_scale, **parts)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         from .model import RobustLM  # the one import that runs upwards: a loaded result rebuilds its model
@@ -628,3 +642,5 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         parts = _storage.unpack("regression", state)
         self.model, self._fitted, self._inference = RobustLM._of(**parts["model"]), parts["fitted"], parts["inference"]
         self._statistics, self.use_t = parts["statistics"], parts["use_t"]
+        if parts["design_scale"] is not None:
+            self.design_scale = parts["design_scale"]

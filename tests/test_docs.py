@@ -68,7 +68,7 @@ def test_docstring_examples(module):
     [
         ("quickstart.py", "bad leverage"),
         ("side_by_side.py", "Schweppe"),
-        ("simulation.py 3", "| clustered | cluster | 200 |"),
+        ("simulation.py 3", "| 40 equal clusters | 200 | CR3 |"),
         ("benchmarks/run.py threads --rows 3000", "the floor"),
     ],
 )

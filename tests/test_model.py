@@ -78,7 +78,7 @@ def test_default_leverage_ignores_factors_and_two_valued_variables(estimator):
     for formula in ("y ~ x * g + z + I(flag * z)", "y ~ 0 + g + x + z + flag:x"):
         full = RobustLM.from_formula(formula, data, estimator=estimator).fit()
         assert_allclose(full.leverage_weights, plain.leverage_weights, rtol=1e-7)
-    only_factors = RobustLM.from_formula("y ~ g", data, estimator=estimator).fit()
+    only_factors = RobustLM.from_formula("y ~ g", data, estimator=estimator).fit(cov_type="H1")
     same_fit(only_factors, RobustLM.from_formula("y ~ g", data).fit())
 
 
@@ -251,14 +251,12 @@ def test_a_zero_correction_factor_warns():
 
 def test_a_variance_that_is_not_positive_warns():
     data = frame()
-    data.loc[5, "g"] = "alone"
+    data.loc[[5, 6], ["g", "y"]] = "tied", 1.0
     model = RobustLM.from_formula("y ~ 0 + g", data)
     result = flagged(
-        EstimationWarning, "'g[alone]' is not positive", "nonpositive_variance", lambda: model.fit(cov_type="HC0")
+        EstimationWarning, "'g[tied]' is not positive", "nonpositive_variance", lambda: model.fit(cov_type="HC0")
     )
-    assert list(result.bse.isna()) == [False, True, False, False]
-    result = flagged(EstimationWarning, "leverage 1", "full_leverage", lambda: model.fit(cov_type="HC3"))
-    assert list(result.bse.isna()) == [False, True, False, False]
+    assert list(result.bse.isna()) == [False, False, False, True]
 
 
 @each_estimator

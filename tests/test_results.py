@@ -114,10 +114,18 @@ def test_the_tau_test_is_its_formula(estimator):
     refit, norm = small.model.fit(scale_est=large.scale), large.model.M
     rise = norm.rho(refit.sresid).sum() - norm.rho(large.sresid).sum()
     statistic = 2 * rise * norm.psi_deriv(large.sresid).mean() / (norm.psi(large.sresid) ** 2).mean()
-    assert_allclose(large.compare_tau_test(small), [statistic, stats.chi2.sf(statistic, 2), 2], rtol=1e-7)
+    pvalue = stats.f.sf(statistic / 2 * 115 / 120, 2, 115)
+    assert_allclose(large.compare_tau_test(small), [statistic, pvalue, 2], rtol=1e-7)
+    assert_allclose(large.model.fit(use_t=False).compare_tau_test(small)[1], stats.chi2.sf(statistic, 2), rtol=1e-7)
     t = small.resid / large.scale
     rfpe = norm.rho(t).mean() + 3 / 120 * (norm.psi(t) ** 2).mean() / norm.psi_deriv(t).mean()
     assert_allclose(small.rfpe(large.scale), rfpe)
+
+
+def test_under_least_squares_the_tau_test_is_the_f_test(ours_and_ols):
+    ours, ols = ours_and_ols
+    found = ours.compare_tau_test(RobustLM.from_formula("y ~ x", frame(), M="ls").fit())
+    assert_allclose(found[1:], ols.compare_f_test(smf.ols("y ~ x", frame()).fit())[1:])
 
 
 def test_the_tau_test_holds_its_level():

@@ -84,6 +84,12 @@ def redescends(norm: Norm) -> bool:
     return norm._redescends
 
 
+def relative_weights(norm: Norm, t: Array) -> Array:
+    """Robustness weights on a scale from 0 to 1, whatever the slope of a user's ψ."""
+    weights, top = norm.weights(t), norm.weights(np.zeros(1))[0]
+    return weights if top in (0, 1) else weights / top
+
+
 def polynomial_pieces(norm: Norm) -> Pieces | None:
     return norm._pieces
 

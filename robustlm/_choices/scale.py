@@ -82,16 +82,19 @@ def _mallows_quartile(leverage: Distribution) -> float:
     )
 
 
-def check_scale(scale_est: Any) -> str | Chi | float | None:
+def check_scale(scale_est: Any, s_start: bool) -> str | Chi | float | None:
     if scale_est is None or isinstance(scale_est, Chi):
         return scale_est
     if isinstance(scale_est, str):
-        return checks.choice("scale_est", scale_est, ("mad", "chi"))
+        name = checks.choice("scale_est", scale_est, ("mad", "chi", "design"))
+        if name == "design" and not s_start:
+            raise ValueError("scale_est='design' is for estimator='mm'. Any result has design_scale, though.")
+        return name
     if isinstance(scale_est, sm_scale.HuberScale):
         return Chi(scale_est.d)
     if callable(scale_est):
         raise TypeError(
-            f"scale_est must be 'mad', 'chi', a scale.Chi, a HuberScale or a positive number; got {scale_est!r}."
+            f"scale_est must be 'mad', 'chi', 'design', a scale.Chi, a HuberScale or a number; got {scale_est!r}."
         )
     return checks.positive("scale_est", scale_est)
 

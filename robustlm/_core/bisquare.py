@@ -5,6 +5,7 @@ import numpy as np
 from .types import Array
 
 S_TUNING = 1.54764  # gives E ρ(Z/c) = 1/2
+MM_TUNING = 4.685061  # gives an efficiency of 95%
 
 
 def _room(s: Array) -> Array:

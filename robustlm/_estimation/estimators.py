@@ -8,6 +8,7 @@ from .._choices.leverage import KraskerWelschKind, LeverageKind, MaronnaKind
 from .._choices.norm import Norm, TunedNorm, redescends, widened
 from .._choices.norms import NAMED_NORMS, Bisquare, resolve_norm
 from .._core import Weighting
+from .._core.bisquare import MM_TUNING
 from .._support import checks
 
 
@@ -22,8 +23,10 @@ class Estimator:
     default_norm: str = "huber"
     retuned: Mapping[str, Norm] = field(default_factory=dict)  # names of norms that mean another tuning here
     s_start: bool = False  # whether the S-estimate gives its start and its default scale
+    default_cov: str = "H1"
+    fallback_cov: str | None = None  # for when the default leaves a standard error undefined
     resists_leverage: bool = True
-    plain_loss: bool = False  # whether it minimises Σρ(r/σ), which H2, H3 and the τ test assume
+    plain_loss: bool = False  # whether it minimises Σρ(r/σ), as the τ test and some covariances assume
 
     def norm(self, M: Any) -> tuple[Norm, bool]:
         return resolve_norm(M, {**NAMED_NORMS, **self.retuned}, self.default_norm)
@@ -31,10 +34,18 @@ class Estimator:
 
 _TABLE = [
     Estimator("m", "M (Huber type)", resists_leverage=False, plain_loss=True),
-    Estimator("mallows", "Mallows", leverage=MaronnaKind()),
-    Estimator("schweppe", "Schweppe", Weighting(schweppe=True), KraskerWelschKind()),
+    Estimator("mallows", "Mallows", leverage=MaronnaKind(), default_cov="HC3", fallback_cov="H1"),
     Estimator(
-        "mm", "MM", default_norm="bisquare", retuned={"bisquare": Bisquare(4.685061)}, s_start=True, plain_loss=True
+        "schweppe", "Schweppe", Weighting(schweppe=True), KraskerWelschKind(), default_cov="HC3", fallback_cov="H1"
+    ),
+    Estimator(
+        "mm",
+        "MM",
+        default_norm="bisquare",
+        retuned={"bisquare": Bisquare(MM_TUNING)},
+        s_start=True,
+        default_cov="weighted",
+        plain_loss=True,
     ),
 ]
 ESTIMATORS = {estimator.name: estimator for estimator in _TABLE}
@@ -64,9 +75,7 @@ class Choices:
         return widened(self.norm, widening) if self.by_name and isinstance(self.norm, TunedNorm) else self.norm
 
 
-def check_choices(
-    M: Any, name: Any, leverage: Any, freq_weights: Any, var_weights: Any
-) -> tuple[Choices, dict[str, Any]]:
+def check_choices(M: Any, name: Any, leverage: Any, **prior: Any) -> tuple[Choices, dict[str, Any]]:
     """The checked choices, and the per-row values that are still to be read."""
     estimator = estimator_named(name)
     norm, named = estimator.norm(M)
@@ -80,7 +89,12 @@ def check_choices(
     if isinstance(leverage, type):
         raise TypeError(f"leverage must be an object, not a class. Call it: {leverage.__name__}().")
     kind = leverage if isinstance(leverage, LeverageKind) else None
-    given = {"freq_weights": freq_weights, "var_weights": var_weights, "leverage": None if kind else leverage}
+    given = {**prior, "leverage": None if kind else leverage}
     given = {name: value for name, value in given.items() if value is not None}
-    prior = [name.removesuffix("_weights") for name in given if name != "leverage"]
-    return Choices(estimator, norm, named, kind, "leverage" in given, prior), given
+    if {"freq_weights", "sampling_weights"} <= given.keys():
+        raise ValueError(
+            "Give freq_weights or sampling_weights, not both: one counts rows that were seen, and the other rows that "
+            "were not. To have both, repeat the rows and give sampling_weights."
+        )
+    kinds = [name.removesuffix("_weights") for name in given if name in prior]
+    return Choices(estimator, norm, named, kind, "leverage" in given, kinds), given

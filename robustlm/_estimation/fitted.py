@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._choices.norm import Norm
+from .._choices.norm import Norm, relative_weights
+from .._choices.norms import LeastSquares
 from .._core import Array, Basis, Block, Weighting, residuals
 from .._core.exact import snap
 from .._input.dataset import active
@@ -42,6 +43,10 @@ class FittedPlane:
     scale: float
     tolerance: float  # with a scale of zero: residuals within this count as zero
 
+    @property
+    def least_squares(self) -> bool:
+        return isinstance(self.norm, LeastSquares) and self.estimator.plain_loss
+
     def fitted(self, block: Block) -> Array:
         values: Array = block.x @ self.params
         return values
@@ -75,6 +80,15 @@ class FittedPlane:
     def weights(self, block: Block) -> Array:
         return self.norm.weights(self.t(block)) if self.scale else (self.scaled_resid(block) == 0) * 1.0
 
+    def relative_weights(self, block: Block) -> Array:
+        """Robustness weights on a scale from 0 to 1, whatever the slope of a user's ψ."""
+        return relative_weights(self.norm, self.t(block)) if self.scale else self.weights(block)
+
+    def reweighting(self, block: Block) -> Array:
+        """The weights under which least squares gives this fit."""
+        weights = self.relative_weights(block)
+        return weights if self.estimator.weighting.schweppe else weights * self.leverage_weights(block)
+
     def taking_part(self, block: Block) -> Block:
         """The rows of the fit; a user's f(t) can give some a leverage weight of zero."""
         return with_leverage(block, self.leverage, self.estimator) if self.leverage is not None else block
@@ -107,6 +121,29 @@ class WorkingFit:
     coefs: Array
     scale: float
     s_coefs: Array | None = None  # of an MM fit: where σ was estimated
+    sampled: bool = False  # whether the rows' frequencies are sampling weights
+
+    @property
+    def rank(self) -> int:
+        return self.basis.rank
+
+    @property
+    def df_resid(self) -> float:
+        return self.basis.nobs - self.rank
+
+    @property
+    def small_sample(self) -> float:
+        return self.basis.nobs / self.df_resid
 
     def t(self, block: Block) -> Array:
         return self.weighting.standardise(block, residuals(block, self.coefs), self.scale)
+
+    def reweighting(self, block: Block) -> Array:
+        """The weights under which least squares gives this fit."""
+        return self.weighting.in_slope(block, relative_weights(self.norm, self.t(block)))
+
+    def size(self, block: Block) -> Array:
+        """How much of the fit's weight is one observation: a row's sampling weight, or else one copy of it."""
+        if block.freq is None:
+            return np.ones(len(block.x))
+        return block.freq if self.sampled else np.minimum(block.freq, 1)

@@ -11,8 +11,21 @@ from .._choices.leverage import LeverageKind, leverage_functions
 from .._choices.norm import Norm, redescends, widened
 from .._choices.norms import Bisquare, Huber, LeastSquares
 from .._choices.scale import Chi, ScaleChoice, resolve_scale
-from .._core import Array, Basis, Distribution, Rows, Weighting, distribution, find_basis, regression, scatter, starts
+from .._core import (
+    Array,
+    Basis,
+    Distribution,
+    Rows,
+    Weighting,
+    distribution,
+    find_basis,
+    regression,
+    residuals,
+    scatter,
+    starts,
+)
 from .._core.bisquare import S_TUNING
+from .._core.design_scale import design_scale, kappa
 from .._core.equations import FixedScale, MedianScale
 from .._core.regression import RegressionSolution
 from .._input.dataset import Dataset
@@ -78,7 +91,9 @@ def working_basis(rows: Rows, layout: Layout, estimator: Estimator, fit: Leverag
         raise ValueError(
             f"Too few rows: only {basis.nobs:g} have a leverage weight above zero, for {basis.rank} columns."
         )
-    return basis
+    return (
+        replace(basis, nobs=float(round(basis.nobs))) if layout.sampled else basis
+    )  # their mean is 1, but for rounding
 
 
 def _find_leverage(
@@ -126,14 +141,23 @@ def _solve_mm(
     extra = None if options.start_params is None else basis.coefs(options.start_params)
     s_fit = starts.s_estimate(basis, Bisquare(S_TUNING), extra, options.tol, max(options.maxiter, 200))
     rule = ScaleChoice(FixedScale(s_fit.scale), 0.5, "S-estimate")
-    if options.scale_est is not None:
+    if options.scale_est not in (None, "design"):
         rule = _scale_rule(basis, norm, weighting, factor, options)
     if not s_fit.scale and not isinstance(options.scale_est, float):  # an exact fit leaves no M-step to take
         report(1, s_fit.coefs, 0.0, 0.0)
         return _Solved(replace(s_fit, n_iter=1), rule, s_fit)
     problem = starts.make_problem(basis, norm, redescends(norm), weighting, rule.rule)
-    solution = regression.solve(problem, s_fit.coefs, s_fit.scale, options.tol, options.maxiter, report)
-    return _Solved(solution, rule, s_fit)
+    if options.scale_est != "design":
+        return _Solved(
+            regression.solve(problem, s_fit.coefs, s_fit.scale, options.tol, options.maxiter, report), rule, s_fit
+        )
+    first = regression.solve(problem, s_fit.coefs, s_fit.scale, options.tol, options.maxiter)
+    point = WorkingFit(basis, norm, weighting, first.coefs, first.scale)
+    rows = basis.rows.map(lambda block: block._replace(y=residuals(block, first.coefs), lev=point.reweighting(block)))
+    sigma = design_scale(rows, first.scale).scale
+    rule = ScaleChoice(FixedScale(sigma), kappa(), "design-adaptive")
+    last = regression.solve(replace(problem, scale=rule.rule), first.coefs, sigma, options.tol, options.maxiter, report)
+    return _Solved(replace(last, converged=first.converged and last.converged), rule, s_fit)
 
 
 def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> tuple[RegressionFit, WorkingFit]:
@@ -173,7 +197,7 @@ def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> 
         troubles=troubles,
         classical=isinstance(norm, LeastSquares) and isinstance(rule.rule, MedianScale) and estimator.plain_loss,
     )
-    return fitted, WorkingFit(basis, norm, weighting, solution.coefs, solution.scale, fitted.s_coefs)
+    return fitted, WorkingFit(basis, norm, weighting, solution.coefs, solution.scale, fitted.s_coefs, layout.sampled)
 
 
 def refit_at_scale(data: Dataset, plane: FittedPlane, start: Array) -> tuple[Array, bool]:

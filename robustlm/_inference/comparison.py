@@ -1,5 +1,7 @@
 """Comparing whole models: the τ test, and the robust final prediction error."""
 
+from functools import partial
+
 import numpy as np
 from scipy import stats
 
@@ -12,9 +14,11 @@ from .._input.dataset import Dataset
 from .._support import Monitor, warn
 
 
-def _psi_sums(plane: FittedPlane, block: Block) -> Array:
+def _psi_sums(plane: FittedPlane, block: Block, sampled: bool = False) -> Array:
     t = plane.t(block)
-    return np.array([block.nobs, block.total(plane.norm.psi(t) ** 2), block.total(plane.norm.psi_deriv(t))])
+    squares = plane.norm.psi(t) ** 2
+    squares = block.weigh(squares) if sampled else squares
+    return np.array([block.nobs, block.total(squares), block.total(plane.norm.psi_deriv(t))])
 
 
 def _refuse_flat(slope: float, what: str) -> None:
@@ -23,13 +27,15 @@ def _refuse_flat(slope: float, what: str) -> None:
 
 
 def tau_test(
-    data: Dataset, plane: FittedPlane, rank: int, smaller: Dataset, start: FittedPlane, smaller_rank: int
+    data: Dataset, plane: FittedPlane, rank: int, smaller: Dataset, start: FittedPlane, smaller_rank: int, use_f: bool
 ) -> tuple[float, float, int]:
     for estimator in (plane.estimator, start.estimator):
         if not estimator.plain_loss:
             raise ValueError(
                 f"The tau test is for the estimators {names_with('plain_loss')}; for {estimator.name!r}, use wald_test."
             )
+    if data.layout.sampled:
+        raise ValueError("The tau test does not hold under sampling_weights; use wald_test.")
     if not plane.scale:
         raise ValueError("The tau test is undefined, because the scale of the larger model is zero.")
     width = len(plane.params)
@@ -48,12 +54,13 @@ def tau_test(
             scaled = block._replace(x=block.x * block.ones[:, None])
             return -loss_rise(scaled, plane.norm, Weighting(), plane.t(own), step, plane.scale), _psi_sums(plane, own)
 
-        rise, (_, square, slope) = rows.sum(sums)
+        rise, (n, square, slope) = rows.sum(sums)
     _refuse_flat(slope, "The tau test")
     if not converged:
         warn("The refit of the restricted model did not converge, so the tau statistic may be too large.")
     statistic, df = float(2 * max(rise, 0) * slope / square), rank - smaller_rank
-    return statistic, float(stats.chi2.sf(statistic, df)), df
+    pvalue = stats.f.sf(statistic / df * (n - rank) / n, df, n - rank) if use_f else stats.chi2.sf(statistic, df)
+    return statistic, float(pvalue), df
 
 
 def rfpe(data: Dataset, plane: FittedPlane, rank: int) -> float:
@@ -61,6 +68,7 @@ def rfpe(data: Dataset, plane: FittedPlane, rank: int) -> float:
         raise ValueError("rfpe is undefined at a scale of zero. Pass a positive scale.")
     with Monitor() as monitor:
         rows = data.rows(monitor.count_pass).map(plane.taking_part)
-        loss, (n, square, slope) = rows.sum(lambda b: (b.total(plane.norm.rho(plane.t(b))), _psi_sums(plane, b)))
+        sums = partial(_psi_sums, plane, sampled=data.layout.sampled)
+        loss, (n, square, slope) = rows.sum(lambda block: (block.total(plane.norm.rho(plane.t(block))), sums(block)))
     _refuse_flat(slope, "rfpe")
     return float(loss / n + rank / n * square / slope)

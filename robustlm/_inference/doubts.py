@@ -8,7 +8,6 @@ from .._core import Array, Block, Rows
 from .._estimation.fitted import FittedPlane
 from .._input.layout import Factor, Layout
 from .._support import Trouble, quoted
-from .fit_statistics import relative_weights
 
 _ALL_BUT_REJECTED = 0.1  # a weight below this leaves a row next to no say
 
@@ -17,7 +16,8 @@ def rejected_levels(rows: Rows, plane: FittedPlane, layout: Layout) -> list[Trou
     """A warning for each factor with a level that has lost nearly all of its rows."""
 
     def counts(block: Block) -> tuple[Array, ...]:
-        lost = block.weigh((relative_weights(plane, block) < _ALL_BUT_REJECTED) * 1.0)
+        block = layout.counted(block)
+        lost = block.weigh((plane.relative_weights(block) < _ALL_BUT_REJECTED) * 1.0)
 
         def by_level(factor: Factor) -> Any:
             codes, size = factor.codes(block), len(factor.labels)

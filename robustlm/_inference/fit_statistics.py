@@ -7,6 +7,7 @@ import numpy as np
 
 from .._choices.norm import Norm
 from .._core import Array, Block, Rows, distribution
+from .._core.design_scale import DesignScale, design_scale
 from .._core.quadrature import mean_over, normal_expectation
 from .._estimation.fitted import FittedPlane, RegressionFit
 from .._input.dataset import Dataset
@@ -19,16 +20,10 @@ class FitStatistics(NamedTuple):
     below_half: float  # those of them whose weight is below 1/2
     rejected: float
     rsquared: float
-    obs_variance: float  # of the error of a new clean observation
+    obs_variance: float  # RSS/(n − k) for a `classical` fit, and otherwise σ²
 
     def rsquared_adj(self, nobs: float, estimates: Estimates) -> float:
         return 1 - (1 - self.rsquared) * (nobs - (estimates.constant is not None)) / (nobs - estimates.rank)
-
-
-def relative_weights(plane: FittedPlane, block: Block) -> Array:
-    """Robustness weights on a scale from 0 to 1, whatever the slope of a user's ψ."""
-    weights = plane.weights(block)
-    return weights / plane.norm.weights(np.zeros(1))[0] if plane.scale else weights
 
 
 @lru_cache(maxsize=256)
@@ -49,16 +44,16 @@ def _rsquared_constant(plane: FittedPlane, rows: Rows) -> float:
 
 def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -> FitStatistics:
     plane, rank, has_constant = fitted.plane, estimates.rank, estimates.constant is not None
+    layout = data.layout
     pivot = fitted.y_centre if has_constant else 0.0  # sums about it do not cancel under a large offset
 
     def sums(block: Block) -> Array:
-        weights, resid = relative_weights(plane, block), plane.scaled_resid(block)
-        g = weights if plane.estimator.weighting.schweppe else weights * plane.leverage_weights(block)
+        weights, g, resid = plane.relative_weights(block), plane.reweighting(block), plane.scaled_resid(block)
         ones = block.ones
         fit = (plane.fitted(block) - pivot) * ones
         counts = [(weights < 1 - 1e-9) & (weights > 0), (weights < 0.5) & (weights > 0), weights <= 0]
         squares = [g * ones * ones, g * ones * fit, g * ones * resid, g * fit * fit, g * resid * resid]
-        return np.array([block.total(values) for values in (*counts, *squares)])
+        return np.array([*map(layout.counted(block).total, counts), *map(block.total, squares)])
 
     with Monitor(progress=None) as monitor:
         rows = data.rows(monitor.count_pass).map(plane.taking_part)
@@ -70,3 +65,16 @@ def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -
     # Least squares has no clean rows to tell from the others, so its interval is the classical one.
     variance = rss / (fitted.nobs - rank) if fitted.classical else plane.scale**2
     return FitStatistics(downweighted, below_half, rejected, mss / spread if spread else np.nan, variance)
+
+
+def find_design_scale(data: Dataset, plane: FittedPlane, estimates: Estimates) -> DesignScale:
+    """σ_D, with the root that gives hat values from the original columns."""
+
+    def reduced(block: Block) -> Block:
+        x = block.x @ estimates.to_params
+        x = x if block.root is None else x * block.root[:, None]
+        return Block(x, plane.scaled_resid(block), block.freq, lev=plane.reweighting(block))
+
+    with Monitor(progress=None) as monitor:
+        scale, root = design_scale(data.rows(monitor.count_pass).map(plane.taking_part).map(reduced), plane.scale)
+    return DesignScale(scale, estimates.to_params @ root)

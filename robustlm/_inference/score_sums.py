@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -11,27 +10,30 @@ from .._core import Array, Block, GroupSums, Rows
 Scores = Callable[[Block], Array]  # one row of scores for each row of the block
 
 
-def _cluster_sums(block: Block, scores: Scores) -> tuple[GroupSums, ...]:
+def cluster_keys(block: Block) -> list[Array]:
+    """The keys of one way of clustering; or of two, and of their intersection."""
     assert block.groups is not None
     keys = list(block.groups.T)
     if len(keys) == 2:
         keys.append(keys[0] * np.uint64(2**32 + 15) + keys[1])  # exact for codes, and as good as a hash for hashes
-    values = block.weigh(np.ascontiguousarray(scores(block).T))
-    return tuple(GroupSums.of(key, values) for key in keys)
+    return keys
 
 
-def clustered(rows: Rows, scores: Scores) -> tuple[Array, list[int]]:
-    """Σ s_g s_gᵀ × G/(G − 1), or first + second − intersection; and the number of clusters each way."""
-    ways = rows.sum(partial(_cluster_sums, scores=scores))
-    counts = [len(way.keys) for way in ways]
-    if min(counts) < 2:
+def by_cluster(rows: Rows, columns: Callable[[Block], list[Array]]) -> tuple[GroupSums, ...]:
+    """The sums of `columns` over the clusters, for each of `cluster_keys`."""
+
+    def sums(block: Block) -> tuple[GroupSums, ...]:
+        values = list(map(block.weigh, columns(block)))
+        return tuple(GroupSums.of(keys, values) for keys in cluster_keys(block))
+
+    ways = rows.sum(sums)
+    if min(len(way.keys) for way in ways) < 2:
         raise ValueError("groups: the rows of the fit all lie in a single cluster; at least two are needed.")
-    terms = [way.sums @ way.sums.T * count / (count - 1) for way, count in zip(ways, counts, strict=True)]
-    return terms[0] if len(terms) == 1 else terms[0] + terms[1] - terms[2], counts[:2]
+    return ways
 
 
 @dataclass(frozen=True)
-class _LagSums:
+class LagSums:
     """The Newey-West sum within a run of rows, and the scores at its ends, which reach into its neighbours."""
 
     total: Array
@@ -40,15 +42,14 @@ class _LagSums:
     maxlags: int
 
     @classmethod
-    def of(cls, block: Block, scores: Scores, maxlags: int) -> "_LagSums":
-        s = scores(block)
+    def of(cls, s: Array, freq: Array | None, maxlags: int) -> "LagSums":
         total = np.zeros((s.shape[1],) * 2)
-        if block.freq is not None:
-            if (block.freq % 1).any():
+        if freq is not None:
+            if (freq % 1).any():
                 raise ValueError("cov_type='HAC' needs whole freq_weights: a row stands for that many in a row.")
             # Once a row fills the window, each further copy adds the same amount.
-            copies = np.minimum(block.freq, maxlags + 1)
-            total += (s.T * (block.freq - copies) * (maxlags + 1)) @ s
+            copies = np.minimum(freq, maxlags + 1)
+            total += (s.T * (freq - copies) * (maxlags + 1)) @ s
             s = s.repeat(copies.astype(np.intp), axis=0)
         total += s.T @ s
         for lag in range(1, min(maxlags + 1, len(s))):
@@ -57,7 +58,7 @@ class _LagSums:
         return cls(total, s[:maxlags].copy(), s[max(len(s) - maxlags, 0) :].copy(), maxlags)
 
     @classmethod
-    def merge(cls, parts: Sequence["_LagSums"]) -> "_LagSums":
+    def merge(cls, parts: Sequence["LagSums"]) -> "LagSums":
         total, head, tail, maxlags = parts[0].total, parts[0].head, parts[0].tail, parts[0].maxlags
         for part in parts[1:]:
             lags = np.add.outer(np.arange(len(part.head)), np.arange(len(tail), 0, -1))
@@ -66,7 +67,3 @@ class _LagSums:
             head, tail = np.vstack([head, part.head])[:maxlags], np.vstack([tail, part.tail])
             tail = tail[max(len(tail) - maxlags, 0) :]
         return cls(total, head, tail, maxlags)
-
-
-def newey_west(rows: Rows, scores: Scores, maxlags: int) -> Array:
-    return rows.sum(partial(_LagSums.of, scores=scores, maxlags=maxlags)).total

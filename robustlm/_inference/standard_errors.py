@@ -13,8 +13,9 @@ from .._estimation.fitted import RegressionFit, WorkingFit, with_leverage
 from .._estimation.regression import rank_trouble, working_basis
 from .._input.dataset import Dataset, MemoryDataset, active
 from .._input.layout import Layout
-from .._support import Monitor, Trouble, checks
-from .covariance import CovarianceRequest, compute_covariance
+from .._support import Monitor, Trouble, checks, quoted
+from .cov_types import compute_covariance
+from .covariance import Covariance, CovarianceRequest, Diagonals
 from .estimates import Estimates
 
 
@@ -65,11 +66,39 @@ class Inference:
         return ratio, float(stats.f.sf(ratio, count, self.df) if self.use_t else stats.chi2.sf(statistic, count))
 
 
-def infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> Inference:
-    result = compute_covariance(point, request)
+def _too_small(estimates: Estimates, result: Covariance, names: list[str]) -> list[Trouble]:
+    """A warning if an averaged covariance owes much to rows that the fit discounts."""
+    if result.discounted is None:
+        return []
+    ratios = estimates.bse / replace(estimates, cov=result.discounted).bse
+    if not len(short := np.flatnonzero(ratios < 0.8)):
+        return []
+    message = (
+        f"The standard error of {quoted([names[j] for j in short])} is too small: {result.label} counts the spread "
+        f"in x of rows that the fit discounts. Without that it would be {'up to ' * (len(short) > 1)}"
+        f"{1 / ratios[short].min():.3g} times as large. Use cov_type='HC3', or 'weighted' for 'm' and 'mm'."
+    )
+    return [Trouble("rejected_leverage", message)]
+
+
+def _infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> tuple[Inference, Diagonals]:
+    result, notes = compute_covariance(point, request), []
     estimates = Estimates.of(point.basis, point.coefs, result)
-    df, troubles = result.df or point.basis.nobs - point.basis.rank, result.troubles + estimates.troubles(layout.texts)
-    return Inference(estimates, request, result.label, df, troubles, result.notes, use_t)
+    if request.fallback and point.scale and (np.isnan(estimates.bse) & ~estimates.aliased.any(axis=1)).any():
+        notes.append(
+            f"The default covariance, {request.name}, leaves a standard error undefined here, as when a level has "
+            f"only one row that keeps its weight. {request.fallback} is used instead."
+        )
+        request = CovarianceRequest(request.fallback)
+        result = compute_covariance(point, request)
+        estimates = Estimates.of(point.basis, point.coefs, result)
+    troubles = result.troubles + estimates.troubles(layout.texts) + _too_small(estimates, result, layout.texts)
+    inference = Inference(estimates, request, result.label, result.df or point.df_resid, troubles, notes, use_t)
+    return inference, result.diagonals
+
+
+def infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> Inference:
+    return _infer(point, request, layout, use_t)[0]
 
 
 def infer_again(
@@ -88,7 +117,8 @@ def infer_again(
             return coefs if same else basis.coefs(earlier.params + earlier.to_params @ (coefs - earlier.coefs))
 
         s_coefs = None if fitted.s_coefs is None else current(fitted.s_coefs)
-        point = WorkingFit(basis, plane.norm, plane.estimator.weighting, current(earlier.coefs), plane.scale, s_coefs)
+        coefs, weighting = current(earlier.coefs), plane.estimator.weighting
+        point = WorkingFit(basis, plane.norm, weighting, coefs, plane.scale, s_coefs, data.layout.sampled)
         inference = infer(point, request, data.layout, use_t)
     return replace(inference, estimates=replace(inference.estimates, params=earlier.params))
 
@@ -102,10 +132,8 @@ def from_residuals(
         basis = find_basis(rows, data.layout.constant, resistant=estimator.resists_leverage, centre_y=False)
         zero = np.zeros(basis.rank)
         point = WorkingFit(basis, norm, estimator.weighting, zero, scale, zero if estimator.s_start else None)
-        result = compute_covariance(point, request)
-        estimates = Estimates.of(basis, zero, result)
-        pieces = basis.rows.sum(lambda block: [np.column_stack(result.diagonals(block))])
+        inference, of_block = _infer(point, request, data.layout, True)
+        pieces = basis.rows.sum(lambda block: [np.column_stack(of_block(block))])
     diagonals = np.zeros((len(data.block.x), 2))
     diagonals[active(data.block._replace(y=np.arange(len(diagonals)))).y] = np.concatenate(pieces)
-    troubles = rank_trouble(data.layout, basis) + result.troubles + estimates.troubles(data.layout.texts)
-    return estimates, diagonals.T, troubles
+    return inference.estimates, diagonals.T, rank_trouble(data.layout, basis) + inference.troubles

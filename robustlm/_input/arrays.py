@@ -13,7 +13,7 @@ from . import columns, per_row
 from .dataset import Loan, MemoryDataset, active
 from .layout import MOST_COLUMNS, Profile, lay_out
 
-RowWeights = dict[str, Array]  # by argument: freq_weights, var_weights, leverage
+RowWeights = dict[str, Array]  # by argument: freq_weights, sampling_weights, var_weights, leverage
 
 _COPIED_CELLS = 2**20  # a larger array is used where it lies
 
@@ -97,9 +97,17 @@ def read_response(value: Any, argument: str = "endog") -> tuple[Array, str, pd.I
     return y.copy(), "y" if name is None else str(name), getattr(value, "index", None)
 
 
+def frequencies(weights: RowWeights) -> Array | None:
+    return weights.get("freq_weights", weights.get("sampling_weights"))
+
+
+def rescaled(block: Block, unit: float) -> Block:
+    return block if block.freq is None or unit == 1 else block._replace(freq=block.freq / unit)
+
+
 def make_block(x: Array, y: Array, weights: RowWeights) -> Block:
     root = np.sqrt(weights["var_weights"]) if "var_weights" in weights else None
-    return Block(x, y, weights.get("freq_weights"), root, weights.get("leverage"))
+    return Block(x, y, frequencies(weights), root, weights.get("leverage"))
 
 
 def read_weights(source: per_row.RowSource, given: dict[str, Any], needed: Array | None) -> RowWeights:
@@ -172,7 +180,8 @@ def from_arrays(
         if not (keep := complete_rows(named, weights, source.index, missing)).all():
             block, positions = block.take(keep), np.flatnonzero(keep)
             profile = profile_of(block)
-    n_missing = len(x) - len(block.x)
+    profile, unit = profile.settled(weights)
+    block, n_missing = rescaled(block, unit), len(x) - len(block.x)
     check_count(profile.nobs, x.shape[1], n_missing)
     layout = lay_out(profile, names, y_name, source.index is not None, len(block.x), n_missing)
     return MemoryDataset(

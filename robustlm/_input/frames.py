@@ -11,7 +11,7 @@ import pandas as pd
 from .._core import Array, Block
 from .._support import warn
 from . import columns
-from .arrays import RowWeights, check_count, make_block, profile_of, read_weights
+from .arrays import RowWeights, check_count, frequencies, make_block, profile_of, read_weights, rescaled
 from .dataset import MemoryDataset
 from .formula.design import Design, Seen, build, check_values
 from .formula.expressions import Stateful
@@ -165,11 +165,11 @@ def from_formula(
         {name: value if chosen is None else value.take(chosen, 0) for name, value in tables.items()}
     )
 
-    learner = Learner({}, frame.index, None, weights.get("freq_weights"))
+    learner = Learner({}, frame.index, None, frequencies(weights), "sampling_weights" in weights)
     evaluation, keep = evaluate(formula, frame, weights, missing, learner)
     fitted = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])
     if learner.used and fitted.any() and not fitted.all():  # now that we know the rows of the fit, learn from them
-        learner = Learner({}, frame.index, fitted, learner.freq)
+        learner = Learner({}, frame.index, fitted, learner.freq, learner.sampled)
         evaluation, keep = evaluate(formula, frame, weights, missing, learner)
 
     def replay(index: pd.Index) -> Stateful:
@@ -181,8 +181,8 @@ def from_formula(
     design = survey.design(formula, learner.states, varying, "freq_weights" in weights)
     block = fill(formula, design, evaluation, keep, weights, frame.index)
     positions = chosen if keep.all() else np.flatnonzero(keep) if chosen is None else chosen[keep]
-    profile = profile_of(block)
+    profile, unit = profile_of(block).settled(weights)
     if not np.isfinite(profile.checksum).all():  # a product of finite factors can overflow
         for name, values in zip(design.names, block.x.T, strict=True):
             columns.refuse_infinite(name, values, frame.index[keep])
-    return MemoryDataset(survey.layout(formula, design, profile), design, block, source, positions)
+    return MemoryDataset(survey.layout(formula, design, profile), design, rescaled(block, unit), source, positions)

@@ -1,8 +1,8 @@
 """What is known about a data set's columns, and the pass over its rows that finds it out."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from .._core import Array, Block
 from .._core.linalg import cross
 from .._core.threads import serial_blas
+from .._support import warn
 
 MOST_COLUMNS = 5_000
 
@@ -48,10 +49,13 @@ class Profile:
     nobs: float
     values: list[frozenset[Any]]
     checksum: Array  # not finite if any x is not
+    fractional: bool  # whether some frequency is not a whole number
+    sampled: bool = False
 
     @classmethod
     def of(cls, block: Block) -> "Profile":
-        return cls(len(block.x), block.nobs, [few_values(column) for column in block.x.T], checksum(block))
+        fractional = block.freq is not None and bool((np.abs(block.freq - block.freq.round()) > 1e-9).any())
+        return cls(len(block.x), block.nobs, [few_values(column) for column in block.x.T], checksum(block), fractional)
 
     @classmethod
     def merge(cls, parts: Sequence["Profile"]) -> "Profile":
@@ -61,7 +65,19 @@ class Profile:
             sum(part.nobs for part in parts),
             [values if len(values) < 3 else _MANY for values in joined],
             sum((part.checksum for part in parts[1:]), parts[0].checksum),
+            any(part.fractional for part in parts),
         )
+
+    def settled(self, weights: Collection[str]) -> tuple["Profile", float]:
+        """The profile once sampling weights, if any are among `weights`, have been divided by the second value."""
+        if "sampling_weights" in weights:
+            return replace(self, nobs=float(self.size), sampled=True), self.nobs / self.size if self.size else 1.0
+        if self.fractional:
+            warn(
+                "freq_weights are not all whole numbers, yet they count as repeated rows, so standard errors shrink as "
+                "they grow. For survey weights use sampling_weights; for precisions, var_weights."
+            )
+        return self, 1.0
 
 
 def checksum(block: Block) -> Array:
@@ -85,10 +101,15 @@ class Layout:
     continuous: list[int]  # columns that involve no factor and no two-valued variable
     factors: list[Factor]
     lazy: bool = False  # whether the rows are Dask's
+    sampled: bool = False  # whether `Block.freq` holds sampling weights, with a mean of 1
 
     @property
     def texts(self) -> list[str]:
         return [str(name) for name in self.names]
+
+    def counted(self, block: Block) -> Block:
+        """The rows as observations: a sampling weight does not make several of one."""
+        return block._replace(freq=None) if self.sampled else block
 
     def pick(self, positions: Any) -> list[Any]:
         return [self.names[j] for j in positions]
@@ -132,4 +153,5 @@ def lay_out(
         flat,
         continuous,
         [*factors, *two_valued],
+        sampled=profile.sampled,
     )

@@ -2,14 +2,15 @@
 
 from typing import Any
 
-from . import format_1
+from . import format_2
 from .plain_values import decode, encode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_MIGRATIONS = [format_2.migrate]  # from version 1 onwards
 
 
 def pack(kind: str, **parts: Any) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, "record": encode(format_1.KINDS[kind].write(parts))}
+    return {"format_version": FORMAT_VERSION, "record": encode(format_2.KINDS[kind].write(parts))}
 
 
 def unpack(kind: str, state: dict[str, Any]) -> dict[str, Any]:
@@ -18,4 +19,7 @@ def unpack(kind: str, state: dict[str, Any]) -> dict[str, Any]:
             f"This result was saved by a newer robustlm, in format version {state['format_version']}; this one reads "
             f"up to version {FORMAT_VERSION}. Upgrade robustlm to open it."
         )
-    return dict(format_1.KINDS[kind].read(decode(state["record"])))
+    record = decode(state["record"])
+    for migrate in _MIGRATIONS[state["format_version"] - 1 :]:
+        migrate(kind, record)
+    return dict(format_2.KINDS[kind].read(record))

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._choices.norms import LeastSquares
 from .._core import Block
 from .._estimation.estimators import ESTIMATORS, Choices
 from .._estimation.fitted import FittedPlane, RegressionFit
@@ -54,7 +53,7 @@ def _design_fields(design: Design) -> dict[str, Any]:
     return {**vars(design), **vars(design.evaluator), "lookups": lookups}
 
 
-_DESIGN = Record(
+DESIGN = Record(
     _design,
     "formula names levels not_row_wise outside lookups columns scope",
     states=_STATES,
@@ -90,15 +89,14 @@ def _dataset(layout: Layout, design: Design | None, rows: dict[str, Any] | None)
     return MemoryDataset(layout, design, block, source, rows["positions"])
 
 
-_PARTS = Record(
-    _dataset,
-    "rows",
-    layout=LAYOUT,
-    design=optional(Codec(lambda design: _DESIGN.write(_design_fields(design)), _DESIGN.read)),
-)
-# It is written from a data set and the `groups` of its fit, whose columns are kept.
-DATA = Codec(lambda pair: _PARTS.write({**vars(pair[0]), "rows": _write_rows(*pair)}), _PARTS.read)
+def data_codec(layout: Record, design: Record) -> Codec:
+    """It writes a pair: a data set, and the `groups` of its fit, whose columns are kept."""
+    formula = Codec(lambda value: design.write(_design_fields(value)), design.read)
+    parts = Record(_dataset, "rows", layout=layout, design=optional(formula))
+    return Codec(lambda pair: parts.write({**vars(pair[0]), "rows": _write_rows(*pair)}), parts.read)
 
+
+_DATA = data_codec(LAYOUT, DESIGN)
 _ESTIMATOR = Codec(lambda estimator: estimator.name, ESTIMATORS.__getitem__)
 _TROUBLES = each(as_tuple(Record(Trouble, "flag message")))
 _COLUMNS = Record(LeverageColumns, "positions add_constant")
@@ -108,7 +106,7 @@ _LEVERAGE = Record(LeverageFit, "kind transform n_iter converged", columns=_COLU
 def _regression_fit(plane: FittedPlane, **fields: Any) -> RegressionFit:
     """This format tells the rule for the scale by its label alone."""
     by_mad = fields["scale_label"] == "MAD"
-    classical = by_mad and isinstance(plane.norm, LeastSquares) and plane.estimator.plain_loss
+    classical = by_mad and plane.least_squares
     return RegressionFit(plane, classical=classical, **fields)
 
 
@@ -132,11 +130,11 @@ SCATTER = Record(
 )
 _CHOICES = Record(Choices, "norm by_name leverage weights_given prior_weights", estimator=_ESTIMATOR)
 _STATISTICS = Record(FitStatistics, "downweighted below_half rejected rsquared obs_variance")
-MODEL = Record(dict, "", data=DATA, choices=_CHOICES)
+MODEL = Record(dict, "", data=_DATA, choices=_CHOICES)
 KINDS = {
     "model": MODEL,
     "regression": Record(
         dict, "use_t", model=MODEL, fitted=FITTED, inference=INFERENCE, tally=("statistics", _STATISTICS)
     ),
-    "scatter": Record(dict, "outliers passes", data=DATA, fit=SCATTER),
+    "scatter": Record(dict, "outliers passes", data=_DATA, fit=SCATTER),
 }

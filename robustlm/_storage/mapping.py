@@ -31,6 +31,10 @@ class Record:
         self.make, given = make, {**dict.fromkeys(plain.split(), PLAIN), **others}
         self.fields = {key: spec if type(spec) is tuple else (key, spec) for key, spec in given.items()}
 
+    def extended(self, plain: str = "", make: Callable[..., Any] | None = None, **others: Any) -> "Record":
+        """The record of a later format, which adds or redeclares some keys."""
+        return Record(make or self.make, plain, **{**self.fields, **others})
+
     def write(self, value: Any) -> Any:
         get = value.__getitem__ if isinstance(value, dict) else value.__getattribute__
         return {key: codec.write(get(field)) for key, (field, codec) in self.fields.items()}

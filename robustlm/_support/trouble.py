@@ -17,6 +17,8 @@ _CATEGORIES: dict[str, type[Warning]] = {
     "nonpositive_variance": sm_exceptions.EstimationWarning,
     "full_leverage": sm_exceptions.EstimationWarning,
     "covariance_repaired": sm_exceptions.EstimationWarning,
+    "rejected_leverage": sm_exceptions.EstimationWarning,
+    "few_clusters": sm_exceptions.EstimationWarning,
     "level_rejected": sm_exceptions.EstimationWarning,
 }
 

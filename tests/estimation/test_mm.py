@@ -36,12 +36,6 @@ def test_a_cluster_is_found_where_no_random_start_is_clean():
     assert not result.weights[:180].any()
 
 
-def test_the_summary_says_when_h1_counts_rejected_leverage():
-    result = RobustLM(*with_cluster(100, 4, 0.3, 0), estimator="mm").fit()
-    assert "Note: Rejected rows" in str(result.summary())
-    assert "Note" not in str(result.get_robustcov_results("HC3").summary())
-
-
 def test_mm_is_deterministic_and_leaves_the_global_random_state():
     y, x = arrays()
     fits = []

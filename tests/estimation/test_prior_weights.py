@@ -5,12 +5,14 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM
-from tests.helpers import ESTIMATORS, arrays, frame, same_fit
+from tests.helpers import ESTIMATORS, arrays, few_clusters, frame, rejected_leverage, same_fit
+
+pytestmark = [few_clusters, rejected_leverage]
 
 each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
 COVARIANCES = [
     ("H1", {}), ("average", {}), ("HC1", {}), ("HC3", {}), ("HAC", {"maxlags": 2}),
-    ("cluster", {"groups": "firm"}),
+    ("cluster", {"groups": "firm"}), ("CR3", {"groups": "firm"}),
 ]  # fmt: skip
 
 
@@ -27,7 +29,7 @@ def test_frequency_weights_equal_repeated_rows(estimator, rule, formula):
         same_fit(
             weighted.get_robustcov_results(cov_type, **keywords), repeated.get_robustcov_results(cov_type, **keywords)
         )
-    for name in ("nobs", "df_resid", "rsquared", "rsquared_adj", "fvalue", "scale_constant"):
+    for name in ("nobs", "df_resid", "rsquared", "rsquared_adj", "fvalue", "scale_constant", "design_scale"):
         assert_allclose(getattr(weighted, name), getattr(repeated, name), rtol=1e-6)
     assert_allclose(weighted.rfpe(), repeated.rfpe(), rtol=1e-6)
     assert [row[2:] for row in weighted.summary().tables[0].data[:5]] == [

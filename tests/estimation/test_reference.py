@@ -6,7 +6,9 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM, leverage, norms, param_cov, scale
-from tests.helpers import arrays, dataset, reference
+from tests.helpers import arrays, dataset, few_clusters, reference, rejected_leverage
+
+pytestmark = [few_clusters, rejected_leverage]
 
 NAG = reference("nag")
 NORMS = {"huber": norms.Huber, "hampel": norms.Hampel, "bisquare": norms.Bisquare}

@@ -5,7 +5,9 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM, norms, param_cov
-from tests.helpers import ESTIMATORS, arrays, dataset, frame, same_fit, standardised
+from tests.helpers import ESTIMATORS, arrays, dataset, few_clusters, frame, same_fit, standardised
+
+pytestmark = few_clusters
 
 
 def schweppe_averages(norm, resid, w):
@@ -82,7 +84,7 @@ def test_least_squares_sandwiches_are_those_of_ols(cov_type, n):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_get_robustcov_results_equals_a_new_fit(estimator):
     model = RobustLM.from_formula("y ~ x + z", frame(), estimator=estimator)
-    first = model.fit()
+    first = model.fit(cov_type="H1")
     second = first.get_robustcov_results("cluster", groups="firm")
     same_fit(second, model.fit(cov_type="cluster", cov_kwds={"groups": "firm"}), 1e-13)
     assert (first.cov_type, second.cov_type, second.df_resid_inference) == ("H1", "cluster", 14)

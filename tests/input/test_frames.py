@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from robustlm import RobustLM
 from robustlm.robust_cov import RobustCov
-from tests.helpers import arrays, dataset, frame, same_fit
+from tests.helpers import arrays, dataset, few_clusters, frame, same_fit
+
+pytestmark = few_clusters
 
 
 def whole_numbers():

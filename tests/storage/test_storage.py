@@ -14,7 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from robustlm import RobustLM, RobustLMResults, leverage, norms, param_cov, scale
 from robustlm._input.formula.transforms import STATE_KEYS
 from robustlm.robust_cov import Custom, Minimax, RobustCov, RobustCovResults
-from tests.helpers import CRIME, ESTIMATORS, arrays, dataset, frame, same_fit
+from tests.helpers import CRIME, ESTIMATORS, arrays, dataset, few_clusters, frame, rejected_leverage, same_fit
+
+pytestmark = [few_clusters, rejected_leverage]
 
 SAVED = Path(__file__).parent.parent / "saved"
 FORMULA = "y ~ bs(x, df=4) + np.log(z) + C(g, Sum) + center(z):pd.cut(firm, [-1, 7, 20])"
@@ -47,7 +49,7 @@ def test_a_result_comes_back_whole(estimator, tmp_path):
             loaded.get_prediction(data).summary_frame(), result.get_prediction(data).summary_frame()
         )
     same_fit(loaded.get_robustcov_results("cluster", groups="firm"), result)
-    same_fit(loaded.get_robustcov_results("H1"), copied(model).fit())
+    same_fit(loaded.get_robustcov_results("H1"), copied(model).fit(cov_type="H1"))
     assert loaded.t_test_pairwise("C(g, Sum)").contrast_labels == ["b-a", "c-a", "c-b"]
 
 
@@ -222,3 +224,11 @@ def test_every_key_that_formulaic_learns_is_translated():
 )
 def test_a_class_opens_under_the_path_that_old_pickles_name(module, name, now):
     assert pickle.loads(f"crobustlm.{module}\n{name}\n.".encode()) is type(now())
+
+
+def test_a_version_1_result_finds_its_design_scale_from_the_rows_or_falls_back_on_sigma():
+    with_rows, without = (RobustLMResults.load(SAVED / f"{name}-v1.pickle") for name in ("regression", "transforms"))
+    assert_allclose(with_rows.design_scale, version_1_regression().design_scale, rtol=1e-6)
+    assert without.design_scale == without.scale and without.cov_type == "H1"
+    assert_allclose(without.bse.iloc[:2], [0.7956420000960058, 1.3275921227933167])
+    assert_allclose(without.get_prediction(frame()[:2]).se_obs, [1.2692708803829413, 1.2834767681711203])

@@ -33,6 +33,7 @@ class ColumnReader:
     response: str | None
     weights: list[str]
     missing: str
+    unit: float = 1.0  # the mean of the sampling weights
 
     @property
     def needed(self) -> list[Any]:
@@ -45,7 +46,8 @@ class ColumnReader:
             y = arrays.read_response(partition[OURS + "endog"].rename(self.response))[0]
         named = [(self.response, y), *zip(self.names, x.T, strict=True)]
         keep = arrays.complete_rows(named, weights, partition.index, self.missing)
-        return arrays.make_block(x, y, weights).take(slice(None) if keep.all() else keep), keep
+        block = arrays.make_block(x, y, weights).take(slice(None) if keep.all() else keep)
+        return arrays.rescaled(block, self.unit), keep
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class FormulaReader:
     weights: list[str]
     missing: str
     design: Design | None = None
+    unit: float = 1.0  # the mean of the sampling weights
 
     @property
     def needed(self) -> list[Any]:
@@ -74,7 +77,8 @@ class FormulaReader:
         if not len(partition):
             return Block(np.empty((0, len(self.design.names))), np.empty(0)), np.empty(0, dtype=bool)
         evaluation, keep, weights = self._evaluate(partition, self.learner(partition.index))
-        return frames.fill(self.formula, self.design, evaluation, keep, weights, partition.index), keep
+        block = frames.fill(self.formula, self.design, evaluation, keep, weights, partition.index)
+        return arrays.rescaled(block, self.unit), keep
 
     def survey(self, partition: pd.DataFrame, trial_rows: int) -> tuple[frames.Survey, list[pd.DataFrame]] | None:
         """What a partition shows, and a few of its rows on which to try the expressions."""
@@ -96,7 +100,8 @@ class FormulaReader:
 
         _, keep, weights = self._evaluate(partition, note)
         keep = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])
-        return found, keep, weights.get("freq_weights", np.ones(len(keep)))
+        freq = arrays.frequencies(weights)
+        return found, keep, np.ones(len(keep)) if freq is None else freq
 
     def transform_sum(self, partition: pd.DataFrame, key: str, function: Any) -> Any:
         if not len(partition):
@@ -136,10 +141,12 @@ def learn(reader: FormulaReader, partitions: Any, on_pass: Callable[[], object])
     texts = Counter(map(transforms.text_of, described[0]))
     if several := [text for text, count in texts.items() if count > 1]:
         raise refusal(several, "it holds more than one transform that learns from the data")
-    states = {}
+    states, sampled = {}, "sampling_weights" in reader.weights
     for key, (transform, args, kwargs, numeric) in described[0].items():
         with np.errstate(all="ignore"):
-            states[key] = transforms.from_sums(transform, args, kwargs, partial(total, key)) if numeric else None
+            states[key] = (
+                transforms.from_sums(transform, args, kwargs, partial(total, key), sampled) if numeric else None
+            )
         if states[key] is None:
             raise refusal([transforms.text_of(key)], "what it learns from the data is not a sum over rows")
     return states

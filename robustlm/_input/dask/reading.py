@@ -129,9 +129,6 @@ class DaskDataset(Dataset):
         )
 
     def column(self, name: str) -> Any:
-        reads = {"freq": "freq_weights", "root": "var_weights", "lev": "leverage"}
-        if name in reads and reads[name] not in self.reader.weights:
-            return None
         return self.per_row(attrgetter(name), self.layout.texts if name == "x" else None)
 
 
@@ -174,7 +171,8 @@ def from_formula(
     reader = replace(reader, design=design)
     _, _, profiles = sum_partitions(partitions, partial(_profile, reader=reader))
     survey.check_count(len(profiles), 0)
-    profile = Profile.merge(profiles)
+    profile, unit = Profile.merge(profiles).settled(given)
+    reader = replace(reader, unit=unit)
     layout = survey.layout(formula, design, profile)
     return DaskDataset(
         replace(layout, lazy=True), design, frame, reader, profile.size, lambda value: value, None, next(passes) + 2
@@ -218,7 +216,9 @@ def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: str, argu
         frame = _attach(frame, name, prepare(value))
     reader = ColumnReader(names, response, list(given), missing)
     n_rows, n_missing, profiles = sum_partitions(_selected(frame, reader.needed), partial(_profile, reader=reader))
-    arrays.check_count(sum(profile.nobs for profile in profiles), len(names), n_missing)
-    profile = Profile.merge(profiles)
+    arrays.check_count(len(profiles), 0, n_missing)
+    profile, unit = Profile.merge(profiles).settled(given)
+    arrays.check_count(profile.nobs, len(names), n_missing)
+    reader = replace(reader, unit=unit)
     layout = lay_out(profile, names if chunks is None else None, response or "", chunks is None, n_rows, n_missing)
     return DaskDataset(replace(layout, lazy=True), None, frame, reader, profile.size, prepare, chunks, 1)

@@ -43,6 +43,7 @@ class Learner:
     index: pd.Index
     rows: Array | None = None  # a mask of the rows to learn from
     freq: Array | None = None
+    sampled: bool = False  # whether `freq` holds sampling weights
     used: list[str] = field(default_factory=list)
 
     def __call__(self, key: str, transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -71,10 +72,12 @@ class Learner:
     def _learn(self, key: str, transform: Any, args: Any, kwargs: Any, x: Array, usable: Array) -> State:
         if self.freq is not None:
             freq = np.nan_to_num(self.freq[usable])
-            state = from_sums(transform, args[1:], kwargs, lambda function: function(x, freq))
+            state = from_sums(transform, args[1:], kwargs, lambda function: function(x, freq), self.sampled)
             if state is not None:
                 return state
-            if freq.sum() > _MOST_REPEATS or (freq % 1).any():
+            if self.sampled:  # where the knots of a spline lie is a matter of taste, so each row may count once
+                freq = np.ones(len(x))
+            elif freq.sum() > _MOST_REPEATS or (freq % 1).any():
                 raise ValueError(
                     f"{text_of(key)!r} cannot learn from these freq_weights. Give a spline its knots=, or compute the "
                     "transform beforehand."
@@ -118,14 +121,23 @@ def _spread(result: Any, present: Array) -> Any:
     return full if metadata is None else FactorValues(full, metadata=metadata)
 
 
-def from_sums(transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any], total: Total) -> State | None:
+def from_sums(
+    transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any], total: Total, sampled: bool
+) -> State | None:
     """The state of one of formulaic's transforms from sums over the rows, or None if sums do not give it."""
     name = next((name for name in _FROM_SUMS if TRANSFORMS[name] is transform), None)
     if name is None:
         return None
+    if sampled:
+        total = _at_mean_of_one(total)
     bound = inspect.signature(transform).bind(None, *args, **kwargs)
     bound.apply_defaults()
     return _FROM_SUMS[name](bound.arguments, total, lambda x, state: transform(x, *args, **kwargs, _state=state))
+
+
+def _at_mean_of_one(total: Total) -> Total:
+    count, mass = total(lambda x, freq: (np.count_nonzero(freq), freq.sum()))
+    return lambda function: total(lambda x, freq: function(x, freq * (count / mass)))
 
 
 def _mean(total: Total) -> tuple[float, float]:

@@ -14,7 +14,9 @@ from numpy.testing import assert_allclose
 from robustlm import RobustLM, norms
 from robustlm._input.dask import rows as dask_rows
 from robustlm.robust_cov import Bisquare, RobustCov, Tyler
-from tests.helpers import ESTIMATORS, arrays, frame, mad_scale
+from tests.helpers import ESTIMATORS, arrays, few_clusters, frame, mad_scale
+
+pytestmark = few_clusters
 
 FORMULA = "y ~ center(x) + poly(z, 2) + g"
 
@@ -89,14 +91,21 @@ def test_prior_weights_and_every_scale(data, estimator, rule):
 
 def test_every_covariance_and_report(data):
     lazy, eager = both(data, "y ~ x + bs(z, knots=[2, 3]) + g", M=norms.Custom(np.tanh))
-    keywords = {"cluster": {"groups": ["firm", "year"]}, "HAC": {"maxlags": 7}}
-    for name in ("fH", "H2", "H3", "average", "observed", "HC1", "HC3", "HAC"):
+    keywords = {"CR3": {"groups": "firm"}, "HAC": {"maxlags": 7}}
+    for name in ("fH", "H2", "H3", "average", "observed", "HC1", "HC3", "HAC", "weighted", "CR3"):
         agree(*(result.get_robustcov_results(name, **keywords.get(name, {})) for result in (lazy, eager)))
     assert_allclose([lazy.rsquared, lazy.fvalue, lazy.rfpe()], [eager.rsquared, eager.fvalue, eager.rfpe()], rtol=1e-6)
     assert "Data Passes" in str(lazy.summary())
     loaded = pickle.loads(pickle.dumps(lazy))
     assert str(loaded.summary()) == str(lazy.summary())
     assert_allclose(loaded.predict(data[:5]), eager.predict(data[:5]), rtol=1e-6)
+
+
+def test_sampling_weights_and_the_design_scale(data):
+    lazy, eager = both(data, "y ~ scale(x) + g", {"scale_est": "design"}, estimator="mm", sampling_weights="v")
+    agree(lazy, eager)
+    assert lazy.cov_type == "HC1"
+    assert_allclose(pickle.loads(pickle.dumps(lazy)).design_scale, eager.design_scale, rtol=1e-5)
 
 
 def test_two_way_clusters_subsets_and_the_tau_test(data):

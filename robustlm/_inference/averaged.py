@@ -1,0 +1,135 @@
+"""Covariances for errors that are alike: ψ² and, but for H2 and H3, ψ′ are averaged over the rows."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._choices.norm import relative_weights
+from .._core import Array, Block, residuals
+from .._core.linalg import invert
+from .._core.order import median_of
+from .._estimation.fitted import WorkingFit
+from .._support import Trouble
+from .covariance import Covariance, CovarianceRequest, Diagonals, observed_diagonals, sandwich, undefined
+from .schweppe_averages import schweppe_averages
+
+_ZERO_CORRECTION = Trouble(
+    "zero_correction",
+    "The correction factor of the covariance is zero or undefined: psi, or the mean of its derivative, vanishes "
+    "at these residuals. Standard errors are NaN. The scale may be too small, or the norm too tightly tuned.",
+)
+
+
+class _Moments(NamedTuple):
+    """Sums over the rows of ψ′, ψ′² and ψ²."""
+
+    slope: float
+    slope_square: float
+    score_square: float
+
+    @classmethod
+    def of(cls, fit: WorkingFit, block: Block, t: Array) -> "_Moments":
+        slope, score = fit.norm.psi_deriv(t), fit.norm.psi(t)
+        weighted = block.weigh(slope)
+        return cls(float(weighted.sum()), float(weighted @ slope), float(block.weigh(score) @ score))
+
+    @property
+    def usable(self) -> bool:
+        return self.slope > 0 and self.score_square > 0
+
+    def k(self, fit: WorkingFit) -> float:
+        """Huber's K = 1 + (k/n)·var ψ′ / (mean ψ′)²."""
+        return 1 + fit.rank * (self.slope_square / self.slope**2 - 1 / fit.basis.nobs)
+
+
+class _Averages(NamedTuple):
+    moments: _Moments
+    diagonals: Diagonals
+    grams: list[Array]  # XᵀDX and XᵀPX; then both again, with each row times its weight g over the mean g
+    mean_weight: float
+
+
+def _plain(fit: WorkingFit) -> _Averages:
+    basis, n = fit.basis, fit.basis.nobs
+
+    def sums(block: Block) -> tuple[_Moments, float, Array]:
+        t = fit.t(block)
+        g = relative_weights(fit.norm, t)
+        return _Moments.of(fit, block, t), block.total(g), block.gram(g)
+
+    def diagonals(block: Block) -> tuple[Array, Array]:
+        return np.full(len(block.x), d), np.full(len(block.x), p)
+
+    moments, total, kept = basis.rows.sum(sums)
+    d, p, mean = moments.slope / n, moments.score_square / n, total / n or 1.0
+    return _Averages(moments, diagonals, [basis.gram * d, basis.gram * p, kept * (d / mean), kept * (p / mean)], mean)
+
+
+def _leveraged(fit: WorkingFit) -> _Averages:
+    basis, n = fit.basis, fit.basis.nobs
+    assert basis.sample.lev is not None
+    unit = fit.scale
+    if fit.weighting.schweppe:
+        averages = schweppe_averages(basis.rows, lambda block: residuals(block, fit.coefs) / fit.scale, fit.norm)
+        # D allows for a row's leverage already, so the discount is for the size of its residual alone.
+        unit *= median_of(basis.sample.lev, basis.sample.freq)
+
+    def shapes(block: Block) -> tuple[Array, Array]:
+        assert block.lev is not None
+        return averages(block.lev) if fit.weighting.schweppe else (block.lev, block.lev**2)
+
+    def sums(block: Block) -> tuple[_Moments, float, tuple[Array, ...]]:
+        (d, p), g = shapes(block), relative_weights(fit.norm, residuals(block, fit.coefs) / unit)
+        return _Moments.of(fit, block, fit.t(block)), block.total(g), tuple(map(block.gram, (d, p, d * g, p * g)))
+
+    moments, total, grams = basis.rows.sum(sums)
+    d, p = (1.0, 1.0) if fit.weighting.schweppe else (moments.slope / n, moments.score_square / n)
+    mean = total / n or 1.0
+    factors = (d, p, d / mean, p / mean)
+
+    def diagonals(block: Block) -> tuple[Array, Array]:
+        first, second = shapes(block)
+        return first * d, second * p
+
+    return _Averages(moments, diagonals, [gram * factor for gram, factor in zip(grams, factors, strict=True)], mean)
+
+
+def average(
+    fit: WorkingFit, request: CovarianceRequest, k_power: int | None = None, weighted: bool = False
+) -> Covariance:
+    """D and P from means over all the residuals; with `k_power`, times n/(n − k) and that power of K.
+
+    If it is `weighted`, a row's spread in x counts only as far as its robustness weight says.
+    """
+    moments, diagonals, grams, mean_weight = _plain(fit) if fit.basis.sample.lev is None else _leveraged(fit)
+    bread, meat, kept_bread, kept_meat = grams
+
+    def discounted(block: Block) -> tuple[Array, Array]:
+        (d, p), g = diagonals(block), relative_weights(fit.norm, fit.t(block)) / mean_weight
+        return d * g, p * g
+
+    if not moments.usable:
+        return undefined(fit, request.name, diagonals, _ZERO_CORRECTION)
+    factor = 1.0 if k_power is None else fit.small_sample * moments.k(fit) ** k_power
+    if weighted:
+        return sandwich(fit, request.name, discounted, kept_bread, kept_meat * factor, 0.0)
+    result = sandwich(fit, request.name, diagonals, bread, meat * factor, 0.0)
+    inverse, lost = invert(kept_bread)
+    if lost.size:  # every row in some direction is rejected
+        inverse, kept_meat = invert(kept_bread + 1e-6 * bread)[0], kept_meat + 1e-6 * meat
+    result.discounted = fit.scale * inverse @ kept_meat @ inverse * (factor * fit.scale)
+    return result
+
+
+def huber(fit: WorkingFit, request: CovarianceRequest, sandwiched: bool) -> Covariance:
+    """Huber's H2 and H3, which take the observed XᵀDX."""
+    basis, diagonals = fit.basis, partial(observed_diagonals, fit)
+    moments, bread = basis.rows.sum(
+        lambda block: (_Moments.of(fit, block, fit.t(block)), block.gram(diagonals(block)[0]))
+    )
+    if not moments.usable:
+        return undefined(fit, request.name, diagonals, _ZERO_CORRECTION)
+    k, power = moments.k(fit), moments.score_square / fit.df_resid
+    meat = basis.gram * (power / k) if sandwiched else bread * (k * power * basis.nobs / moments.slope)
+    return sandwich(fit, request.name, diagonals, bread, meat, power)

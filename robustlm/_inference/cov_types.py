@@ -1,0 +1,65 @@
+"""The table of covariances, and the one that a `cov_type` asks for."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+from .._estimation.estimators import Estimator, names_with
+from .._estimation.fitted import WorkingFit
+from .._support import checks, quoted
+from . import averaged, sandwiches
+from .covariance import Covariance, CovarianceRequest, observed_diagonals, undefined
+
+
+class _Method(NamedTuple):
+    compute: Callable[[WorkingFit, CovarianceRequest], Covariance]
+    sandwich: bool = False  # whether it takes each row's own score, as sampling weights need
+    keyword: str | None = None  # the entry of cov_kwds that it needs
+    plain_loss: bool = False  # whether it needs an estimator that has one
+
+
+_METHODS = {
+    "H1": _Method(partial(averaged.average, k_power=2)),
+    "fH": _Method(partial(averaged.average, k_power=1)),
+    "weighted": _Method(partial(averaged.average, k_power=2, weighted=True), plain_loss=True),
+    "H2": _Method(partial(averaged.huber, sandwiched=False), plain_loss=True),
+    "H3": _Method(partial(averaged.huber, sandwiched=True), plain_loss=True),
+    "average": _Method(averaged.average),
+    "observed": _Method(sandwiches.observed, True),
+    "HC0": _Method(sandwiches.observed, True),
+    "HC1": _Method(partial(sandwiches.observed, corrected=True), True),
+    "HC3": _Method(sandwiches.hc3, True),
+    "cluster": _Method(sandwiches.cluster, True, "groups"),
+    "CR3": _Method(sandwiches.jackknife, True, "groups"),
+    "HAC": _Method(sandwiches.hac, True, "maxlags"),
+}
+
+
+def check_covariance(cov_type: Any, cov_kwds: Any, estimator: Estimator, sampled: bool = False) -> CovarianceRequest:
+    fallback = None
+    if cov_type is None:
+        cov_type, fallback = ("HC1", None) if sampled else (estimator.default_cov, estimator.fallback_cov)
+    name = checks.choice("cov_type", cov_type, _METHODS)
+    method = _METHODS[name]
+    if method.plain_loss and not estimator.plain_loss:
+        raise ValueError(
+            f"cov_type={name!r} is defined for the estimators {names_with('plain_loss')} only; got {estimator.name!r}."
+        )
+    if sampled and not method.sandwich:
+        allowed = quoted([other for other, entry in _METHODS.items() if entry.sandwich])
+        raise ValueError(f"cov_type={name!r} does not hold under sampling_weights. Use a sandwich: {allowed}.")
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise TypeError(f"cov_kwds must be a dict; got {cov_kwds!r}.")
+    given, needed = dict(cov_kwds or {}), method.keyword
+    if unknown := [key for key in given if key != needed]:
+        takes = f"only {needed!r}" if needed else "none"
+        raise ValueError(f"Unknown cov_kwds {quoted(unknown)}: cov_type={name!r} takes {takes}.")
+    if needed and given.get(needed) is None:
+        raise ValueError(f"cov_type={name!r} needs {needed!r}: give cov_kwds={{{needed!r}: ...}}.")
+    return CovarianceRequest(name, given.get("groups"), checks.whole("maxlags", given.get("maxlags", 0), 0), fallback)
+
+
+def compute_covariance(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
+    if fit.scale == 0:  # the fit has said so already
+        return undefined(fit, request.name, partial(observed_diagonals, fit))
+    return _METHODS[request.name].compute(fit, request)
