@@ -1,4 +1,4 @@
-"""Murder rates in the US states: least squares against a bounded-influence fit.
+"""Murder rates in the US states: least squares against an MM fit.
 
 The District of Columbia lies far from the states in its share of single-parent families, and far above their
 trend. It pulls least squares so hard that more schooling appears to mean more murder.
@@ -13,7 +13,7 @@ from robustlm import RobustLM
 data = sm.datasets.statecrime.load_pandas().data
 formula = "murder ~ poverty + hs_grad + single + urban"
 
-result = RobustLM.from_formula(formula, data, estimator="schweppe").fit()
+result = RobustLM.from_formula(formula, data, estimator="mm").fit()
 print(result.summary())
 
 print("\nThe rows that fit worst:")
@@ -23,6 +23,6 @@ print("\nCoefficients beside least squares:")
 beside = {
     "OLS": smf.ols(formula, data).fit().params,
     "OLS without DC": smf.ols(formula, data.drop("District of Columbia")).fit().params,
-    "Schweppe": result.params,
+    "MM": result.params,
 }
 print(pd.DataFrame(beside).round(3))

@@ -21,6 +21,7 @@ OURS = ["m", "mallows", "schweppe", "mm"]
 METHODS = ["OLS", "RLM", *OURS]
 SIZES = [30, 200]
 CLUSTERS = {"10 equal clusters": [20] * 10, "12 unequal clusters": range(5, 61, 5), "40 equal clusters": [5] * 40}
+FLAGS = ["influential_rows", "rejected_leverage", "level_rejected", "single_row_level", "not_converged"]
 REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
 
 
@@ -180,7 +181,27 @@ def tests() -> None:
     show("True models that the Wald test of all slopes rejects at n = 100, %", heading, rows)
 
 
-SECTIONS = {section.__name__: section for section in (efficiency, bias, coverage, tests)}
+def flagged(case: str, n: int, k: int, seed: int) -> list[list[bool]]:
+    y, x, _ = draw(case, n, k, seed)
+    raised = [RobustLM(y, x, estimator=name).fit().flags for name in OURS]
+    return [[flag in flags for flags in raised] for flag in FLAGS] + [
+        [bool(set(flags) - set(FLAGS)) for flags in raised]
+    ]
+
+
+def alarms() -> None:
+    cases = [
+        (case, n, 4) for case in ("normal", "lognormal x", "t3 x", "contaminated", "heteroscedastic") for n in SIZES
+    ]
+    cases += [("a factor", 40, 6), ("normal", 100, 25)]
+    rows = [
+        [*case, *(f"{rate:.1f}" for rate in 100 * run(flagged, *case, share=0.25).mean(axis=0).max(axis=1))]
+        for case in cases
+    ]
+    show("False alarms, %", ["data", "n", "k", *(f"`{flag}`" for flag in FLAGS), "any other"], rows)
+
+
+SECTIONS = {section.__name__: section for section in (efficiency, bias, coverage, tests, alarms)}
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(initializer=quietly) as POOL:

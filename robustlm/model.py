@@ -22,7 +22,8 @@ from ._core import Array
 from ._estimation import regression
 from ._estimation.estimators import Choices, check_choices
 from ._inference.cov_types import check_covariance
-from ._inference.doubts import rejected_levels
+from ._inference.influential_rows import influential_rows
+from ._inference.level_doubts import level_doubts
 from ._inference.standard_errors import infer
 from ._input import read
 from ._input.dataset import Dataset
@@ -191,7 +192,6 @@ class RobustLM(Model):  # type: ignore[misc]
         request = check_covariance(cov_type, cov_kwds, self._choices.estimator, layout.sampled)
         options = regression.Options(
             check_scale(scale_est, self._choices.estimator.s_start),
-            request.groups,
             None if start_params is None else checks.by_name("start_params", start_params, layout.names, layout.named),
             0.0 if start_scale is None else checks.positive("start_scale", start_scale),
             checks.positive("tol", tol),
@@ -199,12 +199,14 @@ class RobustLM(Model):  # type: ignore[misc]
         )
         use_t = checks.switch("use_t", use_t)
         with Monitor(callback, disp, progress, layout.n_rows * len(layout.names)) as monitor:
-            fitted, point = regression.fit(data, self._choices, options, monitor)
+            rows = data.rows(monitor.count_pass, request.groups, fitting=True)
+            fitted, point = regression.fit(data, rows, self._choices, options, monitor)
             monitor.stage = "covariance"
             inference = infer(point, request, layout, use_t)
-            if layout.factors:
-                levels = rejected_levels(data.rows(monitor.count_pass, fitting=True), fitted.plane, layout)
-                fitted = replace(fitted, troubles=fitted.troubles + levels)
+            monitor.stage = "checking the fit"
+            doubts = level_doubts(rows, fitted, layout)
+            doubts += influential_rows(data, rows, self._choices, options, fitted.plane, point)
+            fitted = replace(fitted, troubles=fitted.troubles + doubts)
         fitted.history["passes"] = data.passes + monitor.passes
         announce(fitted.troubles + inference.troubles)
         return RobustLMResults(self, fitted, inference)

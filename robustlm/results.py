@@ -13,6 +13,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from . import _storage
 from ._core import Array
+from ._core.design_scale import DesignScale
 from ._estimation.fitted import RegressionFit
 from ._inference import comparison, hypotheses, outliers, prediction, wald
 from ._inference.cov_types import check_covariance
@@ -166,9 +167,11 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
 
         It is `scale` for a result that was saved with neither it nor the rows.
         """
-        if isinstance(self._data, NoRows):
-            return self.scale
-        return find_design_scale(self._data, self._fitted.plane, self._inference.estimates).scale
+        return self.scale if isinstance(self._data, NoRows) else self._design.scale
+
+    @cached_property
+    def _design(self) -> DesignScale:
+        return find_design_scale(self._data, self._fitted, self._inference.estimates)
 
     # One value per row
 
@@ -281,7 +284,7 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
     @property
     def rsquared_adj(self) -> float:
         """`rsquared`, adjusted for the number of coefficients."""
-        return self._statistics.rsquared_adj(self.nobs, self._inference.estimates)
+        return self._statistics.rsquared_adj(self._fitted, self._inference.estimates)
 
     @property
     def fvalue(self) -> float:
@@ -594,14 +597,15 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         Returns
         -------
         DataFrame
-            ``sresid``, ``weights``, ``leverage_weights``, ``distance`` and ``class``, with the worst row first.
+            ``sresid``, ``weights``, ``leverage_weights``, ``distance``, ``class`` and ``studentized``, with the largest
+            residual first. The class rests on the studentized residual and the distance.
 
         Examples
         --------
         >>> int(result.outlier_table().index[0])
         20
         """
-        return outliers.outlier_table(self._data, self._fitted.plane)
+        return outliers.outlier_table(self._data, self._fitted.plane, self._design)
 
     def plot_diagnostics(self, axes: Sequence[Axes] | None = None, *, n_labels: int = 3) -> Figure:
         """Plot the residuals against fitted values, normal quantiles and distances, and the weights.
@@ -618,7 +622,7 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         matplotlib.figure.Figure
         """
         n_labels = checks.whole("n_labels", n_labels, 0)
-        table, limit = outliers.row_values(self._data, self._fitted.plane)
+        table, limit = outliers.row_values(self._data, self._fitted.plane, self._design)
         return plots.regression(table, limit, self._data.layout.n_rows, not self.scale, axes, n_labels)
 
     # Storage

@@ -15,6 +15,7 @@ from .._core import Array, bisquare
 from .._core.quadrature import chi_expectation
 from .._core.scatter import Equations, ScatterWeights
 from .._support import UserFunction, checks, user_functions
+from .calibration import corrections, cutoff_factor
 
 Pair = Callable[[Array], tuple[Array, Array]]
 
@@ -30,6 +31,9 @@ class Functions(NamedTuple):
 class Family(ABC):
     @abstractmethod
     def _functions(self, m: int) -> Functions: ...
+
+    def _cutoff_factor(self, n: float, m: int, alpha: float) -> float:
+        return 1.0
 
     def _equations(self, m: int, v: str) -> Equations:
         """Raises if they can have no solution."""
@@ -51,6 +55,11 @@ def scatter_functions(family: Family, m: int) -> Functions:
 
 def scatter_equations(family: Family, m: int, v: str) -> Equations:
     return family._equations(m, v)
+
+
+def distance_cutoff(family: Family, n: float, m: int, alpha: float) -> float:
+    """The distance that a share `alpha` of the n rows of a fit exceed, if they are normal."""
+    return float((special.chdtri(m, alpha) * family._cutoff_factor(n, m, alpha)) ** 0.5)
 
 
 def _clipped(label: str, low: float, high: float, cw: float) -> Functions:
@@ -195,6 +204,9 @@ class Bisquare(Family):
             return slope, slope
 
         return Functions(f"Bisquare(breakdown={self.breakdown:g})", values, slopes)
+
+    def _cutoff_factor(self, n: float, m: int, alpha: float) -> float:
+        return cutoff_factor(corrections("bisquare", self.breakdown, n, m), alpha)
 
     def _equations(self, m: int, v: str) -> Equations:
         """An S-estimate solves the same equations, with a v that holds mean ρ at its target (Lopuhaä 1989)."""

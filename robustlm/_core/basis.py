@@ -7,6 +7,7 @@ centred and orthogonalised by QR, so that every solver can rely on Gram matrices
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -19,6 +20,15 @@ from .types import Array
 _INFLATION = 1e5  # the Gram matrix keeps about 11 digits up to this variance inflation
 _DEPENDENT = 1e-13  # what is left of a dependent column, relative to the terms that cancel to give it
 _FAR = 1e4  # spreads from the centre, at which a row or an offset starts to cost digits
+
+
+class LoneRows(NamedTuple):
+    """Rows that a fit passes through whatever their y, each by a direction of θ that no other row sees."""
+
+    block: Block
+    directions: Array  # a column for each: it moves that row's fitted value by 1
+    null: Array  # as in `Basis`, for all the rows
+    dependent: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -39,6 +49,8 @@ class Basis:
     hidden: Array  # per unit of γ, the size of the terms that cancelled in making the working columns
     y_centre: float  # of the working y
     y_spread: float
+    raw: tuple[Block, Array]  # the sample and the Gram matrix in the original columns
+    lone: LoneRows | None = None  # rows that are not among `rows`, but for which θ allows
 
     @property
     def rank(self) -> int:
@@ -46,7 +58,7 @@ class Basis:
 
     def __getstate__(self) -> dict[str, object]:
         """A function that is sent to a cluster may close over the basis. It has no use for the sample."""
-        return {**vars(self), "sample": None}
+        return {**vars(self), "sample": None, "raw": None}
 
     def representative(self) -> MemoryRows:
         return representative(self.rows, self.sample, self.gram, self.fraction)
@@ -57,10 +69,10 @@ class Basis:
 
     def coefs(self, params: Array) -> Array:
         """The γ with the same fitted values as `params`."""
-        if not self.dependent:
+        if not self.dependent and self.lone is None:
             coefs: Array = np.linalg.solve(self.to_params, params - self.origin)
             return coefs
-        square = np.hstack([self.to_params, self.null])
+        square = np.hstack([self.to_params, self.null, *([self.lone.directions] if self.lone else [])])
         return np.linalg.solve(square, params - self.origin)[: self.rank]
 
 
@@ -99,7 +111,7 @@ def find_basis(rows: Rows, constant: int | None, *, resistant: bool = False, cen
         return _moments(scaled, constant is None), spread_rows(block, share(rows, sample_size(len(block.x.T))))
 
     (nobs, gram, sums), sample = rows.sum(survey)
-    width = len(gram)
+    width, raw = len(gram), (sample, gram)
     y_centre, y_spread = centre_and_spread(sample.y, sample.freq)
     offset = y_centre if centre_y and constant is not None and abs(y_centre) > _FAR * y_spread else 0.0
     unit = np.zeros(width)  # the θ that gives a column of ones
@@ -114,7 +126,7 @@ def find_basis(rows: Rows, constant: int | None, *, resistant: bool = False, cen
         shift, transform, null, hidden, dependent = _orthogonalise(rows, sample, constant, resistant)
         to_params = transform - np.outer(unit, shift @ transform)
         if dependent:
-            to_params, origin = _shortest(to_params, null), _shortest(origin, null)
+            to_params, origin = shortest(to_params, null), shortest(origin, null)
 
     fraction = share(rows, sample_size(width))
     if transform is not None or offset or sample.root is not None:
@@ -128,20 +140,21 @@ def find_basis(rows: Rows, constant: int | None, *, resistant: bool = False, cen
     if sums is not None and len(gram):
         ones = _implicit_constant(rows, sample, gram, sums)
     return Basis(
-        rows,
-        sample,
-        fraction,
-        nobs,
-        gram,
-        to_params,
-        origin,
-        null,
-        dependent,
-        ones,
-        offset,
-        hidden,
-        y_centre - offset,
-        y_spread,
+        rows=rows,
+        sample=sample,
+        fraction=fraction,
+        nobs=nobs,
+        gram=gram,
+        to_params=to_params,
+        origin=origin,
+        null=null,
+        dependent=dependent,
+        constant=ones,
+        offset=offset,
+        hidden=hidden,
+        y_centre=y_centre - offset,
+        y_spread=y_spread,
+        raw=raw,
     )
 
 
@@ -213,14 +226,14 @@ def _independent_columns(r: Array, sizes: Array) -> tuple[list[int], Array, Arra
     return kept, triangle[: len(kept), : len(kept)], np.reshape(relations, (-1, len(sizes))).T
 
 
-def _shortest(params: Array, null: Array) -> Array:
+def shortest(params: Array, null: Array) -> Array:
     """The parameters of least Euclidean norm that have the same fitted values."""
     involved = null.any(axis=1)
     directions = null[involved] / row_norms(null.T)
-    shortest = params.copy()
+    least = params.copy()
     for _ in range(2):  # the second round recovers what cancellation lost when units differ widely
-        shortest[involved] -= directions @ np.linalg.lstsq(directions, shortest[involved], rcond=None)[0]
-    return shortest
+        least[involved] -= directions @ np.linalg.lstsq(directions, least[involved], rcond=None)[0]
+    return least
 
 
 def _implicit_constant(rows: Rows, sample: Block, gram: Array, sums: Array) -> Array | None:

@@ -47,8 +47,10 @@ def s_scales(sizes: Array, freq: Array, target: float, guess: Array | None, step
     """For each row of `sizes`, Newton steps towards the σ with Σ ρ(size/σ) = target."""
     if guess is None:
         reached = freq.cumsum()
-        some = reached.searchsorted((np.arange(101) + 0.5) * (reached[-1] / 101))  # a rough median will do
-        middle = np.partition(sizes[:, some], 50, axis=1)[:, 50]
+        some = reached.searchsorted((np.arange(101) + 0.5) * (reached[-1] / 101))  # a rough quantile will do
+        # It must lie beyond all but `target` of the rows. With few rows, an elemental fit's median is mere rounding.
+        place = min(int(101 * (1 - (target - 0.25) / reached[-1])), 100)
+        middle = np.partition(sizes[:, some], place, axis=1)[:, place]
         guess = np.maximum(2.3 * middle, 1e-150)  # ρ(1/2.3) is near 1/2
     for _ in range(steps):
         values, slopes = rho_and_slope(sizes / guess[:, None])

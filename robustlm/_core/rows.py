@@ -31,6 +31,7 @@ class Block(NamedTuple):
     lev: Array | None = None  # leverage weights
     levels: Array | None = None  # a column of level codes for each factor
     groups: Array | None = None  # one or two columns of cluster keys
+    variables: Array | None = None  # of a formula, where x holds only their powers, products or splines
 
     @property
     def nobs(self) -> float:
@@ -46,6 +47,9 @@ class Block(NamedTuple):
 
     def weigh(self, values: Array) -> Array:
         return values if self.freq is None else values * self.freq
+
+    def rescaled(self, unit: float) -> "Block":
+        return self if self.freq is None or unit == 1 else self._replace(freq=self.freq / unit)
 
     def total(self, values: Array) -> float:
         return float(self.weigh(values).sum())

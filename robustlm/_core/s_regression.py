@@ -130,18 +130,29 @@ class _PlaneSearch:
             fits.append(coefs)
         return np.concatenate(fits)
 
-    def majority(self, coefs: Array, scale: float) -> tuple[Array, float] | None:
-        """A candidate that fits more than half the rows exactly, if one does, with the size of its rounding.
+    def concentrated(self, coefs: Array) -> Array:
+        """Candidates refitted to their nearest rows. One that is close to a plane with half of them falls onto it."""
+        count = len(self.y)
+        for share in (0.5, 0.4, 0.3, 0.3):
+            resid, place = self.residuals(coefs), min(max(int(share * count), len(self.xt) + 1), count - 1)
+            sizes = np.abs(resid)
+            coefs = self.refit(coefs, resid, (sizes <= np.partition(sizes, place, axis=1)[:, place, None]) * 1.0)
+        return coefs
 
-        The S-scale is zero only once (n + k)/2 rows fit, so it would pass over a bare majority.
-        """
-        rounding = 1e-7 * scale
-        on_plane = np.abs(self.residuals(coefs)) < rounding
-        best = (on_plane @ self.freq).argmax()
-        if self.freq @ on_plane[best] <= self.freq.sum() / 2:
-            return None
-        trivial = len(np.unique(self.x[on_plane[best]], axis=0)) <= len(self.xt)  # any k rows lie on a plane
-        return None if trivial else (self.root @ coefs[best], rounding)
+    def majority(self, coefs: Array, scale: float) -> list[tuple[Array, float]]:
+        """The candidate that fits most rows exactly, if that may be half of all the data; and its rounding."""
+        rounding, total = max(1e-7 * scale, 1e-12 * np.median(np.abs(self.y))), self.freq.sum()
+        on_plane = np.abs(self.residuals(coefs)) <= rounding
+        masses = on_plane @ self.freq
+        # Any k rows lie on a plane. That counts only if, by their frequencies, they make the S-scale zero.
+        masses[(on_plane.sum(axis=1) <= len(self.xt)) & (masses < (total - self.target) * (1 - 1e-12))] = 0
+        best = masses.argmax()
+        if masses[best] <= total * (0.5 if len(self.y) < 500 else 0.42):
+            return []
+        trivial = len(np.unique(self.x[on_plane[best]], axis=0)) <= len(self.xt)
+        if trivial and masses[best] < (total - self.target) * (1 - 1e-12):
+            return []
+        return [(self.root @ coefs[best], rounding)]
 
     def reseat(self, coefs: Array, scale: float) -> Array:
         """Move the plane onto rejected rows wherever that lowers Σρ.
@@ -161,7 +172,7 @@ class _PlaneSearch:
         return coefs
 
 
-def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array], tuple[Array, float] | None]:
+def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array], list[tuple[Array, float]]]:
     """A few distinct candidates for the least σ with mean ρ = `share`, best first.
 
     `extra` is one more start. The second value is that of `_PlaneSearch.majority`.
@@ -174,7 +185,9 @@ def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array]
     medians = rows.median_fits(random)
     coefs, scales = rows.improve(np.vstack([starts, medians[3:]]), 2, 1)
 
-    finalists = [coefs[scales.argsort(kind="stable")[:_FINALISTS]], medians[:3]]
+    # With few rows to a column the minima are many and close, and each finalist costs little.
+    places = _FINALISTS * (8 if len(rows.y) <= min(3 * width, 60) else 1)
+    finalists = [coefs[scales.argsort(kind="stable")[:places]], medians[:3]]
     if extra is not None:
         finalists.append(np.linalg.pinv(rows.root) @ extra)
     coefs, scales = rows.improve(np.vstack(finalists), 15, 4)
@@ -192,4 +205,5 @@ def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array]
         apart = all(np.abs(rows.x @ (coefs[i] - other)).mean() > 0.05 * least for other in distinct)
         if apart and scales[i] <= 1.1 * least and len(distinct) < 3:
             distinct.append(coefs[i])
-    return [rows.root @ candidate for candidate in distinct], rows.majority(starts, least)
+    near_planes = rows.concentrated(coefs[scales.argsort(kind="stable")[:3]])
+    return [rows.root @ candidate for candidate in distinct], rows.majority(np.vstack([starts, near_planes]), least)

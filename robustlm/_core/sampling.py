@@ -1,7 +1,5 @@
 """Deterministic subsamples, from which iterations on many rows start."""
 
-import zlib
-
 import numpy as np
 
 from .linalg import partial_whitener
@@ -54,15 +52,14 @@ def representative(rows: Rows, sample: Block, gram: Array, fraction: float) -> M
     if coverage.min(initial=1) > 0.5 and chance(sample).max() < 4 * fraction:
         return MemoryRows(sample)
 
-    def draw(block: Block) -> Block:
-        chances = chance(block)
-        # Blocks start at different phases, or those that are owed less than one row would never give any.
-        phase = zlib.crc32(block.x[0].tobytes() + block.y[:1].tobytes()) / 2**32
-        taken = np.flatnonzero(np.diff(np.floor(chances.cumsum() + phase), prepend=0))
-        drawn = block.take(taken)
-        return drawn._replace(freq=drawn.weigh(fraction / chances[taken]))
+    return MemoryRows(rows.sum(lambda block: unequal_sample(block, chance(block), fraction)))
 
-    return MemoryRows(rows.sum(draw))
+
+def unequal_sample(block: Block, chances: Array, fraction: float) -> Block:
+    """Rows taken by their `chances`, and weighted to stand for a `fraction` of the block. The first is always taken."""
+    taken = np.flatnonzero(np.r_[0, _jitter(len(chances) - 1)] < chances)
+    drawn = block.take(taken)
+    return drawn._replace(freq=drawn.weigh(fraction / chances[taken]))
 
 
 def centre_and_spread(values: Array, freq: Array | None = None) -> tuple[float, float]:

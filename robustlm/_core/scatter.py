@@ -5,6 +5,7 @@ its sums and steps are in z units, so neither the units nor the origin of the da
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -72,6 +73,10 @@ class ScatterSolution:
     stretched: Array | None = None  # if not converged: the direction of x in which A has grown most
 
 
+class _NoWeight(ValueError):
+    pass
+
+
 class _Nearest(NamedTuple):
     """The row nearest the location, and how often it occurs."""
 
@@ -133,7 +138,7 @@ def _residual(rows: Rows, frame: Frame, equations: Equations, centre: tuple[floa
         scatter, pull = scatter + sums.central * moment * spread, pull - sums.central * force * resisted
     total = sums.volume + sums.central * volume
     if not (total > 0 and sums.mass > 0 and scatter.any()):
-        raise ValueError(
+        raise _NoWeight(
             "The weights sum to zero, so no row takes part. Loosen the weight functions, or change the start "
             "(start_location, start_transform)."
         )
@@ -285,10 +290,11 @@ def solve(
         last = residual.size
         if residual.size < bold_within and not caution:
             bold = _bold_step(rows, equations, settings, frame, plain, residual, accelerator)
-            tried = residual_at(bold)
-            if bold is plain or tried.size < slack * residual.size:
-                frame, residual = bold, tried
-                continue
+            with suppress(_NoWeight):  # it overshot so far that every row is rejected
+                tried = residual_at(bold)
+                if bold is plain or tried.size < slack * residual.size:
+                    frame, residual = bold, tried
+                    continue
             caution = 2
         frame, residual, accelerator, caution = plain, residual_at(plain), _Accelerator(), max(caution - 1, 0)
     ratio, direction = stretch_between(anchors[-1], frame)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .basis import Basis
 from .bisquare import s_chi
+from .contested import contested, reseat
 from .equations import EquationScale, Loss, MedianScale, ScaleRule, Weighting
 from .linalg import partial_whitener
 from .order import median_of
@@ -13,7 +14,7 @@ from .regression import RegressionSolution, exact_plane, solve
 from .rows import Block, MemoryRows
 from .s_regression import search, search_size
 from .sampling import representative, share, spread_rows
-from .surface import Problem
+from .surface import Problem, residuals
 from .types import Array
 
 _ROUGH = 1e-3  # a start need not be solved better than this
@@ -58,18 +59,46 @@ def _least_squares(problem: Problem, basis: Basis) -> Array:
     return coefs
 
 
+def reweighted(problem: Problem, coefs: Array, scale: float) -> tuple[Array, float]:
+    """Plain reweighting, until it has all but reached its root, if the rows are few.
+
+    With few rows a redescending norm has roots close together, and a bolder step can land nearer another one.
+    """
+    rows = problem.rows
+    if not isinstance(rows, MemoryRows) or rows.size > min(2000, 2e6 / len(coefs) ** 2):
+        return coefs, scale
+    block, first = rows.data, scale
+    for _ in range(300):
+        resid = residuals(block, coefs)
+        scale = problem.scale.solve(rows, lambda _, resid=resid: resid, scale)  # type: ignore[misc]
+        if scale <= 1e-3 * first:  # the loop knows what to do about an exact fit
+            break
+        t = problem.weighting.standardise(block, resid, scale)
+        weights = problem.weighting.in_slope(block, problem.norm.weights(t))
+        root = partial_whitener(block.gram(weights))
+        step = block.moment(weights * resid) @ root
+        coefs = coefs + root @ step
+        if step @ step < 1e-7 * scale * scale * problem.nobs:
+            break
+    return coefs, scale
+
+
+def _rough(problem: Problem, coefs: Array, scale: float) -> tuple[Array, float]:
+    fit = solve(problem, coefs, scale, _ROUGH, _STEPS)
+    return (fit.coefs, fit.scale) if fit.scale else (coefs, scale)  # an exact fit to a sample proves nothing
+
+
 def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
     """A start and a hint for σ. A redescending norm has many roots, so it starts from the `huber` fit."""
     small = _on_sample(problem, basis)
     coefs, scale = _least_squares(small, basis), 0.0
-    stages = [replace(small, norm=huber, redescends=False)] if problem.redescends else []
-    if small.rows is not problem.rows:
-        stages.append(small)
-    for stage in stages:
-        fit = solve(stage, coefs, scale, _ROUGH, _STEPS)
-        if fit.scale:  # a sample that fits exactly says nothing of whether all the rows do
-            coefs, scale = fit.coefs, fit.scale
-    return coefs, scale
+    if problem.redescends:
+        coefs, scale = _rough(replace(small, norm=huber, redescends=False), coefs, scale)
+        if basis.fraction < 1 and scale and contested(problem, coefs, scale).size:
+            return _rough(replace(problem, norm=huber, redescends=False), coefs, scale)
+        if basis.fraction >= 1 and scale:
+            coefs, scale = reweighted(small, coefs, scale)
+    return (coefs, scale) if small.rows is problem.rows else _rough(small, coefs, scale)
 
 
 def s_estimate(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
@@ -80,10 +109,30 @@ def s_estimate(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxi
     assert isinstance(small.rows, MemoryRows)
     fraction = share(small.rows, search_size(basis.rank))
     few = representative(small.rows, spread_rows(small.rows.data, fraction), small.gram, fraction)
-    starts, majority = search(few.data, rule.target / basis.nobs, extra)
-    if majority is not None and (plane := exact_plane(replace(problem, scale=MedianScale(1.0)), *majority)):
-        return RegressionSolution(plane.coefs, 0.0, 1, True, plane.tolerance)
+    starts, planes = search(few.data, rule.target / basis.nobs, extra)
+    for coefs, rounding in [*_tied_response(basis), *planes]:
+        # Half the rows on a plane are enough, though the S-scale itself is zero only from (n + k)/2.
+        if plane := exact_plane(replace(problem, scale=MedianScale(1.0)), coefs, rounding):
+            return RegressionSolution(plane.coefs, 0.0, 1, True, plane.tolerance)
     # σ is least at the solution, so its error is the square of θ's. Where passes are dear, that saves several.
     rough, tol = (1e-5, tol) if basis.fraction >= 1 else (_ROUGH, 100 * tol)
     best = min((solve(small, s, 0.0, rough, _STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale)
-    return solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)
+    best = solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)
+    for _ in range(5):
+        if not best.scale or (moved := reseat(problem, best.coefs, best.scale)) is None:
+            break
+        if (other := solve(problem, moved, best.scale, tol, maxiter, trust_start=True)).scale >= best.scale:
+            break
+        best = other
+    return best
+
+
+def _tied_response(basis: Basis) -> list[tuple[Array, float]]:
+    """The flat plane through a value that most of the responses may share, with the size of its rounding."""
+    sample, centre = basis.sample, basis.y_centre
+    tied = sample.take(np.abs(sample.y - centre * sample.ones) <= 1e-14 * abs(centre) * sample.ones)
+    if tied.nobs <= sample.nobs * (0.5 if basis.fraction >= 1 else 0.45) or (centre and basis.constant is None):
+        return []
+    if len(np.unique(tied.x, axis=0)) <= basis.rank:  # any k rows lie on a plane
+        return []
+    return [(np.zeros(basis.rank) if basis.constant is None else centre * basis.constant, 1e-12 * basis.y_spread)]

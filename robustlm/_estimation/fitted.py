@@ -9,6 +9,7 @@ from .._choices.norm import Norm, relative_weights
 from .._choices.norms import LeastSquares
 from .._core import Array, Basis, Block, Weighting, residuals
 from .._core.exact import snap
+from .._core.lone_rows import is_lone
 from .._input.dataset import active
 from .._support import Trouble
 from .estimators import Estimator
@@ -42,6 +43,7 @@ class FittedPlane:
     params: Array
     scale: float
     tolerance: float  # with a scale of zero: residuals within this count as zero
+    lone_marker: Array | None = None  # tells the rows that were set aside, if any were
 
     @property
     def least_squares(self) -> bool:
@@ -93,6 +95,10 @@ class FittedPlane:
         """The rows of the fit; a user's f(t) can give some a leverage weight of zero."""
         return with_leverage(block, self.leverage, self.estimator) if self.leverage is not None else block
 
+    def informative(self, block: Block) -> Block:
+        """Those of them that say something about σ."""
+        return self.taking_part(block if self.lone_marker is None else block.take(~is_lone(block, self.lone_marker)))
+
 
 @dataclass(frozen=True)
 class RegressionFit:
@@ -109,6 +115,7 @@ class RegressionFit:
     history: dict[str, Any]
     troubles: list[Trouble]
     classical: bool  # whether it is ordinary least squares, with the MAD as a mere by-product
+    n_lone: int = 0
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The stages of a regression fit: leverage weights, working columns, start and iteration."""
 
 from dataclasses import replace
-from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -18,7 +17,6 @@ from .._core import (
     Rows,
     Weighting,
     distribution,
-    find_basis,
     regression,
     residuals,
     scatter,
@@ -27,13 +25,16 @@ from .._core import (
 from .._core.bisquare import S_TUNING
 from .._core.design_scale import design_scale, kappa
 from .._core.equations import FixedScale, MedianScale
+from .._core.lone_rows import marker
 from .._core.regression import RegressionSolution
 from .._input.dataset import Dataset
 from .._input.layout import Layout
-from .._support import Monitor, Trouble, quoted
-from .estimators import Choices, Estimator
-from .fitted import FittedPlane, RegressionFit, WorkingFit, with_leverage
+from .._support import Monitor, Trouble
+from .._support.trouble import merged
+from .estimators import Choices
+from .fitted import FittedPlane, RegressionFit, WorkingFit
 from .leverage import LeverageColumns, LeverageFit, default_columns, find_weights
+from .working_rows import WorkingRows, rank_trouble
 
 _HUBER = Huber()
 
@@ -42,7 +43,6 @@ class Options(NamedTuple):
     """The checked arguments of `fit`."""
 
     scale_est: str | Chi | float | None
-    groups: Any
     start_params: Array | None
     start_scale: float
     tol: float
@@ -78,22 +78,8 @@ def tuned_norm(data: Dataset, choices: Choices) -> Norm:
     if not (choices.by_name and choices.estimator.weighting.schweppe):
         return choices.norm
     with Monitor() as monitor:
-        return choices.tuned(_widening(choices, _plan_leverage(data.rows(monitor.count_pass), data.layout, choices)))
-
-
-def working_basis(rows: Rows, layout: Layout, estimator: Estimator, fit: LeverageFit | None) -> Basis:
-    if estimator.leverage is not None:
-        rows = rows.map(partial(with_leverage, fit=fit, estimator=estimator))
-    basis = find_basis(rows, layout.constant, resistant=estimator.resists_leverage)
-    if not basis.rank:
-        raise ValueError("Every column of the design is zero, so there is nothing to fit.")
-    if basis.nobs <= basis.rank:
-        raise ValueError(
-            f"Too few rows: only {basis.nobs:g} have a leverage weight above zero, for {basis.rank} columns."
-        )
-    return (
-        replace(basis, nobs=float(round(basis.nobs))) if layout.sampled else basis
-    )  # their mean is 1, but for rounding
+        rows = WorkingRows(data.rows(monitor.count_pass), data.layout, choices.estimator).without_lone_rows()
+        return choices.tuned(_widening(choices, _plan_leverage(rows.rows, data.layout, choices)))
 
 
 def _find_leverage(
@@ -147,25 +133,30 @@ def _solve_mm(
         report(1, s_fit.coefs, 0.0, 0.0)
         return _Solved(replace(s_fit, n_iter=1), rule, s_fit)
     problem = starts.make_problem(basis, norm, redescends(norm), weighting, rule.rule)
+    start = starts.reweighted(problem, s_fit.coefs, s_fit.scale)
     if options.scale_est != "design":
-        return _Solved(
-            regression.solve(problem, s_fit.coefs, s_fit.scale, options.tol, options.maxiter, report), rule, s_fit
-        )
-    first = regression.solve(problem, s_fit.coefs, s_fit.scale, options.tol, options.maxiter)
+        return _Solved(regression.solve(problem, *start, options.tol, options.maxiter, report), rule, s_fit)
+    first = regression.solve(problem, *start, options.tol, options.maxiter)
     point = WorkingFit(basis, norm, weighting, first.coefs, first.scale)
     rows = basis.rows.map(lambda block: block._replace(y=residuals(block, first.coefs), lev=point.reweighting(block)))
     sigma = design_scale(rows, first.scale).scale
     rule = ScaleChoice(FixedScale(sigma), kappa(), "design-adaptive")
-    last = regression.solve(replace(problem, scale=rule.rule), first.coefs, sigma, options.tol, options.maxiter, report)
+    problem = replace(problem, scale=rule.rule)
+    last = regression.solve(
+        problem, *starts.reweighted(problem, first.coefs, sigma), options.tol, options.maxiter, report
+    )
     return _Solved(replace(last, converged=first.converged and last.converged), rule, s_fit)
 
 
-def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> tuple[RegressionFit, WorkingFit]:
+def fit(
+    data: Dataset, rows: Rows, choices: Choices, options: Options, monitor: Monitor
+) -> tuple[RegressionFit, WorkingFit]:
+    """Fit `rows`, which are those of `data` or some of them."""
     layout, estimator = data.layout, choices.estimator
-    rows = data.rows(monitor.count_pass, options.groups, fitting=True)
-    leverage_fit, factor, troubles = _find_leverage(rows, layout, choices, options, monitor)
+    working = WorkingRows(rows, layout, estimator).without_lone_rows()
+    leverage_fit, factor, troubles = _find_leverage(working.rows, layout, choices, options, monitor)
     norm, weighting = choices.tuned(factor), estimator.weighting
-    basis = working_basis(rows, layout, estimator, leverage_fit)
+    basis = working.basis(leverage_fit)
 
     history: dict[str, Any] = {"params": [], "scale": [], "change": []}
 
@@ -180,21 +171,23 @@ def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> 
     solution, rule, s_fit = solve(basis, norm, weighting, factor, options, report)
     converged = all(stage.converged for stage in (leverage_fit, s_fit, solution) if stage is not None)
     troubles += _troubles(layout, basis, solution, s_fit, rule)
+    mark, n_lone = (None, 0) if basis.lone is None else (marker(basis.lone), len(basis.lone.block.x))
     fitted = RegressionFit(
         plane=FittedPlane(
-            estimator, norm, leverage_fit, basis.params(solution.coefs), solution.scale, solution.tolerance
+            estimator, norm, leverage_fit, basis.params(solution.coefs), solution.scale, solution.tolerance, mark
         ),
         norm_label=str(norm),
         scale_label=rule.label,
         scale_constant=rule.constant,
         leverage_label=_leverage_label(choices, leverage_fit),
-        nobs=basis.nobs,
+        nobs=basis.nobs + n_lone,
+        n_lone=n_lone,
         y_centre=basis.offset + basis.y_centre,
         s_coefs=s_fit.coefs if s_fit is not None and options.scale_est is None else None,
         n_iter=solution.n_iter,
         converged=converged,
         history={**history, "iteration": solution.n_iter},
-        troubles=troubles,
+        troubles=merged(troubles),
         classical=isinstance(norm, LeastSquares) and isinstance(rule.rule, MedianScale) and estimator.plain_loss,
     )
     return fitted, WorkingFit(basis, norm, weighting, solution.coefs, solution.scale, fitted.s_coefs, layout.sampled)
@@ -203,7 +196,7 @@ def fit(data: Dataset, choices: Choices, options: Options, monitor: Monitor) -> 
 def refit_at_scale(data: Dataset, plane: FittedPlane, start: Array) -> tuple[Array, bool]:
     """The M-estimate for `data` with the norm and the scale of `plane`, and whether it converged."""
     with Monitor() as monitor:
-        basis = working_basis(data.rows(monitor.count_pass), data.layout, plane.estimator, None)
+        basis = WorkingRows(data.rows(monitor.count_pass), data.layout, plane.estimator).basis(None)
         rule = FixedScale(plane.scale)
         problem = starts.make_problem(basis, plane.norm, redescends(plane.norm), Weighting(), rule)
         solution = regression.solve(problem, basis.coefs(start), plane.scale, 1e-8, 500)
@@ -216,19 +209,6 @@ def _leverage_label(choices: Choices, fit: LeverageFit | None) -> str | None:
     if choices.estimator.leverage is None:
         return None
     return "given" if choices.weights_given else "all 1"
-
-
-def rank_trouble(layout: Layout, basis: Basis) -> list[Trouble]:
-    if not basis.dependent:
-        return []
-    involved = np.flatnonzero(basis.null.any(axis=1))
-    message = (
-        f"The design has rank {basis.rank} for {len(layout.names)} columns: {quoted(layout.pick(basis.dependent))} "
-        f"is linearly dependent on the others. The coefficients of {quoted(layout.pick(involved))} cannot be estimated "
-        "on their own: they are the minimum-norm solution, and their standard errors are NaN. Fitted values are "
-        "unaffected; drop the dependent columns to remove this warning."
-    )
-    return [Trouble("rank_deficient", message)]
 
 
 def _troubles(

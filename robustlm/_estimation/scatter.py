@@ -14,6 +14,7 @@ from .._choices.scatter_weights import (
     Family,
     Tyler,
     bisquare_tuning,
+    distance_cutoff,
     normal_correction,
     scatter_equations,
     scatter_functions,
@@ -46,6 +47,9 @@ class ScatterFit:
     @property
     def cov(self) -> Array:
         return self.correction * scatter_matrix(self.transform)
+
+    def cutoff(self, alpha: float = 0.025) -> float:
+        return distance_cutoff(self.weights, self.nobs, len(self.location), alpha)
 
     def distances(self, x: Array) -> Array:
         """Mahalanobis distances under the corrected covariance."""
@@ -105,15 +109,28 @@ def _refuse_unfit_for_s(rows: Rows, names: list[Any], nobs: float, breakdown: fl
             f"Too few rows: Bisquare(breakdown={breakdown:g}) needs more than {len(names) / (1 - breakdown):g} for "
             f"{len(names)} columns; got {nobs:g}. Use a lower breakdown, or fewer columns."
         )
+    shares = _tied_shares(rows, nobs)[:-1]
+    if len(tied := np.flatnonzero(shares >= 1 - breakdown)):
+        raise _tied(
+            names, tied, shares[tied].min(), "the S-estimate gives it no spread. Leave it out, or use a lower breakdown"
+        )
+
+
+def _tied_shares(rows: Rows, nobs: float) -> Array:
+    """The share of rows at each column's median, and last the share that is at all of them."""
     fraction = share(rows, 1000)
     centres = column_centres(rows.sum(lambda block: spread_rows(block, fraction)))[0]
-    shares = rows.sum(lambda block: block.weigh(np.ones(len(block.x))) @ (block.x == centres)) / nobs
-    if len(tied := np.flatnonzero(shares >= 1 - breakdown)):
-        raise Degenerate(
-            f"{quoted([names[j] for j in tied])} has one value in {shares[tied].min():.0%} of the rows or more, so the "
-            "S-estimate gives it no spread. Leave it out, or use a lower breakdown.",
-            tied.tolist(),
-        )
+
+    def counts(block: Block) -> Array:
+        tied = block.x == centres
+        return np.asarray(block.weigh(np.ones(len(tied))) @ np.column_stack([tied, tied.all(axis=1)]))
+
+    return rows.sum(counts) / nobs
+
+
+def _tied(names: list[Any], tied: Array, part: float, outcome: str) -> Degenerate:
+    message = f"{quoted([names[j] for j in tied])} has one value in {part:.0%} of the rows or more, so {outcome}."
+    return Degenerate(message, tied.tolist())
 
 
 def _s_start(
@@ -165,6 +182,8 @@ def fit(
         monitor.iteration("scatter", iteration, estimates, change)
 
     settings, notes = replace(settings, report=report), list[str]()
+    if isinstance(family, Tyler) and (alike := _tied_shares(rows, basis.nobs)[-1]) > 0.5:
+        raise _tied(names, np.arange(m), alike, "Tyler's weights give it no spread. Use other weights")
     if isinstance(family, Bisquare):
         _refuse_unfit_for_s(rows, names, basis.nobs, family.breakdown)
         found, notes = _s_start(sample, family, equations, given)
@@ -194,6 +213,11 @@ def fit(
     if isinstance(family, Tyler):
         frame = _tyler_size(working, frame, v)
     correction = _correction(working, frame, family, v) if consistency is True else float(consistency or 1)
+    ratio, direction = scatter.stretch_between(
+        natural, frame._replace(transform=frame.transform / (correction**0.5 or 1e-100))
+    )
+    if consistency is True and not ratio < 1e12:
+        raise _crowded(direction, natural, columns, names, family)
     return ScatterFit(
         family,
         scatter_functions(family, m).label,

@@ -16,9 +16,9 @@ def checked_settings(method: str, bl: Any, bd: Any, tol: Any, maxiter: Any) -> s
 class Degenerate(ValueError):
     """Columns whose rows lie, all or too many of them, in a subspace."""
 
-    def __init__(self, message: str, columns: list[int] | None = None) -> None:
+    def __init__(self, message: str, columns: list[int] | None = None, dependent: bool = False) -> None:
         super().__init__(message)
-        self.columns = columns or []
+        self.columns, self.dependent = columns or [], dependent
 
 
 def dependence_error(basis: Basis, names: list[Any], skip: int = 0) -> Degenerate:
@@ -27,7 +27,7 @@ def dependence_error(basis: Basis, names: list[Any], skip: int = 0) -> Degenerat
     others = [j for j in np.flatnonzero(basis.null[skip:].any(axis=1)) if j not in dependent]
     message = f"The columns are linearly dependent: {checks.quoted([names[j] for j in dependent])} "
     message += f"can be computed from {checks.quoted([names[j] for j in others])}" if others else "is constant"
-    return Degenerate(f"{message}. Drop the former.", dependent)
+    return Degenerate(f"{message}. Drop the former.", dependent, True)
 
 
 def crowded_columns(direction: Array, start: Array) -> list[int]:

@@ -14,7 +14,7 @@ from .._support import Trouble
 from .covariance import Covariance, CovarianceRequest, Diagonals, observed_diagonals, sandwich, undefined
 from .schweppe_averages import schweppe_averages
 
-_ZERO_CORRECTION = Trouble(
+ZERO_CORRECTION = Trouble(
     "zero_correction",
     "The correction factor of the covariance is zero or undefined: psi, or the mean of its derivative, vanishes "
     "at these residuals. Standard errors are NaN. The scale may be too small, or the norm too tightly tuned.",
@@ -38,6 +38,10 @@ class _Moments(NamedTuple):
     def usable(self) -> bool:
         return self.slope > 0 and self.score_square > 0
 
+    def variance(self, fit: WorkingFit, unit: float) -> float:
+        """What takes the place of σ² in the covariance of least squares."""
+        return unit * unit * fit.basis.nobs * self.score_square / self.slope**2
+
     def k(self, fit: WorkingFit) -> float:
         """Huber's K = 1 + (k/n)·var ψ′ / (mean ψ′)²."""
         return 1 + fit.rank * (self.slope_square / self.slope**2 - 1 / fit.basis.nobs)
@@ -48,6 +52,7 @@ class _Averages(NamedTuple):
     diagonals: Diagonals
     grams: list[Array]  # XᵀDX and XᵀPX; then both again, with each row times its weight g over the mean g
     mean_weight: float
+    unit: float  # the residual at which a typical row has t = 1
 
 
 def _plain(fit: WorkingFit) -> _Averages:
@@ -63,7 +68,9 @@ def _plain(fit: WorkingFit) -> _Averages:
 
     moments, total, kept = basis.rows.sum(sums)
     d, p, mean = moments.slope / n, moments.score_square / n, total / n or 1.0
-    return _Averages(moments, diagonals, [basis.gram * d, basis.gram * p, kept * (d / mean), kept * (p / mean)], mean)
+    return _Averages(
+        moments, diagonals, [basis.gram * d, basis.gram * p, kept * (d / mean), kept * (p / mean)], mean, fit.scale
+    )
 
 
 def _leveraged(fit: WorkingFit) -> _Averages:
@@ -92,7 +99,9 @@ def _leveraged(fit: WorkingFit) -> _Averages:
         first, second = shapes(block)
         return first * d, second * p
 
-    return _Averages(moments, diagonals, [gram * factor for gram, factor in zip(grams, factors, strict=True)], mean)
+    return _Averages(
+        moments, diagonals, [gram * factor for gram, factor in zip(grams, factors, strict=True)], mean, unit
+    )
 
 
 def average(
@@ -102,7 +111,7 @@ def average(
 
     If it is `weighted`, a row's spread in x counts only as far as its robustness weight says.
     """
-    moments, diagonals, grams, mean_weight = _plain(fit) if fit.basis.sample.lev is None else _leveraged(fit)
+    moments, diagonals, grams, mean_weight, unit = _plain(fit) if fit.basis.sample.lev is None else _leveraged(fit)
     bread, meat, kept_bread, kept_meat = grams
 
     def discounted(block: Block) -> tuple[Array, Array]:
@@ -110,11 +119,14 @@ def average(
         return d * g, p * g
 
     if not moments.usable:
-        return undefined(fit, request.name, diagonals, _ZERO_CORRECTION)
+        return undefined(fit, request.name, diagonals, ZERO_CORRECTION)
     factor = 1.0 if k_power is None else fit.small_sample * moments.k(fit) ** k_power
     if weighted:
-        return sandwich(fit, request.name, discounted, kept_bread, kept_meat * factor, 0.0)
-    result = sandwich(fit, request.name, diagonals, bread, meat * factor, 0.0)
+        bread, meat = kept_bread, kept_meat
+    result = sandwich(fit, request.name, discounted if weighted else diagonals, bread, meat * factor, 0.0)
+    result.lone_variance = moments.variance(fit, unit) * factor
+    if weighted:
+        return result
     inverse, lost = invert(kept_bread)
     if lost.size:  # every row in some direction is rejected
         inverse, kept_meat = invert(kept_bread + 1e-6 * bread)[0], kept_meat + 1e-6 * meat
@@ -129,7 +141,9 @@ def huber(fit: WorkingFit, request: CovarianceRequest, sandwiched: bool) -> Cova
         lambda block: (_Moments.of(fit, block, fit.t(block)), block.gram(diagonals(block)[0]))
     )
     if not moments.usable:
-        return undefined(fit, request.name, diagonals, _ZERO_CORRECTION)
+        return undefined(fit, request.name, diagonals, ZERO_CORRECTION)
     k, power = moments.k(fit), moments.score_square / fit.df_resid
     meat = basis.gram * (power / k) if sandwiched else bread * (k * power * basis.nobs / moments.slope)
-    return sandwich(fit, request.name, diagonals, bread, meat, power)
+    result = sandwich(fit, request.name, diagonals, bread, meat, power)
+    result.lone_variance = moments.variance(fit, fit.scale) * fit.small_sample * k * k
+    return result

@@ -52,14 +52,17 @@ def tau_test(
         def sums(block: Block) -> tuple[float, Array]:
             own = block._replace(x=block.x[:, :width])
             scaled = block._replace(x=block.x * block.ones[:, None])
-            return -loss_rise(scaled, plane.norm, Weighting(), plane.t(own), step, plane.scale), _psi_sums(plane, own)
+            return -loss_rise(scaled, plane.norm, Weighting(), plane.t(own), step, plane.scale), np.r_[
+                block.nobs, _psi_sums(plane, plane.informative(own))
+            ]
 
-        rise, (n, square, slope) = rows.sum(sums)
+        rise, (everyone, n, square, slope) = rows.sum(sums)
     _refuse_flat(slope, "The tau test")
     if not converged:
         warn("The refit of the restricted model did not converge, so the tau statistic may be too large.")
     statistic, df = float(2 * max(rise, 0) * slope / square), rank - smaller_rank
-    pvalue = stats.f.sf(statistic / df * (n - rank) / n, df, n - rank) if use_f else stats.chi2.sf(statistic, df)
+    free = everyone - rank
+    pvalue = stats.f.sf(statistic / df * free / n, df, free) if use_f else stats.chi2.sf(statistic, df)
     return statistic, float(pvalue), df
 
 

@@ -4,6 +4,11 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from .._choices.norm import relative_weights
+from .._core import Array, Block, residuals
+from .._core.exact import ROUNDING
 from .._estimation.estimators import Estimator, names_with
 from .._estimation.fitted import WorkingFit
 from .._support import checks, quoted
@@ -59,7 +64,22 @@ def check_covariance(cov_type: Any, cov_kwds: Any, estimator: Estimator, sampled
     return CovarianceRequest(name, given.get("groups"), checks.whole("maxlags", given.get("maxlags", 0), 0), fallback)
 
 
+def _no_spread(fit: WorkingFit, total: Callable[[Callable[[Block], Array]], Array]) -> bool:
+    """Whether the rows that keep some weight lie on the plane, as any k rows do. Under a fixed σ they can."""
+
+    def sums(block: Block) -> Array:
+        t = fit.t(block)
+        g, y = relative_weights(fit.norm, t), block.y / fit.scale
+        resid = residuals(block, fit.coefs) / fit.scale
+        return np.array([block.total(g), block.total(g == 0), block.total((g * resid) ** 2), block.total((g * y) ** 2)])
+
+    kept, rejected, squares, terms = total(sums)
+    return bool(squares <= (100 * ROUNDING) ** 2 * terms < np.inf or (rejected and squares <= 1e-14 * kept))
+
+
 def compute_covariance(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     if fit.scale == 0:  # the fit has said so already
         return undefined(fit, request.name, partial(observed_diagonals, fit))
+    if _no_spread(fit, lambda function: function(fit.basis.sample)) and _no_spread(fit, fit.basis.rows.sum):
+        return undefined(fit, request.name, partial(observed_diagonals, fit), averaged.ZERO_CORRECTION)
     return _METHODS[request.name].compute(fit, request)

@@ -33,6 +33,7 @@ class Covariance:
     df: float | None = None  # for tests, if not n − k
     troubles: list[Trouble] = field(default_factory=list)
     discounted: Array | None = None  # an averaged covariance again, with each row counting as its weight says
+    lone_variance: float | None = None  # of a row that has only its own y to go by; a sandwich cannot tell
 
     def disown(self, directions: Array, message: str) -> None:
         """Give up the variance along the columns of `directions`, if there are any."""

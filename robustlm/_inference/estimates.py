@@ -1,12 +1,13 @@
 """Coefficients with their covariance, and what can be said about linear combinations of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from .._core import Array, Basis
+from .._core.basis import LoneRows
 from .._core.linalg import row_norms, spectrum
 from .._support import Trouble, checks
 from .covariance import Covariance
@@ -32,15 +33,29 @@ class Estimates:
             sizes = np.sqrt(basis.gram.diagonal())
             noise = np.outer(row_norms(basis.to_params / sizes), row_norms(covariance.unknown.T * sizes))
             unknown[np.abs(unknown) < 1e-7 * noise] = 0
-        return cls(
-            basis.params(coefs),
-            coefs,
-            basis.to_params,
-            covariance.matrix,
-            covariance.yardstick,
-            basis.null,
-            unknown,
-            basis.constant,
+        estimates = cls(
+            params=basis.params(coefs),
+            coefs=coefs,
+            to_params=basis.to_params,
+            cov=covariance.matrix,
+            yardstick=covariance.yardstick,
+            aliased=basis.null,
+            unknown=unknown,
+            constant=basis.constant,
+        )
+        return estimates if basis.lone is None else estimates._with(basis.lone, basis.offset, covariance.lone_variance)
+
+    def _with(self, lone: LoneRows, offset: float, variance: float | None) -> "Estimates":
+        """With the fitted value of each lone row as one more working coefficient, independent of the others."""
+        own = np.diag((variance or 0.0) / lone.block.ones**2)
+        return replace(
+            self,
+            coefs=np.r_[self.coefs, lone.block.y - offset],
+            to_params=np.hstack([self.to_params, lone.directions]),
+            cov=linalg.block_diag(self.cov, own),
+            yardstick=linalg.block_diag(self.yardstick, own),
+            unknown=self.unknown if variance else np.hstack([self.unknown, lone.directions]),
+            constant=None if self.constant is None else np.r_[self.constant, np.ones(len(own))],
         )
 
     @property
@@ -119,10 +134,12 @@ class Estimates:
     def _quadratic(self, loadings: Array, distance: Array) -> tuple[float, int]:
         sizes = np.sqrt(np.abs(self.cov.diagonal()))
         sizes[sizes == 0] = sizes.max() or 1.0
-        scaled = (loadings * sizes).T
+        scaled = np.nan_to_num((loadings * sizes).T, posinf=0, neginf=0)
         # With its rows sorted by size and its columns pivoted, QR is accurate however the units differ.
         order = np.argsort(-np.abs(scaled).max(axis=1))
         q, r, pivots = linalg.qr(scaled[order], mode="economic", pivoting=True)
+        if not (np.isfinite(r).all() and r.diagonal().all()):
+            return np.nan, len(loadings)
         distance = linalg.solve_triangular(r, distance[pivots], trans="T")
         values, vectors, _ = spectrum(q.T @ (self.cov / sizes / sizes[:, None])[np.ix_(order, order)] @ q)
         if not len(values) or values.min() < 0:

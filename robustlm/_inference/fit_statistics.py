@@ -1,6 +1,7 @@
 """What a fit's weights add up to: the rows that were down-weighted, and the robust R²."""
 
 from functools import lru_cache
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,9 @@ class FitStatistics(NamedTuple):
     rsquared: float
     obs_variance: float  # RSS/(n − k) for a `classical` fit, and otherwise σ²
 
-    def rsquared_adj(self, nobs: float, estimates: Estimates) -> float:
-        return 1 - (1 - self.rsquared) * (nobs - (estimates.constant is not None)) / (nobs - estimates.rank)
+    def rsquared_adj(self, fitted: RegressionFit, estimates: Estimates) -> float:
+        free = fitted.nobs - fitted.n_lone - (estimates.constant is not None)
+        return 1 - (1 - self.rsquared) * free / (fitted.nobs - estimates.rank)
 
 
 @lru_cache(maxsize=256)
@@ -56,7 +58,7 @@ def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -
         return np.array([*map(layout.counted(block).total, counts), *map(block.total, squares)])
 
     with Monitor(progress=None) as monitor:
-        rows = data.rows(monitor.count_pass).map(plane.taking_part)
+        rows = data.rows(monitor.count_pass).map(plane.informative)
         downweighted, below_half, rejected, mass, fit_sum, resid_sum, fit_square, rss = rows.sum(sums).tolist()
         noise = _rsquared_constant(plane, rows) * rss if rss else 0.0
     mean = (fit_sum + resid_sum) / mass if has_constant and mass else 0.0
@@ -67,14 +69,19 @@ def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -
     return FitStatistics(downweighted, below_half, rejected, mss / spread if spread else np.nan, variance)
 
 
-def find_design_scale(data: Dataset, plane: FittedPlane, estimates: Estimates) -> DesignScale:
+def find_design_scale(data: Dataset, fitted: RegressionFit, estimates: Estimates) -> DesignScale:
     """σ_D, with the root that gives hat values from the original columns."""
+    plane, to_params = fitted.plane, estimates.to_params[:, : estimates.rank - fitted.n_lone]
 
     def reduced(block: Block) -> Block:
-        x = block.x @ estimates.to_params
+        x = block.x @ to_params
         x = x if block.root is None else x * block.root[:, None]
         return Block(x, plane.scaled_resid(block), block.freq, lev=plane.reweighting(block))
 
     with Monitor(progress=None) as monitor:
-        scale, root = design_scale(data.rows(monitor.count_pass).map(plane.taking_part).map(reduced), plane.scale)
-    return DesignScale(scale, estimates.to_params @ root)
+        rows = data.rows(monitor.count_pass).map(plane.informative).map(reduced)
+        if data.layout.sampled and fitted.n_lone:  # the weights of the other rows are to have a mean of 1
+            unit = rows.sum(attrgetter("nobs")) / (fitted.nobs - fitted.n_lone)
+            rows = rows.map(lambda block: block.rescaled(unit))
+        scale, root = design_scale(rows, plane.scale)
+    return DesignScale(scale, to_params @ root)

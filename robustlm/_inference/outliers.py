@@ -1,86 +1,67 @@
 """The outlier map of Rousseeuw and van Zomeren (1990): residuals against robust distances."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from .._choices.scatter_weights import Bisquare
 from .._core import Array, Block
-from .._core.scatter import Settings
+from .._core.design_scale import DesignScale, hat_values, shrinkage
+from .._core.lone_rows import is_lone
 from .._estimation import scatter
 from .._estimation.fitted import FittedPlane
-from .._estimation.scatter_loop import Degenerate
 from .._input.dataset import Dataset
-from .._support import Monitor, announce, checks, warn
+from .._support import Monitor
+from .predictor_distances import predictor_distances
 
 RESIDUAL_CUTOFF = 2.5
 CLASSES = ["regular", "vertical outlier", "good leverage", "bad leverage"]
-_COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "fitted"]
+_COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", "fitted"]
 
 
-def cutoff(m: int, alpha: float = 0.025) -> float:
-    """The distance that a share `alpha` of normal rows exceed."""
-    return float(special.chdtri(m, checks.fraction("alpha", alpha)) ** 0.5)
+def hat(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
+    """Each row's leverage in the least-squares fit that has this fit's weights."""
+    weights = plane.reweighting(block) * block.ones**2
+    return np.where(is_lone(block, plane.lone_marker), 1.0, hat_values(block.x, weights, design.root))
 
 
-def _select(block: Block, columns: list[int]) -> Block:
-    return Block(block.x[:, columns], block.y, block.freq)
+def studentized(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
+    """r/(τ·σ_D). A row that is fitted exactly has none."""
+    if not plane.scale:
+        return plane.sresid(block)
+    leverages = hat(block, plane, design) * (1 if block.freq is None else block.freq > 0)
+    return np.asarray(plane.scaled_resid(block) / (shrinkage(leverages) * design.scale))
 
 
-def _predictor_scatter(data: Dataset) -> tuple[list[int], scatter.ScatterFit | None]:
-    """The S-estimate of the continuous predictors, without those that make it degenerate."""
-    columns = list(data.layout.continuous)
-    while columns:
-        nobs = data.layout.nobs
-        breakdown = 0.5 if nobs > 2 * len(columns) + 2 else max(nobs - len(columns) - 1, 0.5) / (2 * nobs)
-        names = data.layout.pick(columns)
-        try:
-            with Monitor(progress=None) as monitor:
-                rows = data.rows(monitor.count_pass).map(partial(_select, columns=columns))
-                fit = scatter.fit(rows, names, Bisquare(breakdown), Settings(), monitor)
-        except Degenerate as error:
-            dropped = error.columns[-1]
-            warn(f"The robust distances leave out {names[dropped]!r}. {error}")
-            del columns[dropped]
-        else:
-            announce(fit.troubles)
-            return columns, fit
-    return [], None
-
-
-def _values(block: Block, plane: FittedPlane, columns: list[int], fit: scatter.ScatterFit | None) -> Array:
-    distance = np.zeros(len(block.x)) if fit is None else fit.distances(block.x[:, columns])
-    values = [plane.sresid(block), plane.weights(block), plane.leverage_weights(block), distance, plane.fitted(block)]
-    return np.array(values).T
-
-
-def row_values(data: Dataset, plane: FittedPlane) -> tuple[Any, float]:
+def row_values(data: Dataset, plane: FittedPlane, design: DesignScale) -> tuple[Any, float]:
     """A table of `_COLUMNS` in the data's order, and the distance beyond which a row has leverage."""
-    columns, fit = _predictor_scatter(data)
-    table = data.per_row(partial(_values, plane=plane, columns=columns, fit=fit), _COLUMNS)
-    return table, cutoff(len(columns)) if columns else np.inf
+    distances = predictor_distances(data)
+
+    def values(block: Block) -> Array:
+        own = plane.sresid(block), plane.weights(block), plane.leverage_weights(block)
+        return np.array([*own, distances(block), studentized(block, plane, design), plane.fitted(block)]).T
+
+    return data.per_row(values, _COLUMNS), distances.limit
 
 
 def classify(table: pd.DataFrame, limit: float) -> pd.DataFrame:
-    size = np.abs(table["sresid"].to_numpy())
-    codes = (size > RESIDUAL_CUTOFF) + 2 * (table["distance"].to_numpy() > limit)
-    return table.assign(**{"class": pd.Categorical.from_codes(codes, CLASSES), "order": -size})
+    codes = (np.abs(table["studentized"].to_numpy()) > RESIDUAL_CUTOFF) + 2 * (table["distance"].to_numpy() > limit)
+    return table.assign(
+        **{"class": pd.Categorical.from_codes(codes, CLASSES), "order": -np.abs(table["sresid"].to_numpy())}
+    )
 
 
-def outlier_table(data: Dataset, plane: FittedPlane) -> Any:
-    table, limit = row_values(data, plane)
+def outlier_table(data: Dataset, plane: FittedPlane, design: DesignScale) -> Any:
+    table, limit = row_values(data, plane, design)
     if isinstance(table, pd.DataFrame):
         ordered = classify(table, limit).sort_values("order", kind="stable")
     else:
         ordered = table.map_partitions(classify, limit).sort_values("order")
-    return ordered.drop(columns=["fitted", "order"])
+    return ordered[[*_COLUMNS[:4], "class", "studentized"]]
 
 
 def count_outliers(data: Dataset, fit: scatter.ScatterFit) -> int:
-    limit = cutoff(len(fit.location))
+    limit = fit.cutoff()
     with Monitor(progress=None) as monitor:
         return data.rows(monitor.count_pass).sum(lambda block: int((fit.distances(block.x) > limit).sum()))
 

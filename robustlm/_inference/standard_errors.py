@@ -10,13 +10,15 @@ from .._choices.norm import Norm
 from .._core import Array, find_basis
 from .._estimation.estimators import Estimator
 from .._estimation.fitted import RegressionFit, WorkingFit, with_leverage
-from .._estimation.regression import rank_trouble, working_basis
+from .._estimation.working_rows import WorkingRows, rank_trouble
 from .._input.dataset import Dataset, MemoryDataset, active
 from .._input.layout import Layout
 from .._support import Monitor, Trouble, checks, quoted
+from .._support.trouble import merged
 from .cov_types import compute_covariance
 from .covariance import Covariance, CovarianceRequest, Diagonals
 from .estimates import Estimates
+from .sandwiches import lone_rows_message
 
 
 def critical_value(alpha: float, df: float | None) -> float:
@@ -70,7 +72,9 @@ def _too_small(estimates: Estimates, result: Covariance, names: list[str]) -> li
     """A warning if an averaged covariance owes much to rows that the fit discounts."""
     if result.discounted is None:
         return []
-    ratios = estimates.bse / replace(estimates, cov=result.discounted).bse
+    discounted, rank = estimates.cov.copy(), len(result.discounted)
+    discounted[:rank, :rank] = result.discounted
+    ratios = estimates.bse / replace(estimates, cov=discounted).bse
     if not len(short := np.flatnonzero(ratios < 0.8)):
         return []
     message = (
@@ -92,8 +96,10 @@ def _infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t:
         request = CovarianceRequest(request.fallback)
         result = compute_covariance(point, request)
         estimates = Estimates.of(point.basis, point.coefs, result)
+    if point.basis.lone is not None and result.lone_variance is None and result.matrix.any():
+        result.troubles.append(Trouble("full_leverage", lone_rows_message(request.name, len(point.basis.lone.block.x))))
     troubles = result.troubles + estimates.troubles(layout.texts) + _too_small(estimates, result, layout.texts)
-    inference = Inference(estimates, request, result.label, result.df or point.df_resid, troubles, notes, use_t)
+    inference = Inference(estimates, request, result.label, result.df or point.df_resid, merged(troubles), notes, use_t)
     return inference, result.diagonals
 
 
@@ -107,17 +113,17 @@ def infer_again(
     """Another covariance for the same fit."""
     plane = fitted.plane
     with Monitor(progress=None) as monitor:
-        rows = data.rows(monitor.count_pass, request.groups)
-        basis = working_basis(rows, data.layout, plane.estimator, plane.leverage)
+        rows = WorkingRows(data.rows(monitor.count_pass, request.groups), data.layout, plane.estimator)
+        basis = (rows.without_lone_rows() if fitted.n_lone else rows).basis(plane.leverage)
         # A result that was saved on another machine may have had slightly different working columns.
-        same = np.array_equal(basis.to_params, earlier.to_params)
-        same = same and np.array_equal(basis.params(earlier.coefs), earlier.params)
+        to_params, own = earlier.to_params[:, : basis.rank], earlier.coefs[: basis.rank]
+        same = np.array_equal(basis.to_params, to_params) and np.array_equal(basis.params(own), earlier.params)
 
         def current(coefs: Array) -> Array:
-            return coefs if same else basis.coefs(earlier.params + earlier.to_params @ (coefs - earlier.coefs))
+            return coefs if same else basis.coefs(earlier.params + to_params @ (coefs - own))
 
         s_coefs = None if fitted.s_coefs is None else current(fitted.s_coefs)
-        coefs, weighting = current(earlier.coefs), plane.estimator.weighting
+        coefs, weighting = current(own), plane.estimator.weighting
         point = WorkingFit(basis, plane.norm, weighting, coefs, plane.scale, s_coefs, data.layout.sampled)
         inference = infer(point, request, data.layout, use_t)
     return replace(inference, estimates=replace(inference.estimates, params=earlier.params))

@@ -101,10 +101,6 @@ def frequencies(weights: RowWeights) -> Array | None:
     return weights.get("freq_weights", weights.get("sampling_weights"))
 
 
-def rescaled(block: Block, unit: float) -> Block:
-    return block if block.freq is None or unit == 1 else block._replace(freq=block.freq / unit)
-
-
 def make_block(x: Array, y: Array, weights: RowWeights) -> Block:
     root = np.sqrt(weights["var_weights"]) if "var_weights" in weights else None
     return Block(x, y, frequencies(weights), root, weights.get("leverage"))
@@ -181,7 +177,7 @@ def from_arrays(
             block, positions = block.take(keep), np.flatnonzero(keep)
             profile = profile_of(block)
     profile, unit = profile.settled(weights)
-    block, n_missing = rescaled(block, unit), len(x) - len(block.x)
+    block, n_missing = block.rescaled(unit), len(x) - len(block.x)
     check_count(profile.nobs, x.shape[1], n_missing)
     layout = lay_out(profile, names, y_name, source.index is not None, len(block.x), n_missing)
     return MemoryDataset(

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,10 @@ import pandas as pd
 from .._core import Array, Block
 from .._support import warn
 from . import columns
-from .arrays import RowWeights, check_count, frequencies, make_block, profile_of, read_weights, rescaled
+from .arrays import RowWeights, check_count, frequencies, make_block, profile_of, read_weights
 from .dataset import MemoryDataset
 from .formula.design import Design, Seen, build, check_values
-from .formula.expressions import Stateful
+from .formula.expressions import Expression, Numeric, Stateful
 from .formula.parsing import Evaluation, Formula, parse
 from .formula.transforms import Learner, State
 from .layout import Layout, Profile, few_values, lay_out
@@ -120,7 +120,7 @@ class Survey:
             terms = [term for term in design.terms if any(map(test, term.factors))]
             return frozenset(j for term in terms for j in range(term.start, term.stop))
 
-        return lay_out(
+        layout = lay_out(
             profile,
             list(design.names),
             formula.response,
@@ -131,6 +131,20 @@ class Survey:
             columns_where(design.levels.__contains__),
             [factor for factor, _ in design.level_sets()],
         )
+        if design.outside:
+            return layout
+        shown = [j for variable in design.variables if (j := design.column_of(variable.text)) is not None]
+        return replace(layout, variables=sorted(j for j in shown if len(profile.values[j]) > 2))
+
+
+def _variable(formula: Formula, variable: Expression, frame: pd.DataFrame) -> Array:
+    """Zeros if it is not a number for each row, as `x.std()` in ``I(x * x.std())`` is not."""
+    evaluator = replace(formula.evaluator, expressions={variable.text: variable})
+    try:
+        value = evaluator.evaluate(frame, Learner({}, frame.index)).values[variable.text]
+    except (ValueError, TypeError):
+        return np.zeros(len(frame))
+    return np.nan_to_num(value.values[:, 0], posinf=0, neginf=0) if isinstance(value, Numeric) else np.zeros(len(frame))
 
 
 def fill(
@@ -144,7 +158,10 @@ def fill(
     ]
     y = formula.response_values(evaluation)[rows].copy()
     block = make_block(x, y, {name: values[rows] for name, values in weights.items()})
-    return block._replace(levels=np.array(cells, dtype=np.int32).T if cells else None)
+    hidden = [_variable(formula, variable, evaluation.frame)[rows] for variable in design.hidden_variables]
+    return block._replace(
+        levels=np.array(cells, dtype=np.int32).T if cells else None, variables=np.array(hidden).T if hidden else None
+    )
 
 
 def from_formula(
@@ -185,4 +202,4 @@ def from_formula(
     if not np.isfinite(profile.checksum).all():  # a product of finite factors can overflow
         for name, values in zip(design.names, block.x.T, strict=True):
             columns.refuse_infinite(name, values, frame.index[keep])
-    return MemoryDataset(survey.layout(formula, design, profile), design, rescaled(block, unit), source, positions)
+    return MemoryDataset(survey.layout(formula, design, profile), design, block.rescaled(unit), source, positions)

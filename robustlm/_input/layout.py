@@ -102,6 +102,7 @@ class Layout:
     factors: list[Factor]
     lazy: bool = False  # whether the rows are Dask's
     sampled: bool = False  # whether `Block.freq` holds sampling weights, with a mean of 1
+    variables: list[int] | None = None  # of a formula: columns that are variables, as those of `Block.variables` are
 
     @property
     def texts(self) -> list[str]:

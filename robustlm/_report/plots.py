@@ -9,7 +9,6 @@ from scipy import special
 from .._core import Array
 from .._estimation.scatter import ScatterFit
 from .._inference import outliers
-from .._inference.outliers import cutoff
 from .._support import quoted
 
 _SAMPLE, _EXTREMES = 4000, 200
@@ -99,27 +98,29 @@ def regression(table: Any, limit: float, count: int, exact: bool, axes: Any, n_l
         table = table.assign(row=np.arange(len(table)))
     points = outliers.classify(_thin(table, ["sresid", "distance"], count), limit)
     edge = outliers.RESIDUAL_CUTOFF
-    sresid = np.nan_to_num(points["sresid"].to_numpy(), posinf=2 * edge, neginf=-2 * edge)  # infinite in an exact fit
+    both = points[["sresid", "studentized"]].to_numpy().T
+    sresid, studentized = np.nan_to_num(both, posinf=2 * edge, neginf=-2 * edge)  # infinite in an exact fit
     order, mass = sresid.argsort(), points["mass"].to_numpy()
     quantiles = np.empty(len(points))
     quantiles[order] = special.ndtri((mass[order].cumsum() - mass[order] / 2) / mass.sum())
     place = points["row"] if "row" in points else mass.cumsum()
     residual = f"Residual: 0 on the exact fit, ±{2 * edge:g} off it" if exact else "Standardised residual"
+    judged = residual if exact else "Studentized residual"
     contents = [
         (points["fitted"], sresid, ("Residuals against fitted values", "Fitted value", residual)),
         (quantiles, sresid, ("Normal quantile plot", "Normal quantile", residual)),
         (
             points["distance"],
-            sresid,
-            ("Residuals against robust distance", "Robust distance of the predictors", residual),
+            studentized,
+            ("Residuals against robust distance", "Robust distance of the predictors", judged),
         ),
         (place, points["weights"], ("Weights", "Row number", "Robustness weight")),
     ]
     colours = [_COLOURS[name] for name in points["class"]]
     for panel, (x, y, texts) in zip(panels, contents, strict=True):
         _draw(panel, x, y, colours, texts)
-        if y is sresid:
-            _tame(panel, "y", np.r_[sresid, -edge], 2 * edge)
+        if panel is not panels[3]:
+            _tame(panel, "y", np.r_[y, -edge], 2 * edge)
     for panel in (panels[0], panels[2]):
         panel.axhline(edge, **_GUIDE)
         panel.axhline(-edge, **_GUIDE)
@@ -161,7 +162,7 @@ def scatter(table: Any, fit: ScatterFit, names: list[Any], pair: list[int], axes
     """Plot the `table` of `outliers.scatter_points`."""
     figure, panels = _canvas(axes, (1, 2), (10, 4.4))
     points = _thin(table, ["robust"], fit.nobs)
-    limit = cutoff(len(names))
+    limit = fit.cutoff()
     colours = np.where(points["robust"] > limit, _COLOURS["bad leverage"], _COLOURS["regular"])
     _draw(
         panels[0],
@@ -196,7 +197,11 @@ def scatter(table: Any, fit: ScatterFit, names: list[Any], pair: list[int], axes
             spreads = np.sqrt(matrix.diagonal()[pair])
             phase = np.arccos(np.clip(matrix[pair[0], pair[1]] / spreads.prod(), -1, 1))
             panels[1].plot(
-                *(centre[pair, None] + cutoff(2) * spreads[:, None] * np.cos([angles, angles + phase])), **style
+                *(
+                    centre[pair, None]
+                    + special.chdtri(2, 0.025) ** 0.5 * spreads[:, None] * np.cos([angles, angles + phase])
+                ),
+                **style,
             )
     panels[1].legend(frameon=False)
     worst = np.argsort(-points["robust"].to_numpy(), kind="stable")[:n_labels]

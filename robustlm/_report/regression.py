@@ -54,7 +54,7 @@ class RegressionReport:
             ("  below weight 0.5", count(statistics.below_half)),
             ("Rejected", count(statistics.rejected)),
             ("Robust R-squared", f"{statistics.rsquared:.3f}"),
-            ("Adj. R-squared", f"{statistics.rsquared_adj(fitted.nobs, inference.estimates):.3f}"),
+            ("Adj. R-squared", f"{statistics.rsquared_adj(fitted, inference.estimates):.3f}"),
             *([wald, ("Prob (Wald)", f"{pvalue:.3g}")] if slopes else []),
         ]
         return facts(left, right)

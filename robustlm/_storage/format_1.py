@@ -1,5 +1,6 @@
 """Format 1: the key under which a file holds each field. The keys never change."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,10 +65,10 @@ LAYOUT = Record(
     "names named response labelled nobs n_rows n_missing n_unweighted constant flat continuous lazy",
     factors=each(as_tuple(Record(Factor, "name labels column upper"))),
 )
-_BLOCK = Record(Block, "x y freq root lev levels groups")
+BLOCK = Record(Block, "x y freq root lev levels groups")
 
 
-def _write_rows(data: Dataset, groups: Any) -> dict[str, Any] | None:
+def _write_rows(data: Dataset, groups: Any, columns: Record) -> dict[str, Any] | None:
     if not isinstance(data, MemoryDataset):
         return None
     source, names = (
@@ -76,27 +77,27 @@ def _write_rows(data: Dataset, groups: Any) -> dict[str, Any] | None:
     )
     codes = {name: pd.factorize(source.align("groups", name, None))[0] for name in names}
     named = {name: np.where(values < 0, np.nan, values) for name, values in codes.items()}
-    block = {key: values for key, values in _BLOCK.write(data.checked()).items() if values is not None}
+    block = {key: values for key, values in columns.write(data.checked()).items() if values is not None}
     return {"block": block, "count": source.count, "index": source.index, "positions": data.positions, "named": named}
 
 
-def _dataset(layout: Layout, design: Design | None, rows: dict[str, Any] | None) -> Dataset:
+def _dataset(layout: Layout, design: Design | None, rows: dict[str, Any] | None, columns: Record) -> Dataset:
     if rows is None:
         return NoRows(layout, design)
     frame = pd.DataFrame(rows["named"], index=pd.RangeIndex(rows["count"])) if layout.labelled else None
     source = RowSource(rows["count"], rows["index"], frame, "the saved result, which keeps only the fit's groups")
-    block = _BLOCK.read({**dict.fromkeys(_BLOCK.fields), **rows["block"]})
+    block = columns.read({**dict.fromkeys(columns.fields), **rows["block"]})
     return MemoryDataset(layout, design, block, source, rows["positions"])
 
 
-def data_codec(layout: Record, design: Record) -> Codec:
+def data_codec(layout: Record, design: Record, block: Record) -> Codec:
     """It writes a pair: a data set, and the `groups` of its fit, whose columns are kept."""
     formula = Codec(lambda value: design.write(_design_fields(value)), design.read)
-    parts = Record(_dataset, "rows", layout=layout, design=optional(formula))
-    return Codec(lambda pair: parts.write({**vars(pair[0]), "rows": _write_rows(*pair)}), parts.read)
+    parts = Record(partial(_dataset, columns=block), "rows", layout=layout, design=optional(formula))
+    return Codec(lambda pair: parts.write({**vars(pair[0]), "rows": _write_rows(pair[0], pair[1], block)}), parts.read)
 
 
-_DATA = data_codec(LAYOUT, DESIGN)
+_DATA = data_codec(LAYOUT, DESIGN, BLOCK)
 _ESTIMATOR = Codec(lambda estimator: estimator.name, ESTIMATORS.__getitem__)
 _TROUBLES = each(as_tuple(Record(Trouble, "flag message")))
 _COLUMNS = Record(LeverageColumns, "positions add_constant")
@@ -110,10 +111,11 @@ def _regression_fit(plane: FittedPlane, **fields: Any) -> RegressionFit:
     return RegressionFit(plane, classical=classical, **fields)
 
 
+PLANE = Record(FittedPlane, "norm params scale tolerance", estimator=_ESTIMATOR, leverage=optional(_LEVERAGE))
 FITTED = Record(
     _regression_fit,
     "norm_label scale_label scale_constant leverage_label nobs y_centre s_coefs n_iter converged history",
-    plane=Record(FittedPlane, "norm params scale tolerance", estimator=_ESTIMATOR, leverage=optional(_LEVERAGE)),
+    plane=PLANE,
     troubles=_TROUBLES,
 )
 INFERENCE = Record(

@@ -19,6 +19,8 @@ _CATEGORIES: dict[str, type[Warning]] = {
     "covariance_repaired": sm_exceptions.EstimationWarning,
     "rejected_leverage": sm_exceptions.EstimationWarning,
     "few_clusters": sm_exceptions.EstimationWarning,
+    "single_row_level": sm_exceptions.EstimationWarning,
+    "influential_rows": sm_exceptions.EstimationWarning,
     "level_rejected": sm_exceptions.EstimationWarning,
 }
 
@@ -26,6 +28,14 @@ _CATEGORIES: dict[str, type[Warning]] = {
 class Trouble(NamedTuple):
     flag: str
     message: str
+
+
+def merged(troubles: Iterable[Trouble]) -> list[Trouble]:
+    """One for each kind."""
+    messages: dict[str, list[str]] = {}
+    for flag, message in troubles:
+        messages.setdefault(flag, []).append(message)
+    return [Trouble(flag, " ".join(parts)) for flag, parts in messages.items()]
 
 
 def warn(message: str, category: type[Warning] = sm_exceptions.ValueWarning) -> None:

@@ -119,13 +119,14 @@ class RobustCovResults(Storable):
         Parameters
         ----------
         alpha : float
-            The share of clean normal rows that is to be marked.
+            The share of clean normal rows that is to be marked. Under high-breakdown weights the cut-off allows
+            for the numbers of rows and columns; under the others it is that of χ².
 
         Returns
         -------
         Series or array of bool
         """
-        return self.distances > outliers.cutoff(len(self._fit.location), alpha)
+        return self.distances > self._fit.cutoff(checks.fraction("alpha", alpha))
 
     @cached_property
     def _outlier_count(self) -> int:
@@ -178,4 +179,5 @@ class RobustCovResults(Storable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         parts = _storage.unpack("scatter", state)
         self._data, self._fit, self._passes = parts["data"], parts["fit"], parts["passes"]
-        self._outlier_count = parts["outliers"]
+        if parts["outliers"] is not None:
+            self._outlier_count = parts["outliers"]

@@ -1,4 +1,5 @@
 import io
+import pickle
 import sys
 
 import matplotlib.pyplot as plt
@@ -37,12 +38,49 @@ def test_each_row_gets_its_class(estimator):
     assert_allclose(table.distance[data.index], RobustCov(data[["x", "z"]], Bisquare()).fit().distances, rtol=1e-6)
 
 
-def test_distances_do_without_columns_that_have_no_spread():
-    data = frame().assign(spend=lambda d: d.z.where(d.z > 4, 0))
-    with pytest.warns(Warning, match="leave out 'spend'"):
-        table = RobustLM.from_formula("y ~ x + spend", data).fit().outlier_table()
-    assert_allclose(table.distance.sort_index(), RobustCov(data.x, Bisquare()).fit().distances, rtol=1e-6)
+def test_a_count_that_is_mostly_one_value_still_shows_a_row_far_out():
+    data = frame(400).assign(bedrooms=np.random.default_rng(1).choice([2, 3, 4, 5], 400, p=[0.15, 0.65, 0.15, 0.05]))
+    data.loc[1, "bedrooms"] = 33
+    table = RobustLM.from_formula("y ~ x + z + bedrooms", data, estimator="mm").fit().outlier_table()
+    assert table.distance.idxmax() == 1 and table["class"][1].endswith("leverage")
+    assert table["class"].str.endswith("leverage").mean() < 0.04
     assert not RobustLM.from_formula("y ~ g", data).fit().outlier_table().distance.any()
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "x + I(x**2) + z",
+        "x * z",
+        "poly(x, 3) + bs(z, df=4)",
+        "I(x**2) + g:z",
+        "I(x * z)",
+        "center(x) + I(center(x)**3) + z + np.log(z)",
+        "x + z + square + I(2 * x)",
+    ],
+)
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_distances_come_from_the_variables_and_not_from_what_is_made_of_them(terms):
+    data = frame(300).assign(square=lambda d: d.x**2)
+    plain = RobustLM.from_formula("y ~ x + z", data).fit().outlier_table().sort_index()
+    result = pickle.loads(pickle.dumps(RobustLM.from_formula(f"y ~ {terms}", data).fit()))
+    assert_allclose(result.outlier_table().sort_index().distance, plain.distance, rtol=1e-5)
+
+
+def test_a_logged_variable_is_judged_in_logs():
+    data = frame(300).assign(w=lambda d: np.exp(d.x))
+    tables = [RobustLM.from_formula(f, data).fit().outlier_table() for f in ("y ~ x", "y ~ poly(np.log(w), 2)")]
+    assert_allclose(*(table.distance.sort_index() for table in tables), rtol=1e-5)
+
+
+def test_rows_are_classed_by_the_studentized_residual():
+    y, x = arrays(90, 30, outliers=0)
+    result = RobustLM(y, x).fit()
+    table, g = result.outlier_table().sort_index(), result.weights
+    h = g * ((x @ np.linalg.inv(x.T * g @ x)) * x).sum(axis=1)
+    expected = result.resid / (np.sqrt(1 - 0.9473684 * h) * (1 - 0.0900833 * h) * result.design_scale)
+    assert_allclose(table.studentized, expected)
+    assert list(table["class"].isin(["vertical outlier", "bad leverage"])) == list(np.abs(expected) > 2.5)
 
 
 def test_the_diagnostic_plots_label_the_worst_rows():

@@ -252,3 +252,18 @@ def test_not_converging_warns_and_keeps_the_last_iterate():
     with pytest.warns(ConvergenceWarning):
         result = RobustCov(sample()).fit(maxiter=2)
     assert not result.converged and result.n_iter == 2 and "did not converge" in str(result.summary())
+
+
+@pytest.mark.parametrize("v", ["one", "u"])
+def test_tyler_names_a_majority_of_equal_rows(v):
+    for data in ([1, 2, 2, 2, 5], np.r_[np.ones((30, 2)), np.random.default_rng(0).normal(size=(20, 2))]):
+        with pytest.raises(ValueError, match=r"data\[:, 0\].* has one value in 60% of the rows"):
+            RobustCov(data, Tyler(), v=v).fit()
+
+
+@pytest.mark.parametrize(("n", "m", "breakdown"), [(30, 3, 0.5), (25, 5, 0.5), (60, 11, 0.5), (40, 4, 0.3)])
+def test_the_bisquare_marks_the_share_of_clean_rows_that_is_asked_for(n, m, breakdown):
+    random = np.random.default_rng(99)
+    fits = [RobustCov(random.normal(size=(n, m)), Bisquare(breakdown)).fit() for _ in range(6000 // n)]
+    assert 0.015 < np.mean([fit.outliers() for fit in fits]) < 0.035
+    assert 0.08 < np.mean([fit.outliers(0.1) for fit in fits]) < 0.12

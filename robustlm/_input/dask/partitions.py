@@ -47,7 +47,7 @@ class ColumnReader:
         named = [(self.response, y), *zip(self.names, x.T, strict=True)]
         keep = arrays.complete_rows(named, weights, partition.index, self.missing)
         block = arrays.make_block(x, y, weights).take(slice(None) if keep.all() else keep)
-        return arrays.rescaled(block, self.unit), keep
+        return block.rescaled(self.unit), keep
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class FormulaReader:
             return Block(np.empty((0, len(self.design.names))), np.empty(0)), np.empty(0, dtype=bool)
         evaluation, keep, weights = self._evaluate(partition, self.learner(partition.index))
         block = frames.fill(self.formula, self.design, evaluation, keep, weights, partition.index)
-        return arrays.rescaled(block, self.unit), keep
+        return block.rescaled(self.unit), keep
 
     def survey(self, partition: pd.DataFrame, trial_rows: int) -> tuple[frames.Survey, list[pd.DataFrame]] | None:
         """What a partition shows, and a few of its rows on which to try the expressions."""

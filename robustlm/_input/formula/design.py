@@ -20,9 +20,10 @@ from ..._core import Array
 from ..._support import quoted, warn
 from .. import columns
 from ..layout import MOST_COLUMNS, Factor, few_values
-from .expressions import Categorical, Numeric, Value
+from .expressions import Categorical, Expression, Numeric, Value
 from .parsing import Evaluation, Evaluator, Formula
 from .transforms import Learner, State
+from .variables import variables_behind
 
 MOST_CELLS = 2_000_000_000
 
@@ -104,6 +105,7 @@ class Design:
     states: dict[str, State]
     not_row_wise: list[str]
     outside: list[str]  # tables in the caller's scope that supplied rows, and are not kept
+    variables: Sequence[Expression] = ()  # behind the predictors; only reading the fit's own rows needs them
 
     def codes(self, text: str, value: Value, keep: Array | slice, index: pd.Index) -> Array:
         """A factor's rows as positions in the fit's levels."""
@@ -150,6 +152,14 @@ class Design:
                 for values in products(parts) if parts else [np.ones(1)]:
                     np.multiply(values, multiplier, out=next(targets))
         return x, codes
+
+    def column_of(self, text: str) -> int | None:
+        """The position of the column that is just this factor, if one is."""
+        return next((term.start for term in self.terms if term.name == text and term.stop == term.start + 1), None)
+
+    @property
+    def hidden_variables(self) -> list[Expression]:
+        return [variable for variable in self.variables if self.column_of(variable.text) is None]
 
     def level_sets(self) -> list[tuple[Factor, list[str]]]:
         """The cells of each term that has factors, with those factors."""
@@ -281,4 +291,6 @@ def build(
         evaluator, scope={name: value for name, value in evaluator.scope.items() if name not in outside}
     )
     varying = [text for text in not_row_wise if text in evaluator.expressions]
-    return Design(formula.text, list(spec.column_names), terms, levels, evaluator, states, varying, outside)
+    numeric = [(part, seen[text].width) for text, part in evaluator.expressions.items() if text not in levels]
+    variables = [] if outside else variables_behind(numeric, evaluator.columns)
+    return Design(formula.text, list(spec.column_names), terms, levels, evaluator, states, varying, outside, variables)

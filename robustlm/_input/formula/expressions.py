@@ -56,6 +56,11 @@ class Categorical:
 Value = Numeric | Categorical
 
 
+def as_python(text: str) -> str:
+    """An expression with its backticks written as calls of Q."""
+    return _QUOTING.sub(lambda match: match[1] or f"Q({match[2]!r})", text).strip()
+
+
 class Expression:
     """One factor of a formula. A `lookup` is a bare name, which may hold any character."""
 
@@ -64,9 +69,9 @@ class Expression:
         self.is_factor = not lookup and bool(re.match(r"C\s*\(", text))
         self._aliases: dict[str, str] = {}  # identifier in the code -> the name that it stands for
         self._data_columns = data_columns
-        quoted = f"Q({text!r})" if lookup else _QUOTING.sub(lambda match: match[1] or f"Q({match[2]!r})", text)
+        quoted = f"Q({text!r})" if lookup else as_python(text)
         try:
-            self._tree = self._rewrite(ast.parse(quoted.strip(), mode="eval"))
+            self._tree = self._rewrite(ast.parse(quoted, mode="eval"))
         except SyntaxError as error:
             raise ValueError(f"Cannot read {text!r} in the formula: {error.msg}.") from None
         names = [node for node in ast.walk(self._tree) if isinstance(node, ast.Name | ast.arg)]

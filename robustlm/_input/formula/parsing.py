@@ -19,6 +19,7 @@ class Evaluation:
     values: dict[str, Value]
     missing: dict[str, Array]  # by column or expression, in the order in which to blame them
     invalid: list[str]  # expressions that made NaN out of numbers, as log(-1) does
+    frame: pd.DataFrame
 
     def incomplete(self, count: int, ignoring: Sequence[str] = ()) -> Array:
         mask = np.zeros(count, dtype=bool)
@@ -53,7 +54,7 @@ class Evaluator:
 
     def evaluate(self, frame: pd.DataFrame, stateful: Stateful, where: str = "the data") -> Evaluation:
         data = {name: columns.column(frame, name, where) for name in self.columns}
-        result = Evaluation({}, {}, [])
+        result = Evaluation({}, {}, [], frame)
         for text, expression in self.expressions.items():
             inputs = {name: data[name] for name in expression.variables if name in data}
             with np.errstate(all="ignore"):
