@@ -16,6 +16,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ._choices.leverage import CustomKind, KraskerWelschKind, LeverageKind, MaronnaKind
+from ._core.threads import interruptible
 from ._estimation.leverage import LeverageFit, fit_leverage
 from ._estimation.scatter_loop import checked_settings
 from ._input import read
@@ -66,6 +67,7 @@ class LeverageResults:
 
 
 class _Fittable(LeverageKind):
+    @interruptible
     def fit(
         self,
         exog: Table,

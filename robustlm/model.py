@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import sys
 from collections import ChainMap
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
+from functools import wraps
 from types import SimpleNamespace
-from typing import Any, TypeAlias
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +20,7 @@ from ._choices.norm import Norm
 from ._choices.norms import NormLike
 from ._choices.scale import ScaleLike, check_scale
 from ._core import Array
+from ._core.threads import interruptible
 from ._estimation import regression
 from ._estimation.estimators import Choices, check_choices
 from ._inference.cov_types import check_covariance
@@ -27,6 +29,7 @@ from ._inference.level_doubts import level_doubts
 from ._inference.standard_errors import infer
 from ._input import read
 from ._input.dataset import Dataset
+from ._storage.files import Copyable
 from ._support import Callback, Monitor, announce, checks
 from ._support.aliases import Coefficients, Column, Matrix, Table, Vector
 from .leverage import LeverageResults
@@ -34,6 +37,8 @@ from .results import RobustLMResults
 
 __all__ = ["RobustLM"]
 
+P = ParamSpec("P")
+T = TypeVar("T")
 LeverageLike: TypeAlias = LeverageKind | LeverageResults | Column | None
 
 
@@ -41,13 +46,28 @@ def _unwrapped(leverage: LeverageLike) -> Any:
     return leverage.weights if isinstance(leverage, LeverageResults) else leverage
 
 
+def _naming_the_weights(method: Callable[P, T]) -> Callable[P, T]:
+    """Other packages' ``weights=`` could mean any of three things."""
+
+    @wraps(method)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        if "weights" in kwargs:
+            raise TypeError(
+                "There is no argument 'weights'. Give the model var_weights for precisions (as in WLS, rlm and lmrob), "
+                "freq_weights for repeated rows, or sampling_weights for a survey."
+            )
+        return method(*args, **kwargs)
+
+    return checked
+
+
 def _calling_scope() -> Mapping[str, Any]:
-    """The names that the caller of our caller can see."""
-    frame = sys._getframe(2)
+    """The names that the caller of `from_formula` can see."""
+    frame = sys._getframe(3)
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-class RobustLM(Model):  # type: ignore[misc]
+class RobustLM(Copyable, Model):  # type: ignore[misc]
     """Robust linear regression: Huber-type, Mallows, Schweppe and MM estimators.
 
     Parameters
@@ -79,6 +99,7 @@ class RobustLM(Model):  # type: ignore[misc]
     (0.8294, 2.4405)
     """
 
+    @_naming_the_weights
     def __init__(
         self,
         endog: Column,
@@ -98,6 +119,7 @@ class RobustLM(Model):  # type: ignore[misc]
         self._data: Dataset = read.from_arrays(endog, exog, given, missing)
 
     @classmethod
+    @_naming_the_weights
     def from_formula(
         cls,
         formula: str,
@@ -141,6 +163,8 @@ class RobustLM(Model):  # type: ignore[misc]
         model._data, model._choices = data, choices
         return model
 
+    @_naming_the_weights
+    @interruptible
     def fit(
         self,
         *,
@@ -269,7 +293,7 @@ class RobustLM(Model):  # type: ignore[misc]
         return SimpleNamespace(xnames=names, param_names=names, cov_names=names, ynames=self.endog_names)
 
     def __getstate__(self) -> dict[str, Any]:
-        return _storage.pack("model", data=(self._data, None), choices=self._choices)
+        return _storage.pack("model", data=(self._data, None), choices=self._choices, source=self._data)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         parts = _storage.unpack("model", state)

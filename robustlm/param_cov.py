@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ._choices.norms import NormLike
+from ._core.threads import interruptible
 from ._estimation.estimators import estimator_named
 from ._inference.cov_types import check_covariance
 from ._inference.standard_errors import from_residuals
@@ -24,6 +25,7 @@ class ParamCov:
     p: Vector
 
 
+@interruptible
 def param_cov(
     exog: Table,
     resid: Column,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -251,10 +252,10 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         """The number of iterations of the regression on all the rows."""
         return self._fitted.n_iter
 
-    @property
+    @cached_property
     def fit_history(self) -> dict[str, Any]:
         """The "params", "scale" and "change" at each iteration, and the counts "iteration" and "passes"."""
-        return self._fitted.history
+        return deepcopy(self._fitted.history)
 
     @cached_property
     def leverage_fit(self) -> LeverageResults | None:

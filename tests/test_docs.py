@@ -44,7 +44,7 @@ def test_links_lead_somewhere(page):
         path = page.parent / target if target else page
         assert path.exists()
         if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text("utf-8").lower()
+            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text("utf-8").lower().replace("-", " ")
 
 
 def test_the_reference_lists_every_public_name():

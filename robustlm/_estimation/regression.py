@@ -27,6 +27,7 @@ from .._core.design_scale import design_scale, kappa
 from .._core.equations import FixedScale, MedianScale
 from .._core.lone_rows import marker
 from .._core.regression import RegressionSolution
+from .._core.threads import interruptible
 from .._input.dataset import Dataset
 from .._input.layout import Layout
 from .._support import Monitor, Trouble
@@ -73,6 +74,7 @@ def _widening(choices: Choices, plan: LeveragePlan | None) -> float:
     return (leverage_functions(plan.kind, plan.basis.rank).reach or _HUBER.c) / _HUBER.c
 
 
+@interruptible
 def tuned_norm(data: Dataset, choices: Choices) -> Norm:
     """The norm as a fit would tune it."""
     if not (choices.by_name and choices.estimator.weighting.schweppe):

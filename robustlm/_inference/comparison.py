@@ -7,6 +7,7 @@ from scipy import stats
 
 from .._core import Array, Block, Weighting, find_basis
 from .._core.surface import loss_rise
+from .._core.threads import interruptible
 from .._estimation.estimators import names_with
 from .._estimation.fitted import FittedPlane
 from .._estimation.regression import refit_at_scale
@@ -26,6 +27,7 @@ def _refuse_flat(slope: float, what: str) -> None:
         raise ValueError(f"{what} is undefined: the mean slope of psi at these residuals is not positive.")
 
 
+@interruptible
 def tau_test(
     data: Dataset, plane: FittedPlane, rank: int, smaller: Dataset, start: FittedPlane, smaller_rank: int, use_f: bool
 ) -> tuple[float, float, int]:
@@ -66,6 +68,7 @@ def tau_test(
     return statistic, float(pvalue), df
 
 
+@interruptible
 def rfpe(data: Dataset, plane: FittedPlane, rank: int) -> float:
     if not plane.scale:
         raise ValueError("rfpe is undefined at a scale of zero. Pass a positive scale.")

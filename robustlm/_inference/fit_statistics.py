@@ -10,6 +10,7 @@ from .._choices.norm import Norm
 from .._core import Array, Block, Rows, distribution
 from .._core.design_scale import DesignScale, design_scale
 from .._core.quadrature import mean_over, normal_expectation
+from .._core.threads import interruptible
 from .._estimation.fitted import FittedPlane, RegressionFit
 from .._input.dataset import Dataset
 from .._support import Monitor
@@ -44,6 +45,7 @@ def _rsquared_constant(plane: FittedPlane, rows: Rows) -> float:
     return weight / slope
 
 
+@interruptible
 def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -> FitStatistics:
     plane, rank, has_constant = fitted.plane, estimates.rank, estimates.constant is not None
     layout = data.layout
@@ -69,6 +71,7 @@ def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -
     return FitStatistics(downweighted, below_half, rejected, mss / spread if spread else np.nan, variance)
 
 
+@interruptible
 def find_design_scale(data: Dataset, fitted: RegressionFit, estimates: Estimates) -> DesignScale:
     """σ_D, with the root that gives hat values from the original columns."""
     plane, to_params = fitted.plane, estimates.to_params[:, : estimates.rank - fitted.n_lone]

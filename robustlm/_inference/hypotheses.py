@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import linalg
 
 from .._core import Array
+from .._input.formula.syntax import respelt
 from .._support import checks
 
 
@@ -71,6 +72,8 @@ def _from_text(text: str, names: list[str]) -> Array:
     try:
         return np.array(equations(ast.parse(re.sub("=+", "==", code).strip(), mode="eval").body), ndmin=2)
     except SyntaxError:
+        if (tidied := respelt(text, names)) != text:
+            return _from_text(tidied, names)
         raise ValueError(
             f"Cannot read the hypothesis {text!r}. Write linear equations, separated by commas, in the names of "
             f"the coefficients: {checks.quoted(names, 20)}."

@@ -8,6 +8,7 @@ import pandas as pd
 from .._core import Array, Block
 from .._core.design_scale import DesignScale, hat_values, shrinkage
 from .._core.lone_rows import is_lone
+from .._core.threads import interruptible
 from .._estimation import scatter
 from .._estimation.fitted import FittedPlane
 from .._input.dataset import Dataset
@@ -60,6 +61,7 @@ def outlier_table(data: Dataset, plane: FittedPlane, design: DesignScale) -> Any
     return ordered[[*_COLUMNS[:4], "class", "studentized"]]
 
 
+@interruptible
 def count_outliers(data: Dataset, fit: scatter.ScatterFit) -> int:
     limit = fit.cutoff()
     with Monitor(progress=None) as monitor:

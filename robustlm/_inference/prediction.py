@@ -65,22 +65,22 @@ class Prediction:
     @cached_property
     def predicted_mean(self) -> Vector:
         """The predicted mean of each row."""
-        return self._table["mean"].values
+        return self._table["mean"].values.copy()
 
     @cached_property
     def var_pred_mean(self) -> Vector:
         """The variance of that mean."""
-        return self._table["mean_variance"].values
+        return self._table["mean_variance"].values.copy()
 
     @property
     def se_mean(self) -> Vector:
         """The standard error of that mean."""
-        return self.var_pred_mean**0.5
+        return self._table["mean_variance"].values ** 0.5
 
     @property
     def se_obs(self) -> Vector:
         """The standard error of a new clean observation."""
-        return (self.var_pred_mean + self._table["error_variance"].values) ** 0.5
+        return (self._table["mean_variance"] + self._table["error_variance"]).values ** 0.5
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Matrix:
         """Lower and upper limits for the mean, or with `obs` for a new clean observation."""

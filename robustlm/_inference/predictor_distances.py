@@ -12,6 +12,7 @@ from .._core import Array, Block, Rows, median
 from .._core.order import median_of
 from .._core.sampling import share, spread_rows
 from .._core.scatter import Settings
+from .._core.threads import interruptible
 from .._estimation import scatter
 from .._estimation.scatter_loop import Degenerate
 from .._input.dataset import Dataset
@@ -74,6 +75,7 @@ def _commonest_share(values: Array, sample: Block) -> float:
     return float(counts.max() / sample.nobs) if counts.max() > 1 else 0.0
 
 
+@interruptible
 def predictor_distances(data: Dataset) -> PredictorDistances:
     layout = data.layout
     columns, nobs = layout.continuous if layout.variables is None else layout.variables, layout.nobs

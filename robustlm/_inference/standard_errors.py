@@ -8,6 +8,7 @@ from scipy import stats
 
 from .._choices.norm import Norm
 from .._core import Array, find_basis
+from .._core.threads import interruptible
 from .._estimation.estimators import Estimator
 from .._estimation.fitted import RegressionFit, WorkingFit, with_leverage
 from .._estimation.working_rows import WorkingRows, rank_trouble
@@ -107,6 +108,7 @@ def infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: 
     return _infer(point, request, layout, use_t)[0]
 
 
+@interruptible
 def infer_again(
     data: Dataset, fitted: RegressionFit, earlier: Estimates, request: CovarianceRequest, use_t: bool
 ) -> Inference:

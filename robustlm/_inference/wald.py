@@ -11,6 +11,7 @@ from statsmodels.stats.multitest import multipletests
 
 from .._core import Array
 from .._input.dataset import Dataset
+from .._input.formula.syntax import respelt
 from .._support import quoted, warn
 from . import hypotheses
 from .standard_errors import Inference
@@ -63,7 +64,7 @@ def wald_test_terms(
         terms = [(term.name, identity[term.start : term.stop]) for term in data.design.terms if term.stop > term.start]
     tests: list[tuple[str, Any]] = [(name, rows) for name, rows in terms if len(rows) > 1 or not skip_single]
     for part in combine:
-        if not (matching := [rows for name, rows in terms if part in name]):
+        if not (matching := [rows for name, rows in terms if part in name or respelt(part, names) in name]):
             raise ValueError(f"combine_terms: no term contains {part!r}; the terms are {quoted(dict(terms))}.")
         tests.append((part, np.vstack(matching)))
     tests += extra
@@ -85,7 +86,7 @@ def t_test_pairwise(
     if design is None:
         raise ValueError("t_test_pairwise needs a model made by from_formula, which knows its factors.")
     factors = {term.name: term for term in design.terms if len(term.factors) == 1 and term.name in design.levels}
-    term = factors.get(name) or factors.get(f"C({name})")
+    term = factors.get(name) or factors.get(f"C({name})") or factors.get(respelt(name, list(factors)))
     if term is None:
         raise ValueError(f"{name!r} is not a factor of the model on its own; those are: {quoted(factors) or 'none'}.")
     coding = term.products[-1][1][0].coding

@@ -37,9 +37,7 @@ def read_matrix(argument: str, value: Any) -> NumericTable:
         if not value.columns.is_unique:
             columns.column(value, value.columns[value.columns.duplicated()][0], argument)
         _check_width(argument, value.shape[1])
-        return NumericTable(
-            _stack(value, list(value.columns)), list(value.columns), value.index, value.copy(deep=False)
-        )
+        return NumericTable(_stack(value, list(value.columns)), list(value.columns), value.index, value)
     array = _as_array(argument, value)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2:
@@ -152,6 +150,13 @@ def profile_of(block: Block) -> Profile:
         return MemoryRows(active(block)).sum(Profile.of)
 
 
+def indexes_disagree(response: str, argument: str) -> ValueError:
+    return ValueError(
+        f"The indexes of {response} and {argument} disagree, so their rows may not correspond. Align them, as "
+        f"with {response}.loc[{argument}.index], or pass arrays to match by position."
+    )
+
+
 def from_arrays(
     endog: Any, exog: Any, given: dict[str, Any], missing: str, argument: str = "exog", response: str = "endog"
 ) -> MemoryDataset:
@@ -161,11 +166,10 @@ def from_arrays(
     if len(y) != len(x):
         raise ValueError(f"{response} has {len(y):,} rows but {argument} has {len(x):,}; their lengths must agree.")
     if index is not None and y_index is not None and not index.equals(y_index):
-        raise ValueError(
-            f"The indexes of {response} and {argument} disagree, so their rows may not correspond. Align them, as "
-            f"with {response}.loc[{argument}.index], or pass arrays to match by position."
-        )
-    source = per_row.RowSource(len(x), y_index if index is None else index, frame)
+        raise indexes_disagree(response, argument)
+    source = per_row.RowSource(
+        len(x), y_index if index is None else index, None if frame is None else columns.frozen(frame)
+    )
     weights = read_weights(source, given, None)
     block, positions = make_block(x.copy(order="K") if borrowed and weights else x, y, weights), None
 

@@ -80,7 +80,7 @@ def numbers(name: Hashable, values: pd.Series, remedy: str) -> Array:
     if not len(distinct):
         return np.full(len(values), np.nan)
     if found == "text":
-        refuse_misread(name, values.dropna().unique(), as_factor=False)
+        refuse_misread_column(name, values)
     what = "categories" if found == "category" else "text"
     raise TypeError(f"{name!r} is not numeric: it holds {what}, such as {quoted(distinct[:3])}. {remedy}")
 
@@ -95,8 +95,23 @@ def refuse_special(name: Hashable, values: pd.Series, found: str) -> None:
         raise TypeError(f"{name!r} holds complex numbers. Use its real part, or its absolute value.")
 
 
-def refuse_misread(name: Hashable, levels: Sequence[Any], *, as_factor: bool) -> None:
-    """Refuse text that is mostly numbers or dates, given its distinct values."""
+def _unreadable(levels: Sequence[Any]) -> Array:
+    return np.asarray(pd.to_numeric(pd.Series(np.asarray(levels, dtype=object)), errors="coerce").isna())
+
+
+def first_word(levels: Sequence[Any], codes: Array, index: pd.Index) -> str | None:
+    """For a message: the first of a factor's values that does not read as a number, and its row."""
+    words = np.r_[_unreadable(levels), False][codes]
+    return f"{quoted([levels[codes[words.argmax()]]])} in {row_name(index, words.argmax())}" if words.any() else None
+
+
+def refuse_misread_column(name: Hashable, values: pd.Series) -> None:
+    codes, levels = pd.factorize(values)
+    refuse_misread(name, levels, first_word(levels, codes, values.index), as_factor=False)
+
+
+def refuse_misread(name: Hashable, levels: Sequence[Any], word: str | None, *, as_factor: bool) -> None:
+    """Refuse text that is mostly numbers or dates, given its distinct values and its `first_word`."""
     texts = [str(levels[i]) for i in range(0, len(levels), max(len(levels) // 2000, 1))]
     telling = [text.strip() for text in texts if text.strip().lower() not in _PLACEHOLDERS]
     factor = f" If it is meant as a factor, write C({code_name(name)})." if as_factor else ""
@@ -106,10 +121,8 @@ def refuse_misread(name: Hashable, levels: Sequence[Any], *, as_factor: bool) ->
             f"to a number, such as the days since a start.{factor}"
         )
     if sum(bool(_NUMBER_TEXT.fullmatch(text)) for text in telling) > len(telling) / 2:
-        everything = pd.Series(np.asarray(levels, dtype=object))
-        unread = everything[pd.to_numeric(everything, errors="coerce").isna()]
         raise ValueError(
-            f"{name!r} holds numbers stored as text, such as {quoted(list(unread[:3]) or texts[:3])}. Convert it "
+            f"{name!r} holds numbers stored as text, such as {word or quoted(texts[:3])}. Convert it "
             "with pandas.to_numeric, or read the file with the right decimal=, thousands= and na_values=."
             f"{factor}"
         )
@@ -129,6 +142,19 @@ def refuse_lookalikes(name: str, levels: Sequence[Any]) -> None:
             )
 
 
+def near_twins(levels: Sequence[Any]) -> list[tuple[str, str]]:
+    """Levels that differ only in case, or by spaces, control characters or a full stop at the end."""
+    seen: dict[str, str] = {}
+    pairs = []
+    for level in (level for level in levels if isinstance(level, str)):
+        visible = "".join(
+            c for c in unicodedata.normalize("NFKC", level) if unicodedata.category(c) not in ("Cc", "Cf")
+        )
+        if (first := seen.setdefault(visible.strip().rstrip(". ").casefold(), level)) != level:
+            pairs.append((first, level))
+    return pairs
+
+
 def code_name(name: Hashable) -> str:
     text = str(name)
     return text if text.isidentifier() or text.endswith(")") else f"`{text}`"
@@ -144,23 +170,41 @@ def absent(name: Hashable, columns: Sequence[Hashable], where: str) -> ValueErro
     ):
         hint += " The file seems to have been read with the wrong separator or header line: see sep= and skiprows=."
     elif near := [text for text in texts if text != wanted and text.strip().lower() == wanted.lower()]:
-        hint = f"There is {near[0]!r}, which differs in spaces or case; rename it, as with columns.str.strip()."
+        remedy = "write it so" if near[0] == near[0].strip() else "rename it, as with columns.str.strip()"
+        hint = f"There is {near[0]!r}, which differs in spaces or case; {remedy}."
     elif any(re.search("\ufeff|ï»¿|ÿþ|Ã|\x00", text) for text in texts):
         hint += " The file seems to have been read in the wrong encoding: see encoding=."
     elif sum(text.startswith("Unnamed:") for text in texts) > 1:
         hint += " The header does not seem to be the file's first line: see skiprows= and header=."
-    elif near := difflib.get_close_matches(wanted, texts, 1):
-        hint = f"Did you mean {near[0]!r}?"
+    elif near := difflib.get_close_matches(wanted.lower(), lowered := [text.lower() for text in texts], 1):
+        hint = f"Did you mean {texts[lowered.index(near[0])]!r}?"
     return ValueError(f"{name!r} is not a column of {where}. {hint}")
 
 
+def labels_of(frame: pd.DataFrame, name: Hashable) -> list[Hashable]:
+    """The columns that `name` stands for. In a formula, one that is labelled by a number goes by its text."""
+    return [name] if name in frame.columns else [label for label in frame.columns if str(label) == name]
+
+
+def index_level(index: pd.Index, name: Hashable) -> pd.Series:
+    return pd.Series(index.get_level_values(name), index)
+
+
 def column(frame: pd.DataFrame, name: Hashable, where: str = "the data") -> pd.Series:
-    if name not in frame.columns:
-        raise absent(name, list(frame.columns), where)
-    values = frame[name]
-    if values.ndim > 1:
+    """A column, or else a level of the index."""
+    if not (labels := labels_of(frame, name)):
+        if name in frame.index.names:
+            return index_level(frame.index, name)
+        raise absent(name, [*frame.columns, *filter(None, frame.index.names)], where)
+    values = frame[labels[0]]
+    if values.ndim > 1 or len(labels) > 1:
         raise ValueError(f"Duplicate column name {name!r} in {where}. Rename or drop all but one.")
     return values
+
+
+def frozen(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame as it is now, whatever is done to it later. From pandas 3 on, that costs no copy until then."""
+    return frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3 and pd.options.mode.copy_on_write is not True)
 
 
 def row_name(index: pd.Index | None, position: Any) -> str:

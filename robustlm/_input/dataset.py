@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array, Block, MemoryRows, Rows
-from .._core.threads import map_threaded
+from .._core.threads import interruptible, map_threaded
 from .formula.design import Design
 from .layout import Layout, checksum
 from .per_row import RowSource
@@ -118,6 +118,7 @@ class MemoryDataset(Dataset):
         index = self.source.index
         return index if index is None or self.positions is None else index[self.positions]
 
+    @interruptible
     def checked(self, thorough: bool = True) -> Block:
         if self.borrowed is not None:
             self.borrowed.verify(self.block, thorough)
@@ -141,6 +142,7 @@ class MemoryDataset(Dataset):
             raise different_rows()
         return MemoryRows(active(pair(self.checked(), other.checked())))
 
+    @interruptible
     def per_row(self, function: PerRow, columns: list[str] | None = None) -> Any:
         with np.errstate(all="ignore"):
             values = np.concatenate(map_threaded(function, self.checked().split()))

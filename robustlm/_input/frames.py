@@ -13,10 +13,12 @@ from .._support import warn
 from . import columns
 from .arrays import RowWeights, check_count, frequencies, make_block, profile_of, read_weights
 from .dataset import MemoryDataset
-from .formula.design import Design, Seen, build, check_values
-from .formula.expressions import Expression, Numeric, Stateful
+from .formula.design import Design, build, check_values
+from .formula.expressions import Expression, Stateful
 from .formula.parsing import Evaluation, Formula, parse
+from .formula.seen import Seen
 from .formula.transforms import Learner, State
+from .formula.values import Numeric
 from .layout import Layout, Profile, few_values, lay_out
 from .per_row import RowSource
 
@@ -43,7 +45,8 @@ def evaluate(
     formula.response_values(evaluation)
     for name, values in weights.items():  # a column may be called "leverage" too
         evaluation.missing[name] = np.isnan(values) | evaluation.missing.get(name, False)
-    keep = ~evaluation.incomplete(len(frame))
+        evaluation.invalid.update({text: part & (values != 0) for text, part in evaluation.invalid.items()})
+    keep = ~evaluation.incomplete()
     if missing == "raise" and not keep.all():
         name, mask = next(item for item in evaluation.missing.items() if item[1].any())
         raise columns.missing_error(name, mask, frame.index)
@@ -77,8 +80,8 @@ class Survey:
             int(keep.sum()),
             int((~keep).sum()),
             Counter({name: int(mask.sum()) for name, mask in evaluation.missing.items()}),
-            +Counter(evaluation.lost_to_invalid(len(frame))),
-            {text: Seen.of(evaluation.values[text], keep) for text in formula.predictors},
+            +Counter(evaluation.lost_to_invalid()),
+            {text: Seen.of(evaluation.values[text], keep, frame.index) for text in formula.predictors},
             {name: values(name) for name in evaluator.columns if name in read},
         )
 
@@ -168,8 +171,8 @@ def from_formula(
     text: Any, data: Any, subset: Any, given: dict[str, Any], missing: str, caller: Mapping[str, Any]
 ) -> MemoryDataset:
     data = as_frame(data)
-    formula = parse(text, list(data.columns), caller, len(data))
-    source = RowSource(len(data), data.index, data.copy(deep=False))
+    formula = parse(text, data, caller, len(data))
+    source = RowSource(len(data), data.index, columns.frozen(data))
     chosen = None if subset is None else source.subset(subset)
     weights = read_weights(source, given, chosen)
     used = {

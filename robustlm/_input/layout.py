@@ -13,7 +13,7 @@ from .._core.threads import serial_blas
 from .._support import warn
 
 MOST_COLUMNS = 5_000
-
+MOST_CELLS = 2_000_000_000
 _MANY = frozenset(["three", "or", "more"])
 
 

@@ -25,7 +25,7 @@ def read_new(layout: Layout, design: Design | None, new: Any) -> NewRows:
     named = design is not None or layout.named
     wanted = design.evaluator.columns if design is not None else layout.names
     if isinstance(new, pd.Series):
-        one_row = set(wanted) <= set(new.index) if named else len(wanted) > 1
+        one_row = set(map(str, wanted)) <= set(map(str, new.index)) if named else len(wanted) > 1
         if one_row:
             new = pd.DataFrame(
                 {name: [value] for name, value in new.items()}, index=[0 if new.name is None else new.name]
@@ -38,9 +38,8 @@ def read_new(layout: Layout, design: Design | None, new: Any) -> NewRows:
     if isinstance(new, dict):
         new = as_frame(new, "the new data")
     if isinstance(new, pd.DataFrame) and named:
-        for name in wanted:
-            columns.column(new, name, "the new data")
-        new = new[wanted]
+        found = [columns.column(new, name, "the new data").array for name in wanted]
+        new = pd.DataFrame(dict(enumerate(found)), new.index, copy=False).set_axis(wanted, axis=1)
     elif np.ndim(new) < 2 and not isinstance(new, pd.DataFrame):
         new = np.reshape(new, (1, -1) if len(wanted) > 1 else (-1, 1))
     x, _, index, _, _ = read_matrix("the new data", new)

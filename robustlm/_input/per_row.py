@@ -25,6 +25,9 @@ class RowSource:
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
         if isinstance(value, str):
+            in_frame = self.frame is not None and columns.labels_of(self.frame, value)
+            if not in_frame and self.index is not None and value in self.index.names:
+                return self.align(name, columns.index_level(self.index, value), needed)
             if self.frame is None:
                 raise ValueError(f"{name}={value!r} names a column, but there is no frame here. Pass the values.")
             value = columns.column(self.frame, value, f"{self.where} (for {name})")
@@ -107,7 +110,7 @@ def _vector(name: str, value: Any) -> pd.Series:
 def _by_label(name: str, values: pd.Series, index: pd.Index) -> pd.Series:
     if values.index.equals(index):
         return values
-    remedy = "Give it the data's index, or pass an array (.to_numpy()) to match by position."
+    remedy = "Give it the data's index, or pass an array (.to_numpy(), or .values on Dask) to match by position."
     if not (values.index.is_unique and index.is_unique):
         raise ValueError(
             f"The index of {name} differs from the data's, and duplicate labels prevent matching. {remedy}"

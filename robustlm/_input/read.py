@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
+from .._core.threads import interruptible
 from .._support import checks
 from . import arrays, columns, frames
 from .dataset import Dataset
@@ -24,6 +25,7 @@ def _missing(missing: Any) -> str:
     return "raise" if missing == "none" else checks.choice("missing", missing, ("drop", "raise"))
 
 
+@interruptible
 def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: Any, argument: str = "exog") -> Dataset:
     """`given` holds per-row weights by the name of their argument. `endog` is ... if there is no response."""
     if is_dask(exog) or is_dask(endog):
@@ -33,6 +35,7 @@ def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: Any, argu
     return arrays.from_arrays(endog, exog, given, _missing(missing), argument)
 
 
+@interruptible
 def from_formula(
     formula: Any, data: Any, subset: Any, given: dict[str, Any], missing: Any, caller: Mapping[str, Any]
 ) -> Dataset:
@@ -43,6 +46,7 @@ def from_formula(
     return frames.from_formula(formula, data, subset, given, _missing(missing), caller)
 
 
+@interruptible
 def on_new_rows(
     layout: Layout, design: Design | None, new: Any, function: Callable[[Array], Array], names: list[str] | None = None
 ) -> Any:
@@ -61,14 +65,14 @@ def on_new_rows(
 
     if not is_dask(new):
         return apply(new)
-    from .dask import partitions, reading
+    from .dask import joining, partitions, reading
 
     frame, chunks = reading.as_frame(new, "the new data")
     if chunks is None and (design is not None or layout.named):
         needed = layout.names if design is None else design.evaluator.columns
         for name in needed:
             columns.column(frame._meta, name, "the new data")
-        frame = frame[needed] if needed else frame
+        frame = joining.Joined(frame).select(list(needed))
     elif design is None and len(frame.columns) == len(layout.names):
         frame = frame.rename(columns=dict(zip(frame.columns, layout.names, strict=True)))
     if design is not None and design.not_row_wise:

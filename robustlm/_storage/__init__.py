@@ -10,7 +10,7 @@ _MIGRATIONS = [format_2.migrate]  # from version 1 onwards
 
 
 def pack(kind: str, **parts: Any) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, "record": encode(format_2.KINDS[kind].write(parts))}
+    return {"format_version": FORMAT_VERSION, "record": encode(format_2.KINDS[kind].write(parts), live=kind == "model")}
 
 
 def unpack(kind: str, state: dict[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import pickle
 import shutil
@@ -17,7 +18,13 @@ T = TypeVar("T")
 
 def _save(result: Any, path: Any) -> None:
     """Write the whole file beside its target and then rename it, so that a failure leaves the old one."""
-    data = pickle.dumps(result, PROTOCOL)
+    try:
+        data = pickle.dumps(result, PROTOCOL)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise TypeError(
+            f"The result cannot be stored, because it uses something that pickle cannot store ({error}). In place of a "
+            "lambda or a nested function, use one defined with def at the top level of a module, and fit again."
+        ) from error
     if hasattr(path, "write"):
         path.write(data)
         return
@@ -50,7 +57,21 @@ def _load(cls: type[T], path: Any) -> T:
     return result
 
 
-class Storable:
+class Copyable:
+    """Copies that hold all that the original does, and not only what its saved record would."""
+
+    def __copy__(self: T) -> T:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self: T, memo: dict[int, Any]) -> T:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
+        return twin
+
+
+class Storable(Copyable):
     """Saving and loading, for a result whose pickled state is a packed record."""
 
     def remove_data(self) -> None:
@@ -83,8 +104,3 @@ class Storable:
         The result, as it was saved by this release or any earlier one.
         """
         return _load(cls, path)
-
-    def __copy__(self: T) -> T:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin

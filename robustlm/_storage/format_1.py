@@ -44,9 +44,11 @@ _STATES = Codec(
 _PRODUCT = as_tuple(Record(Product, "multiplier", parts=each(as_tuple(Record(Part, "text coding")))))
 
 
-def _design(lookups: dict[str, bool], columns: list[str], scope: dict[str, Any], **fields: Any) -> Design:
+def _design(
+    lookups: dict[str, bool], columns: list[str], scope: dict[str, Any], kinds: Any = None, **fields: Any
+) -> Design:
     expressions = {text: Expression(text, lookup, columns) for text, lookup in lookups.items()}
-    return Design(evaluator=Evaluator(expressions, columns, scope), **fields)
+    return Design(evaluator=Evaluator(expressions, columns, scope, kinds), **fields)
 
 
 def _design_fields(design: Design) -> dict[str, Any]:

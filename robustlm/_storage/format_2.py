@@ -1,15 +1,34 @@
 """Format 2: what it adds to format 1, and the migration that fills those keys in."""
 
+from dataclasses import replace
 from typing import Any
 
+from .._input.dataset import Dataset, MemoryDataset, NoRows
 from . import format_1
+from .mapping import PLAIN, Codec
+from .plain_values import AsItIs
 
 _LAYOUT = format_1.LAYOUT.extended("sampled variables")
-_DATA = format_1.data_codec(_LAYOUT, format_1.DESIGN, format_1.BLOCK.extended("variables"))
+_DATA = format_1.data_codec(_LAYOUT, format_1.DESIGN.extended("kinds"), format_1.BLOCK.extended("variables"))
 _FITTED = format_1.FITTED.extended("n_lone", plane=format_1.PLANE.extended("lone_marker"))
 _MODEL = format_1.MODEL.extended(data=_DATA)
+
+
+def _source(data: Dataset) -> AsItIs:
+    """What a model needs beyond a result's record, if it is to fit as the original does: its frame, or Dask's graph."""
+    if isinstance(data, MemoryDataset):
+        return AsItIs(data.source.frame)
+    return AsItIs(None if isinstance(data, NoRows) else data)
+
+
+def _with_source(data: Dataset, choices: Any, source: Any) -> dict[str, Any]:
+    if isinstance(data, MemoryDataset) and source is not None:
+        data = replace(data, source=replace(data.source, frame=source, where="the data"))
+    return {"data": source if isinstance(source, Dataset) else data, "choices": choices}
+
+
 KINDS = {
-    "model": _MODEL,
+    "model": _MODEL.extended(make=_with_source, source=Codec(_source, PLAIN.read)),
     "regression": format_1.KINDS["regression"].extended("design_scale", model=_MODEL, fitted=_FITTED),
     "scatter": format_1.KINDS["scatter"].extended(data=_DATA),
 }
@@ -19,6 +38,10 @@ def migrate(kind: str, record: dict[str, Any]) -> None:
     """Bring a record of format 1 up to this one, in place."""
     data = record.get("model", record)["data"]
     data["layout"].update(sampled=False, variables=None)
+    if data["design"] is not None:
+        data["design"].update(kinds=None)
+    if kind == "model":
+        record.update(source=None)
     if kind == "regression":
         record.update(design_scale=None)  # to be computed from the rows, if it has them
         record["fitted"].update(n_lone=0)

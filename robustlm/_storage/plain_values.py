@@ -6,7 +6,7 @@ Tuples are tags, as in ("array", dtype, shape, bytes). Only the user's own objec
 import importlib
 import pickle
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,12 @@ import pandas as pd
 from .choices import CHOICES, describe_choice
 
 PROTOCOL = 4
+
+
+class AsItIs(NamedTuple):
+    """A value that is left to whichever pickler is at work."""
+
+    value: Any
 
 
 class _Unavailable:
@@ -68,19 +74,20 @@ def _decode_index(kind: str, *parts: Any) -> pd.Index:
         return pd.Index(values, tupleize_cols=False)
 
 
-def encode(value: Any) -> Any:
+def encode(value: Any, live: bool = False) -> Any:
+    """With `live`, the user's own objects are left to the pickler, which may be able to send them whole."""
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         return value.item()
     if type(value) is list:
-        return [encode(item) for item in value]
+        return [encode(item, live) for item in value]
     if type(value) is tuple:
-        return "tuple", [encode(item) for item in value]
+        return "tuple", [encode(item, live) for item in value]
     if type(value) is dict:
         if all(type(key) is str for key in value):
-            return {key: encode(item) for key, item in value.items()}
-        return "dict", [[encode(key), encode(item)] for key, item in value.items()]
+            return {key: encode(item, live) for key, item in value.items()}
+        return "dict", [[encode(key), encode(item, live)] for key, item in value.items()]
     if type(value) is np.ndarray and not value.dtype.names:
         data = encode(value.ravel().tolist()) if value.dtype == object else value.tobytes()
         return "array", value.dtype.str, list(value.shape), data
@@ -98,16 +105,17 @@ def encode(value: Any) -> Any:
         return "module", value.__name__
     if isinstance(value, _Unavailable):
         return value.stored
+    if isinstance(value, AsItIs):
+        return "object", value.value
     if (choice := describe_choice(value)) is not None:
-        return "choice", choice[0], encode(choice[1])
+        return "choice", choice[0], encode(choice[1], live)
+    if live:
+        return "object", value
     label = getattr(value, "__qualname__", None) or type(value).__qualname__
     try:
         return "pickle", repr(label), pickle.dumps(value, PROTOCOL)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise TypeError(
-            f"The result cannot be stored, because it uses {label!r}, which pickle cannot store. In place of a lambda "
-            "or a nested function, use one defined with def at the top level of a module, and fit again."
-        ) from error
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return "object", value  # joblib's pickler, for one, can send a lambda
 
 
 def decode(value: Any) -> Any:
@@ -128,6 +136,8 @@ def decode(value: Any) -> Any:
             index = _decode_index(*parts)
             index.names = decode(names)
             return index
+        case ("object", item):
+            return item
         case ("interval", left, right, closed):
             return pd.Interval(decode(left), decode(right), closed)
         case ("timestamp", index):

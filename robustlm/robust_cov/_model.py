@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._choices.scatter_weights import Family, Huber, scatter_equations
+from .._core.threads import interruptible
 from .._estimation import scatter
 from .._estimation.scatter_loop import checked_settings
 from .._input import read
@@ -44,6 +45,7 @@ class RobustCov:
             raise ValueError(f"The column {flat} is constant, so it has no scatter. Leave it out.")
         scatter_equations(self._family, len(layout.names), self._v)
 
+    @interruptible
     def fit(
         self,
         method: str = "auto",

@@ -126,7 +126,8 @@ class RobustCovResults(Storable):
         -------
         Series or array of bool
         """
-        return self.distances > self._fit.cutoff(checks.fraction("alpha", alpha))
+        limit = self._fit.cutoff(checks.fraction("alpha", alpha))
+        return self._data.per_row(partial(_of_x, self._fit.distances)) > limit
 
     @cached_property
     def _outlier_count(self) -> int:

@@ -1,7 +1,9 @@
 """The row-block seam: exact order statistics, and threads that change nothing."""
 
+import itertools
 import multiprocessing
 import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from robustlm import RobustLM, norms
 from robustlm._core.order import Window, distribution, median
 from robustlm._core.rows import Block, MemoryRows
-from robustlm._core.threads import map_threaded
+from robustlm._core.threads import cpu_quota, map_threaded
 from robustlm.robust_cov import Bisquare, RobustCov
 from tests.helpers import ESTIMATORS, arrays
 
@@ -124,3 +126,57 @@ def test_an_interrupt_stops_every_thread_and_restores_blas():
     with pytest.raises(KeyboardInterrupt):
         RobustLM(*arrays(1_200_000, 2), norms.Custom(psi)).fit()
     assert len(calls) <= 16 and threading.active_count() == threads and blas_threads() == before
+
+
+def test_a_fit_in_a_worker_thread_leaves_the_limit_to_others():
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(params, 0).result()
+        with threadpool_limits(1):
+            assert set(blas_threads()) <= {1}
+
+
+def test_an_interrupt_at_any_call_restores_blas_and_numpys_errors():
+    model, before = RobustLM(*arrays(600)), (blas_threads(), np.geterr())
+
+    def interrupted(at):
+        calls = itertools.count()
+
+        def trace(frame, event, _):
+            risky = any(
+                name in frame.f_code.co_filename for name in ("thread", "monitor", "contextlib", "ufunc_config")
+            )
+            if risky and next(calls) == at:
+                raise KeyboardInterrupt
+
+        tracer = sys.gettrace()
+        try:
+            sys.settrace(trace)
+            model.fit()
+        except KeyboardInterrupt:
+            return True
+        finally:
+            sys.settrace(tracer)
+        return False
+
+    model.fit()
+    for at in itertools.takewhile(interrupted, itertools.count()):
+        assert (blas_threads(), np.geterr()) == before, at
+    assert at > 20
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({}, np.inf),
+        ({"cpu.max": "max 100000"}, np.inf),
+        ({"cpu.max": "150000 100000"}, 1.5),
+        ({"jobs/cpu.max": "200000 100000", "jobs/mine/cpu.max": "800000 100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 0.5),
+    ],
+)
+def test_a_containers_quota_is_read(tmp_path, files, expected):
+    for name, text in {**files, "membership": "0::/jobs/mine"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert cpu_quota(tmp_path, tmp_path / "membership") == expected

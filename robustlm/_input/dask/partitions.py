@@ -15,9 +15,8 @@ from .. import arrays, frames, per_row
 from ..formula import transforms
 from ..formula.design import Design
 from ..formula.parsing import Formula
-from .rows import sum_partitions
-
-OURS = "__robustlm_"  # starts the name of each column that we add to the user's frame
+from .joining import OURS
+from .rows import Watch, sum_partitions
 
 
 def _weights(partition: pd.DataFrame, names: list[str]) -> arrays.RowWeights:
@@ -37,7 +36,7 @@ class ColumnReader:
 
     @property
     def needed(self) -> list[Any]:
-        return [*self.names, *(OURS + name for name in ["endog"] * (self.response is not None) + self.weights)]
+        return self.names
 
     def __call__(self, partition: pd.DataFrame) -> tuple[Block, Array]:
         x, weights = arrays.read_matrix("exog", partition[self.names]).x, _weights(partition, self.weights)
@@ -63,7 +62,7 @@ class FormulaReader:
 
     @property
     def needed(self) -> list[Any]:
-        return [*self.formula.evaluator.columns, *(OURS + name for name in self.weights)]
+        return self.formula.evaluator.columns
 
     def learner(self, index: pd.Index) -> transforms.Learner:
         return transforms.Learner(dict(self.states), index, np.ones(len(index), dtype=bool))
@@ -121,7 +120,7 @@ def refusal(texts: list[str], why: str) -> ValueError:
     )
 
 
-def learn(reader: FormulaReader, partitions: Any, on_pass: Callable[[], object]) -> dict[str, Any]:
+def learn(reader: FormulaReader, partitions: Any, watch: Watch, on_pass: Callable[[], object]) -> dict[str, Any]:
     """The state of each stateful transform, from sums over all the partitions."""
     evaluator = reader.formula.evaluator
     if all(expression.lookup for expression in evaluator.expressions.values()):
@@ -134,7 +133,7 @@ def learn(reader: FormulaReader, partitions: Any, on_pass: Callable[[], object])
 
     def total(key: str, function: Any) -> Any:
         on_pass()
-        return sum_partitions(partitions, partial(reader.transform_sum, key=key, function=function))
+        return watch.sum(partitions, partial(reader.transform_sum, key=key, function=function))
 
     each = (sum_partitions(partitions.get_partition(i), describe) for i in range(partitions.npartitions))
     described: list[dict[str, Any]] = next(filter(None, each), [{}])  # from the first partition that has rows

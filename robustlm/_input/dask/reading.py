@@ -13,30 +13,13 @@ import numpy as np
 import pandas as pd
 
 from ..._core import Block, Rows
-from .. import arrays, columns, per_row
+from .. import arrays, per_row
 from ..dataset import Dataset, PerRow, active, different_rows, pair
 from ..formula.parsing import parse
 from ..layout import Profile, lay_out
-from .partitions import OURS, ColumnReader, FormulaReader, Reader, learn, refusal
-from .rows import Box, DaskRows, sum_partitions
-
-
-def _attach(frame: Any, name: str, value: Any) -> Any:
-    """`frame` with a per-row value as a column of our own."""
-    if isinstance(value, str):
-        value = columns.column(frame, value, f"the data (for {name})")
-    elif isinstance(value, dd.DataFrame) and len(value.columns) == 1:
-        value = value[value.columns[0]]
-    if not isinstance(value, dd.Series | da.Array):
-        raise TypeError(
-            f"With Dask data, {name} must be a column name or a Dask collection; got {type(value).__name__}."
-        )
-    count = value.npartitions
-    if count != frame.npartitions and not (
-        isinstance(value, dd.Series) and value.known_divisions and frame.known_divisions
-    ):
-        raise ValueError(f"{name} has {count} partitions but the data has {frame.npartitions}. Partition them alike.")
-    return frame.assign(**{OURS + name: value})
+from .joining import OURS, Joined
+from .partitions import ColumnReader, FormulaReader, Reader, learn, refusal
+from .rows import Box, DaskRows, Watch, sum_partitions
 
 
 def _active_rows(partition: pd.DataFrame, reader: Reader, ways: int) -> Block:
@@ -61,10 +44,14 @@ def _profile(partition: pd.DataFrame, reader: Reader) -> tuple[int, int, list[Pr
     return len(block.x), len(keep) - len(block.x), [Profile.of(fitted)] if len(fitted.x) else []
 
 
-def _per_row(partition: pd.DataFrame, reader: Reader, function: Any, names: list[str] | None) -> Any:
+def _per_row(partition: pd.DataFrame, reader: Reader, function: Any, names: list[str] | None, padded: bool) -> Any:
     block, keep = reader(partition)
     with np.errstate(all="ignore"):
         values = function(block) if len(block.x) else np.empty((0, len(names)) if names else 0)
+    if padded and not keep.all() and not partition.index.is_unique:  # labels could not tell which rows are left
+        everything = np.full(len(keep), np.nan)
+        everything[keep] = values
+        return pd.Series(everything, partition.index)
     return pd.DataFrame(values, partition.index[keep], names) if names else pd.Series(values, partition.index[keep])
 
 
@@ -88,64 +75,56 @@ def _call(partition: pd.DataFrame, function: Box) -> Any:
 
 @dataclass(frozen=True)
 class DaskDataset(Dataset):
-    frame: Any
+    joined: Joined
     reader: Reader
     size: int
-    prepare: Callable[[Any], Any]  # brings a per-row value into line with the frame's partitions
-    chunks: tuple[Any, ...] | None  # of the rows, if the input was arrays
+    watch: Watch
     reading_passes: int
 
     @property
     def passes(self) -> int:
         return self.reading_passes
 
+    @property
+    def _partitions(self) -> Any:
+        return self.joined.select(self.reader.needed)
+
     def rows(self, on_pass: Callable[[], None], groups: Any = None, *, fitting: bool = False) -> Rows:
-        frame, extra = self.frame, []
         if isinstance(groups, dd.DataFrame | da.Array) and groups.ndim == 2:
             groups = [
                 groups[:, j] if isinstance(groups, da.Array) else groups.iloc[:, j] for j in range(groups.shape[1])
             ]
-        for way, labels in enumerate([] if groups is None else per_row.split_groups(groups)):
-            frame = _attach(frame, f"groups {way}", self.prepare(labels))
-            extra.append(f"{OURS}groups {way}")
-        read = partial(_active_rows, reader=self.reader, ways=len(extra))
-        return DaskRows(_selected(frame, self.reader.needed + extra), read, self.size, on_pass)
+        joined, ways = self.joined, [] if groups is None else per_row.split_groups(groups)
+        for way, labels in enumerate(ways):
+            joined = joined.with_value(f"groups {way}", labels)
+        total = partial(self.watch.for_other_groups().sum, joined.select(self.reader.needed))
+        return DaskRows(total, partial(_active_rows, reader=self.reader, ways=len(ways)), self.size, on_pass)
 
     def paired(self, other: Dataset) -> Rows:
-        if not isinstance(other, DaskDataset) or other.frame.npartitions != self.frame.npartitions:
+        if not isinstance(other, DaskDataset) or other.joined.frame.npartitions != self.joined.frame.npartitions:
             raise different_rows()
-        mine, theirs = _selected(self.frame, self.reader.needed), _selected(other.frame, other.reader.needed)
+        self.watch.sum(self._partitions, len)
         readers = Box((self.reader, other.reader))
-        pairs = mine.map_partitions(_paired_partition, theirs, readers, meta=(None, object), enforce_metadata=False)
-        return DaskRows(pairs, lambda pair: pair.iloc[0].value, self.size, lambda: None)
-
-    def per_row(self, function: PerRow, columns: list[str] | None = None) -> Any:
-        read = partial(_per_row, reader=self.reader, function=function, names=columns)
-        values = map_rows(_selected(self.frame, self.reader.needed), read, columns)
-        return (
-            values
-            if columns or self.chunks is None
-            else to_array(values, None if self.layout.n_missing else self.chunks)
+        pairs = self._partitions.map_partitions(
+            _paired_partition, other._partitions, readers, meta=(None, object), enforce_metadata=False
         )
+        return DaskRows(partial(sum_partitions, pairs), lambda pair: pair.iloc[0].value, self.size, lambda: None)
+
+    def per_row(self, function: PerRow, columns: list[str] | None = None, padded: bool = True) -> Any:
+        read = partial(_per_row, reader=self.reader, function=function, names=columns, padded=padded and not columns)
+        values, chunks = map_rows(self._partitions, read, columns), self.joined.chunks
+        return values if columns or chunks is None else to_array(values, None if self.layout.n_missing else chunks)
 
     def column(self, name: str) -> Any:
-        return self.per_row(attrgetter(name), self.layout.texts if name == "x" else None)
+        return self.per_row(attrgetter(name), self.layout.texts if name == "x" else None, padded=False)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "DaskDataset":
+        """It holds no rows, and cannot be changed."""
+        return self
 
 
 def to_array(values: Any, chunks: tuple[Any, ...] | None) -> Any:
     return values.to_dask_array(lengths=None if chunks is None or np.isnan(chunks).any() else list(chunks))
-
-
-def _selected(frame: Any, needed: list[Any]) -> Any:
-    """The columns that are read, for the rows of the subset."""
-    if OURS + "subset" not in frame.columns:
-        return frame[needed] if needed else frame
-    return frame[[*needed, OURS + "subset"]].map_partitions(_subset, meta=frame._meta[needed])
-
-
-def _subset(partition: pd.DataFrame) -> pd.DataFrame:
-    source = per_row.RowSource(len(partition), partition.index, partition)
-    return partition.iloc[source.subset(OURS + "subset") if len(partition) else slice(None), :-1]
 
 
 def from_formula(
@@ -153,30 +132,26 @@ def from_formula(
 ) -> DaskDataset:
     if not isinstance(frame, dd.DataFrame):
         raise TypeError(f"data must be a DataFrame; got {type(frame).__name__}.")
-    formula = parse(text, list(frame.columns), caller, None)
-    for name in formula.evaluator.columns:
-        columns.column(frame._meta, name)
+    formula, joined = parse(text, frame._meta, caller, None), Joined(frame)
     for name, value in {**given, **({} if subset is None else {"subset": subset})}.items():
-        frame = _attach(frame, name, value)
+        joined = joined.with_value(name, value)
     reader, passes = FormulaReader(formula, {}, list(given), missing), itertools.count()
-    partitions = _selected(frame, reader.needed)
-    reader = replace(reader, states=learn(reader, partitions, passes.__next__))
-
-    surveyed = sum_partitions(partitions, partial(reader.survey, trial_rows=max(256 // partitions.npartitions, 2)))
+    partitions = joined.select(reader.needed)
+    watch = Watch(len(partitions.columns))
+    reader = replace(reader, states=learn(reader, partitions, watch, passes.__next__))
+    surveyed = watch.sum(partitions, partial(reader.survey, trial_rows=max(256 // partitions.npartitions, 2)))
     arrays.check_count(surveyed is not None, 0, 0)
     survey, trials = surveyed
     if varying := formula.evaluator.not_row_wise(pd.concat(trials, ignore_index=True), reader.learner):
         raise refusal(varying, "its value in one row depends on other rows")
     design = survey.design(formula, reader.states, [], "freq_weights" in given)
     reader = replace(reader, design=design)
-    _, _, profiles = sum_partitions(partitions, partial(_profile, reader=reader))
+    _, _, profiles = watch.sum(partitions, partial(_profile, reader=reader))
     survey.check_count(len(profiles), 0)
     profile, unit = Profile.merge(profiles).settled(given)
     reader = replace(reader, unit=unit)
     layout = survey.layout(formula, design, profile)
-    return DaskDataset(
-        replace(layout, lazy=True), design, frame, reader, profile.size, lambda value: value, None, next(passes) + 2
-    )
+    return DaskDataset(replace(layout, lazy=True), design, joined, reader, profile.size, watch, next(passes) + 2)
 
 
 def as_frame(exog: Any, argument: str) -> tuple[Any, tuple[Any, ...] | None]:
@@ -191,34 +166,25 @@ def as_frame(exog: Any, argument: str) -> tuple[Any, tuple[Any, ...] | None]:
     return dd.from_dask_array(exog, columns=[f"{argument}[:, {j}]" for j in range(exog.shape[1])]), exog.chunks[0]
 
 
-def _chunked(value: Any, chunks: tuple[Any, ...] | None) -> Any:
-    """A per-row array in the same chunks as the design."""
-    value = value[:, 0] if isinstance(value, da.Array) and value.shape[1:] == (1,) else value
-    if chunks is None or np.isnan(chunks).any() or isinstance(value, str | dd.Series):
-        return value
-    value = value if isinstance(value, da.Array) else da.from_array(np.asarray(value))
-    if value.shape != (sum(chunks),):
-        raise ValueError(f"A per-row array has shape {value.shape}, but the data has {sum(chunks):,} rows.")
-    return value.rechunk((chunks,))
-
-
 def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: str, argument: str = "exog") -> DaskDataset:
     frame, chunks = as_frame(exog, argument)
-    names, prepare = list(frame.columns), partial(_chunked, chunks=chunks)
+    names, joined = list(frame.columns), Joined(frame, chunks)
     arrays.read_matrix(argument, frame._meta.astype(object))  # checks the names
     response = None
     if endog is not ...:
         if isinstance(endog, dd.DataFrame | da.Array) and endog.ndim > 1 and endog.shape[1] != 1:
             raise ValueError(f"endog must be a single column; got {endog.shape[1]}. Fit one response at a time.")
-        frame = _attach(frame, "endog", prepare(endog))
+        joined = joined.with_value("endog", endog)
         response = str(endog.name) if isinstance(endog, dd.Series) and endog.name is not None else "y"
     for name, value in given.items():
-        frame = _attach(frame, name, prepare(value))
+        joined = joined.with_value(name, value)
     reader = ColumnReader(names, response, list(given), missing)
-    n_rows, n_missing, profiles = sum_partitions(_selected(frame, reader.needed), partial(_profile, reader=reader))
+    partitions = joined.select(names)
+    watch = Watch(len(partitions.columns))
+    n_rows, n_missing, profiles = watch.sum(partitions, partial(_profile, reader=reader))
     arrays.check_count(len(profiles), 0, n_missing)
     profile, unit = Profile.merge(profiles).settled(given)
     arrays.check_count(profile.nobs, len(names), n_missing)
     reader = replace(reader, unit=unit)
     layout = lay_out(profile, names if chunks is None else None, response or "", chunks is None, n_rows, n_missing)
-    return DaskDataset(replace(layout, lazy=True), None, frame, reader, profile.size, prepare, chunks, 1)
+    return DaskDataset(replace(layout, lazy=True), None, joined, reader, profile.size, watch, 1)

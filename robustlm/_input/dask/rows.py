@@ -3,16 +3,18 @@
 import uuid
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import numpy as np
 import pandas as pd
 
-from ..._core import Block, Rows
+from ..._core import Array, Block, Rows
 from ..._core.rows import merge
 
 T = TypeVar("T")
+
+PartitionSum = Callable[[Callable[[Any], Any]], Any]  # merges a function of each partition
 
 _FAN_IN = 16
 
@@ -27,6 +29,47 @@ class Box:
         return self._token
 
 
+class _Watched(NamedTuple):
+    value: Any
+    fingerprint: Array  # of the rows behind it: their number, and sums of their hashes, which wrap round
+
+
+def _watched(partition: pd.DataFrame, function: Callable[[Any], Any], widths: list[int]) -> _Watched:
+    hashes = [
+        pd.util.hash_pandas_object(partition.iloc[:, :n], index=False).to_numpy().sum() if n else 0 for n in widths
+    ]
+    return _Watched(function(partition), np.array([len(partition), *hashes], dtype=np.uint64))
+
+
+class Watch:
+    """Sums over partitions, and notices if their rows are not those of an earlier pass, in whatever order."""
+
+    def __init__(self, width: int) -> None:
+        self._width = width  # of the model's own columns; any more hold groups
+        self._rows: list[int] = []
+        self._groups: list[int] = []
+
+    def for_other_groups(self) -> "Watch":
+        other = Watch(self._width)
+        other._rows = self._rows
+        return other
+
+    def sum(self, frame: Any, function: Callable[[Any], Any]) -> Any:
+        widths = sorted({self._width, len(frame.columns)})
+        value, fingerprint = sum_partitions(frame, partial(_watched, function=function, widths=widths))
+        for known, found in ((self._rows, fingerprint[:2].tolist()), (self._groups, fingerprint[2:].tolist())):
+            if known and found and known != found:
+                counts = f": it had {self._rows[0]:,} rows, and now has {fingerprint[0]:,}" * (
+                    self._rows[0] != int(fingerprint[0])
+                )
+                raise ValueError(
+                    f"The Dask data changed from one pass to the next{counts}. A fit reads it many times, so a random "
+                    "step or a file that is overwritten spoils it. Call persist() on it first, or write it to files."
+                )
+            known[:] = found or known
+        return value
+
+
 def _on_partition(partition: Any, function: Box) -> pd.Series:
     with np.errstate(all="ignore"):
         return pd.Series([Box(function.value(partition))], dtype=object)
@@ -34,6 +77,9 @@ def _on_partition(partition: Any, function: Box) -> pd.Series:
 
 def _merge_present(parts: list[Any]) -> Any:
     present = [part for part in parts if part is not None]
+    if present and isinstance(present[0], _Watched):
+        fingerprint = np.sum([part.fingerprint for part in present], axis=0)
+        return _Watched(_merge_present([part.value for part in present]), fingerprint)
     return merge(present) if present else None
 
 
@@ -69,24 +115,22 @@ class DaskRows(Rows):
 
     def __init__(
         self,
-        frame: Any,
+        total: PartitionSum,
         read: Callable[[Any], Block],
         size: int,
         on_pass: Callable[[], None],
         steps: tuple[Callable[[Block], Block], ...] = (),
     ) -> None:
-        self._frame, self._read, self._steps = frame, read, steps
+        self._total, self._read, self._steps = total, read, steps
         self.size, self.on_pass = size, on_pass
 
     def sum(self, function: Callable[[Block], T]) -> T:
         self.on_pass()
-        total: T = sum_partitions(
-            self._frame, partial(_sum_blocks, read=self._read, steps=self._steps, function=function)
-        )
+        total: T = self._total(partial(_sum_blocks, read=self._read, steps=self._steps, function=function))
         return total
 
     def map(self, function: Callable[[Block], Block]) -> "DaskRows":
-        return DaskRows(self._frame, self._read, self.size, self.on_pass, (*self._steps, function))
+        return DaskRows(self._total, self._read, self.size, self.on_pass, (*self._steps, function))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A function sent to the workers may close over its rows. They need the numbers, not the graph."""

@@ -6,6 +6,7 @@ that; the plain description that we take from its `ModelSpec` then fills any mat
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -19,55 +20,13 @@ from formulaic.parser import types as syntax
 from ..._core import Array
 from ..._support import quoted, warn
 from .. import columns
-from ..layout import MOST_COLUMNS, Factor, few_values
-from .expressions import Categorical, Expression, Numeric, Value
+from ..layout import MOST_CELLS, MOST_COLUMNS, Factor
+from .expressions import ONE, Expression
 from .parsing import Evaluation, Evaluator, Formula
+from .seen import Seen
 from .transforms import Learner, State
+from .values import Categorical, Numeric, Value
 from .variables import variables_behind
-
-MOST_CELLS = 2_000_000_000
-
-
-@dataclass(frozen=True)
-class Seen:
-    """What some rows show of a factor. Several of these merge into what all the rows show."""
-
-    value: Value  # without its rows; a factor keeps the levels that occur
-    order: pd.Index | None  # of all a categorical column's levels, whether they occur or not
-    distinct: frozenset[Any]  # up to three values
-
-    @classmethod
-    def of(cls, value: Value, keep: Array) -> "Seen":
-        if isinstance(value, Numeric):
-            distinct = few_values(value.values[keep, 0]) if value.names is None else frozenset(range(3))
-            return cls(replace(value, values=value.values[:0].copy()), None, distinct)
-        occurs = np.bincount(value.codes[keep], minlength=len(value.levels)) > 0
-        empty = replace(value, codes=value.codes[:0].copy(), levels=value.levels[occurs])
-        return cls(empty, value.levels if value.fixed_order else None, frozenset())
-
-    @staticmethod
-    def merge(parts: Sequence["Seen"]) -> "Seen":
-        # Rows that are all missing cannot tell text from numbers.
-        factors = [part.value for part in parts if isinstance(part.value, Categorical) and len(part.value.levels)]
-        distinct = frozenset(itertools.islice(frozenset().union(*(part.distinct for part in parts)), 3))
-        if not factors:
-            return replace(max(parts, key=lambda part: len(part.distinct)), distinct=distinct)
-        # Past the limit the count only has to stay past it, so that an identifier is never gathered.
-        levels = factors[0].levels.append([factor.levels for factor in factors[1:]]).unique()[: 100 * MOST_COLUMNS]
-        orders = [part.order for part in parts if part.order is not None]
-        shared = orders and all(order.equals(orders[0]) for order in orders)
-        return Seen(replace(factors[0], levels=levels), orders[0] if shared else None, distinct)
-
-    @property
-    def width(self) -> int:
-        return len(self.value.levels) if isinstance(self.value, Categorical) else self.value.values.shape[1]
-
-    def levels(self) -> pd.Index:
-        assert isinstance(self.value, Categorical)
-        if self.order is not None:
-            present = set(self.value.levels)
-            return self.order[[level in present for level in self.order]]
-        return pd.Categorical(np.asarray(self.value.levels, dtype=object)).categories
 
 
 @dataclass(frozen=True)
@@ -135,7 +94,8 @@ class Design:
                 return (column.take(places) for column in part.coding.T)
             value = evaluation.values[part.text]
             if isinstance(value, Categorical):
-                columns.numbers(part.text, pd.Series(value.levels, dtype=object), "It was numeric in the fit.")
+                words = pd.Series(pd.Categorical.from_codes(value.codes, value.levels), index).astype(object)
+                columns.numbers(part.text, words, "It was numeric in the fit.")
                 return iter([np.empty(0)])  # nothing but missing values
             return iter((value.values[keep] if part.coding is None else value.values[keep] @ part.coding).T)
 
@@ -179,7 +139,7 @@ class Design:
                 "rows. Make those values columns of the data."
             )
         evaluation = self.evaluator.evaluate(frame, Learner(self.states, frame.index), "the new data")
-        keep = ~evaluation.incomplete(len(frame))
+        keep = ~evaluation.incomplete()
         check_values(evaluation, keep, frame.index)
         if self.not_row_wise:
             warn(
@@ -224,7 +184,7 @@ def _prototype(text: str, seen: Seen) -> Any:
     """One row that shows formulaic all that it needs to know of a factor."""
     value = seen.value
     if isinstance(value, Categorical):
-        levels = seen.levels()
+        levels = seen.levels(text)
         row: Any = pd.Series(pd.Categorical.from_codes([0], levels))
     else:
         row = np.zeros(1) if value.names is None else {name: np.zeros(1) for name in value.names}
@@ -243,6 +203,25 @@ def _model_spec(formula: Formula, seen: dict[str, Seen]) -> Any:
         raise ValueError(f"Cannot build the design of {formula.text!r}: {error}") from error
 
 
+def _shown(name: str) -> str:
+    return re.sub(f"(?<![^:]){ONE}(?![^:[])", "1", name)
+
+
+def _warn_of_twins(seen: dict[str, Seen]) -> None:
+    bare = {text: part.value for text, part in seen.items() if part.value.metadata is None}
+    found = [
+        f"{text!r} has the levels {' and '.join(map(repr, pairs[0]))}"
+        + f", and {len(pairs) - 1:,} more such pairs" * (len(pairs) > 1)
+        for text, value in bare.items()
+        if isinstance(value, Categorical) and (pairs := columns.near_twins(value.levels))
+    ]
+    if found:
+        warn(
+            f"{'; '.join(found)}. They differ only in case, a full stop or an unseen character, yet are fitted apart. "
+            "Recode them if they are one level; if not, write C(...) round the name."
+        )
+
+
 def build(
     formula: Formula, seen: dict[str, Seen], states: dict[str, State], not_row_wise: list[str], nobs: float
 ) -> Design:
@@ -250,7 +229,7 @@ def build(
     for text in formula.predictors:
         value = seen[text].value
         if isinstance(value, Categorical) and not value.declared:
-            columns.refuse_misread(text, value.levels, as_factor=True)
+            columns.refuse_misread(text, value.levels, seen[text].word, as_factor=True)
             _refuse_too_wide(text, len(value.levels))
             columns.refuse_lookalikes(text, value.levels)
         if isinstance(value, Categorical) and len(value.levels) >= nobs > 1:
@@ -261,6 +240,7 @@ def build(
     for term in formula.terms:
         _refuse_too_wide(str(term), math.prod(seen[f.expr].width for f in term.factors if f.expr in seen))
 
+    _warn_of_twins(seen)
     spec = _model_spec(formula, seen)
     contrasts = {factor.expr: state for factor, state in spec.factor_contrasts.items()}
 
@@ -280,7 +260,7 @@ def build(
     for row in spec.structure:
         products = [Product(float(scoped.scale), list(map(part, scoped.factors))) for scoped in row.scoped_terms]
         name = ":".join(factor.expr for factor in row.term.factors)
-        terms.append(Term("Intercept" if name == "1" else name, start, start + len(row.columns), products))
+        terms.append(Term("Intercept" if name == "1" else _shown(name), start, start + len(row.columns), products))
         start += len(row.columns)
     _refuse_too_wide(formula.text, start)
 
@@ -293,4 +273,14 @@ def build(
     varying = [text for text in not_row_wise if text in evaluator.expressions]
     numeric = [(part, seen[text].width) for text, part in evaluator.expressions.items() if text not in levels]
     variables = [] if outside else variables_behind(numeric, evaluator.columns)
-    return Design(formula.text, list(spec.column_names), terms, levels, evaluator, states, varying, outside, variables)
+    return Design(
+        formula.text,
+        list(map(_shown, spec.column_names)),
+        terms,
+        levels,
+        evaluator,
+        states,
+        varying,
+        outside,
+        variables,
+    )

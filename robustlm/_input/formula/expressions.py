@@ -1,64 +1,89 @@
-"""The Python expressions in a formula, such as ``np.log(x)`` or ``center(x)``, and their values."""
+"""The Python expressions in a formula, such as ``np.log(x)`` or ``center(x)``, and how they are run."""
 
 import ast
 import builtins
 import copy
+import operator
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 
-from ..._core import Array
-from .. import columns
+from . import arithmetic, gaps, library
 
 # Called for a transform that learns from the data: (key, transform, arguments, keywords) -> its value.
 Stateful = Callable[[str, Any, tuple[Any, ...], dict[str, Any]], Any]
+Kinds = Mapping[str, str]  # of the columns that held numbers in the fit
 
+ONE = "`1`"  # a column of that name, which formulaic would take for the intercept
 _QUOTING = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-_TAKES_MISSING = re.compile(
-    r"\b(fillna|ffill|bfill|interpolate|nan_to_num|isna|isnan|isnull|notna|notnull|lag|shift)\b"
-)
-_CALL = "_robustlm_call"
-
-
-@dataclass(frozen=True)
-class Numeric:
-    values: Array  # one row per row, one column per name
-    names: list[Any] | None  # None for a single column that needs no name
-    metadata: Any = None
-
-    @property
-    def missing(self) -> Array:
-        return np.asarray(np.isnan(self.values).any(axis=1))
-
-
-@dataclass(frozen=True)
-class Categorical:
-    codes: Array  # -1 where missing
-    levels: pd.Index
-    fixed_order: bool  # else the levels are to be sorted
-    declared: bool  # by C() or by the column's type, and not just for being text
-    metadata: Any = None
-
-    @property
-    def missing(self) -> Array:
-        return self.codes < 0
-
-
-Value = Numeric | Categorical
+_CALL, _OPERATE, _COMPARE, _SOURCE = _HOOKS = [f"_robustlm_{name}" for name in ("call", "operate", "compare", "source")]
+_OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.LShift: "lshift", ast.BitXor: "xor"}
 
 
 def as_python(text: str) -> str:
     """An expression with its backticks written as calls of Q."""
     return _QUOTING.sub(lambda match: match[1] or f"Q({match[2]!r})", text).strip()
+
+
+def _hook(name: str, *args: Any, keywords: Any = ()) -> ast.Call:
+    values = [ast.Constant(value) if isinstance(value, str) else value for value in args]
+    return ast.Call(ast.Name(name, ast.Load()), values, list(keywords))
+
+
+class _Aliaser(ast.NodeTransformer):
+    """Turns quoted and dotted column names into identifiers."""
+
+    def __init__(self, data_columns: list[str]) -> None:
+        self.data_columns, self.aliases = data_columns, dict[str, str]()
+
+    def alias(self, name: str, prefix: str) -> ast.Name:
+        identifier = f"_{prefix}{len(self.aliases)}"
+        self.aliases[identifier] = name
+        return ast.Name(identifier, ast.Load())
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        name = ast.unparse(node)
+        return self.alias(name, "value") if name in self.data_columns else self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str() | int() as name)]):
+                return self.alias(str(name), "value")
+        return self.generic_visit(node)
+
+
+class _Router(ast.NodeTransformer):
+    """Sends calls and arithmetic through our hooks."""
+
+    def __init__(self, text: str, names: _Aliaser, plan: gaps.GapPlan) -> None:
+        self.text, self.names, self.plan, self.count = text, names, plan, 0
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.count += 1
+        key = f"{self.text}#{self.count}"  # its place in the text, which is the same in every version of Python
+        named = node.func.id if isinstance(node.func, ast.Name) else None
+        hidden = named is not None and (named in self.names.data_columns or named in library.LIBRARY)
+        function = self.names.alias(str(named), "function") if hidden else self.visit(node.func)
+        call = _hook(_CALL, key, function, *map(self.visit, node.args), keywords=map(self.visit, node.keywords))
+        return _hook(_SOURCE, call) if node in self.plan.sources else call
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        name = _OPERATORS.get(type(node.op))
+        return node if name is None else _hook(_OPERATE, name, node.left, node.right)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        if node not in self.plan.comparisons:
+            return node
+        return _hook(_COMPARE, gaps.COMPARISONS[type(node.ops[0])], node.left, node.comparators[0])
 
 
 class Expression:
@@ -67,57 +92,25 @@ class Expression:
     def __init__(self, text: str, lookup: bool, data_columns: list[str]) -> None:
         self.text, self.lookup = text, lookup
         self.is_factor = not lookup and bool(re.match(r"C\s*\(", text))
-        self._aliases: dict[str, str] = {}  # identifier in the code -> the name that it stands for
-        self._data_columns = data_columns
-        quoted = f"Q({text!r})" if lookup else as_python(text)
         try:
-            self._tree = self._rewrite(ast.parse(quoted, mode="eval"))
+            tree = ast.parse(f"Q({text!r})" if lookup and text != ONE else as_python(text), mode="eval")
         except SyntaxError as error:
             raise ValueError(f"Cannot read {text!r} in the formula: {error.msg}.") from None
+        aliaser = _Aliaser(data_columns)
+        plan = gaps.GapPlan().visit(aliaser.visit(tree))
+        self._tree = ast.fix_missing_locations(_Router(text, aliaser, plan).visit(tree))
+        self._aliases = aliaser.aliases  # identifier in the code -> the name that it stands for
         names = [node for node in ast.walk(self._tree) if isinstance(node, ast.Name | ast.arg)]
         bound = {node.arg for node in names if isinstance(node, ast.arg)}
         bound |= {node.id for node in names if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-        known = {unicodedata.normalize("NFKC", name): name for name in data_columns}  # as Python reads identifiers
         for node in names:
-            if isinstance(node, ast.Name) and node.id not in bound | {_CALL}:
-                self._aliases.setdefault(node.id, node.id if node.id in data_columns else known.get(node.id, node.id))
-
-    def _alias(self, name: str, prefix: str) -> ast.Name:
-        identifier = f"_{prefix}{len(self._aliases)}"
-        self._aliases[identifier] = name
-        return ast.Name(identifier, ast.Load())
-
-    def _rewrite(self, tree: ast.Expression) -> ast.Expression:
-        """Turn quoted and dotted column names into identifiers, and route every call through `_CALL`."""
-        expression = self
-
-        class Rewriter(ast.NodeTransformer):
-            def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-                name = ast.unparse(node)
-                return (
-                    expression._alias(name, "value") if name in expression._data_columns else self.generic_visit(node)
-                )
-
-            def visit_Call(self, node: ast.Call) -> ast.AST:
-                match node:
-                    case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str() as name)]):
-                        return expression._alias(name, "value")
-                key = ast.Constant(expression._call_key(node))
-                named = node.func.id if isinstance(node.func, ast.Name) else None
-                if named is not None and (named in expression._data_columns or named in TRANSFORMS):
-                    function: Any = expression._alias(named, "function")
-                else:
-                    function = self.visit(node.func)
-                arguments = [key, function, *map(self.visit, node.args)]
-                return ast.Call(ast.Name(_CALL, ast.Load()), arguments, list(map(self.visit, node.keywords)))
-
-        self._calls = 0
-        return ast.fix_missing_locations(Rewriter().visit(tree))  # type: ignore[no-any-return]
-
-    def _call_key(self, node: ast.Call) -> str:
-        """A name for one call that stays the same in every version of Python: its place in the text."""
-        self._calls += 1
-        return f"{self.text}#{self._calls}"
+            if isinstance(node, ast.Name) and node.id not in {*bound, *_HOOKS, *self._aliases}:
+                spelt = (
+                    name for name in data_columns if unicodedata.normalize("NFKC", name) == node.id
+                )  # as Python does
+                self._aliases[node.id] = node.id if node.id in data_columns else next(spelt, node.id)
+        read, tested = ({self._aliases.get(key) for key in keys} for keys in (plan.read, plan.tested))
+        self.needs = read - tested  # the names without which a row is missing
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_code"}
@@ -136,94 +129,74 @@ class Expression:
         """The names that it calls, and that a column of the same name therefore does not hide."""
         return [name for key, name in self._aliases.items() if key.startswith("_function")]
 
-    @property
-    def takes_missing(self) -> bool:
-        """Whether it can give a meaningful value where one of its columns is missing."""
-        return not self.lookup and bool(_TAKES_MISSING.search(self.text))
+    def evaluate(
+        self, data: Mapping[str, pd.Series], scope: Mapping[str, Any], kinds: Kinds | None, stateful: Stateful
+    ) -> tuple[Any, list[Any]]:
+        """Its value, and that of each call in it that deals with missing values.
 
-    def evaluate(self, data: Mapping[str, pd.Series], scope: Mapping[str, Any], stateful: Stateful) -> Any:
+        A design saved in format 1 has no `kinds`. It is run as it was fitted: on floats, and with no guards.
+        """
+        guarded = kinds is not None
+
         def call(key: str, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+            function, *given = map(library.from_patsy, (function, *args))
+            args, kwargs = tuple(given), {name: library.from_patsy(value) for name, value in kwargs.items()}
+            library.refuse_too_wide(function, args, kwargs)
             if getattr(function, "__is_stateful_transform__", False):
                 return stateful(key, function, args, kwargs)
-            return function(*args, **kwargs)
+            return _call_exactly(function, args, kwargs) if guarded else function(*args, **kwargs)
 
-        def run(keep_integers: bool) -> Any:
-            names: dict[str, Any] = {_CALL: call}
+        def run(integers: bool) -> tuple[Any, list[Any]]:
+            sources: list[Any] = []
+
+            def source(value: Any) -> Any:
+                sources.append(value)
+                return value
+
+            operate = arithmetic.operate if guarded else lambda name, *sides: getattr(operator, name)(*sides)
+            names: dict[str, Any] = {_CALL: call, _OPERATE: operate, _COMPARE: gaps.compare, _SOURCE: source}
             for key, name in self._aliases.items():
                 if name in data and not key.startswith("_function"):
-                    names[key] = data[name] if self.lookup else _for_arithmetic(data[name], keep_integers)
+                    names[key] = self._column(data[name], (kinds or {}).get(name), integers)
                 elif name in scope and (callable(scope[name]) or not key.startswith("_function")):
                     names[key] = scope[name]
                 else:
-                    names[key] = TRANSFORMS.get(name, getattr(builtins, name, None))
-            return eval(self._code, names)
+                    names[key] = (library.LIBRARY if guarded else TRANSFORMS).get(name, getattr(builtins, name, None))
+            return eval(self._code, names), sources
 
         try:
-            return run(self.is_factor)
-        except (TypeError, IndexError, KeyError):
-            return run(not self.is_factor)  # indexing and bit operations need the integers as they were
+            return run(guarded or self.is_factor)
+        except (TypeError, ValueError, IndexError, KeyError):  # not every function takes integers with gaps, or floats
+            return run(not (guarded or self.is_factor))
+
+    def _column(self, values: pd.Series, fitted: str | None, integers: bool) -> pd.Series:
+        if self.lookup:
+            return values
+        own = arithmetic.number_kind(values)
+        kind = fitted or own
+        if self.is_factor and kind == own == "float":  # a level keeps the digits that it has
+            return values.copy()
+        return arithmetic.as_kind(values, "float" if kind == "integer" and not integers else kind)
 
 
-def _for_arithmetic(values: pd.Series, keep_integers: bool) -> pd.Series:
-    """Numbers as float64, so that ``x**3`` neither overflows an integer nor rounds to float32."""
-    if values.dtype == np.dtype(float) or columns.kind(values) != "number":
-        return values.copy()  # a user's function may write to its argument
-    inferred = pd.api.types.infer_dtype(values, skipna=True)
-    if inferred == "boolean":
-        return values.astype("boolean" if values.hasnans else bool)
-    if keep_integers:
-        return values.astype("Int64" if values.hasnans else np.int64) if inferred == "integer" else values.copy()
-    return pd.Series(columns.floats(values), index=values.index, name=values.name)
+def _call_exactly(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """A call that integers cannot overflow, whether they are its arguments or the owner of a method."""
+    owner, count = getattr(function, "__self__", None), len(args)
+    is_method = isinstance(owner, pd.Series | np.ndarray)
 
+    def call(owner: Any, *values: Any) -> Any:
+        target = getattr(owner, function.__name__) if is_method else function
+        return target(*values[:count], **dict(zip(kwargs, values[count:], strict=True)))
 
-def is_known(name: str) -> bool:
-    return name in TRANSFORMS or hasattr(builtins, name)
+    return arithmetic.without_overflow(call, (owner if is_method else None, *args, *kwargs.values()))
 
 
 def snapshot(value: Any) -> Any:
     """A value from the caller's scope, safe from later changes to it."""
+    value = library.from_patsy(value)
     if isinstance(value, ModuleType) or callable(value):
         return value
     try:
         return copy.deepcopy(value)
     except (TypeError, copy.Error):
         return value
-
-
-def unwrap(result: Any) -> tuple[Any, Any]:
-    """A transform's value, and what formulaic knows about it."""
-    return (result.__wrapped__, result.__formulaic_metadata__) if isinstance(result, FactorValues) else (result, None)
-
-
-def _reordered(found: pd.Index, index: pd.Index) -> bool:
-    comparable = len(found) == len(index) and found.nlevels == index.nlevels
-    return bool(comparable and not found.equals(index) and index.is_unique and index.isin(found).all())
-
-
-def to_value(text: str, result: Any, index: pd.Index) -> Value:
-    """Sort the result of an expression into numbers or a factor."""
-    result, metadata = unwrap(result)
-    declared = metadata is not None and metadata.kind.value == "categorical"
-    if isinstance(result, pd.Series | pd.DataFrame) and _reordered(result.index, index):
-        result = result.loc[index]
-    if isinstance(result, dict | pd.DataFrame):
-        parts = {name: part for name, part in result.items() if not str(name).startswith("__")}
-    elif np.ndim(result) == 2:
-        names = (metadata and metadata.column_names) or range(np.shape(result)[1])
-        parts = dict(zip(names, np.asarray(result).T, strict=True))
-    else:
-        parts = {None: result}
-    if any(np.ndim(part) != 1 or len(part) != len(index) for part in parts.values()):
-        raise ValueError(f"{text!r} in the formula does not give one value for each of the {len(index):,} rows.")
-    series = [part if isinstance(part, pd.Series) else pd.Series(part) for part in parts.values()]
-    if None not in parts:
-        values = np.array([columns.numbers(text, part, "Use C(...) for a factor.") for part in series]).T
-        return Numeric(values.reshape(len(index), len(parts)), list(parts), metadata)
-    found = columns.kind(series[0])
-    if not declared and found not in ("category", "text"):
-        columns.refuse_special(text, series[0], found)
-        return Numeric(columns.floats(series[0])[:, None], None, metadata)
-    if isinstance(series[0].dtype, pd.CategoricalDtype):
-        return Categorical(series[0].cat.codes.to_numpy(), series[0].cat.categories, True, True, metadata)
-    codes, levels = pd.factorize(series[0])
-    return Categorical(codes, pd.Index(levels), False, declared or found == "category", metadata)

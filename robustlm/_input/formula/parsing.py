@@ -1,37 +1,44 @@
 """A parsed formula, and the values of its factors on a frame."""
 
+import importlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
 
 from ..._core import Array
+from ..._support import warn
 from .. import columns
-from .expressions import Categorical, Expression, Numeric, Stateful, Value, is_known, snapshot, to_value, unwrap
+from . import library
+from .arithmetic import number_kind
+from .expressions import ONE, Expression, Kinds, Stateful, snapshot
+from .gaps import gaps_of
+from .syntax import Syntax, several_responses
+from .values import Categorical, Numeric, Value, to_value, unwrap
 
 
 @dataclass(frozen=True)
 class Evaluation:
     values: dict[str, Value]
     missing: dict[str, Array]  # by column or expression, in the order in which to blame them
-    invalid: list[str]  # expressions that made NaN out of numbers, as log(-1) does
+    invalid: dict[str, Array]  # the part of that where an expression made NaN out of numbers, as log(-1) does
     frame: pd.DataFrame
 
-    def incomplete(self, count: int, ignoring: Sequence[str] = ()) -> Array:
-        mask = np.zeros(count, dtype=bool)
-        for name, part in self.missing.items():
-            if name not in ignoring:
-                mask |= part
-        return mask
+    def incomplete(self) -> Array:
+        return np.asarray(np.logical_or.reduce([np.zeros(len(self.frame), dtype=bool), *self.missing.values()]))
 
-    def lost_to_invalid(self, count: int) -> dict[str, int]:
+    def lost_to_invalid(self) -> dict[str, int]:
         """How many rows each invalid expression costs that would otherwise be complete."""
-        complete = ~self.incomplete(count, self.invalid)
-        return {text: int((self.missing[text] & complete).sum()) for text in self.invalid}
+        if not self.invalid:
+            return {}
+        others = {
+            name: part & ~self.invalid[name] if name in self.invalid else part for name, part in self.missing.items()
+        }
+        complete = ~replace(self, missing=others).incomplete()
+        return {text: int((part & complete).sum()) for text, part in self.invalid.items()}
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,18 @@ class Evaluator:
     expressions: dict[str, Expression]
     columns: list[str]
     scope: dict[str, Any]
+    kinds: Kinds | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Modules go by name, since they can be neither pickled nor copied."""
+        modules = {name: value.__name__ for name, value in self.scope.items() if isinstance(value, ModuleType)}
+        return {**vars(self), "scope": {**self.scope, **modules}, "modules": list(modules)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["scope"].update(
+            {name: importlib.import_module(state["scope"][name]) for name in state.pop("modules", [])}
+        )
+        vars(self).update(state)
 
     def only(self, texts: Sequence[str]) -> "Evaluator":
         kept = {text: self.expressions[text] for text in texts}
@@ -50,35 +69,39 @@ class Evaluator:
             kept,
             [name for name in self.columns if name in read],
             {name: value for name, value in self.scope.items() if name in used},
+            self.kinds,
         )
 
     def evaluate(self, frame: pd.DataFrame, stateful: Stateful, where: str = "the data") -> Evaluation:
         data = {name: columns.column(frame, name, where) for name in self.columns}
-        result = Evaluation({}, {}, [], frame)
+        result = Evaluation({}, {}, {}, frame)
         for text, expression in self.expressions.items():
             inputs = {name: data[name] for name in expression.variables if name in data}
             with np.errstate(all="ignore"):
-                value = to_value(text, self._run(expression, inputs, stateful), frame.index)
+                computed, sources = self._run(expression, inputs, stateful)
+                result.values[text] = value = to_value(text, computed, frame.index)
             own = value.missing
-            if not expression.lookup and not expression.takes_missing:
-                # A comparison or a cast can hide a missing input, so it is looked for at the source.
+            if not expression.lookup:
+                passed_on = np.logical_or.reduce([own & False | gaps_of(part, len(frame)) for part in [None, *sources]])
+                own, invalid = own | passed_on, own & ~passed_on
                 for name, values in inputs.items():
-                    result.missing[name] = gone = np.asarray(values.isna())
-                    own = own & ~gone
+                    gone = np.asarray(values.isna())
+                    invalid = invalid & ~gone
+                    if name in expression.needs:
+                        result.missing[name], own = gone, own & ~gone
+                if invalid.any():
+                    result.invalid[text] = invalid
             if own.any():
                 result.missing[text] = own | result.missing.get(text, False)
-                if not expression.lookup and not expression.takes_missing:
-                    result.invalid.append(text)
-            result.values[text] = value
         return result
 
     def _run(self, expression: Expression, inputs: dict[str, pd.Series], stateful: Stateful) -> Any:
         try:
-            return expression.evaluate(inputs, self.scope, stateful)
+            return expression.evaluate(inputs, self.scope, self.kinds, stateful)
         except Exception as error:
             for name, values in inputs.items():
                 if columns.kind(values) == "text":
-                    columns.refuse_misread(name, values.dropna().unique(), as_factor=False)
+                    columns.refuse_misread_column(name, values)
             raise ValueError(f"Cannot evaluate {expression.text!r} in the formula: {error}") from error
 
     def not_row_wise(self, frame: pd.DataFrame, stateful: Callable[[pd.Index], Stateful]) -> list[str]:
@@ -89,9 +112,11 @@ class Evaluator:
 
         def run(expression: Expression, positions: Any) -> Array:
             part = frame.iloc[positions]
-            inputs = {name: part[name] for name in expression.variables if name in self.columns}
+            inputs = {name: columns.column(part, name) for name in expression.variables if name in self.columns}
             with np.errstate(all="ignore"):
-                value = to_value("", expression.evaluate(inputs, self.scope, stateful(part.index)), part.index)
+                value = to_value(
+                    "", expression.evaluate(inputs, self.scope, self.kinds, stateful(part.index))[0], part.index
+                )
             if isinstance(value, Numeric):
                 return value.values
             return np.asarray(value.levels.astype(str).to_numpy(dtype=object)[value.codes, None])
@@ -136,23 +161,18 @@ class Formula:
     def response_values(self, evaluation: Evaluation) -> Array:
         value = evaluation.values[self.response]
         if isinstance(value, Categorical):
-            levels = pd.Series(value.levels, dtype="category" if value.declared else object)
-            columns.numbers(self.response, levels, "The response must be a number.")
+            words = pd.Series(pd.Categorical.from_codes(value.codes, value.levels), evaluation.frame.index)
+            columns.numbers(
+                self.response, words if value.declared else words.astype(object), "The response must be a number."
+            )
             return np.full(len(value.codes), np.nan)  # it has no value at all
         if value.values.shape[1] != 1:
-            raise _several_responses(self.response)
+            raise several_responses(self.response)
         return value.values[:, 0]
 
 
 def _factors(terms: list[Any]) -> list[str]:
     return list(dict.fromkeys(f.expr for term in terms for f in term.factors if f.eval_method.value != "literal"))
-
-
-def _several_responses(text: str) -> ValueError:
-    return ValueError(
-        f"The response {text!r} has several columns, and must be a single one. Fit each in turn, or write "
-        "I(a + b) for a sum."
-    )
 
 
 def _is_column(value: Any, count: int, bare: bool) -> bool:
@@ -163,37 +183,51 @@ def _is_column(value: Any, count: int, bare: bool) -> bool:
     return flat and len(value) == count
 
 
-def parse(text: Any, names: Sequence[Any], caller: Mapping[str, Any], count: int | None) -> Formula:
-    """Parse a formula for a frame with columns `names` and `count` rows (None if that is unknown)."""
-    if not isinstance(text, str):
-        raise TypeError(f"formula must be a string such as 'y ~ x1 + x2'; got {text!r}.")
-    available = [name for name in names if isinstance(name, str)]
-    try:
-        parsed = formulaic.Formula.from_spec(text, context={"__formulaic_variables_available__": available})
-    except (FormulaicError, SyntaxError) as error:
-        raise ValueError(
-            f"Cannot read the formula {text!r}: {str(error).splitlines()[0]} Put names with spaces or symbols "
-            "between backticks."
-        ) from None
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not isinstance(left, formulaic.SimpleFormula) or not isinstance(right, formulaic.SimpleFormula) or not left:
-        raise ValueError(f"formula must have the form 'response ~ predictors'; got {text!r}.")
-    if len(left) > 1 or len(left[0].factors) > 1:
-        raise _several_responses(text.partition("~")[0].strip())
-    if not len(right):
-        raise ValueError(f"The formula {text!r} has no predictor and no intercept.")
+def _absent(name: str, expression: Expression, frame: pd.DataFrame) -> ValueError:
+    error = columns.absent(name, list(frame.columns), "the data, nor a value for each row in the calling scope")
+    remedy = library.remedy(name) if f"{name}(" in expression.text else None
+    return ValueError(f"{name!r} is not a column of the data, nor a known function. {remedy}") if remedy else error
 
-    def is_name(factor: Any) -> bool:
+
+def _hides_level(name: str, value: Any, frame: pd.DataFrame, count: int | None) -> bool:
+    """Whether the caller's scope has a value for each row under the name of an index level. That comes first."""
+    if count is None or not _is_column(value, count, False):
+        return False
+    level = frame.index.get_level_values(name)
+    if (
+        isinstance(value, pd.Series)
+        and frame.index.is_unique
+        and value.index.is_unique
+        and frame.index.isin(value.index).all()
+    ):
+        value = value.loc[frame.index]
+    if list(value) == list(level):
+        return False
+    warn(
+        f"{name!r} is both a level of the index and a variable in the calling scope, and they differ. "
+        "The variable is used."
+    )
+    return True
+
+
+def parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int | None) -> Formula:
+    """Parse a formula for `frame`, which stands for one of `count` rows (None if that is unknown)."""
+    syntax = Syntax(text)
+    own = [str(name) for name in frame.columns]
+    levels = [name for name in frame.index.names if isinstance(name, str) and name not in own and name in text]
+    available = own + [name for name in levels if not _hides_level(name, caller.get(name), frame, count)]
+
+    def expression_of(factor: Any) -> Expression:
         owner, dot, _ = factor.expr.partition(".")
         attribute = dot and owner in caller and factor.expr not in available
-        return factor.eval_method.value == "lookup" and not attribute
+        return Expression(
+            factor.expr, factor.expr == ONE or (factor.eval_method.value == "lookup" and not attribute), available
+        )
 
-    expressions = {
-        factor.expr: Expression(factor.expr, is_name(factor), available)
-        for term in (*left, *right)
-        for factor in term.factors
-        if factor.eval_method.value != "literal"
-    }
+    response = expression_of(syntax.response)
+    terms = syntax.terms([name for name in own if name not in response.variables], response.variables)
+    factors = {f.expr: f for term in terms for f in term.factors if f.eval_method.value != "literal"}
+    expressions = {response.text: response, **{name: expression_of(factor) for name, factor in factors.items()}}
     used: dict[str, None] = {}
     scope, per_row = {}, {}
     for expression in expressions.values():
@@ -205,10 +239,15 @@ def parse(text: Any, names: Sequence[Any], caller: Mapping[str, Any], count: int
                 used[name], per_row[name] = None, value
             elif isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == (count,):
                 per_row[name] = value
-            elif expression.lookup or not (name in caller or is_known(name)):
-                raise columns.absent(name, names, "the data, nor a value for each row in the calling scope")
+            elif expression.lookup or not (name in caller or library.is_known(name)):
+                raise _absent(name, expression, frame)
             elif name in caller:
                 scope[name] = snapshot(caller[name])
         # A module or a number that happens to be called `scale` or `C` does not hide the transform.
-        scope.update({name: caller[name] for name in expression.functions if callable(caller.get(name))})
-    return Formula(text, left[0].factors[0].expr, list(right), Evaluator(expressions, list(used), scope), per_row)
+        scope.update({name: snapshot(caller[name]) for name in expression.functions if callable(caller.get(name))})
+    scope = {name: value for name, value in scope.items() if value is not library.LIBRARY.get(name, ...)}
+    found = {
+        name: number_kind(pd.Series(per_row[name]) if name in per_row else columns.column(frame, name)) for name in used
+    }
+    kinds = {name: kind for name, kind in found.items() if kind}
+    return Formula(text, response.text, terms, Evaluator(expressions, list(used), scope, kinds), per_row)

@@ -17,7 +17,9 @@ from formulaic.transforms import TRANSFORMS
 
 from ..._core import Array
 from .. import columns
-from .expressions import unwrap
+from .gaps import gaps_of
+from .library import is_built_in
+from .values import unwrap
 
 State = dict[str, Any]
 Total = Callable[[Callable[[Array, Array], Any]], Any]  # merges function(x, freq) over all the rows
@@ -48,44 +50,102 @@ class Learner:
 
     def __call__(self, key: str, transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         self.used.append(key)
-        x = numeric_argument(key, args, self.index)
-        if x is None:
-            return transform(*args, **kwargs, _state=self.states.setdefault(key, {}))
-
-        present = ~np.isnan(x)
+        call = _TransformCall.of(key, transform, args, kwargs, self.index)
+        present = call.present()
         if key not in self.states:
             usable = present if self.rows is None else present & self.rows
+            usable = usable if self.freq is None else usable & (self.freq != 0)
             if not usable.any():
-                return np.full(len(x), np.nan)
-            self.states[key] = self._learn(key, transform, args, kwargs, x[usable], usable)
+                return np.full(len(present), np.nan)
+            self.states[key] = self._learn(key, call, np.flatnonzero(usable))
         state = self.states[key]
         try:
-            return _spread(transform(x[present], *args[1:], **kwargs, _state=state), present)
+            return _spread(call.on(present, state), present, self.index)
         except ValueError:
             low, high = state.get(STATE_KEYS["low"]), state.get(STATE_KEYS["high"])
-            if self.rows is None or low is None or {"lower_bound", "upper_bound"} & kwargs.keys():
+            fitting = self.rows is not None or self.freq is not None
+            if not fitting or low is None or call.x is None or {"lower_bound", "upper_bound"} & kwargs.keys():
                 raise
             # A spline's ends come from the rows of the fit, and rows that the fit drops may lie beyond them.
-            present &= (x >= low) & (x <= high)
-            return _spread(transform(x[present], *args[1:], **kwargs, _state=state), present)
+            present &= (call.x >= low) & (call.x <= high)
+            return _spread(call.on(present, state), present, self.index)
 
-    def _learn(self, key: str, transform: Any, args: Any, kwargs: Any, x: Array, usable: Array) -> State:
+    def _learn(self, key: str, call: "_TransformCall", rows: Array) -> State:
         if self.freq is not None:
-            freq = np.nan_to_num(self.freq[usable])
-            state = from_sums(transform, args[1:], kwargs, lambda function: function(x, freq), self.sampled)
-            if state is not None:
-                return state
+            freq, x = np.nan_to_num(self.freq[rows]), call.x
+            if x is not None:
+                args = call.args[1:]
+                state = from_sums(
+                    call.transform, args, call.kwargs, lambda function: function(x[rows], freq), self.sampled
+                )
+                if state is not None:
+                    return state
             if self.sampled:  # where the knots of a spline lie is a matter of taste, so each row may count once
-                freq = np.ones(len(x))
+                freq = np.ones(len(rows))
             elif freq.sum() > _MOST_REPEATS or (freq % 1).any():
                 raise ValueError(
                     f"{text_of(key)!r} cannot learn from these freq_weights. Give a spline its knots=, or compute the "
                     "transform beforehand."
                 )
-            x = x.repeat(freq.astype(np.intp))
+            rows = rows.repeat(freq.astype(np.intp))
         state = {}
-        transform(x, *args[1:], **kwargs, _state=state)
+        call.on(rows, state)
         return state
+
+
+@dataclass(frozen=True)
+class _TransformCall:
+    """A transform with its arguments, which can be cut down to some of the rows."""
+
+    transform: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    count: int
+    x: Array | None  # the first argument, if that is one column of numbers
+
+    @classmethod
+    def of(cls, key: str, transform: Any, args: Any, kwargs: Any, index: pd.Index) -> "_TransformCall":
+        return cls(
+            transform, tuple(unwrap(value)[0] for value in args), kwargs, len(index), numeric_argument(key, args, index)
+        )
+
+    def _mapped(self, function: Callable[[Any], Any]) -> tuple[list[Any], dict[str, Any]]:
+        """The arguments, with `function` of each column. Those of formulaic's transforms are all in the first."""
+
+        def through(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: through(part) for name, part in value.items()}
+            per_row = isinstance(value, pd.Series | pd.DataFrame | np.ndarray) and value.shape[:1] == (self.count,)
+            return function(value) if per_row else value
+
+        if is_built_in(self.transform):
+            return [*map(through, self.args[:1]), *self.args[1:]], self.kwargs
+        return list(map(through, self.args)), through(self.kwargs)
+
+    def present(self) -> Array:
+        masks = [np.zeros(self.count, dtype=bool)]
+        self._mapped(lambda value: masks.append(masks[0] | gaps_of(value, self.count)))
+        return np.asarray(~np.logical_or.reduce(masks))
+
+    def on(self, rows: Array, state: State) -> Any:
+        def run(labelled: bool) -> Any:
+            def cut(value: Any) -> Any:
+                if isinstance(value, np.ndarray):
+                    return value[rows].astype(float) if value.dtype.kind in "biuf" else value[rows]
+                part = value.iloc[rows].reset_index(drop=True)
+                if part.ndim > 1 or columns.kind(part) != "number":
+                    return part
+                return pd.Series(columns.floats(part), name=part.name) if labelled else columns.floats(part)
+
+            args, kwargs = self._mapped(cut)
+            return self.transform(*args, **kwargs, _state=state)
+
+        if is_built_in(self.transform):
+            return run(False)
+        try:
+            return run(True)
+        except (TypeError, ValueError, IndexError, KeyError):  # it was written for arrays
+            return run(False)
 
 
 def text_of(key: str) -> str:
@@ -106,19 +166,26 @@ def numeric_argument(key: str, args: tuple[Any, ...], index: pd.Index) -> Array 
     return x
 
 
-def _spread(result: Any, present: Array) -> Any:
+def _spread(result: Any, present: Array, index: pd.Index) -> Any:
     """A transform's result on the `present` rows, with NaN for the others."""
-    if present.all():
-        return result
     values, metadata = unwrap(result)
 
-    def spread(part: Any) -> Array:
-        full = np.full((len(present), *np.shape(part)[1:]), np.nan)
+    def spread(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {
+                name: item if str(name).startswith("__") else spread(unwrap(item)[0]) for name, item in part.items()
+            }
+        if isinstance(part, pd.Series | pd.DataFrame):
+            part = part.sort_index() if pd.RangeIndex(len(part)).isin(part.index).all() else part
+            return part.set_axis(np.flatnonzero(present)).reindex(range(len(present))).set_axis(index)
+        if present.all():
+            return part
+        numeric = np.asarray(part).dtype.kind in "biuf"
+        full = np.full((len(present), *np.shape(part)[1:]), np.nan, float if numeric else object)
         full[present] = part
         return full
 
-    full = {name: spread(part) for name, part in values.items()} if isinstance(values, dict) else spread(values)
-    return full if metadata is None else FactorValues(full, metadata=metadata)
+    return spread(values) if metadata is None else FactorValues(spread(values), metadata=metadata)
 
 
 def from_sums(

@@ -154,7 +154,7 @@ def test_the_median_is_exact_and_the_rows_are_never_gathered(monkeypatch):
     result = RobustLM(da.from_array(y, 300_000), da.from_array(x, (250_000, 1))).fit()
     assert isinstance(result.resid, da.Array) and result.resid.shape == y.shape
     assert_allclose(result.scale, np.median(np.abs(result.resid.compute())) / result.scale_constant, rtol=1e-13)
-    assert max(sizes) < y.nbytes / 10 and result.fit_history["passes"] == len(sizes) + 1 < 15
+    assert max(sizes) < y.nbytes / 10 and result.fit_history["passes"] == len(sizes) < 15
 
 
 def test_arrays_and_frames_without_a_formula():

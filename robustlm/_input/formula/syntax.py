@@ -1,0 +1,152 @@
+"""The terms of a formula, and the ways of writing one that do not mean what they seem to."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode
+
+from ..._support import quoted, warn
+from .. import columns
+from . import library
+from .expressions import ONE
+
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")
+
+
+def _unreadable(text: str, error: Exception) -> ValueError:
+    advice = library.remedy("factor") if "as.factor(" in text else "Put names with spaces or symbols between backticks."
+    return ValueError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]} {advice}")
+
+
+def several_responses(text: str) -> ValueError:
+    return ValueError(
+        f"The response {text!r} has several columns, and must be a single one. Fit each in turn, or write "
+        f"I({text if '+' in text else 'a + b'}) for a sum."
+    )
+
+
+def _nodes(tree: Any) -> Iterator[Any]:
+    """The operators of a tree, which may be too deep for recursion."""
+    todo = [tree]
+    while todo:
+        if isinstance(node := todo.pop(), ASTNode):
+            yield node
+            todo += node.args
+
+
+def _written(factor: Any) -> str:
+    return (
+        columns.code_name(factor.expr)
+        if factor.eval_method.value == "lookup" and "." not in factor.expr
+        else str(factor.expr)
+    )
+
+
+class Syntax:
+    """A formula, read as far as it can be without the data."""
+
+    def __init__(self, text: Any) -> None:
+        if not isinstance(text, str):
+            raise TypeError(f"formula must be a string such as 'y ~ x1 + x2'; got {text!r}.")
+        self.text = self._code = text
+        try:
+            for token in reversed(
+                [token for token in tokenize(text) if token.token == "1" and token.kind.value == "name"]
+            ):
+                start = text.index(ONE, max(token.source_start - 1, 0))
+                self._code = f"{self._code[:start]}{{{ONE}}}{self._code[start + len(ONE) :]}"
+            tree = DefaultFormulaParser().get_ast(self._code, context={})
+        except (FormulaicError, SyntaxError) as error:
+            raise _unreadable(text, error) from None
+        if not isinstance(tree, ASTNode) or tree.operator.symbol != "~" or len(tree.args) != 2:
+            raise self._shapeless()
+        left, self._right = tree.args
+        if isinstance(left, ASTNode):
+            self._refuse_arithmetic({node.operator.symbol for node in _nodes(left)})
+        self.response = left.to_factor()
+        if self.response.eval_method.value == "literal":
+            raise self._shapeless()
+
+    def _shapeless(self) -> ValueError:
+        return ValueError(f"formula must have the form 'response ~ predictors'; got {self.text!r}.")
+
+    def _refuse_arithmetic(self, symbols: set[str]) -> None:
+        if symbols & {"~", "|", "."}:
+            raise self._shapeless()
+        tilde = next(token for token in tokenize(self.text) if token.kind.value == "operator" and "~" in token.token)
+        left = self.text[: self.text.index("~", tilde.source_start)].strip()
+        if symbols == {"+"}:
+            raise several_responses(left)
+        meant = "".join(part if i % 2 else part.replace("^", "**") for i, part in enumerate(_QUOTED.split(left)))
+        raise ValueError(
+            f"The response {left!r} would not be computed as it is written: in a formula, operators join terms. "
+            f"Write I({meant}) ~ ... to have the arithmetic done."
+        )
+
+    def terms(self, others: list[str], responses: list[str]) -> list[Any]:
+        """Those on the right, where a dot stands for the `others` of the data's columns."""
+        available = [ONE if name == "1" else name for name in others]
+        context = {"__formulaic_variables_available__": available, "__formulaic_variables_used_lhs__": []}
+        try:
+            right = formulaic.Formula.from_spec(self._code, context=dict(context)).rhs
+        except (FormulaicError, SyntaxError) as error:
+            raise _unreadable(self.text, error) from None
+        if not isinstance(right, formulaic.SimpleFormula):
+            raise self._shapeless()
+        if not len(right):
+            raise ValueError(f"The formula {self.text!r} has no predictor and no intercept.")
+        self._warn_of_idle_operators(context, responses)
+        return list(right)
+
+    def _warn_of_idle_operators(self, context: dict[str, Any], responses: list[str]) -> None:
+        absent, collapsed = [], []
+        nodes = list(_nodes(self._right))
+        harmless = {"1", *(responses if any(node.operator.symbol == "." for node in nodes) else [])}
+        for node in (
+            node for node in nodes if node.operator.symbol in ("-", "**", "^", ":", "*") and len(node.args) == 2
+        ):
+            left, right = (list(side.to_terms(context=context)) for side in node.args)
+            if node.operator.symbol == "-":
+                absent += [str(term) for term in right if term not in left and str(term) not in harmless]
+            elif node.operator.symbol in ("**", "^"):
+                if len(left) == 1 and str(right[0]) != "1":
+                    base = " * ".join(map(_written, left[0].factors))
+                    collapsed.append(f"I({f'({base})' if len(left[0].factors) > 1 else base}**{right[0]})")
+            elif len(left) == 1 or set(left) != set(right):  # (a + b):(a + b) is a way to write all the interactions
+                first, second = ({f for term in side for f in term.factors} for side in (left, right))
+                collapsed += [
+                    f"I({_written(f)}**2)" for f in sorted(first & second) if f.eval_method.value != "literal"
+                ]
+        if absent:
+            warn(
+                f"The formula removes {quoted(absent)}, which is not among its terms, so that has no effect. For a "
+                "difference, write I(a - b)."
+            )
+        if collapsed:
+            warn(
+                "In a formula, a term crossed with itself or raised to a power is just that term again, so the model "
+                f"has no such power. Write {', '.join(dict.fromkeys(collapsed))}."
+            )
+
+
+def respelt(text: str, names: list[str]) -> str:
+    """`text` with each expression spaced and quoted as it is in `names`, which formulaic has tidied."""
+    pieces, start = [], 0
+    while found := re.compile(r"[A-Za-z_][\w.]*\(|\{").search(text, start):
+        end, tidy = found.end(), found[0]
+        for close in re.compile(r"[)}]").finditer(text, end):
+            try:
+                (term,) = formulaic.Formula("0 + " + text[found.start() : close.end()])
+            except (FormulaicError, SyntaxError, ValueError):
+                continue
+            if any(term.factors[0].expr in name for name in names):
+                end, tidy = close.end(), term.factors[0].expr
+            break
+        pieces += [text[start : found.start()], tidy]
+        start = end
+    return "".join([*pieces, text[start:]])
