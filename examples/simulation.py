@@ -201,7 +201,42 @@ def alarms() -> None:
     show("False alarms, %", ["data", "n", "k", *(f"`{flag}`" for flag in FLAGS), "any other"], rows)
 
 
-SECTIONS = {section.__name__: section for section in (efficiency, bias, coverage, tests, alarms)}
+def panel_fits(size: int, share: float, seed: int) -> list[list[float]]:
+    """For least squares and each estimator, the first slope's error, and how often two kinds of interval cover."""
+    random, firms = np.random.default_rng([seed, size]), 900 // size
+    firm, year = np.divmod(np.arange(900), size)
+    effects = random.normal(size=firms)[firm] + random.normal(size=size)[year]
+    x = random.normal(size=(900, 3)) + effects[:, None] / 2
+    y = x.sum(axis=1) + effects + random.normal(size=900)
+    x[:, 0] += 10 * (random.random(900) < share)
+    choices = [{"M": "ls"}, *({"estimator": name} for name in OURS[3 if share else 0 :])]
+    fits = [RobustLM(y, x, absorb=[firm, year], **options).fit() for options in choices]
+    slopes = slice(1 if share else None)
+    return [
+        [fit.params[0] - 1 for fit in fits],
+        [covers(fit.get_robustcov_results("cluster", groups=firm))[slopes].mean() for fit in fits],
+        [covers(fit)[slopes].mean() for fit in fits],
+    ]
+
+
+def panels() -> None:
+    clean = {size: run(panel_fits, size, 0.0, share=0.25) for size in (2, 3, 5, 10)}
+    rows = [
+        [size, name, *cells(found[:, j, 1:])]
+        for size, found in clean.items()
+        for j, name in ((1, "cluster"), (2, "default"))
+    ]
+    show("Coverage with absorbed effects, %", ["rows per firm", "cov_type", *OURS], rows)
+    bad = {size: run(panel_fits, size, 0.1, share=0.25) for size in clean}
+    rows = [
+        [size, relative(clean[size][:, 0] ** 2)[-1], *cells(found[:, 0], ".3f"), cells(found[:, 1])[1]]
+        for size, found in bad.items()
+    ]
+    heading = ["rows per firm", "efficiency, clean", "bias of least squares", "bias of mm", "cluster coverage"]
+    show("MM with absorbed effects, clean and under 10% of bad leverage", heading, rows)
+
+
+SECTIONS = {section.__name__: section for section in (efficiency, bias, coverage, tests, alarms, panels)}
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(initializer=quietly) as POOL:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
 from types import SimpleNamespace
@@ -23,6 +23,7 @@ from ._core import Array
 from ._core.threads import interruptible
 from ._estimation import regression
 from ._estimation.estimators import Choices, check_choices
+from ._estimation.stages import Options
 from ._inference.cov_types import check_covariance
 from ._inference.influential_rows import influential_rows
 from ._inference.level_doubts import level_doubts
@@ -86,6 +87,8 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         How often each row counts; and the precision of each row, with Var(error) = σ²/weight.
     sampling_weights : column name, Series or array, optional
         A survey's weights: how much of the population each row stands for. Only their proportions matter.
+    absorb : DataFrame, column or list of columns, optional
+        Factors whose effects are estimated without dummies, such as firm and year. `exog` then has no constant.
     missing : {"raise", "drop"}
         What to do about rows with a missing value.
 
@@ -111,12 +114,13 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         freq_weights: Column | None = None,
         var_weights: Column | None = None,
         sampling_weights: Column | None = None,
+        absorb: Table | Column | Sequence[Column] | None = None,
         missing: str = "raise",
     ) -> None:
         # The base class's constructor would convert and scan the data again, less strictly.
         prior = {"freq_weights": freq_weights, "var_weights": var_weights, "sampling_weights": sampling_weights}
         self._choices, given = check_choices(M, estimator, _unwrapped(leverage), **prior)
-        self._data: Dataset = read.from_arrays(endog, exog, given, missing)
+        self._data: Dataset = read.from_arrays(endog, exog, given, missing, absorb=absorb)
 
     @classmethod
     @_naming_the_weights
@@ -140,7 +144,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         ----------
         formula : str
             Such as ``"y ~ x + np.log(z) + C(group)"``. A name that is not a column is looked up in the
-            calling scope.
+            calling scope. Factors after a bar are absorbed: ``"y ~ x | firm + industry:year"``.
         data : pandas, polars or Dask DataFrame, or a dict of columns
         subset : column name, boolean Series or array, or list of row labels, optional
             The rows to use.
@@ -190,7 +194,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         cov_type : str, optional
             "H1", "fH", "weighted", "H2", "H3", "average", "observed", "HC0", "HC1", "HC3", "cluster", "CR3" or
             "HAC". The default is "H1" for "m", "weighted" for "mm", and "HC3" for "mallows" and "schweppe"; under
-            sampling weights it is "HC1".
+            sampling weights it is "HC1", as it is for the last two with absorbed effects.
         cov_kwds : dict, optional
             ``{"groups": one or two}`` for "cluster" and "CR3", and ``{"maxlags": L}`` for "HAC".
         start_params, start_scale : optional
@@ -213,8 +217,8 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         RobustLMResults
         """
         data, layout = self._data, self._data.layout
-        request = check_covariance(cov_type, cov_kwds, self._choices.estimator, layout.sampled)
-        options = regression.Options(
+        request = check_covariance(cov_type, cov_kwds, self._choices.estimator, layout)
+        options = Options(
             check_scale(scale_est, self._choices.estimator.s_start),
             None if start_params is None else checks.by_name("start_params", start_params, layout.names, layout.named),
             0.0 if start_scale is None else checks.positive("start_scale", start_scale),

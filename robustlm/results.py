@@ -153,6 +153,19 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         return self._data.by_column(self._inference.estimates.corr_params())
 
     @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The absorbed effects: for each factor, a Series over its levels. Empty if there are none.
+
+        The first factor holds the constant. Each later one has its first level at zero, in every group of levels that
+        rows connect.
+        """
+        values = [] if self._fitted.plane.effects is None else self._fitted.plane.effects.values
+        factors = self._data.layout.absorbed
+        return {
+            f.name: pd.Series(own, f.labels, name=f.name, copy=True) for f, own in zip(factors, values, strict=True)
+        }
+
+    @property
     def scale(self) -> float:
         """σ, the robust standard deviation of the errors. Unlike the `scale` of OLS, it is not squared."""
         return float(self._fitted.plane.scale)
@@ -188,7 +201,7 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
 
     @cached_property
     def fittedvalues(self) -> Vector:
-        """The fitted values Xθ."""
+        """The fitted values Xθ, with any absorbed effects."""
         return self._data.per_row(self._fitted.plane.fitted)
 
     @cached_property
@@ -210,17 +223,17 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
 
     @property
     def rank(self) -> int:
-        """The rank of the design."""
-        return self._inference.estimates.rank
+        """The rank of the design, with any absorbed effects that can be told apart."""
+        return self._inference.estimates.rank + self._fitted.n_effects
 
     @property
     def k_constant(self) -> int:
         """1 if the columns hold or imply a constant, and otherwise 0."""
-        return int(self._inference.estimates.constant is not None)
+        return int(self._inference.estimates.constant is not None or self._fitted.n_effects > 0)
 
     @property
     def df_model(self) -> float:
-        """The number of slopes: the rank, less the constant."""
+        """The number of slopes: the rank, less the constant and any absorbed effects."""
         return float(self._inference.estimates.n_slopes)
 
     @property
@@ -279,7 +292,7 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
 
     @property
     def rsquared(self) -> float:
-        """The robust R² of Renaud and Victoria-Feser."""
+        """The robust R² of Renaud and Victoria-Feser; with absorbed effects, that of the variation within them."""
         return self._statistics.rsquared
 
     @property
@@ -487,7 +500,7 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         >>> result.get_robustcov_results("HAC", maxlags=2).cov_type
         'HAC'
         """
-        request = check_covariance(cov_type, cov_kwds, self._fitted.plane.estimator, self._data.layout.sampled)
+        request = check_covariance(cov_type, cov_kwds, self._fitted.plane.estimator, self._data.layout)
         use_t = self._uses_t("use_t", use_t)
         inference = infer_again(self._data, self._fitted, self._inference.estimates, request, use_t)
         announce(inference.troubles)
@@ -495,7 +508,9 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
 
     # Prediction
 
-    def predict(self, exog: Table | None = None, transform: bool = True) -> Vector:
+    def predict(
+        self, exog: Table | None = None, transform: bool = True, *, absorb: Table | Column | None = None
+    ) -> Vector:
         """Predicted means.
 
         Parameters
@@ -504,7 +519,8 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
             New data, whose columns are matched by name. By default the rows of the fit.
         transform : bool
             With False, `exog` is a design matrix to which the formula is not applied.
-
+        absorb : optional
+            The rows' levels of any absorbed factors, as in `RobustLM`, if no formula or column of `exog` gives them.
         Returns
         -------
         Series or array
@@ -515,10 +531,13 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         >>> result.predict({"AIRFLOW": [60], "WATERTEMP": [20]}).round().tolist()
         [16.0]
         """
+        design = self._data.design if transform else None
+        if absorb is not None and (exog is None or design is not None or not self._fitted.n_effects):
+            raise ValueError("absorb goes with a new design matrix, for a fit that has absorbed effects.")
         if exog is None:
             return self._data.per_row(self._fitted.plane.fitted)
-        means = partial(prediction.means, self._inference.estimates)
-        return read.on_new_rows(self._data.layout, self._data.design if transform else None, exog, means)
+        means = partial(prediction.means, self._inference.estimates, self._fitted.plane.effects)
+        return read.on_new_rows(self._data.layout, design, exog, means, absorb=absorb)
 
     def get_prediction(self, exog: Table | None = None) -> Prediction:
         """Predicted means, with intervals for the mean and for a new clean observation.
@@ -535,6 +554,11 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         Prediction
             Its ``summary_frame(alpha)`` has the means and both intervals.
         """
+        if self._fitted.n_effects:
+            raise ValueError(
+                "Absorbed effects have no standard errors, so predictions have no intervals. Use predict for the "
+                "means, or fit the factors as C(...)."
+            )
         variance = self._statistics.obs_variance if self._fitted.plane.least_squares else self.design_scale**2
         table = prediction.prediction_table(self._data, self._inference.estimates, variance, exog)
         return Prediction(table, self._inference.t_df)

@@ -90,3 +90,18 @@ def chi_ratio(result, d):
     if result.model.estimator == "schweppe":
         return (w**2 * chi).sum() / (result.df_resid * clipped_square_mean(d * w).mean() / 2)
     return (w * chi).sum() / (result.df_resid * w.mean() * clipped_square_mean(d) / 2)
+
+
+def panel(firms=30, seed=0, size=None):
+    """Unbalanced and shuffled, with effects that go with x. The slopes of x and z are 2 and −1."""
+    random = np.random.default_rng(seed)
+    firm = np.repeat(np.arange(firms), size or random.choice([3, 5, 7, 9], firms))
+    data = pd.DataFrame(
+        {"firm": firm, "year": random.integers(0, 5, len(firm)), "region": random.choice(list("nsw"), len(firm))}
+    )
+    effects = random.normal(size=firms)[firm] + data.year
+    data["x"], data["z"] = effects + random.normal(size=len(firm)), random.uniform(1, 5, len(firm))
+    data["y"] = (
+        2 * data.x - data.z + 3 * effects + random.normal(size=len(firm)) + 9 * (random.random(len(firm)) < 0.05)
+    )
+    return data.sample(frac=1, random_state=seed)

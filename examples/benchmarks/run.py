@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 import out_of_core
 import pandas as pd
+import panels
 import peers
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -162,6 +163,7 @@ def draw(bars: list[tuple[str, str, float]], n: int, path: str) -> None:
 
 
 SECTIONS = {section.__name__: section for section in (speed, threads, unfriendly, compared, growth)}
+SECTIONS["absorbed"] = lambda n, plot: panels.main(n)
 SECTIONS["dask"] = lambda n, plot: out_of_core.main(50 * n)
 
 if __name__ == "__main__":

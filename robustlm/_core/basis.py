@@ -51,10 +51,15 @@ class Basis:
     y_spread: float
     raw: tuple[Block, Array]  # the sample and the Gram matrix in the original columns
     lone: LoneRows | None = None  # rows that are not among `rows`, but for which θ allows
+    absorbed: int = 0  # how many effects were estimated beside θ
 
     @property
     def rank(self) -> int:
         return len(self.gram)
+
+    @property
+    def df_resid(self) -> float:
+        return self.nobs - self.rank - self.absorbed
 
     def __getstate__(self) -> dict[str, object]:
         """A function that is sent to a cluster may close over the basis. It has no use for the sample."""
@@ -182,7 +187,7 @@ def _orthogonalise(
     r = rows.sum(triangle).r
     # Rounding in the data is relative to a column's size before centring.
     sizes = row_norms(r.T) + np.abs(shift / units)[order] * abs(r[0, 0])
-    kept, r_kept, relations = _independent_columns(r, sizes)
+    kept, r_kept, relations = independent_columns(r, sizes)
     columns = np.array(order)
     transform, null = np.zeros((width, len(kept))), np.zeros((width, relations.shape[1]))
     if kept:
@@ -197,7 +202,7 @@ def _orthogonalise(
     return shift, transform, null, (np.abs(shift) + typical) @ np.abs(transform), dependent
 
 
-def _independent_columns(r: Array, sizes: Array) -> tuple[list[int], Array, Array]:
+def independent_columns(r: Array, sizes: Array) -> tuple[list[int], Array, Array]:
     """Keep each column of `r` that earlier ones do not determine.
 
     Returns those columns, their triangular factor, and for each other column the relation that gives it.

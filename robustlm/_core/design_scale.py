@@ -1,9 +1,11 @@
 """The design-adaptive scale σ_D of Koller and Stahel (2011), which allows for residuals being smaller than errors."""
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from . import bisquare
 from .linalg import partial_whitener, row_norms
@@ -15,6 +17,7 @@ from .types import Array
 class DesignScale(NamedTuple):
     scale: float
     root: Array  # whitens XᵀGX
+    columns: Callable[[Block], Array] | None = None  # to which `root` applies, if they are not x
 
 
 @cache
@@ -52,9 +55,14 @@ def _sums(block: Block, scale: float) -> Array:
     return np.array([weights.sum(), weights @ square, slopes.sum(), slopes @ square])
 
 
-def design_scale(rows: Rows, start: float) -> DesignScale:
-    """σ_D for rows whose y is a residual and whose `lev` is its weight g. It is `start` if ties leave no root."""
-    root = partial_whitener(rows.sum(lambda block: block.gram(block.lev)))
+def design_scale(rows: Rows, start: float, whitened: int = 0) -> DesignScale:
+    """σ_D for rows whose y is a residual and whose `lev` is its weight g. It is `start` if ties leave no root.
+
+    The last `whitened` columns add their squares to a row's leverage as they stand.
+    """
+    gram = rows.sum(lambda block: block.gram(block.lev))
+    own = len(gram) - whitened
+    root = block_diag(partial_whitener(gram[:own, :own]), np.eye(whitened))
     rows, scale, low, high = rows.map(partial(_corrected, root=root)), start, 0.0, np.inf
     for _ in range(200 if start else 0):
         mass, moment, mass_slope, moment_slope = rows.sum(partial(_sums, scale=scale))

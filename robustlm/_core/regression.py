@@ -141,22 +141,38 @@ def _finish(surface: Surface, point: Point, n_iter: int) -> RegressionSolution:
 def _bracket_scale(
     problem: Problem, point: Point, tol: float, done: int, maxiter: int, report: Report
 ) -> RegressionSolution:
+    def hold(coefs: Array, scale: float) -> tuple[RegressionSolution, float]:
+        held = solve(replace(problem, scale=FixedScale(scale)), coefs, scale, tol / 100, maxiter)
+        found = problem.scale.solve(problem.rows, partial(residuals, coefs=held.coefs), scale)
+        if found < scale < 1e-3 * point.scale and (plane := exact_plane(problem, held.coefs, scale)):
+            return RegressionSolution(plane.coefs, 0.0, 0, True, plane.tolerance), 0.0
+        return held, found
+
+    return bracket_scale(hold, point.coefs, point.scale, tol, range(done + 1, maxiter + 1), report)
+
+
+def bracket_scale(
+    hold: Callable[[Array, float], tuple[RegressionSolution, float]],
+    coefs: Array,
+    scale: float,
+    tol: float,
+    iterations: range,
+    report: Report,
+) -> RegressionSolution:
     """Settle a joint iteration that cycles or creeps, by a bracketed search in σ alone.
 
-    Each iteration solves for θ at a fixed σ, and compares σ with the scale of those residuals.
+    `hold` solves for θ at a fixed σ, and gives the scale of those residuals too.
     """
-    coefs, scale = point.coefs, point.scale
     ends: dict[bool, tuple[float, float]] = {}  # (σ, gap), by whether σ is too small
     stride, last_side = 1.0, None
-    for iteration in range(done + 1, maxiter + 1):
-        held = solve(replace(problem, scale=FixedScale(scale)), coefs, scale, tol / 100, maxiter)
-        coefs = held.coefs
-        gap = problem.scale.solve(problem.rows, partial(residuals, coefs=coefs), scale) - scale
+    for iteration in iterations:
+        held, found = hold(coefs, scale)
+        coefs, gap = held.coefs, found - scale
         report(iteration, coefs, scale, abs(gap) / scale)
+        if not held.scale:
+            return replace(held, n_iter=iteration)
         if held.converged and abs(gap) <= tol * scale:
-            return RegressionSolution(coefs, scale + gap, iteration, True)
-        if gap < 0 and scale < 1e-3 * point.scale and (plane := exact_plane(problem, coefs, scale)):
-            return RegressionSolution(plane.coefs, 0.0, iteration, True, plane.tolerance)
+            return RegressionSolution(coefs, found, iteration, True)
         side = gap > 0
         ends[side] = (scale, gap)
         if len(ends) == 1:
@@ -169,4 +185,4 @@ def _bracket_scale(
             other_gap /= 2
             ends[not side] = (other, other_gap)
         scale, last_side = scale + gap * (other - scale) / (gap - other_gap), side
-    return RegressionSolution(coefs, scale, maxiter, False)
+    return RegressionSolution(coefs, scale, iterations.stop - 1, False)

@@ -32,6 +32,7 @@ class Block(NamedTuple):
     levels: Array | None = None  # a column of level codes for each factor
     groups: Array | None = None  # one or two columns of cluster keys
     variables: Array | None = None  # of a formula, where x holds only their powers, products or splines
+    effects: Array | None = None  # a column of level codes for each absorbed factor
 
     @property
     def nobs(self) -> float:

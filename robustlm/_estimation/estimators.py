@@ -25,6 +25,7 @@ class Estimator:
     s_start: bool = False  # whether the S-estimate gives its start and its default scale
     default_cov: str = "H1"
     fallback_cov: str | None = None  # for when the default leaves a standard error undefined
+    absorbed_cov: str | None = None  # the default with absorbed effects, if that is another
     resists_leverage: bool = True
     plain_loss: bool = False  # whether it minimises Σρ(r/σ), as the τ test and some covariances assume
 
@@ -32,12 +33,11 @@ class Estimator:
         return resolve_norm(M, {**NAMED_NORMS, **self.retuned}, self.default_norm)
 
 
+_BOUNDED: dict[str, Any] = {"default_cov": "HC3", "fallback_cov": "H1", "absorbed_cov": "HC1"}
 _TABLE = [
     Estimator("m", "M (Huber type)", resists_leverage=False, plain_loss=True),
-    Estimator("mallows", "Mallows", leverage=MaronnaKind(), default_cov="HC3", fallback_cov="H1"),
-    Estimator(
-        "schweppe", "Schweppe", Weighting(schweppe=True), KraskerWelschKind(), default_cov="HC3", fallback_cov="H1"
-    ),
+    Estimator("mallows", "Mallows", leverage=MaronnaKind(), **_BOUNDED),
+    Estimator("schweppe", "Schweppe", Weighting(schweppe=True), KraskerWelschKind(), **_BOUNDED),
     Estimator(
         "mm",
         "MM",

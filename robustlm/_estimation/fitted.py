@@ -1,5 +1,6 @@
 """The record that a regression leaves behind, and the per-row values that follow from it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from .._core.exact import snap
 from .._core.lone_rows import is_lone
 from .._input.dataset import active
 from .._support import Trouble
+from .effects import Effects
 from .estimators import Estimator
 from .leverage import LeverageFit
 
@@ -44,6 +46,7 @@ class FittedPlane:
     scale: float
     tolerance: float  # with a scale of zero: residuals within this count as zero
     lone_marker: Array | None = None  # tells the rows that were set aside, if any were
+    effects: Effects | None = None
 
     @property
     def least_squares(self) -> bool:
@@ -51,7 +54,7 @@ class FittedPlane:
 
     def fitted(self, block: Block) -> Array:
         values: Array = block.x @ self.params
-        return values
+        return values if self.effects is None else values + self.effects.of(block)
 
     def resid(self, block: Block) -> Array:
         values: Array = block.y - self.fitted(block)
@@ -61,9 +64,8 @@ class FittedPlane:
         """√(variance weight)·r, which is exactly zero on the plane of an exact fit."""
         if self.scale:
             return self.resid(block) if block.root is None else self.resid(block) * block.root
-        return snap(
-            block._replace(x=block.x * block.ones[:, None], y=block.y * block.ones), self.params, self.tolerance
-        )
+        y = block.y if self.effects is None else block.y - self.effects.of(block)
+        return snap(block._replace(x=block.x * block.ones[:, None], y=y * block.ones), self.params, self.tolerance)
 
     def sresid(self, block: Block) -> Array:
         resid = self.scaled_resid(block)
@@ -117,6 +119,11 @@ class RegressionFit:
     classical: bool  # whether it is ordinary least squares, with the MAD as a mere by-product
     n_lone: int = 0
 
+    @property
+    def n_effects(self) -> int:
+        """How many absorbed effects can be told apart."""
+        return 0 if self.plane.effects is None else self.plane.effects.rank
+
 
 @dataclass(frozen=True)
 class WorkingFit:
@@ -129,10 +136,13 @@ class WorkingFit:
     scale: float
     s_coefs: Array | None = None  # of an MM fit: where σ was estimated
     sampled: bool = False  # whether the rows' frequencies are sampling weights
+    effect_sizes: Sequence[int] = ()  # the levels of each absorbed factor
+    effect_leverage: Callable[[Array], Array] | None = None  # of rows with these codes, per unit of their weight
+    nested: int = 0  # absorbed effects that lie within clusters, and so cost those no degrees of freedom
 
     @property
     def rank(self) -> int:
-        return self.basis.rank
+        return self.basis.rank + self.basis.absorbed
 
     @property
     def df_resid(self) -> float:

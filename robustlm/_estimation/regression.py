@@ -1,22 +1,20 @@
 """The stages of a regression fit: leverage weights, working columns, start and iteration."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from operator import attrgetter
+from functools import partial
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from .._choices.leverage import LeverageKind, leverage_functions
 from .._choices.norm import Norm, redescends, widened
 from .._choices.norms import Bisquare, Huber, LeastSquares
-from .._choices.scale import Chi, ScaleChoice, resolve_scale
+from .._choices.scale import ScaleChoice
 from .._core import (
     Array,
     Basis,
-    Distribution,
     Rows,
     Weighting,
-    distribution,
+    panel_loop,
     regression,
     residuals,
     scatter,
@@ -32,22 +30,14 @@ from .._input.dataset import Dataset
 from .._input.layout import Layout
 from .._support import Monitor, Trouble
 from .._support.trouble import merged
+from .absorbed import AbsorbedRows
 from .estimators import Choices
 from .fitted import FittedPlane, RegressionFit, WorkingFit
 from .leverage import LeverageColumns, LeverageFit, default_columns, find_weights
-from .working_rows import WorkingRows, rank_trouble
+from .stages import Options, Solved, scale_rule
+from .working_rows import WorkingRows, absorbed_fit, rank_trouble
 
 _HUBER = Huber()
-
-
-class Options(NamedTuple):
-    """The checked arguments of `fit`."""
-
-    scale_est: str | Chi | float | None
-    start_params: Array | None
-    start_scale: float
-    tol: float
-    maxiter: int
 
 
 class LeveragePlan(NamedTuple):
@@ -61,7 +51,7 @@ def _plan_leverage(rows: Rows, layout: Layout, choices: Choices) -> LeveragePlan
     if default is None or choices.weights_given:
         return None
     if choices.leverage is not None:
-        columns: LeverageColumns | None = LeverageColumns(list(range(len(layout.names))))
+        columns: LeverageColumns | None = LeverageColumns(list(range(len(layout.names))), bool(layout.absorbed))
     else:
         columns = default_columns(rows, layout)
     return None if columns is None else LeveragePlan(choices.leverage or default, columns, columns.basis(rows, layout))
@@ -96,48 +86,33 @@ def _find_leverage(
     return leverage_fit, _widening(choices, plan), troubles
 
 
-class _Solved(NamedTuple):
-    solution: RegressionSolution
-    scale: ScaleChoice
-    s_fit: RegressionSolution | None = None
-
-
-def _scale_rule(basis: Basis, norm: Norm, weighting: Weighting, factor: float, options: Options) -> ScaleChoice:
-    chi_factor = np.inf if isinstance(norm, LeastSquares) else factor
-
-    def weights() -> Distribution | None:
-        return None if basis.sample.lev is None else distribution(basis.rows, attrgetter("lev"), 2**14, 7)
-
-    return resolve_scale(options.scale_est or "mad", chi_factor, weighting, weights, basis.nobs - basis.rank)
-
-
 def _solve_m(
     basis: Basis, norm: Norm, weighting: Weighting, factor: float, options: Options, report: regression.Report
-) -> _Solved:
-    rule = _scale_rule(basis, norm, weighting, factor, options)
+) -> Solved:
+    rule = scale_rule(basis.rows, basis.sample, basis.df_resid, norm, weighting, factor, options)
     problem = starts.make_problem(basis, norm, redescends(norm), weighting, rule.rule)
     if options.start_params is None:
         start, guess = starts.m_start(problem, basis, widened(_HUBER, factor))
     else:
         start, guess = basis.coefs(options.start_params), options.start_scale
-    return _Solved(regression.solve(problem, start, guess, options.tol, options.maxiter, report), rule)
+    return Solved(regression.solve(problem, start, guess, options.tol, options.maxiter, report), rule)
 
 
 def _solve_mm(
     basis: Basis, norm: Norm, weighting: Weighting, factor: float, options: Options, report: regression.Report
-) -> _Solved:
+) -> Solved:
     extra = None if options.start_params is None else basis.coefs(options.start_params)
     s_fit = starts.s_estimate(basis, Bisquare(S_TUNING), extra, options.tol, max(options.maxiter, 200))
     rule = ScaleChoice(FixedScale(s_fit.scale), 0.5, "S-estimate")
     if options.scale_est not in (None, "design"):
-        rule = _scale_rule(basis, norm, weighting, factor, options)
+        rule = scale_rule(basis.rows, basis.sample, basis.df_resid, norm, weighting, factor, options)
     if not s_fit.scale and not isinstance(options.scale_est, float):  # an exact fit leaves no M-step to take
         report(1, s_fit.coefs, 0.0, 0.0)
-        return _Solved(replace(s_fit, n_iter=1), rule, s_fit)
+        return Solved(replace(s_fit, n_iter=1), rule, s_fit)
     problem = starts.make_problem(basis, norm, redescends(norm), weighting, rule.rule)
     start = starts.reweighted(problem, s_fit.coefs, s_fit.scale)
     if options.scale_est != "design":
-        return _Solved(regression.solve(problem, *start, options.tol, options.maxiter, report), rule, s_fit)
+        return Solved(regression.solve(problem, *start, options.tol, options.maxiter, report), rule, s_fit)
     first = regression.solve(problem, *start, options.tol, options.maxiter)
     point = WorkingFit(basis, norm, weighting, first.coefs, first.scale)
     rows = basis.rows.map(lambda block: block._replace(y=residuals(block, first.coefs), lev=point.reweighting(block)))
@@ -147,7 +122,7 @@ def _solve_mm(
     last = regression.solve(
         problem, *starts.reweighted(problem, first.coefs, sigma), options.tol, options.maxiter, report
     )
-    return _Solved(replace(last, converged=first.converged and last.converged), rule, s_fit)
+    return Solved(replace(last, converged=first.converged and last.converged), rule, s_fit)
 
 
 def fit(
@@ -158,26 +133,40 @@ def fit(
     working = WorkingRows(rows, layout, estimator).without_lone_rows()
     leverage_fit, factor, troubles = _find_leverage(working.rows, layout, choices, options, monitor)
     norm, weighting = choices.tuned(factor), estimator.weighting
-    basis = working.basis(leverage_fit)
-
+    space: Basis | AbsorbedRows
+    if layout.absorbed:
+        space = AbsorbedRows(working.weighted(leverage_fit), layout)
+        solve: Callable[..., Solved] = space.solve_mm if estimator.s_start else space.solve_m
+    else:
+        space = working.basis(leverage_fit)
+        solve = partial(_solve_mm if estimator.s_start else _solve_m, space)
     history: dict[str, Any] = {"params": [], "scale": [], "change": []}
 
     def report(iteration: int, coefs: Array, sigma: float, change: float) -> None:
-        params = basis.params(coefs)
+        params = space.params(coefs)
         for values, value in zip(history.values(), (params, sigma, change), strict=True):
             values.append(value)
         monitor.iteration("regression", iteration, data.by_column(params) if monitor.has_callback else None, change)
 
     monitor.stage = "starting the regression"
-    solve = _solve_mm if estimator.s_start else _solve_m
-    solution, rule, s_fit = solve(basis, norm, weighting, factor, options, report)
+    solution, rule, s_fit = solve(norm, weighting, factor, options, report)
     converged = all(stage.converged for stage in (leverage_fit, s_fit, solution) if stage is not None)
-    troubles += _troubles(layout, basis, solution, s_fit, rule)
-    mark, n_lone = (None, 0) if basis.lone is None else (marker(basis.lone), len(basis.lone.block.x))
+    plane = FittedPlane(estimator, norm, leverage_fit, space.params(solution.coefs), solution.scale, solution.tolerance)
+    s_coefs = s_fit.coefs if s_fit is not None and options.scale_est is None else None
+    if isinstance(space, AbsorbedRows):
+        plane, columns = replace(plane, effects=space.effects(solution.coefs)), space.columns
+        point = absorbed_fit(
+            space.block, layout, plane, columns.to_params, columns.null, solution.coefs[: space.panel.width]
+        )
+        troubles += space.troubles
+    else:
+        plane = replace(plane, lone_marker=None if space.lone is None else marker(space.lone))
+        point = WorkingFit(space, norm, weighting, solution.coefs, solution.scale, s_coefs, layout.sampled)
+        troubles += rank_trouble(layout, space)
+    basis, troubles = point.basis, troubles + _troubles(layout, solution, s_fit, rule)
+    n_lone = 0 if basis.lone is None else len(basis.lone.block.x)
     fitted = RegressionFit(
-        plane=FittedPlane(
-            estimator, norm, leverage_fit, basis.params(solution.coefs), solution.scale, solution.tolerance, mark
-        ),
+        plane=plane,
         norm_label=str(norm),
         scale_label=rule.label,
         scale_constant=rule.constant,
@@ -185,24 +174,31 @@ def fit(
         nobs=basis.nobs + n_lone,
         n_lone=n_lone,
         y_centre=basis.offset + basis.y_centre,
-        s_coefs=s_fit.coefs if s_fit is not None and options.scale_est is None else None,
+        s_coefs=s_coefs,
         n_iter=solution.n_iter,
         converged=converged,
         history={**history, "iteration": solution.n_iter},
         troubles=merged(troubles),
         classical=isinstance(norm, LeastSquares) and isinstance(rule.rule, MedianScale) and estimator.plain_loss,
     )
-    return fitted, WorkingFit(basis, norm, weighting, solution.coefs, solution.scale, fitted.s_coefs, layout.sampled)
+    return fitted, point
 
 
-def refit_at_scale(data: Dataset, plane: FittedPlane, start: Array) -> tuple[Array, bool]:
+def refit_at_scale(data: Dataset, plane: FittedPlane, start: FittedPlane) -> tuple[FittedPlane, bool]:
     """The M-estimate for `data` with the norm and the scale of `plane`, and whether it converged."""
     with Monitor() as monitor:
-        basis = WorkingRows(data.rows(monitor.count_pass), data.layout, plane.estimator).basis(None)
-        rule = FixedScale(plane.scale)
+        rows, rule = data.rows(monitor.count_pass), FixedScale(plane.scale)
+        if start.effects is not None:
+            space = AbsorbedRows(rows, data.layout)
+            equations = space.problem(plane.norm, Weighting(), ScaleChoice(rule, 1.0, ""))
+            solution = panel_loop.solve(equations, space.coefs(start.params, start.effects), plane.scale, 1e-8, 500)
+            return replace(
+                plane, params=space.params(solution.coefs), effects=space.effects(solution.coefs)
+            ), solution.converged
+        basis = WorkingRows(rows, data.layout, plane.estimator).basis(None)
         problem = starts.make_problem(basis, plane.norm, redescends(plane.norm), Weighting(), rule)
-        solution = regression.solve(problem, basis.coefs(start), plane.scale, 1e-8, 500)
-    return basis.params(solution.coefs), solution.converged
+        solution = regression.solve(problem, basis.coefs(start.params), plane.scale, 1e-8, 500)
+    return replace(plane, params=basis.params(solution.coefs), effects=None), solution.converged
 
 
 def _leverage_label(choices: Choices, fit: LeverageFit | None) -> str | None:
@@ -214,14 +210,16 @@ def _leverage_label(choices: Choices, fit: LeverageFit | None) -> str | None:
 
 
 def _troubles(
-    layout: Layout, basis: Basis, solution: RegressionSolution, s_fit: RegressionSolution | None, rule: ScaleChoice
+    layout: Layout, solution: RegressionSolution, s_fit: RegressionSolution | None, rule: ScaleChoice
 ) -> list[Trouble]:
-    troubles = rank_trouble(layout, basis)
+    troubles = []
     for name, stage in (("S-estimate that starts the fit", s_fit), ("regression", solution)):
         if stage is not None and not stage.converged:
             message = (
                 f"The {name} did not converge in {stage.n_iter} iterations; the last is kept. Raise maxiter, give "
                 "start_params, or try another scale_est."
+                + " Few rows may connect the levels of the absorbed factors."
+                * (len(layout.absorbed) > 1)
             )
             troubles.append(Trouble("not_converged", message))
     if not solution.scale:

@@ -5,13 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from .._core import Basis, Block, Rows, find_basis
+from .._core import Array, Basis, Block, MemoryRows, Rows, find_basis
 from .._core.basis import LoneRows
 from .._core.lone_rows import find_lone_rows, is_lone, marker, through_lone_rows
 from .._input.layout import Layout
 from .._support import Trouble, quoted
+from .absorbed import absorbed_basis
 from .estimators import Estimator
-from .fitted import with_leverage
+from .fitted import FittedPlane, WorkingFit, with_leverage
 from .leverage import LeverageFit
 
 
@@ -28,7 +29,7 @@ class WorkingRows:
 
     def without_lone_rows(self) -> "WorkingRows":
         layout = self.layout
-        if not layout.factors:  # without a factor or a two-valued column, no row can be alone
+        if not layout.factors or layout.absorbed:  # no row can be alone, or those that were have been dropped
             return self
         basis = self._find_basis(self.rows)
         lone = find_lone_rows(self.rows, basis, layout.constant, layout.sampled) if basis.rank else None
@@ -42,13 +43,16 @@ class WorkingRows:
 
         return replace(self, rows=self.rows.map(others), lone=lone)
 
+    def weighted(self, fit: LeverageFit | None) -> Rows:
+        if self.estimator.leverage is None:
+            return self.rows
+        return self.rows.map(partial(with_leverage, fit=fit, estimator=self.estimator))
+
     def basis(self, fit: LeverageFit | None) -> Basis:
         if fit is None and self.known is not None and self.known.sample.lev is None:
             basis = self.known
-        elif self.estimator.leverage is None:
-            basis = self._find_basis(self.rows)
         else:
-            basis = self._find_basis(self.rows.map(partial(with_leverage, fit=fit, estimator=self.estimator)))
+            basis = self._find_basis(self.weighted(fit))
         if not basis.rank:
             raise ValueError("Every column of the design is zero, so there is nothing to fit.")
         if basis.nobs <= basis.rank:
@@ -58,6 +62,22 @@ class WorkingRows:
         if self.layout.sampled:  # their mean is 1, but for rounding
             basis = replace(basis, nobs=float(round(basis.nobs)))
         return basis if self.lone is None else through_lone_rows(basis, self.lone)
+
+
+def absorbed_fit(
+    block: Block, layout: Layout, plane: FittedPlane, to_params: Array, null: Array, coefs: Array
+) -> WorkingFit:
+    """The fit in its working columns. A covariance has still to take the effects out of those, by its own weights."""
+    assert plane.effects is not None
+    centres = np.median(block.x[:: len(block.x) // 1000 + 1], axis=0)
+
+    def working(part: Block) -> Block:
+        x = (part.x - centres) @ to_params
+        return part._replace(x=np.ascontiguousarray(x), y=plane.resid(part) + x @ coefs)
+
+    basis = absorbed_basis(MemoryRows(block).map(working).data, layout, to_params, null, plane.effects.rank)
+    weighting, sizes = plane.estimator.weighting, layout.effect_sizes
+    return WorkingFit(basis, plane.norm, weighting, coefs, plane.scale, sampled=layout.sampled, effect_sizes=sizes)
 
 
 def rank_trouble(layout: Layout, basis: Basis) -> list[Trouble]:

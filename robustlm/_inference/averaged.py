@@ -1,5 +1,6 @@
 """Covariances for errors that are alike: ψ² and, but for H2 and H3, ψ′ are averaged over the rows."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -102,6 +103,14 @@ def _leveraged(fit: WorkingFit) -> _Averages:
     return _Averages(
         moments, diagonals, [gram * factor for gram, factor in zip(grams, factors, strict=True)], mean, unit
     )
+
+
+def slopes(fit: WorkingFit) -> Callable[[Block], Array]:
+    """The averaged D, up to a factor."""
+    if not fit.weighting.schweppe or fit.basis.sample.lev is None:
+        return lambda block: np.ones(len(block.x)) if block.lev is None else block.lev
+    averages = schweppe_averages(fit.basis.rows, lambda block: residuals(block, fit.coefs) / fit.scale, fit.norm)
+    return lambda block: averages(np.asarray(block.lev))[0]
 
 
 def average(

@@ -6,8 +6,10 @@ import numpy as np
 from scipy import stats
 
 from .._core import Array, Block, Weighting, find_basis
+from .._core.panel import Panel
 from .._core.surface import loss_rise
 from .._core.threads import interruptible
+from .._estimation.absorbed import whole
 from .._estimation.estimators import names_with
 from .._estimation.fitted import FittedPlane
 from .._estimation.regression import refit_at_scale
@@ -40,23 +42,29 @@ def tau_test(
         raise ValueError("The tau test does not hold under sampling_weights; use wald_test.")
     if not plane.scale:
         raise ValueError("The tau test is undefined, because the scale of the larger model is zero.")
+    if [factor.name for factor in data.layout.absorbed] != [factor.name for factor in smaller.layout.absorbed]:
+        raise ValueError(
+            "The tau test compares slopes under the same absorbed effects, and these models absorb different ones."
+        )
     width = len(plane.params)
     with Monitor():
         rows = data.paired(smaller)
-        if smaller_rank >= rank or find_basis(rows, data.layout.constant, centre_y=False).rank > rank:
+        if plane.effects is None:
+            joint = find_basis(rows, data.layout.constant, centre_y=False).rank
+        else:
+            joint = Panel.of(whole(rows), data.layout.effect_sizes).width + plane.effects.rank
+        if smaller_rank >= rank or joint > rank:
             raise ValueError(
                 "The models are not nested: the restricted one must have a lower rank, and its columns must be "
                 "combinations of this one's. Call compare_tau_test on the larger model."
             )
-        params, converged = refit_at_scale(smaller, plane, start.params)
-        step = np.r_[plane.params, -params]
+        refit, converged = refit_at_scale(smaller, plane, start)
 
         def sums(block: Block) -> tuple[float, Array]:
-            own = block._replace(x=block.x[:, :width])
-            scaled = block._replace(x=block.x * block.ones[:, None])
-            return -loss_rise(scaled, plane.norm, Weighting(), plane.t(own), step, plane.scale), np.r_[
-                block.nobs, _psi_sums(plane, plane.informative(own))
-            ]
+            own, other = block._replace(x=block.x[:, :width]), block._replace(x=block.x[:, width:])
+            moved = block._replace(x=((plane.fitted(own) - refit.fitted(other)) * block.ones)[:, None])
+            rise = -loss_rise(moved, plane.norm, Weighting(), plane.t(own), np.ones(1), plane.scale)
+            return rise, np.r_[block.nobs, _psi_sums(plane, plane.informative(own))]
 
         rise, (everyone, n, square, slope) = rows.sum(sums)
     _refuse_flat(slope, "The tau test")

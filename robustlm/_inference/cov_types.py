@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,10 @@ from .._core import Array, Block, residuals
 from .._core.exact import ROUNDING
 from .._estimation.estimators import Estimator, names_with
 from .._estimation.fitted import WorkingFit
+from .._input.layout import Layout
 from .._support import checks, quoted
-from . import averaged, sandwiches
-from .covariance import Covariance, CovarianceRequest, observed_diagonals, undefined
+from . import averaged, sandwiches, within
+from .covariance import Covariance, CovarianceRequest, observed_diagonals, observed_slopes, undefined
 
 
 class _Method(NamedTuple):
@@ -21,27 +23,35 @@ class _Method(NamedTuple):
     sandwich: bool = False  # whether it takes each row's own score, as sampling weights need
     keyword: str | None = None  # the entry of cov_kwds that it needs
     plain_loss: bool = False  # whether it needs an estimator that has one
+    slopes: within.Slopes = observed_slopes  # by which absorbed effects are taken out of X
+    leaves_out: str = ""  # "rows" or "clusters", for a jackknife
 
 
 _METHODS = {
-    "H1": _Method(partial(averaged.average, k_power=2)),
-    "fH": _Method(partial(averaged.average, k_power=1)),
-    "weighted": _Method(partial(averaged.average, k_power=2, weighted=True), plain_loss=True),
+    "H1": _Method(partial(averaged.average, k_power=2), slopes=averaged.slopes),
+    "fH": _Method(partial(averaged.average, k_power=1), slopes=averaged.slopes),
+    "weighted": _Method(
+        partial(averaged.average, k_power=2, weighted=True), plain_loss=True, slopes=attrgetter("reweighting")
+    ),
     "H2": _Method(partial(averaged.huber, sandwiched=False), plain_loss=True),
     "H3": _Method(partial(averaged.huber, sandwiched=True), plain_loss=True),
-    "average": _Method(averaged.average),
+    "average": _Method(averaged.average, slopes=averaged.slopes),
     "observed": _Method(sandwiches.observed, True),
     "HC0": _Method(sandwiches.observed, True),
     "HC1": _Method(partial(sandwiches.observed, corrected=True), True),
-    "HC3": _Method(sandwiches.hc3, True),
+    "HC3": _Method(sandwiches.hc3, True, leaves_out="rows"),
     "cluster": _Method(sandwiches.cluster, True, "groups"),
-    "CR3": _Method(sandwiches.jackknife, True, "groups"),
+    "CR3": _Method(sandwiches.jackknife, True, "groups", leaves_out="clusters"),
     "HAC": _Method(sandwiches.hac, True, "maxlags"),
 }
 
 
-def check_covariance(cov_type: Any, cov_kwds: Any, estimator: Estimator, sampled: bool = False) -> CovarianceRequest:
-    fallback = None
+def check_covariance(
+    cov_type: Any, cov_kwds: Any, estimator: Estimator, layout: Layout | None = None
+) -> CovarianceRequest:
+    fallback, sampled = None, layout is not None and layout.sampled
+    if cov_type is None and layout is not None and layout.absorbed:
+        cov_type = estimator.absorbed_cov
     if cov_type is None:
         cov_type, fallback = ("HC1", None) if sampled else (estimator.default_cov, estimator.fallback_cov)
     name = checks.choice("cov_type", cov_type, _METHODS)
@@ -82,4 +92,7 @@ def compute_covariance(fit: WorkingFit, request: CovarianceRequest) -> Covarianc
         return undefined(fit, request.name, partial(observed_diagonals, fit))
     if _no_spread(fit, lambda function: function(fit.basis.sample)) and _no_spread(fit, fit.basis.rows.sum):
         return undefined(fit, request.name, partial(observed_diagonals, fit), averaged.ZERO_CORRECTION)
-    return _METHODS[request.name].compute(fit, request)
+    method = _METHODS[request.name]
+    if fit.effect_sizes:
+        return within.covariance(fit, request, method.compute, method.slopes, method.leaves_out)
+    return method.compute(fit, request)

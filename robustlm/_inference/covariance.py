@@ -65,3 +65,7 @@ def sandwich(fit: WorkingFit, label: str, diagonals: Diagonals, bread: Array, me
 def observed_diagonals(fit: WorkingFit, block: Block) -> tuple[Array, Array]:
     t = fit.t(block)
     return fit.weighting.in_slope(block, fit.norm.psi_deriv(t)), fit.weighting.in_score(block, fit.norm.psi(t)) ** 2
+
+
+def observed_slopes(fit: WorkingFit) -> Callable[[Block], Array]:
+    return lambda block: fit.weighting.in_slope(block, fit.norm.psi_deriv(fit.t(block)))

@@ -11,6 +11,7 @@ from .._core import Array, Block, Rows, distribution
 from .._core.design_scale import DesignScale, design_scale
 from .._core.quadrature import mean_over, normal_expectation
 from .._core.threads import interruptible
+from .._estimation.absorbed import WithinLeverage, projector_for, whole
 from .._estimation.fitted import FittedPlane, RegressionFit
 from .._input.dataset import Dataset
 from .._support import Monitor
@@ -25,8 +26,8 @@ class FitStatistics(NamedTuple):
     obs_variance: float  # RSS/(n − k) for a `classical` fit, and otherwise σ²
 
     def rsquared_adj(self, fitted: RegressionFit, estimates: Estimates) -> float:
-        free = fitted.nobs - fitted.n_lone - (estimates.constant is not None)
-        return 1 - (1 - self.rsquared) * free / (fitted.nobs - estimates.rank)
+        free = fitted.nobs - fitted.n_lone - fitted.n_effects - (estimates.constant is not None)
+        return 1 - (1 - self.rsquared) * free / (fitted.nobs - estimates.rank - fitted.n_effects)
 
 
 @lru_cache(maxsize=256)
@@ -47,7 +48,7 @@ def _rsquared_constant(plane: FittedPlane, rows: Rows) -> float:
 
 @interruptible
 def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -> FitStatistics:
-    plane, rank, has_constant = fitted.plane, estimates.rank, estimates.constant is not None
+    plane, rank, has_constant = fitted.plane, estimates.rank + fitted.n_effects, estimates.constant is not None
     layout = data.layout
     pivot = fitted.y_centre if has_constant else 0.0  # sums about it do not cancel under a large offset
 
@@ -62,6 +63,13 @@ def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -
     with Monitor(progress=None) as monitor:
         rows = data.rows(monitor.count_pass).map(plane.informative)
         downweighted, below_half, rejected, mass, fit_sum, resid_sum, fit_square, rss = rows.sum(sums).tolist()
+        if plane.effects is not None:
+            block = whole(rows)
+            g, explained = plane.reweighting(block), block.x @ plane.params
+            within = projector_for(block, layout.effect_sizes, g).project((explained - np.median(explained))[:, None])[
+                0
+            ]
+            fit_square = block.total(g * (within[:, 0] * block.ones) ** 2)
         noise = _rsquared_constant(plane, rows) * rss if rss else 0.0
     mean = (fit_sum + resid_sum) / mass if has_constant and mass else 0.0
     mss = max(fit_square - 2 * mean * fit_sum + mean * mean * mass, 0.0)
@@ -82,9 +90,17 @@ def find_design_scale(data: Dataset, fitted: RegressionFit, estimates: Estimates
         return Block(x, plane.scaled_resid(block), block.freq, lev=plane.reweighting(block))
 
     with Monitor(progress=None) as monitor:
-        rows = data.rows(monitor.count_pass).map(plane.informative).map(reduced)
+        rows = data.rows(monitor.count_pass).map(plane.informative)
+        if plane.effects is not None:
+            block = whole(rows)
+            block = block._replace(x=block.x @ to_params, y=plane.scaled_resid(block), lev=plane.reweighting(block))
+            within = WithinLeverage(block, data.layout.effect_sizes)
+            return DesignScale(
+                *within.design_scale(plane.scale), lambda part: within(part._replace(x=part.x @ to_params)).x
+            )
+        rows = rows.map(reduced)
         if data.layout.sampled and fitted.n_lone:  # the weights of the other rows are to have a mean of 1
             unit = rows.sum(attrgetter("nobs")) / (fitted.nobs - fitted.n_lone)
             rows = rows.map(lambda block: block.rescaled(unit))
-        scale, root = design_scale(rows, plane.scale)
+        scale, root, _ = design_scale(rows, plane.scale)
     return DesignScale(scale, to_params @ root)

@@ -4,16 +4,19 @@ Only a refit without them can tell, and that is dear. So three cheaper tests com
 of the fits that reach it: the columns' variances, a count of far rows, and one step away from them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core import Array, Block, Rows, residuals
+from .._core import Array, Block, MemoryRows, Rows, residuals
 from .._core.linalg import invert, row_norms
-from .._core.sampling import centre_and_spread
+from .._core.panel import precisions
+from .._core.sampling import centre_and_spread, spread_rows
 from .._estimation import regression
+from .._estimation.absorbed import projector_for, whole
 from .._estimation.estimators import Choices
 from .._estimation.fitted import FittedPlane, WorkingFit
+from .._estimation.stages import Options
 from .._estimation.working_rows import WorkingRows
 from .._input.dataset import Dataset
 from .._input.layout import Layout
@@ -44,9 +47,25 @@ class _FarRows:
         return _FarRows(self.columns[which], self.centres[which], self.spreads[which])
 
 
-def _inflated_columns(point: WorkingFit, layout: Layout) -> _FarRows:
+def _with_ones(block: Block) -> Block:
+    x = np.column_stack([block.x, np.ones(len(block.x))])
+    return block._replace(x=x)
+
+
+def _raw_moments(rows: Rows, point: WorkingFit, layout: Layout) -> tuple[Block, Array, int | None]:
+    """A sample and the Gram matrix in the original columns, and the place of a constant among those."""
+    if not layout.absorbed:
+        return *point.basis.raw, layout.constant
+    sample = _with_ones(spread_rows(whole(rows), point.basis.fraction))
+    return (
+        sample,
+        rows.sum(lambda block: _with_ones(block).gram(precisions(block._replace(freq=None)))),
+        len(layout.names),
+    )
+
+
+def _inflated_columns(sample: Block, gram: Array, constant: int | None, layout: Layout) -> _FarRows:
     """The columns whose variance is well above that of the bulk of their rows."""
-    (sample, gram), constant = point.basis.raw, layout.constant
 
     def inflated(columns: Array | slice, centres: Array, spreads: Array) -> Array:
         if constant is None:
@@ -60,7 +79,7 @@ def _inflated_columns(point: WorkingFit, layout: Layout) -> _FarRows:
     low, centres, high = some[[len(some) // 4, len(some) // 2, 3 * len(some) // 4]]
     wide = inflated(slice(None), centres, (high - low) / 1.349) | (high == low)
     wide[layout.flat + [factor.column for factor in layout.factors if factor.upper is not None]] = False
-    columns = np.flatnonzero(wide)
+    columns = np.flatnonzero(wide[: len(layout.names)])
     found = np.reshape([_bulk(sample, j) for j in columns.tolist()], (-1, 2))
     far = _FarRows(columns, found[:, 0], 1.4826 * found[:, 1])
     return far.only(inflated(columns, far.centres, far.spreads) & (far.spreads > 0)) if len(columns) else far
@@ -93,8 +112,14 @@ def _few_far_rows(rows: Rows, far: _FarRows) -> _FarRows:
 def _would_move(rows: Rows, layout: Layout, plane: FittedPlane, far: _FarRows) -> bool:
     """Whether a Newton step on the other rows alone moves a coefficient much."""
     muted = rows.map(lambda block: block._replace(freq=block.weigh(1.0 - far.mask(block))))
+    working, leverage = WorkingRows(muted, layout, plane.estimator), plane.leverage
+    if plane.effects is not None:
+        block = whole(working.weighted(leverage))
+        x = projector_for(block, layout.effect_sizes, plane.reweighting(block)).project(block.x)[0]
+        within = MemoryRows(block._replace(x=x, y=plane.resid(block) + x @ plane.params))
+        working, leverage = WorkingRows(within, replace(layout, constant=None), plane.estimator), None
     try:
-        basis = WorkingRows(muted, layout, plane.estimator).basis(plane.leverage)
+        basis = working.basis(leverage)
     except ValueError:  # too few rows are left to say anything
         return False
     point = WorkingFit(basis, plane.norm, plane.estimator.weighting, basis.coefs(plane.params), plane.scale)
@@ -121,10 +146,12 @@ def _row_labels(data: Dataset, far: _FarRows, most: int = 8) -> str:
 
 
 def influential_rows(
-    data: Dataset, rows: Rows, choices: Choices, options: regression.Options, plane: FittedPlane, point: WorkingFit
+    data: Dataset, rows: Rows, choices: Choices, options: Options, plane: FittedPlane, point: WorkingFit
 ) -> list[Trouble]:
     layout = data.layout
-    if plane.estimator.s_start or not plane.scale or not len((far := _inflated_columns(point, layout)).columns):
+    if plane.estimator.s_start or not plane.scale:
+        return []
+    if not len((far := _inflated_columns(*_raw_moments(rows, point, layout), layout)).columns):
         return []
     far = _few_far_rows(rows, far)
     if not len(far.columns) or not _would_move(rows, layout, plane, far):

@@ -4,22 +4,27 @@ import numpy as np
 
 from .._core import Array, Block, Rows
 from .._core.lone_rows import is_lone
+from .._estimation.absorbed import whole
 from .._estimation.fitted import RegressionFit
-from .._input.layout import Factor, Layout
+from .._input.layout import AbsorbedFactor, Factor, Layout
 from .._support import Trouble, quoted
 
 ALL_BUT_REJECTED = 0.1  # a weight below this leaves a row next to no say
 
 
-def _listed(found: list[tuple[Factor, Array]], most: int = 5) -> str:
-    parts = [f"{factor.name!r} at level {quoted([factor.labels[j] for j in at])}" for factor, at in found if len(at)]
+def _listed(found: list[tuple[Factor | AbsorbedFactor, Array]], most: int = 5) -> str:
+    parts = [
+        f"{factor.name!r} at level {quoted(np.asarray(factor.labels, dtype=object)[at])}"
+        for factor, at in found
+        if len(at)
+    ]
     return "; ".join(parts[:most]) + (
         f"; and {len(parts) - most:,} more columns or factors" if len(parts) > most else ""
     )
 
 
 def level_doubts(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Trouble]:
-    if not layout.factors:
+    if not (layout.factors or layout.absorbed):
         return []
     plane = fitted.plane
 
@@ -33,8 +38,18 @@ def level_doubts(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Trou
 
         return tuple(map(by_level, layout.factors))
 
+    tables: list[tuple[Factor | AbsorbedFactor, Array]] = []
+    if layout.factors:
+        tables += zip(layout.factors, rows.sum(counts), strict=True)
+    if layout.absorbed:  # a table of all the levels for each block would cost their product
+        block = layout.counted(whole(rows))
+        assert block.effects is not None
+        gone = np.concatenate(rows.sum(lambda part: [plane.relative_weights(part) < ALL_BUT_REJECTED]))
+        for absorbed, codes in zip(layout.absorbed, block.effects.T, strict=True):
+            table = np.bincount(2 * codes + gone, block.freq, 2 * len(absorbed.labels))
+            tables.append((absorbed, table.reshape(-1, 2).T))
     starved, single, lost_rows, all_rows = [], [], 0.0, 0.0
-    for factor, table in zip(layout.factors, rows.sum(counts), strict=True):
+    for factor, table in tables:
         sizes, lost = table.sum(axis=0), table[1]
         at = np.flatnonzero((lost > 0) & (2 * lost >= sizes))
         starved.append((factor, at))
@@ -44,7 +59,8 @@ def level_doubts(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Trou
     if lost_rows:
         message = (
             f"Half or more of the rows of {_listed(starved)} are rejected ({lost_rows:g} of {all_rows:g} have a weight "
-            f"below {ALL_BUT_REJECTED}), so the estimate for such a level describes only the rest. Inspect those rows."
+            f"below {ALL_BUT_REJECTED}, in {sum(len(at) for _, at in starved):,} level(s)), so the estimate for such a "
+            f"level describes only the rest. Inspect those rows."
         )
         troubles.append(Trouble("level_rejected", message))
     if fitted.n_lone:

@@ -23,7 +23,8 @@ _COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", 
 def hat(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
     """Each row's leverage in the least-squares fit that has this fit's weights."""
     weights = plane.reweighting(block) * block.ones**2
-    return np.where(is_lone(block, plane.lone_marker), 1.0, hat_values(block.x, weights, design.root))
+    x = block.x if design.columns is None else design.columns(block)
+    return np.where(is_lone(block, plane.lone_marker), 1.0, hat_values(x, weights, design.root))
 
 
 def studentized(block: Block, plane: FittedPlane, design: DesignScale) -> Array:

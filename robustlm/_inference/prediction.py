@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array, Block
+from .._estimation.effects import Effects
 from .._input import read
 from .._input.dataset import Dataset
 from .._support import warn
@@ -15,30 +16,28 @@ from .estimates import Estimates
 from .standard_errors import critical_value
 
 
-def means(estimates: Estimates, x: Array) -> Array:
-    values: Array = x @ estimates.params
-    if estimates.aliased.size and not (estimable := estimates.estimable(x)).all():
+def means(estimates: Estimates, effects: Effects | None, block: Block) -> Array:
+    values: Array = block.x @ estimates.params
+    estimable = estimates.estimable(block.x) if effects is None else effects.estimable(block, estimates.aliased)
+    if not estimable.all():
         warn(
             f"{np.count_nonzero(~estimable):,} prediction(s) are not estimable, and are NaN: those rows break a linear "
-            "dependence that held among the columns of the fit."
+            "dependence that held among the columns of the fit"
+            + (", or join levels that no rows connect." if effects else ".")
         )
         values[~estimable] = np.nan
-    return values
+    return values if effects is None else values + effects.of(block)
 
 
 def prediction_table(data: Dataset, estimates: Estimates, variance: float, new: Any) -> Any:
     """For each row its mean, the variance of that, and the variance of its own error."""
     names = ["mean", "mean_variance", "error_variance"]
 
-    def values(x: Array, root: Array | None = None) -> Array:
-        errors = np.full(len(x), variance) if root is None else variance / root**2
-        return np.column_stack([means(estimates, x), estimates.variances(x), errors])
-
-    def own_rows(block: Block) -> Array:
-        return values(block.x, block.root)
+    def values(block: Block) -> Array:
+        return np.column_stack([means(estimates, None, block), estimates.variances(block.x), variance / block.ones**2])
 
     return (
-        data.per_row(own_rows, names) if new is None else read.on_new_rows(data.layout, data.design, new, values, names)
+        data.per_row(values, names) if new is None else read.on_new_rows(data.layout, data.design, new, values, names)
     )
 
 

@@ -95,10 +95,15 @@ def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     linear = _linearise(fit)
     inverse, _ = invert(linear.bread)
 
+    def leverage(block: Block) -> Array:
+        return np.asarray(np.einsum("ij,ij->i", block.x @ inverse, block.x))
+
     def inflation(block: Block) -> Array:
         """1/(1 − h)²; 0 for a row with h = 1, which alone determines some direction."""
-        hat = observed_diagonals(fit, block)[0] * np.einsum("ij,ij->i", block.x @ inverse, block.x)
-        room = 1 - hat * fit.size(block)
+        hat = leverage(block)
+        if fit.effect_leverage is not None and block.effects is not None:
+            hat += fit.effect_leverage(block.effects) * block.ones**2
+        room = 1 - observed_diagonals(fit, block)[0] * hat * fit.size(block)
         return np.where(np.abs(room) < ALONE, 0, room**-2.0)
 
     def diagonals(block: Block) -> tuple[Array, Array]:
@@ -107,7 +112,11 @@ def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
 
     def sums(block: Block) -> tuple[Array, list[Array]]:
         factors = inflation(block)
-        return linear.squares(block, factors), list(block.x[factors == 0])
+        alone = block.take(factors == 0)
+        in_slopes = (
+            observed_diagonals(fit, alone)[0] * leverage(alone) * fit.size(alone) > ALONE
+        )  # not in an effect alone
+        return linear.squares(block, factors), list(alone.x[in_slopes])
 
     meat, alone = fit.basis.rows.sum(sums)
     return linear.disown_rows(sandwich(fit, request.name, diagonals, linear.bread, meat, linear.power), alone, inverse)
@@ -147,7 +156,8 @@ def _combine(linear: _Linearised, name: str, counts: list[int], meats: list[Arra
     result.df, result.troubles = min(counts) - 1.0, result.troubles + troubles
     message = (
         "Some coefficients cannot be estimated without one particular cluster, as with a single treated group, or "
-        "dummies for the clusters themselves. Their standard errors are NaN; the others keep theirs."
+        "dummies for the clusters themselves. Their standard errors are NaN; the others keep theirs. Such dummies "
+        "are better absorbed, as in y ~ x | firm."
     )
     result.disown(np.hstack(lost), message)
     return result
@@ -161,7 +171,7 @@ def cluster(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
         return [*np.ascontiguousarray(linear.scores(block).T), linear.hat(block), rows]
 
     ways = score_sums.by_cluster(basis.rows, columns)
-    counts, factor = [len(way.keys) for way in ways], (basis.nobs - 1) / fit.df_resid
+    counts, factor = [len(way.keys) for way in ways], (basis.nobs - 1) / (fit.df_resid + fit.nested)
     meats = [way.sums[:-2] @ way.sums[:-2].T * (factor * g / (g - 1)) for way, g in zip(ways, counts, strict=True)]
 
     def resting_on_one(way: int) -> Array:

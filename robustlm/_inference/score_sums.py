@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core import Array, Block, GroupSums, Rows
+from .._core import Array, Block, GroupSums, MemoryRows, Rows
 
 Scores = Callable[[Block], Array]  # one row of scores for each row of the block
 
@@ -26,7 +26,14 @@ def by_cluster(rows: Rows, columns: Callable[[Block], list[Array]]) -> tuple[Gro
         values = list(map(block.weigh, columns(block)))
         return tuple(GroupSums.of(keys, values) for keys in cluster_keys(block))
 
-    ways = rows.sum(sums)
+    keys = rows.data.groups if isinstance(rows, MemoryRows) else None
+    if (
+        keys is not None and keys[: 2**15].max() > 2**13
+    ):  # a block meets most of its clusters once, and would sum nothing
+        values = np.hstack(rows.sum(lambda block: [np.array(list(map(block.weigh, columns(block))))]))
+        ways = tuple(GroupSums.of(way, values) for way in cluster_keys(Block(keys, keys, groups=keys)))
+    else:
+        ways = rows.sum(sums)
     if min(len(way.keys) for way in ways) < 2:
         raise ValueError("groups: the rows of the fit all lie in a single cluster; at least two are needed.")
     return ways

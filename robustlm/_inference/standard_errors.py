@@ -9,9 +9,10 @@ from scipy import stats
 from .._choices.norm import Norm
 from .._core import Array, find_basis
 from .._core.threads import interruptible
+from .._estimation.absorbed import whole
 from .._estimation.estimators import Estimator
 from .._estimation.fitted import RegressionFit, WorkingFit, with_leverage
-from .._estimation.working_rows import WorkingRows, rank_trouble
+from .._estimation.working_rows import WorkingRows, absorbed_fit, rank_trouble
 from .._input.dataset import Dataset, MemoryDataset, active
 from .._input.layout import Layout
 from .._support import Monitor, Trouble, checks, quoted
@@ -116,6 +117,10 @@ def infer_again(
     plane = fitted.plane
     with Monitor(progress=None) as monitor:
         rows = WorkingRows(data.rows(monitor.count_pass, request.groups), data.layout, plane.estimator)
+        if plane.effects is not None:
+            block = whole(rows.weighted(plane.leverage))
+            point = absorbed_fit(block, data.layout, plane, earlier.to_params, earlier.aliased, earlier.coefs)
+            return infer(point, request, data.layout, use_t)
         basis = (rows.without_lone_rows() if fitted.n_lone else rows).basis(plane.leverage)
         # A result that was saved on another machine may have had slightly different working columns.
         to_params, own = earlier.to_params[:, : basis.rank], earlier.coefs[: basis.rank]

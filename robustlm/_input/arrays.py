@@ -1,6 +1,7 @@
 """Reading a model's data from arrays and DataFrames in memory."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from .._core import Array, Block, MemoryRows
 from .._support import quoted
-from . import columns, per_row
+from . import absorbed, columns, per_row
 from .dataset import Loan, MemoryDataset, active
 from .layout import MOST_COLUMNS, Profile, lay_out
 
@@ -158,7 +159,13 @@ def indexes_disagree(response: str, argument: str) -> ValueError:
 
 
 def from_arrays(
-    endog: Any, exog: Any, given: dict[str, Any], missing: str, argument: str = "exog", response: str = "endog"
+    endog: Any,
+    exog: Any,
+    given: dict[str, Any],
+    missing: str,
+    argument: str = "exog",
+    response: str = "endog",
+    absorb: Any = None,
 ) -> MemoryDataset:
     """`endog` is ... for data that has no response."""
     x, names, index, frame, borrowed = read_matrix(argument, exog)
@@ -171,19 +178,28 @@ def from_arrays(
         len(x), y_index if index is None else index, None if frame is None else columns.frozen(frame)
     )
     weights = read_weights(source, given, None)
-    block, positions = make_block(x.copy(order="K") if borrowed and weights else x, y, weights), None
-
-    profile = profile_of(block)
-    if weights or not (np.isfinite(profile.checksum).all() and np.isfinite(y).all()):
-        labels = names or _positional(argument, x.shape[1])
-        named = [(response if y_name == "y" else y_name, y), *zip(labels, x.T, strict=True)]
-        if not (keep := complete_rows(named, weights, source.index, missing)).all():
-            block, positions = block.take(keep), np.flatnonzero(keep)
-            profile = profile_of(block)
+    labels = {} if absorb is None else absorbed.read_labels(absorb, source)
+    block, profile = make_block(x.copy(order="K") if borrowed and weights else x, y, weights), None
+    keep, effects = None, None
+    if not (weights or labels):
+        profile = profile_of(block)
+    if profile is None or not (np.isfinite(profile.checksum).all() and np.isfinite(y).all()):
+        named = [
+            (response if y_name == "y" else y_name, y),
+            *zip(names or _positional(argument, x.shape[1]), x.T, strict=True),
+        ]
+        named += [(name, np.where(gaps, np.nan, 0)) for name, gaps in absorbed.gaps(labels).items()]
+        keep = complete_rows(named, weights, source.index, missing)
+        effects = absorbed.absorption(labels, keep, weights) if labels else None
+        keep = effects.keep if effects else keep
+        block = (block if keep.all() else block.take(keep))._replace(effects=effects.codes if effects else None)
+        profile = profile_of(block)
+    positions = None if keep is None or keep.all() else np.flatnonzero(keep)
     profile, unit = profile.settled(weights)
-    block, n_missing = block.rescaled(unit), len(x) - len(block.x)
+    block, n_missing = block.rescaled(unit), len(x) - len(block.x) - (effects.n_alone if effects else 0)
     check_count(profile.nobs, x.shape[1], n_missing)
     layout = lay_out(profile, names, y_name, source.index is not None, len(block.x), n_missing)
+    layout = replace(layout, absorbed=effects.factors, n_alone=effects.n_alone) if effects else layout
     return MemoryDataset(
         layout, None, block, source, positions, Loan(x, profile.checksum) if block.x is x and borrowed else None
     )

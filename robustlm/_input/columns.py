@@ -186,6 +186,17 @@ def labels_of(frame: pd.DataFrame, name: Hashable) -> list[Hashable]:
     return [name] if name in frame.columns else [label for label in frame.columns if str(label) == name]
 
 
+def cell_names(name: str) -> list[str]:
+    """The columns of ``industry:year`` or ``industry^year``."""
+    return [part.strip().strip("`") for part in re.split(r"[:^]", name)]
+
+
+def crossed(name: str, frame: pd.DataFrame | None, index: pd.Index | None) -> list[str]:
+    """The columns that `name` stands for: itself, unless it is none and has the form of a cell."""
+    own = (frame is not None and labels_of(frame, name)) or (index is not None and name in index.names)
+    return [name] if own else cell_names(name)
+
+
 def index_level(index: pd.Index, name: Hashable) -> pd.Series:
     return pd.Series(index.get_level_values(name), index)
 

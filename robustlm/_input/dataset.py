@@ -25,7 +25,7 @@ def active(block: Block) -> Block:
 
 def pair(first: Block, second: Block) -> Block:
     """Two designs for the same rows, side by side."""
-    for mine, theirs in zip(first[1:4], second[1:4], strict=True):
+    for mine, theirs in zip([*first[1:4], first.effects], [*second[1:4], second.effects], strict=True):
         if (mine is None) != (theirs is None) or (mine is not None and not np.array_equal(mine, theirs)):  # type: ignore[arg-type]
             raise different_rows()
     return first._replace(x=np.hstack([first.x, second.x]))

@@ -11,6 +11,7 @@ import pandas as pd
 from .._core import Array, Block
 from .._support import warn
 from . import columns
+from .absorbed import Absorption, absorption
 from .arrays import RowWeights, check_count, frequencies, make_block, profile_of, read_weights
 from .dataset import MemoryDataset
 from .formula.design import Design, build, check_values
@@ -186,18 +187,28 @@ def from_formula(
     )
 
     learner = Learner({}, frame.index, None, frequencies(weights), "sampling_weights" in weights)
-    evaluation, keep = evaluate(formula, frame, weights, missing, learner)
+
+    def rows_of_fit(learner: Learner) -> tuple[Evaluation, Array, Absorption | None]:
+        evaluation, keep = evaluate(formula, frame, weights, missing, learner)
+        effects = absorption(evaluation.labels(formula.absorbed), keep, weights) if formula.absorbed else None
+        return evaluation, effects.keep if effects else keep, effects
+
+    evaluation, keep, effects = rows_of_fit(learner)
+    n_alone, lost = effects.n_alone if effects else 0, evaluation.incomplete()
     fitted = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])
     if learner.used and fitted.any() and not fitted.all():  # now that we know the rows of the fit, learn from them
         learner = Learner({}, frame.index, fitted, learner.freq, learner.sampled)
-        evaluation, keep = evaluate(formula, frame, weights, missing, learner)
+        evaluation, keep, effects = rows_of_fit(learner)
+        # A row that was alone may now lie beyond the ends of a spline, which is no news.
+        evaluation.invalid.update({text: part & (lost | fitted) for text, part in evaluation.invalid.items()})
 
     def replay(index: pd.Index) -> Stateful:
         return Learner(dict(learner.states), index)
 
     survey = Survey.of(formula, frame, evaluation, keep)
+    survey = replace(survey, n_missing=survey.n_missing - n_alone)
     trial = frame.iloc[np.flatnonzero(fitted)[:: max(len(frame) // 256, 1)]]
-    varying = [] if tables else formula.evaluator.only(formula.predictors).not_row_wise(trial, replay)
+    varying = [] if tables else formula.right.not_row_wise(trial, replay)
     design = survey.design(formula, learner.states, varying, "freq_weights" in weights)
     block = fill(formula, design, evaluation, keep, weights, frame.index)
     positions = chosen if keep.all() else np.flatnonzero(keep) if chosen is None else chosen[keep]
@@ -205,4 +216,10 @@ def from_formula(
     if not np.isfinite(profile.checksum).all():  # a product of finite factors can overflow
         for name, values in zip(design.names, block.x.T, strict=True):
             columns.refuse_infinite(name, values, frame.index[keep])
-    return MemoryDataset(survey.layout(formula, design, profile), design, block.rescaled(unit), source, positions)
+    layout = survey.layout(formula, design, profile)
+    if effects:
+        layout, block = (
+            replace(layout, absorbed=effects.factors, n_alone=n_alone),
+            block._replace(effects=effects.codes),
+        )
+    return MemoryDataset(layout, design, block.rescaled(unit), source, positions)

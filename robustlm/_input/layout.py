@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._core import Array, Block
 from .._core.linalg import cross
@@ -39,6 +40,12 @@ class Factor(NamedTuple):
             return np.asarray(block.x[:, self.column] == self.upper, dtype=np.intp)
         assert block.levels is not None
         return block.levels[:, self.column]
+
+
+class AbsorbedFactor(NamedTuple):
+    name: str
+    labels: pd.Index  # a MultiIndex for the cells of several columns
+    column: int  # of `Block.effects`
 
 
 @dataclass(frozen=True)
@@ -103,10 +110,16 @@ class Layout:
     lazy: bool = False  # whether the rows are Dask's
     sampled: bool = False  # whether `Block.freq` holds sampling weights, with a mean of 1
     variables: list[int] | None = None  # of a formula: columns that are variables, as those of `Block.variables` are
+    absorbed: Sequence[AbsorbedFactor] = ()
+    n_alone: int = 0  # rows that were dropped for being alone in an absorbed level
 
     @property
     def texts(self) -> list[str]:
         return [str(name) for name in self.names]
+
+    @property
+    def effect_sizes(self) -> list[int]:
+        return [len(factor.labels) for factor in self.absorbed]
 
     def counted(self, block: Block) -> Block:
         """The rows as observations: a sampling weight does not make several of one."""

@@ -6,20 +6,29 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
-from . import columns
+from .._support import quoted
+from . import absorbed, columns
 from .arrays import complete_rows, read_matrix
 from .formula.design import Design
 from .frames import as_frame
 from .layout import Layout
+from .per_row import RowSource
 
 
 class NewRows(NamedTuple):
     x: Array  # the complete rows
     complete: Array
     row_labels: pd.Index | None
+    effects: Array | None = None  # the codes of their absorbed levels
 
 
-def read_new(layout: Layout, design: Design | None, new: Any) -> NewRows:
+def _with_effects(rows: NewRows, layout: Layout, labels: absorbed.Labels) -> NewRows:
+    complete = rows.complete & ~np.logical_or.reduce(list(absorbed.gaps(labels).values()))
+    codes = absorbed.new_codes(layout.absorbed, labels, complete, rows.row_labels)
+    return NewRows(rows.x[complete[rows.complete]], complete, rows.row_labels, codes)
+
+
+def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None) -> NewRows:
     """Columns are matched by name if both the fit and `new` have names, and by position otherwise."""
     new = columns.to_pandas(new)
     named = design is not None or layout.named
@@ -34,9 +43,12 @@ def read_new(layout: Layout, design: Design | None, new: Any) -> NewRows:
             new = new.to_frame(wanted[0] if new.name is None else new.name)
     if design is not None:
         frame = as_frame(new, "The new data for a formula")
-        return NewRows(*design.new_rows(frame), frame.index)
+        x, complete, labels = design.new_rows(frame)
+        rows = NewRows(x, complete, frame.index)
+        return _with_effects(rows, layout, labels) if labels else rows
     if isinstance(new, dict):
         new = as_frame(new, "the new data")
+    whole = new if isinstance(new, pd.DataFrame) else None
     if isinstance(new, pd.DataFrame) and named:
         found = [columns.column(new, name, "the new data").array for name in wanted]
         new = pd.DataFrame(dict(enumerate(found)), new.index, copy=False).set_axis(wanted, axis=1)
@@ -46,4 +58,15 @@ def read_new(layout: Layout, design: Design | None, new: Any) -> NewRows:
     if x.shape[1] != len(wanted):
         raise ValueError(f"The new data has {x.shape[1]} columns, but the fit has {len(wanted)}: {wanted}.")
     complete = complete_rows(zip(wanted, x.T, strict=True), {}, index, "drop")
-    return NewRows(x if complete.all() else x[complete], complete, index)
+    rows = NewRows(x if complete.all() else x[complete], complete, index)
+    if not layout.absorbed:
+        return rows
+    names = [factor.name for factor in layout.absorbed]
+    if absorb is None and whole is None:
+        raise ValueError(
+            f"The fit has absorbed effects, so predict needs the rows' levels of {quoted(names)}: pass absorb=."
+        )
+    source = RowSource(len(x), index, whole, "the new data")
+    return _with_effects(
+        rows, layout, absorbed.read_labels({name: name for name in names} if absorb is None else absorb, source)
+    )

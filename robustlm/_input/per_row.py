@@ -65,9 +65,23 @@ class RowSource:
             raise ValueError("subset lists row labels, but the data's index has duplicates. Pass a boolean mask.")
         return np.asarray(self.index.get_indexer(labels))
 
+    def cells(self, name: str, value: Any, needed: Array | None) -> list[pd.Series]:
+        """As `align`, but a name may stand for the cells of several columns."""
+        parts = columns.crossed(value, self.frame, self.index) if isinstance(value, str) else [value]
+        return [self.align(name, part, needed) for part in parts]
+
+    def clusters(self, way: Any, needed: Array | None) -> pd.Series:
+        labels, *others = self.cells("groups", way, needed)
+        for other in others:
+            first, second = pd.factorize(labels)[0], pd.factorize(other)[0]
+            labels = pd.Series(
+                np.where((first < 0) | (second < 0), np.nan, first * (second.max(initial=0) + 1) + second)
+            )
+        return labels
+
     def groups(self, groups: Any, needed: Array | None) -> list[pd.Series]:
         """The one or two columns of cluster labels at the positions `needed`."""
-        aligned = [self.align("groups", way, needed) for way in split_groups(groups)]
+        aligned = [self.clusters(way, needed) for way in split_groups(groups)]
         index = self.index if self.index is not None else pd.RangeIndex(self.count)
         for labels in aligned:
             refuse_missing_group(labels, index if needed is None else index[needed])

@@ -1,16 +1,16 @@
 """The door of the input layer: it sends data in memory one way, and Dask collections the other."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core import Array
+from .._core import Block
 from .._core.threads import interruptible
 from .._support import checks
 from . import arrays, columns, frames
-from .dataset import Dataset
+from .dataset import Dataset, PerRow
 from .formula.design import Design
 from .layout import Layout
 from .new_data import read_new
@@ -26,13 +26,17 @@ def _missing(missing: Any) -> str:
 
 
 @interruptible
-def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: Any, argument: str = "exog") -> Dataset:
+def from_arrays(
+    endog: Any, exog: Any, given: dict[str, Any], missing: Any, argument: str = "exog", absorb: Any = None
+) -> Dataset:
     """`given` holds per-row weights by the name of their argument. `endog` is ... if there is no response."""
-    if is_dask(exog) or is_dask(endog):
+    if is_dask(exog) or is_dask(endog) or is_dask(absorb):
         from .dask import reading
 
+        if absorb is not None:
+            raise reading.no_absorption()
         return reading.from_arrays(endog, exog, given, _missing(missing), argument)
-    return arrays.from_arrays(endog, exog, given, _missing(missing), argument)
+    return arrays.from_arrays(endog, exog, given, _missing(missing), argument, absorb=absorb)
 
 
 @interruptible
@@ -48,7 +52,12 @@ def from_formula(
 
 @interruptible
 def on_new_rows(
-    layout: Layout, design: Design | None, new: Any, function: Callable[[Array], Array], names: list[str] | None = None
+    layout: Layout,
+    design: Design | None,
+    new: Any,
+    function: PerRow,
+    names: list[str] | None = None,
+    absorb: Any = None,
 ) -> Any:
     """`function` of the design of new data, labelled as that is, and NaN for its incomplete rows.
 
@@ -56,9 +65,9 @@ def on_new_rows(
     """
 
     def apply(data: Any) -> Any:
-        rows = read_new(layout, design, data)
+        rows = read_new(layout, design, data, absorb)
         values = np.full((len(rows.complete), len(names)) if names else len(rows.complete), np.nan)
-        values[rows.complete] = function(rows.x)
+        values[rows.complete] = function(Block(rows.x, np.zeros(len(rows.x)), effects=rows.effects))
         if names:
             return pd.DataFrame(values, rows.row_labels, names)
         return values if rows.row_labels is None else pd.Series(values, rows.row_labels)
@@ -67,6 +76,8 @@ def on_new_rows(
         return apply(new)
     from .dask import joining, partitions, reading
 
+    if layout.absorbed and design is None:
+        raise reading.no_absorption()
     frame, chunks = reading.as_frame(new, "the new data")
     if chunks is None and (design is not None or layout.named):
         needed = layout.names if design is None else design.evaluator.columns

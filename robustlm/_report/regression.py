@@ -38,7 +38,8 @@ class RegressionReport:
             ("Cov. Type", inference.label),
             ("Converged", "yes" if fitted.converged else "NO"),
             ("No. Iterations", str(fitted.n_iter)),
-            ("Df Residuals", count(fitted.nobs - inference.estimates.rank)),
+            ("Df Residuals", count(fitted.nobs - inference.estimates.rank - fitted.n_effects)),
+            *(("Absorbed", f"{f.name} ({len(f.labels):,} levels)") for f in layout.absorbed),
             *([("Data Passes", str(fitted.history["passes"]))] if layout.lazy else []),
         ]
         slopes, (ratio, pvalue) = inference.estimates.n_slopes, inference.slopes_test()
@@ -49,12 +50,16 @@ class RegressionReport:
         right = [
             ("No. Observations", count(fitted.nobs)),
             ("Dropped as Missing", str(layout.n_missing)),
+            *([("Dropped as Alone", str(layout.n_alone))] if layout.absorbed else []),
             *([("Zero Weight", str(layout.n_unweighted))] if layout.n_unweighted else []),
             ("Down-weighted", count(statistics.downweighted)),
             ("  below weight 0.5", count(statistics.below_half)),
             ("Rejected", count(statistics.rejected)),
-            ("Robust R-squared", f"{statistics.rsquared:.3f}"),
-            ("Adj. R-squared", f"{statistics.rsquared_adj(fitted, inference.estimates):.3f}"),
+            ("Robust Within R-squared" if layout.absorbed else "Robust R-squared", f"{statistics.rsquared:.3f}"),
+            (
+                "Adj. Within R-squared" if layout.absorbed else "Adj. R-squared",
+                f"{statistics.rsquared_adj(fitted, inference.estimates):.3f}",
+            ),
             *([wald, ("Prob (Wald)", f"{pvalue:.3g}")] if slopes else []),
         ]
         return facts(left, right)

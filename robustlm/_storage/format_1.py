@@ -77,7 +77,7 @@ def _write_rows(data: Dataset, groups: Any, columns: Record) -> dict[str, Any] |
         data.source,
         [way for way in ([] if groups is None else split_groups(groups)) if isinstance(way, str)],
     )
-    codes = {name: pd.factorize(source.align("groups", name, None))[0] for name in names}
+    codes = {name: pd.factorize(source.clusters(name, None))[0] for name in names}
     named = {name: np.where(values < 0, np.nan, values) for name, values in codes.items()}
     block = {key: values for key, values in columns.write(data.checked()).items() if values is not None}
     return {"block": block, "count": source.count, "index": source.index, "positions": data.positions, "named": named}

@@ -3,14 +3,23 @@
 from dataclasses import replace
 from typing import Any
 
+from .._estimation.effects import Effects
 from .._input.dataset import Dataset, MemoryDataset, NoRows
+from .._input.layout import AbsorbedFactor
 from . import format_1
-from .mapping import PLAIN, Codec
+from .mapping import PLAIN, Codec, Record, each, optional
 from .plain_values import AsItIs
 
-_LAYOUT = format_1.LAYOUT.extended("sampled variables")
-_DATA = format_1.data_codec(_LAYOUT, format_1.DESIGN.extended("kinds"), format_1.BLOCK.extended("variables"))
-_FITTED = format_1.FITTED.extended("n_lone", plane=format_1.PLANE.extended("lone_marker"))
+_LAYOUT = format_1.LAYOUT.extended(
+    "sampled variables n_alone", absorbed=each(Record(AbsorbedFactor, "name labels column"))
+)
+_DATA = format_1.data_codec(
+    _LAYOUT, format_1.DESIGN.extended("kinds absorbed"), format_1.BLOCK.extended("variables effects")
+)
+_FITTED = format_1.FITTED.extended(
+    "n_lone",
+    plane=format_1.PLANE.extended("lone_marker", effects=optional(Record(Effects, "values rank groups aliases"))),
+)
 _MODEL = format_1.MODEL.extended(data=_DATA)
 
 
@@ -37,14 +46,14 @@ KINDS = {
 def migrate(kind: str, record: dict[str, Any]) -> None:
     """Bring a record of format 1 up to this one, in place."""
     data = record.get("model", record)["data"]
-    data["layout"].update(sampled=False, variables=None)
+    data["layout"].update(sampled=False, variables=None, n_alone=0, absorbed=[])
     if data["design"] is not None:
-        data["design"].update(kinds=None)
+        data["design"].update(kinds=None, absorbed={})
     if kind == "model":
         record.update(source=None)
     if kind == "regression":
         record.update(design_scale=None)  # to be computed from the rows, if it has them
         record["fitted"].update(n_lone=0)
-        record["fitted"]["plane"].update(lone_marker=None)
+        record["fitted"]["plane"].update(lone_marker=None, effects=None)
     if kind == "scatter" and data["rows"] is not None:
         record.update(outliers=None)  # to be counted again, since cut-offs now allow for the size of the data

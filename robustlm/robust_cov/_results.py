@@ -111,7 +111,7 @@ class RobustCovResults(Storable):
         Series or array
             The distances, not squared; NaN for an incomplete row.
         """
-        return read.on_new_rows(self._data.layout, None, new, self._fit.distances)
+        return read.on_new_rows(self._data.layout, None, new, partial(_of_x, self._fit.distances))
 
     def outliers(self, alpha: float = 0.025) -> Vector:
         """Mark the rows that lie far from the rest.

@@ -12,8 +12,8 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from ..._core import Block, Rows
-from .. import arrays, per_row
+from ..._core import Array, Block, Rows
+from .. import arrays, columns, per_row
 from ..dataset import Dataset, PerRow, active, different_rows, pair
 from ..formula.parsing import parse
 from ..layout import Profile, lay_out
@@ -22,20 +22,25 @@ from .partitions import ColumnReader, FormulaReader, Reader, learn, refusal
 from .rows import Box, DaskRows, Watch, sum_partitions
 
 
-def _active_rows(partition: pd.DataFrame, reader: Reader, ways: int) -> Block:
+def _hashes(labels: pd.Series) -> Array:
+    per_row.refuse_missing_group(labels, labels.index)
+    codes, distinct = pd.factorize(labels)
+    # As text, so that a label hashes alike whether its partition holds integers or floats.
+    texts = [str(int(label) if isinstance(label, float) and label.is_integer() else label) for label in distinct]
+    return np.asarray(pd.util.hash_array(np.array(texts, dtype=object), categorize=False)[codes])
+
+
+def _active_rows(partition: pd.DataFrame, reader: Reader, ways: list[list[str]]) -> Block:
+    """`ways` names the columns whose cells are the clusters, for each way of clustering."""
     block, keep = reader(partition)
     if not ways or not len(block.x):
         return active(block)
     needed = active(block._replace(x=block.x[:, :0], y=np.flatnonzero(keep))).y
-    keys = []
-    for way in range(ways):
-        labels = partition[f"{OURS}groups {way}"].iloc[needed]
-        per_row.refuse_missing_group(labels, labels.index)
-        codes, distinct = pd.factorize(labels)
-        # As text, so that a label hashes alike whether its partition holds integers or floats.
-        texts = [str(int(label) if isinstance(label, float) and label.is_integer() else label) for label in distinct]
-        keys.append(pd.util.hash_array(np.array(texts, dtype=object), categorize=False)[codes])
-    return active(block)._replace(groups=np.array(keys, dtype=np.uint64).T)
+    keys = np.zeros((len(needed), len(ways)), dtype=np.uint64)
+    for j, names in enumerate(ways):
+        for name in names:
+            keys[:, j] = keys[:, j] * np.uint64(2**31 - 1) + _hashes(partition[OURS + name].iloc[needed])
+    return active(block)._replace(groups=keys)
 
 
 def _profile(partition: pd.DataFrame, reader: Reader) -> tuple[int, int, list[Profile]]:
@@ -94,11 +99,14 @@ class DaskDataset(Dataset):
             groups = [
                 groups[:, j] if isinstance(groups, da.Array) else groups.iloc[:, j] for j in range(groups.shape[1])
             ]
-        joined, ways = self.joined, [] if groups is None else per_row.split_groups(groups)
-        for way, labels in enumerate(ways):
-            joined = joined.with_value(f"groups {way}", labels)
+        joined, meta, ways = self.joined, self.joined.frame._meta, list[list[str]]()
+        for way in [] if groups is None else per_row.split_groups(groups):
+            parts = columns.crossed(way, meta, meta.index) if isinstance(way, str) else [way]
+            ways.append([f"groups {len(ways)}.{j}" for j in range(len(parts))])
+            for name, part in zip(ways[-1], parts, strict=True):
+                joined = joined.with_value(name, part)
         total = partial(self.watch.for_other_groups().sum, joined.select(self.reader.needed))
-        return DaskRows(total, partial(_active_rows, reader=self.reader, ways=len(ways)), self.size, on_pass)
+        return DaskRows(total, partial(_active_rows, reader=self.reader, ways=ways), self.size, on_pass)
 
     def paired(self, other: Dataset) -> Rows:
         if not isinstance(other, DaskDataset) or other.joined.frame.npartitions != self.joined.frame.npartitions:
@@ -127,12 +135,21 @@ def to_array(values: Any, chunks: tuple[Any, ...] | None) -> Any:
     return values.to_dask_array(lengths=None if chunks is None or np.isnan(chunks).any() else list(chunks))
 
 
+def no_absorption() -> ValueError:
+    return ValueError(
+        "Absorbed effects (after | in a formula, or absorb=) are not available on Dask. Call compute() on the columns "
+        "that the model needs, or write C(factor) if it has few levels."
+    )
+
+
 def from_formula(
     text: Any, frame: Any, subset: Any, given: dict[str, Any], missing: str, caller: Mapping[str, Any]
 ) -> DaskDataset:
     if not isinstance(frame, dd.DataFrame):
         raise TypeError(f"data must be a DataFrame; got {type(frame).__name__}.")
     formula, joined = parse(text, frame._meta, caller, None), Joined(frame)
+    if formula.absorbed:
+        raise no_absorption()
     for name, value in {**given, **({} if subset is None else {"subset": subset})}.items():
         joined = joined.with_value(name, value)
     reader, passes = FormulaReader(formula, {}, list(given), missing), itertools.count()

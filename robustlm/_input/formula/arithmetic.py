@@ -26,6 +26,8 @@ def as_kind(values: pd.Series, kind: str | None) -> pd.Series:
     own = number_kind(values)
     if own is None or kind is None:
         return values.copy()  # a user's function may write to its argument
+    if own == kind and values.dtype in (np.int64, np.float64, np.bool_):
+        return values.copy()
     floats = pd.Series(columns.floats(values), values.index, name=values.name, copy=True)
     if kind == "boolean" and (own == kind or floats.dropna().isin([0, 1]).all()):
         return floats.astype("boolean" if floats.hasnans else bool)

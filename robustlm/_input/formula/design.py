@@ -8,7 +8,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import formulaic
@@ -65,6 +65,7 @@ class Design:
     not_row_wise: list[str]
     outside: list[str]  # tables in the caller's scope that supplied rows, and are not kept
     variables: Sequence[Expression] = ()  # behind the predictors; only reading the fit's own rows needs them
+    absorbed: dict[str, list[str]] = field(default_factory=dict)  # as in `Syntax`
 
     def codes(self, text: str, value: Value, keep: Array | slice, index: pd.Index) -> Array:
         """A factor's rows as positions in the fit's levels."""
@@ -131,8 +132,8 @@ class Design:
             sets.append((Factor(":".join(texts), labels, j, None), list(texts)))
         return sets
 
-    def new_rows(self, frame: pd.DataFrame) -> tuple[Array, Array]:
-        """The matrix for the complete rows of new data, and the mask of those rows."""
+    def new_rows(self, frame: pd.DataFrame) -> tuple[Array, Array, dict[str, list[Any]]]:
+        """The matrix for the complete rows of new data, the mask of those rows, and the labels of absorbed factors."""
         if self.outside:
             raise ValueError(
                 f"The formula reads {quoted(self.outside)} from outside the data, so it cannot be applied to new "
@@ -146,9 +147,8 @@ class Design:
                 f"{quoted(self.not_row_wise)} depends on other rows, and is computed here from the new data, not "
                 "from that of the fit. center(), scale() and columns made beforehand do not have this problem."
             )
-        if not keep.any():
-            return np.empty((0, len(self.names))), keep
-        return self.fill(evaluation, keep, frame.index)[0], keep
+        x = self.fill(evaluation, keep, frame.index)[0] if keep.any() else np.empty((0, len(self.names)))
+        return x, keep, evaluation.labels(self.absorbed)
 
 
 def check_values(evaluation: Evaluation, keep: Array, index: pd.Index) -> None:
@@ -158,7 +158,7 @@ def check_values(evaluation: Evaluation, keep: Array, index: pd.Index) -> None:
 
 
 def _allocate(count: int, width: int) -> Array:
-    advice = "Use fewer rows or columns, or pass a Dask DataFrame with smaller partitions."
+    advice = "Absorb a large factor, as in y ~ x | firm; or pass a Dask DataFrame with smaller partitions."
     if count * width > MOST_CELLS:
         raise ValueError(
             f"The design has {count:,} rows and {width:,} columns; the limit is {MOST_CELLS:,} cells. {advice}"
@@ -176,7 +176,7 @@ def _refuse_too_wide(name: str, width: int) -> None:
     if width > MOST_COLUMNS:
         raise ValueError(
             f"{name!r} would give {width:,} columns, one for each level; the limit for a design is {MOST_COLUMNS:,}. "
-            "If it is an identifier, leave it out of the formula, or use it as groups= for cov_type='cluster'."
+            "To allow for an identifier such as a firm, absorb it: put it after a |, as in y ~ x | firm."
         )
 
 
@@ -256,8 +256,8 @@ def build(
             return Part(text, np.delete(np.eye(len(value.names)), value.names.index(value.metadata.drop_field), 1))
         return Part(text, None)
 
-    terms, start = [], 0
-    for row in spec.structure:
+    terms, start, skipped = [], 0, int(bool(formula.absorbed))  # the intercept, which has settled the contrasts
+    for row in spec.structure[skipped:]:
         products = [Product(float(scoped.scale), list(map(part, scoped.factors))) for scoped in row.scoped_terms]
         name = ":".join(factor.expr for factor in row.term.factors)
         terms.append(Term("Intercept" if name == "1" else _shown(name), start, start + len(row.columns), products))
@@ -265,22 +265,23 @@ def build(
     _refuse_too_wide(formula.text, start)
 
     levels = {text: list(state.levels) for text, state in contrasts.items()}
-    evaluator = formula.evaluator.only(formula.predictors)
+    evaluator = formula.right
     outside = [name for name in evaluator.scope if name in formula.per_row]
     evaluator = replace(
         evaluator, scope={name: value for name, value in evaluator.scope.items() if name not in outside}
     )
     varying = [text for text in not_row_wise if text in evaluator.expressions]
-    numeric = [(part, seen[text].width) for text, part in evaluator.expressions.items() if text not in levels]
+    numeric = [(evaluator.expressions[text], seen[text].width) for text in formula.predictors if text not in levels]
     variables = [] if outside else variables_behind(numeric, evaluator.columns)
     return Design(
-        formula.text,
-        list(map(_shown, spec.column_names)),
-        terms,
-        levels,
-        evaluator,
-        states,
-        varying,
-        outside,
-        variables,
+        formula=formula.text,
+        names=list(map(_shown, spec.column_names[skipped:])),
+        terms=terms,
+        levels=levels,
+        evaluator=evaluator,
+        states=states,
+        not_row_wise=varying,
+        outside=outside,
+        variables=variables,
+        absorbed=formula.absorbed,
     )

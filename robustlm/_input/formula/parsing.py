@@ -27,6 +27,9 @@ class Evaluation:
     invalid: dict[str, Array]  # the part of that where an expression made NaN out of numbers, as log(-1) does
     frame: pd.DataFrame
 
+    def labels(self, absorbed: dict[str, list[str]]) -> dict[str, list[Any]]:
+        return {name: [self.values[text] for text in texts] for name, texts in absorbed.items()}
+
     def incomplete(self) -> Array:
         return np.asarray(np.logical_or.reduce([np.zeros(len(self.frame), dtype=bool), *self.missing.values()]))
 
@@ -150,10 +153,16 @@ class Formula:
     terms: list[Any]  # formulaic's
     evaluator: Evaluator
     per_row: dict[str, Any]  # what the caller's scope supplies one row at a time
+    absorbed: dict[str, list[str]]  # as in `Syntax`
 
     @property
     def predictors(self) -> list[str]:
         return _factors(self.terms)
+
+    @property
+    def right(self) -> Evaluator:
+        """For the predictors and the absorbed factors."""
+        return self.evaluator.only([*self.predictors, *(text for texts in self.absorbed.values() for text in texts)])
 
     def with_scope(self, values: dict[str, Any]) -> "Formula":
         return replace(self, evaluator=replace(self.evaluator, scope={**self.evaluator.scope, **values}))
@@ -225,9 +234,15 @@ def parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int 
         )
 
     response = expression_of(syntax.response)
-    terms = syntax.terms([name for name in own if name not in response.variables], response.variables)
+    effects = {code: Expression(code, False, available) for codes in syntax.absorbed.values() for code in codes}
+    taken = [name for expression in (response, *effects.values()) for name in expression.variables]
+    terms = syntax.terms([name for name in own if name not in taken], taken)
     factors = {f.expr: f for term in terms for f in term.factors if f.eval_method.value != "literal"}
-    expressions = {response.text: response, **{name: expression_of(factor) for name, factor in factors.items()}}
+    expressions = {
+        response.text: response,
+        **{name: expression_of(factor) for name, factor in factors.items()},
+        **effects,
+    }
     used: dict[str, None] = {}
     scope, per_row = {}, {}
     for expression in expressions.values():
@@ -250,4 +265,6 @@ def parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int 
         name: number_kind(pd.Series(per_row[name]) if name in per_row else columns.column(frame, name)) for name in used
     }
     kinds = {name: kind for name, kind in found.items() if kind}
-    return Formula(text, response.text, terms, Evaluator(expressions, list(used), scope, kinds), per_row)
+    return Formula(
+        text, response.text, terms, Evaluator(expressions, list(used), scope, kinds), per_row, syntax.absorbed
+    )

@@ -30,7 +30,11 @@ class Seen:
     @classmethod
     def of(cls, value: Value, keep: Array, index: pd.Index) -> "Seen":
         if isinstance(value, Numeric):
-            distinct = few_values(value.values[keep, 0]) if value.names is None else frozenset(range(3))
+            distinct = (
+                few_values(value.values[slice(None) if keep.all() else keep, 0])
+                if value.names is None
+                else frozenset(range(3))
+            )
             return cls(replace(value, values=value.values[:0].copy()), [], distinct)
         occurs = np.bincount(value.codes[keep], minlength=len(value.levels)) > 0
         empty = replace(value, codes=value.codes[:0].copy(), levels=value.levels[occurs])

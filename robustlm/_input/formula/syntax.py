@@ -66,11 +66,48 @@ class Syntax:
         if not isinstance(tree, ASTNode) or tree.operator.symbol != "~" or len(tree.args) != 2:
             raise self._shapeless()
         left, self._right = tree.args
+        self.absorbed: dict[str, list[str]] = {}  # by name, the expressions whose cells are a factor's levels
+        if isinstance(self._right, ASTNode) and self._right.operator.symbol == "|":
+            self._right, effects = self._right.args
+            self._read_effects(effects)
+            self._code = self._code[: self._position("|", self._code)] + " + 1"  # the effects hold a constant
         if isinstance(left, ASTNode):
             self._refuse_arithmetic({node.operator.symbol for node in _nodes(left)})
         self.response = left.to_factor()
         if self.response.eval_method.value == "literal":
             raise self._shapeless()
+
+    @staticmethod
+    def _position(symbol: str, text: str) -> int:
+        token = next(token for token in tokenize(text) if token.kind.value == "operator" and symbol in token.token)
+        return text.index(symbol, token.source_start)
+
+    def _read_effects(self, node: Any) -> None:
+        def leaves(node: Any, symbols: tuple[str, ...]) -> list[Any]:
+            joins = isinstance(node, ASTNode) and node.operator.symbol in symbols
+            return [leaf for part in node.args for leaf in leaves(part, symbols)] if joins else [node]
+
+        for term in leaves(node, ("+",))[1:]:  # formulaic puts an intercept first
+            parts = leaves(term, (":", "^"))
+            if any(
+                isinstance(part, ASTNode) or part.kind.value == "value" or re.match(r"\w+\[\w+]", part.token)
+                for part in parts
+            ):
+                break
+            factors = [part.to_factor() for part in parts]
+            codes = [
+                f"`{f.expr}`" if f.eval_method.value == "lookup" and not f.expr.isidentifier() else f.expr
+                for f in factors
+            ]
+            bare = [re.sub(r"^C\(([^(),]*)\)$", r"\1", code) for code in codes]
+            self.absorbed[":".join(code.strip("`") for code in bare)] = [f"C({code})" for code in bare]
+        else:
+            if self.absorbed and not any(node.operator.symbol == "|" for node in _nodes(self._right)):
+                return
+        raise ValueError(
+            f"Cannot read the absorbed effects in {self.text!r}. After a single |, list factors or their cells, as in "
+            "y ~ x | firm + industry:year. Varying slopes and instruments are not available."
+        )
 
     def _shapeless(self) -> ValueError:
         return ValueError(f"formula must have the form 'response ~ predictors'; got {self.text!r}.")
@@ -78,8 +115,7 @@ class Syntax:
     def _refuse_arithmetic(self, symbols: set[str]) -> None:
         if symbols & {"~", "|", "."}:
             raise self._shapeless()
-        tilde = next(token for token in tokenize(self.text) if token.kind.value == "operator" and "~" in token.token)
-        left = self.text[: self.text.index("~", tilde.source_start)].strip()
+        left = self.text[: self._position("~", self.text)].strip()
         if symbols == {"+"}:
             raise several_responses(left)
         meant = "".join(part if i % 2 else part.replace("^", "**") for i, part in enumerate(_QUOTED.split(left)))
@@ -100,6 +136,8 @@ class Syntax:
             raise self._shapeless()
         if not len(right):
             raise ValueError(f"The formula {self.text!r} has no predictor and no intercept.")
+        if self.absorbed and len(right) == 1:
+            raise ValueError(f"The formula {self.text!r} has no predictor before the |.")
         self._warn_of_idle_operators(context, responses)
         return list(right)
 
