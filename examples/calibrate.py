@@ -13,10 +13,11 @@ import numpy as np
 from scipy import special
 from threadpoolctl import threadpool_limits
 
-from robustlm.robust_cov import Bisquare, RobustCov
+from robustlm._core.mcd import consistency
+from robustlm.robust_cov import MCD, Bisquare, RobustCov
 
 ROWS = {0.25: 5_000, 0.375: 6_000, 0.5: 12_000}  # that a cell pools, by breakdown point
-COLUMNS = [1, 2, 3, 4, 6, 9, 14, 24, 50]
+COLUMNS = [1, 2, 3, 4, 6, 9, 14, 24, 50, 120]
 RATIOS = [2.5, 3.5, 5, 7, 10, 16, 30, 80]
 ALPHAS = [0.1, 0.025, 0.005]
 
@@ -36,13 +37,36 @@ def bisquare(breakdown: float, m: int, ratio: float) -> list[float]:
     return excess([fit.distances for fit in fits], m)
 
 
-KINDS = {"bisquare": bisquare}
+def mcd(breakdown: float, m: int, ratio: float) -> list[float]:
+    """Cut-offs and size of the reweighted estimate, and then of the raw one. Neither uses the table that is there."""
+
+    def stage(kept: list[np.ndarray], part: float) -> tuple[list[np.ndarray], list[float]]:
+        distances, sizes = [], []
+        for x, rows in zip(data, kept, strict=True):
+            cov, centred = np.cov(x[rows].T).reshape(m, m) * consistency(part, m), x - x[rows].mean(axis=0)
+            distances.append(np.sqrt((centred * np.linalg.solve(cov, centred.T).T).sum(axis=1)))
+            sizes.append(
+                np.trace(np.linalg.solve(np.cov(x.T).reshape(m, m), cov)) / m
+            )  # far steadier than its own trace
+        distances = [values * np.mean(sizes) ** 0.5 for values in distances]
+        return distances, [*excess(distances, m), -np.log(np.mean(sizes))]
+
+    data = samples(breakdown, m, ratio)
+    subsets = [RobustCov(x, MCD(breakdown, reweight=False)).fit().weights > 0 for x in data]
+    distances, raw = stage(subsets, subsets[0].mean())
+    limit = np.quantile(np.concatenate(distances), 0.975)
+    kept = [(values < limit) | (rows & (rows.mean() < 0.9)) for values, rows in zip(distances, subsets, strict=True)]
+    return stage(kept, 0.975)[1] + raw
+
+
+KINDS = {"bisquare": (bisquare, COLUMNS[:-1]), "mcd": (mcd, COLUMNS)}
 
 if __name__ == "__main__":
     kind, path = sys.argv[1], Path(sys.argv[2])
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        cells = [[[KINDS[kind](breakdown, m, ratio) for ratio in RATIOS] for m in COLUMNS] for breakdown in ROWS]
+        cell, columns = KINDS[kind]
+        cells = [[[cell(breakdown, m, ratio) for ratio in RATIOS] for m in columns] for breakdown in ROWS]
     tables = json.loads(path.read_text()) if path.exists() else {}
     tables.update(breakdowns=list(ROWS), columns=COLUMNS, ratios=RATIOS, alphas=ALPHAS)
     tables[kind] = np.round(cells, 3).tolist()

@@ -27,16 +27,20 @@ def _classical(n: float, m: int) -> Array:
 
 @lru_cache(maxsize=256)
 def corrections(kind: str, breakdown: float, n: float, m: int) -> Array:
-    """The entries of the table `kind` for these rows and columns. Each is a logarithm that tends to 0 as n grows."""
+    """The entries of the table `kind` for these rows and columns. Each is a logarithm that tends to 0 as n grows.
+
+    They correct the χ² quantile at each alpha. The MCD's go on with the covariance, then repeat for its raw estimate.
+    """
     tables = _tables()
-    cells, columns = np.array(tables[kind]), np.array(tables["columns"])
+    cells = np.array(tables[kind])
+    columns = np.array(tables["columns"][: cells.shape[1]])
     by_columns = []
     for j, width in enumerate(columns):
         shares = np.r_[0, width / np.ceil(width * np.array(tables["ratios"][::-1]))]
         values = np.concatenate([0 * cells[:, j, :1], cells[:, j, ::-1]], axis=1)
         by_columns.append(PchipInterpolator(shares, values, axis=1)(min(m / n, shares[-1])))
     by_breakdown = PchipInterpolator(np.log(columns), by_columns)(np.log(min(m, columns[-1])))
-    least = np.r_[_classical(n, m), np.zeros(cells.shape[-1] - len(tables["alphas"]))]
+    least = np.resize(np.r_[_classical(n, m), 0], cells.shape[-1])
     return np.asarray(PchipInterpolator([0, *tables["breakdowns"]], [least, *by_breakdown])(breakdown))
 
 

@@ -183,14 +183,51 @@ def bisquare_tuning(breakdown: float, m: int) -> float:
 
 
 @dataclass(frozen=True)
-class Bisquare(Family):
-    """The S-estimate with Tukey's bisquare, which withstands a share `breakdown` of bad rows."""
-
+class HighBreakdown(Family):
     breakdown: float = 0.5
 
     def __post_init__(self) -> None:
         if not 0 < checks.number("breakdown", self.breakdown) <= 0.5:
             raise ValueError(f"breakdown must be above 0 and at most 0.5; got {self.breakdown!r}.")
+
+
+@dataclass(frozen=True)
+class MCD(HighBreakdown):
+    """The minimum covariance determinant, which is the one to screen for outliers with.
+
+    The raw estimate is the mean and covariance of those rows, all but about a share `breakdown`, whose covariance
+    has the least determinant. With `reweight`, every row within its 97.5% cut-off is then taken back in.
+    """
+
+    reweight: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "reweight", checks.switch("reweight", self.reweight))
+
+    def _functions(self, m: int) -> Functions:
+        def undefined(t: Array) -> tuple[Array, Array]:
+            raise TypeError("The MCD keeps rows by their rank, and has no weight functions.")
+
+        return Functions(f"MCD(breakdown={self.breakdown:g}{', raw' * (not self.reweight)})", undefined, undefined)
+
+    def _cutoff_factor(self, n: float, m: int, alpha: float) -> float:
+        return cutoff_factor(mcd_corrections(self, n, m), alpha)
+
+    def _equations(self, m: int, v: str) -> Equations:
+        if v != "one":
+            raise ValueError("v does not apply to MCD, whose size is fixed by its breakdown point. Leave v='one'.")
+        return super()._equations(m, v)
+
+
+def mcd_corrections(family: MCD, n: float, m: int) -> Array:
+    """The logarithms of its small-sample factors: those of the cut-offs, and last that of the covariance."""
+    return np.split(corrections("mcd", family.breakdown, n, m), 2)[not family.reweight]
+
+
+@dataclass(frozen=True)
+class Bisquare(HighBreakdown):
+    """The S-estimate with Tukey's bisquare, which withstands a share `breakdown` of bad rows."""
 
     def _functions(self, m: int) -> Functions:
         c = bisquare_tuning(float(self.breakdown), m)
@@ -257,6 +294,21 @@ class Custom(Family):
         if v == "one" and 0 < moments.max() <= m * (1 + 1e-12) and 0 <= moments.min() < m * (1 - 1e-9):
             raise ValueError(f"No solution exists with v='one': u(t)·t² must rise above m = {m}. Loosen u.")
         return super()._equations(m, v)
+
+
+_NAMED: dict[str, Family] = {
+    "huber": Huber(), "minimax": Minimax(), "t": StudentT(), "tyler": Tyler(), "bisquare": Bisquare(), "mcd": MCD(),
+}  # fmt: skip
+
+
+def resolve_family(weights: Family | str | None) -> Family:
+    if weights is None or isinstance(weights, str):
+        return _NAMED[checks.choice("weights", "huber" if weights is None else weights, _NAMED)]
+    if not isinstance(weights, Family):
+        raise TypeError(
+            f"weights must be a name such as 'mcd', or an object such as robust_cov.Minimax(0.1); got {weights!r}."
+        )
+    return weights
 
 
 def normal_correction(equations: Equations, m: int) -> float | None:

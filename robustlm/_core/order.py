@@ -87,18 +87,22 @@ class Window:
         counts = np.sum([part.counts for part in parts], axis=0)
         return cls(first.low, first.high, first.limit, total, below, counts, values, freq)
 
+    def bin_of(self, count: float) -> tuple[float, float]:
+        """The range that the counts give for the value at which `count` rows are reached."""
+        rank, reached = count - self.below, self.counts.cumsum()
+        if rank <= 0 and self.low:
+            return 0.0, _value(self.low - 1)
+        if rank > reached[-1]:
+            return _value(min(self.high + 1, _TOP)), np.inf
+        shift = self._shift(self.low, self.high)
+        start = self.low + (int(reached.searchsorted(rank)) << shift)
+        return _value(start), _value(min(start + (1 << shift) - 1, self.high, _TOP))
+
     def narrow(self, side: Side) -> tuple[float, float]:
         """The narrowest range known to hold one of the two middle values. It is a point if that is known."""
         rank = _half(self.total, side) - self.below
-        reached = self.counts.cumsum()
-        if rank < 0:
-            return 0.0, _value(self.low - 1)
-        if rank > reached[-1]:
-            return _value(self.high + 1), np.inf
-        if self.values is None:
-            shift = self._shift(self.low, self.high)
-            start = self.low + (int(reached.searchsorted(rank)) << shift)
-            return _value(start), _value(min(start + (1 << shift) - 1, self.high, _TOP))
+        if self.values is None or not 0 <= rank <= self.counts.sum():
+            return self.bin_of(_half(self.total, side))
         if self.freq is None:
             found = np.partition(self.values, int(rank))[int(rank)]
         else:

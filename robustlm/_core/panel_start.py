@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .bisquare import s_scales
 from .levels import level_medians
 from .linalg import row_norms
-from .order import median_of
 from .panel import Panel
 from .rows import Block
 from .sampling import column_centres
@@ -60,8 +60,21 @@ def sweep(panel: Panel, coefs: Array) -> Array:
     return coefs
 
 
-def start(panel: Panel, fit: Callable[[Block], Array]) -> Array:
-    """Slopes and effects. `fit` gives the slopes of a high-breakdown fit to some rows."""
+def _best_for_the_bulk(pairs: Block, rivals: Array) -> Array:
+    near = (np.abs(pairs.x) <= 4.5 * column_centres(pairs)[1]).all(axis=1) if len(rivals) > 1 else np.zeros(1)
+    if near.mean() < 0.5:
+        return np.asarray(rivals[0])
+    bulk = pairs.take(np.flatnonzero(near))
+    sizes = np.abs(bulk.y - rivals @ bulk.x.T) * bulk.ones
+    return np.asarray(rivals[s_scales(sizes, bulk.weigh(np.ones(len(bulk.x))), bulk.nobs / 2, None, 10).argmin()])
+
+
+def start(panel: Panel, fit: Callable[[Block], list[Array]], scale_of: Callable[[Block], float]) -> tuple[Array, float]:
+    """Slopes and effects, and the scale of their residuals. `fit` gives the slopes of high-breakdown fits to some rows.
+
+    Twice as many differences are bad as rows, so a plane through bad leverage points can all but tie with the true one.
+    The pairs that are not far apart in x choose between such rivals.
+    """
     block, dummies, width = panel.block, panel.dummies, panel.width
     first, second, freq = _pairs(panel)
     varied = (block.x[first] != block.x[second]).any(axis=1)  # the other pairs say nothing of the slopes
@@ -87,12 +100,12 @@ def start(panel: Panel, fit: Callable[[Block], Array]) -> Array:
     x, rest = differences(block.x, trends[:, :-1]), trends[:, -1]
     last = np.inf
     for _ in range(30 if dummies.others else 1):  # twice as a rule; more if the effects dwarf the errors
-        slopes = fit(Block(x, differences(block.y, rest), freq, root))
+        pairs = Block(x, differences(block.y, rest), freq, root)
+        slopes = _best_for_the_bulk(pairs, np.array(fit(pairs)))
         coefs = sweep(panel, np.r_[slopes, rest - trends[:, :-1] @ slopes])
-        rest = np.where(dummies.in_main, 0, coefs[width:] + trends[:, :-1] @ slopes)
-        gaps = np.abs(differences(block.y, rest) - x @ slopes)
-        size = median_of(gaps if root is None else gaps * root, freq)
-        if not size < 0.9 * last:
+        scale = scale_of(panel.residuals(coefs))
+        rest = np.where(dummies.in_main, 0, coefs[width:] + trends[:, :-1] @ coefs[:width])
+        if not scale < 0.9 * last:
             break
-        last = size
-    return coefs
+        last = scale
+    return coefs, scale

@@ -101,8 +101,11 @@ def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
     return (coefs, scale) if small.rows is problem.rows else _rough(small, coefs, scale)
 
 
-def s_estimate(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
-    """The θ of least σ with Σ ρ(r/σ) = (n − k)/2: searched for on a subsample, and refined on all rows."""
+def s_minima(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxiter: int) -> list[RegressionSolution]:
+    """The θ of least σ with Σ ρ(r/σ) = (n − k)/2: searched for on a subsample, and refined on all rows.
+
+    After it come any other minima that are nearly as low, as they were found on the subsample.
+    """
     rule = EquationScale(s_chi, (basis.nobs - basis.rank) / 2)
     problem = make_problem(basis, s_norm, True, Weighting(), rule)
     small = _on_sample(problem, basis)
@@ -113,10 +116,12 @@ def s_estimate(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxi
     for coefs, rounding in [*_tied_response(basis), *planes]:
         # Half the rows on a plane are enough, though the S-scale itself is zero only from (n + k)/2.
         if plane := exact_plane(replace(problem, scale=MedianScale(1.0)), coefs, rounding):
-            return RegressionSolution(plane.coefs, 0.0, 1, True, plane.tolerance)
+            return [RegressionSolution(plane.coefs, 0.0, 1, True, plane.tolerance)]
     # σ is least at the solution, so its error is the square of θ's. Where passes are dear, that saves several.
     rough, tol = (1e-5, tol) if basis.fraction >= 1 else (_ROUGH, 100 * tol)
-    best = min((solve(small, s, 0.0, rough, _STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale)
+    best, *rivals = sorted(
+        (solve(small, s, 0.0, rough, _STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale
+    )
     best = solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)
     for _ in range(5):
         if not best.scale or (moved := reseat(problem, best.coefs, best.scale)) is None:
@@ -124,7 +129,7 @@ def s_estimate(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxi
         if (other := solve(problem, moved, best.scale, tol, maxiter, trust_start=True)).scale >= best.scale:
             break
         best = other
-    return best
+    return [best, *rivals]
 
 
 def _tied_response(basis: Basis) -> list[tuple[Array, float]]:

@@ -12,6 +12,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before we look for libraries)
 from threadpoolctl import ThreadpoolController
 
+from .types import Array
+
 P = ParamSpec("P")
 S = TypeVar("S")
 T = TypeVar("T")
@@ -129,7 +131,7 @@ def interruptible(function: Callable[P, T]) -> Callable[P, T]:
     return guarded
 
 
-def map_threaded(function: Callable[[S], T], items: Sequence[S]) -> list[T]:
+def map_threaded(function: Callable[[S], T], items: Sequence[S] | Array) -> list[T]:
     """`function` of each item, in order. An error or Ctrl-C stops every thread after its current item."""
     results: dict[int, T] = {}
     errors: list[BaseException] = []

@@ -10,7 +10,7 @@ from .._choices.norm import Norm, redescends, relative_weights, widened
 from .._choices.norms import Bisquare, Huber
 from .._choices.scale import ScaleChoice
 from .._core import Array, Basis, Block, MemoryRows, Rows, Weighting, find_basis, panel_start, regression, starts
-from .._core.bisquare import MM_TUNING, S_TUNING, s_chi
+from .._core.bisquare import S_TUNING, s_chi
 from .._core.design_scale import design_scale, kappa
 from .._core.dummies import Dummies, Projector
 from .._core.equations import EquationScale, FixedScale
@@ -24,6 +24,8 @@ from .._input.layout import Layout
 from .._support import Trouble, quoted
 from .effects import Effects
 from .stages import Options, Solved, scale_rule
+
+_CAUTIOUS_TUNING = 3.443689  # 85% efficient. Twice as many differences are bad as rows, and can drag a wider bisquare
 
 
 def whole(rows: Rows) -> Block:
@@ -160,9 +162,9 @@ class AbsorbedRows:
         self, norm: Norm, weighting: Weighting, factor: float, options: Options, report: regression.Report
     ) -> Solved:
         extra = None if options.start_params is None else self.slopes(options.start_params)
-        coefs = panel_start.start(self.panel, partial(_fit_differences, extra=extra, tol=options.tol))
         s_problem = self.problem(norm, weighting, ScaleChoice(EquationScale(s_chi, self.df_resid / 2), 0.5, ""))
-        sigma = s_problem.scale_of(self.panel.residuals(coefs), 0.0)
+        slopes = partial(_fit_differences, extra=extra, tol=options.tol)
+        coefs, sigma = panel_start.start(self.panel, slopes, lambda rows: s_problem.scale_of(rows, 0.0))
         rule = ScaleChoice(FixedScale(sigma), 0.5, "S-estimate")
         if options.scale_est not in (None, "design"):
             rule = scale_rule(MemoryRows(self.block), self.block, self.df_resid, norm, weighting, factor, options)
@@ -181,13 +183,16 @@ class AbsorbedRows:
         return Solved(replace(last, converged=first.converged and last.converged), rule)
 
 
-def _fit_differences(block: Block, extra: Array | None, tol: float) -> Array:
-    basis, norm = find_basis(MemoryRows(block), None, resistant=True), Bisquare(MM_TUNING)
-    fit = starts.s_estimate(basis, Bisquare(S_TUNING), None if extra is None else basis.coefs(extra), tol, 200)
-    if fit.scale:
-        problem = starts.make_problem(basis, norm, True, Weighting(), FixedScale(fit.scale))
-        fit = regression.solve(problem, *starts.reweighted(problem, fit.coefs, fit.scale), tol, 200)
-    return basis.params(fit.coefs)
+def _fit_differences(block: Block, extra: Array | None, tol: float) -> list[Array]:
+    """The slopes of an MM fit from each low minimum of the S-scale."""
+    basis, norm, found = find_basis(MemoryRows(block), None, resistant=True), Bisquare(_CAUTIOUS_TUNING), list[Array]()
+    for fit in starts.s_minima(basis, Bisquare(S_TUNING), None if extra is None else basis.coefs(extra), tol, 200):
+        if fit.scale:
+            problem = starts.make_problem(basis, norm, True, Weighting(), FixedScale(fit.scale))
+            fit = regression.solve(problem, *starts.reweighted(problem, fit.coefs, fit.scale), tol, 200)
+        if all(np.abs(basis.sample.x @ (fit.coefs - other)).mean() > 0.01 * fit.scale for other in found):
+            found.append(fit.coefs)
+    return list(map(basis.params, found))
 
 
 class WithinLeverage:

@@ -102,7 +102,7 @@ def _solve_mm(
     basis: Basis, norm: Norm, weighting: Weighting, factor: float, options: Options, report: regression.Report
 ) -> Solved:
     extra = None if options.start_params is None else basis.coefs(options.start_params)
-    s_fit = starts.s_estimate(basis, Bisquare(S_TUNING), extra, options.tol, max(options.maxiter, 200))
+    s_fit = starts.s_minima(basis, Bisquare(S_TUNING), extra, options.tol, max(options.maxiter, 200))[0]
     rule = ScaleChoice(FixedScale(s_fit.scale), 0.5, "S-estimate")
     if options.scale_est not in (None, "design"):
         rule = scale_rule(basis.rows, basis.sample, basis.df_resid, norm, weighting, factor, options)

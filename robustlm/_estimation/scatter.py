@@ -9,9 +9,11 @@ from scipy import special
 from scipy.linalg import solve_triangular
 
 from .._choices.scatter_weights import (
+    MCD,
     Bisquare,
     Custom,
     Family,
+    HighBreakdown,
     Tyler,
     bisquare_tuning,
     distance_cutoff,
@@ -20,10 +22,13 @@ from .._choices.scatter_weights import (
     scatter_functions,
 )
 from .._core import Array, Basis, Block, MemoryRows, Rows, find_basis, median, s_scatter, scatter
+from .._core.ellipsoids import search_size
 from .._core.linalg import lower_triangular, partial_whitener, row_norms, scatter_matrix
+from .._core.mcd import Flat
 from .._core.sampling import column_centres, share, spread_rows
 from .._core.scatter import Frame
 from .._support import Monitor, Trouble, quoted
+from .mcd import fit_mcd
 from .scatter_loop import Degenerate, crowded_columns, dependence_error
 
 
@@ -43,6 +48,7 @@ class ScatterFit:
     converged: bool
     troubles: list[Trouble]
     notes: list[str]
+    kept: Frame | None = None  # of the MCD: the rows that it keeps are those within a distance of 1
 
     @property
     def cov(self) -> Array:
@@ -59,6 +65,8 @@ class ScatterFit:
         return row_norms((x - self.classical_location) @ partial_whitener(self.classical_cov))
 
     def u(self, x: Array) -> Array:
+        if self.kept is not None:
+            return (row_norms((x - self.kept.location) @ self.kept.transform.T) < 1) * 1.0
         t = np.maximum(self.distances(x) * self.correction**0.5, scatter.AT_CENTRE)
         return scatter_functions(self.weights, len(self.location)).values(t)[0]
 
@@ -97,22 +105,30 @@ def _classical(basis: Basis, columns: _WorkingColumns) -> tuple[Array, Array]:
     return location, back @ (gram[1:, 1:] - nobs * np.outer(mean, mean)) @ back.T / (nobs - 1)
 
 
+def _moments_frame(basis: Basis) -> Frame:
+    """That of the mean and covariance of the working columns."""
+    gram, nobs = basis.gram, basis.nobs
+    mean = gram[0, 1:] / (gram[0, 0] * nobs) ** 0.5
+    return Frame(mean, partial_whitener(gram[1:, 1:] / nobs - np.outer(mean, mean)).T)
+
+
 @lru_cache(maxsize=64)
 def _built_in_correction(family: Family, m: int, v: str) -> float | None:
     return normal_correction(scatter_equations(family, m, v), m)
 
 
-def _refuse_unfit_for_s(rows: Rows, names: list[Any], nobs: float, breakdown: float) -> None:
-    """An S-estimate collapses onto any plane that holds all but `breakdown` of the rows."""
+def _refuse_collapse(rows: Rows, names: list[Any], nobs: float, family: HighBreakdown) -> None:
+    """Such an estimate collapses onto any plane that holds all but `breakdown` of the rows."""
+    breakdown, label = family.breakdown, scatter_functions(family, len(names)).label
     if nobs * (1 - breakdown) <= len(names):
         raise ValueError(
-            f"Too few rows: Bisquare(breakdown={breakdown:g}) needs more than {len(names) / (1 - breakdown):g} for "
+            f"Too few rows: {label} needs more than {len(names) / (1 - breakdown):g} for "
             f"{len(names)} columns; got {nobs:g}. Use a lower breakdown, or fewer columns."
         )
     shares = _tied_shares(rows, nobs)[:-1]
     if len(tied := np.flatnonzero(shares >= 1 - breakdown)):
         raise _tied(
-            names, tied, shares[tied].min(), "the S-estimate gives it no spread. Leave it out, or use a lower breakdown"
+            names, tied, shares[tied].min(), f"{label} gives it no spread. Leave it out, or use a lower breakdown"
         )
 
 
@@ -137,7 +153,7 @@ def _s_start(
     sample: MemoryRows, family: Bisquare, equations: scatter.Equations, given: Frame | None
 ) -> tuple[Frame, list[str]]:
     width = sample.data.x.shape[1]
-    few = spread_rows(sample.data, share(sample, s_scatter.search_size(width)))
+    few = spread_rows(sample.data, share(sample, search_size(width)))
     starts, overruled = s_scatter.search(few, family.breakdown, bisquare_tuning(family.breakdown, width), given)
     if len(starts) > 1:
         starts = [
@@ -184,8 +200,17 @@ def fit(
     settings, notes = replace(settings, report=report), list[str]()
     if isinstance(family, Tyler) and (alike := _tied_shares(rows, basis.nobs)[-1]) > 0.5:
         raise _tied(names, np.arange(m), alike, "Tyler's weights give it no spread. Use other weights")
-    if isinstance(family, Bisquare):
-        _refuse_unfit_for_s(rows, names, basis.nobs, family.breakdown)
+    if isinstance(family, HighBreakdown):
+        _refuse_collapse(rows, names, basis.nobs, family)
+    kept, factor = None, None
+    if isinstance(family, MCD):
+        try:
+            solution, kept, factor = fit_mcd(
+                working, _moments_frame(basis), natural, family, basis.nobs, settings, given
+            )
+        except Flat as flat:
+            raise _crowded(flat.direction, natural, columns, names, family) from None
+    elif isinstance(family, Bisquare):
         found, notes = _s_start(sample, family, equations, given)
         ratio, direction = scatter.stretch_between(natural, found)
         if not ratio < 1e6:
@@ -212,7 +237,7 @@ def fit(
     frame = solution.frame
     if isinstance(family, Tyler):
         frame = _tyler_size(working, frame, v)
-    correction = _correction(working, frame, family, v) if consistency is True else float(consistency or 1)
+    correction = (factor or _correction(working, frame, family, v)) if consistency is True else float(consistency or 1)
     ratio, direction = scatter.stretch_between(
         natural, frame._replace(transform=frame.transform / (correction**0.5 or 1e-100))
     )
@@ -231,6 +256,7 @@ def fit(
         solution.converged,
         troubles,
         notes,
+        kept and columns.original(kept),
     )
 
 

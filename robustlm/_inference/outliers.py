@@ -69,6 +69,14 @@ def count_outliers(data: Dataset, fit: scatter.ScatterFit) -> int:
         return data.rows(monitor.count_pass).sum(lambda block: int((fit.distances(block.x) > limit).sum()))
 
 
+def scatter_table(data: Dataset, fit: scatter.ScatterFit, alpha: float) -> Any:
+    table = data.per_row(
+        lambda block: np.column_stack([fit.distances(block.x), fit.u(block.x)]), ["distance", "weights"]
+    )
+    table = table.assign(outlier=table["distance"] > fit.cutoff(alpha))
+    return table.sort_values("distance", ascending=False, **({} if data.layout.lazy else {"kind": "stable"}))
+
+
 def scatter_points(data: Dataset, fit: scatter.ScatterFit, pair: list[int]) -> Any:
     """A table of each row's robust and classical distance, and its values in a `pair` of columns."""
 

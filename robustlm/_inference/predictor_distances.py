@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import special
 
-from .._choices.scatter_weights import Bisquare
+from .._choices.scatter_weights import MCD
 from .._core import Array, Block, Rows, median
 from .._core.order import median_of
 from .._core.sampling import share, spread_rows
@@ -20,12 +20,18 @@ from .._input.layout import Profile
 from .._support import Monitor, announce
 
 _TIED = 1 / 3  # a value that so many rows share would have an ellipsoid close in on it
+_REPEATED = 100_000  # up to so many rows, frequencies are written out, so that the search is that of the repeated rows
 _ONE_COLUMN_CUTOFF = float(special.chdtri(1, 0.025) ** 0.5)
 
 
 def _variables(block: Block, columns: list[int]) -> Block:
     x = block.x[:, columns]
     return Block(x if block.variables is None else np.hstack([x, block.variables]), block.y, block.freq)
+
+
+def _repeated(block: Block) -> Block:
+    assert block.freq is not None
+    return block.take(np.arange(len(block.x)).repeat(block.freq.astype(np.intp)))._replace(freq=None)
 
 
 def _select(block: Block, columns: list[int]) -> Block:
@@ -81,6 +87,8 @@ def predictor_distances(data: Dataset) -> PredictorDistances:
     columns, nobs = layout.continuous if layout.variables is None else layout.variables, layout.nobs
     with Monitor(progress=None) as monitor:
         rows = data.rows(monitor.count_pass).map(partial(_variables, columns=columns))
+        if nobs <= _REPEATED and not rows.sum(lambda block: int(block.freq is None or (block.freq % 1).any())):
+            rows = rows.map(_repeated)
         fraction = share(rows, 16_000)
         profile, sample = rows.sum(lambda block: (Profile.of(block), spread_rows(block, fraction)))
         varied = [j for j, values in enumerate(profile.values) if len(values) > 2]
@@ -90,9 +98,7 @@ def predictor_distances(data: Dataset) -> PredictorDistances:
         while joint and fit is None:
             breakdown = 0.5 if nobs > 2 * len(joint) + 2 else max(nobs - len(joint) - 1, 0.5) / (2 * nobs)
             try:
-                fit = scatter.fit(
-                    rows.map(partial(_select, columns=joint)), joint, Bisquare(breakdown), Settings(), monitor
-                )
+                fit = scatter.fit(rows.map(partial(_select, columns=joint)), joint, MCD(breakdown), Settings(), monitor)
             except Degenerate as error:
                 dropped = joint.pop(error.columns[-1])
                 apart += [] if error.dependent else [dropped]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._choices.scatter_weights import HighBreakdown
 from .._core.linalg import correlation
 from .._estimation.scatter import ScatterFit
 from .._input.layout import Layout
@@ -35,4 +36,8 @@ def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int)
         rows = [[name, *(f"{value:.3f}" for value in row)] for name, row in zip(names, both, strict=True)]
         tables.append(TextTable([["correlation", *names], *rows], "l" + "r" * len(names), True))
         notes.append("Correlations are robust below the diagonal, and classical above it.")
+    if not isinstance(fit.weights, HighBreakdown):
+        notes.append(
+            "Under these weights outliers can mask each other, so their count may be low. Screen with weights='mcd'."
+        )
     return Summary("Robust Location and Scatter", tables, notes + remarks(fit.troubles, fit.notes))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from .._core.scatter import Frame
 from .._estimation.effects import Effects
 from .._input.dataset import Dataset, MemoryDataset, NoRows
 from .._input.layout import AbsorbedFactor
@@ -20,6 +21,7 @@ _FITTED = format_1.FITTED.extended(
     "n_lone",
     plane=format_1.PLANE.extended("lone_marker", effects=optional(Record(Effects, "values rank groups aliases"))),
 )
+_SCATTER = format_1.SCATTER.extended(kept=optional(Record(Frame, "location transform")))
 _MODEL = format_1.MODEL.extended(data=_DATA)
 
 
@@ -39,7 +41,7 @@ def _with_source(data: Dataset, choices: Any, source: Any) -> dict[str, Any]:
 KINDS = {
     "model": _MODEL.extended(make=_with_source, source=Codec(_source, PLAIN.read)),
     "regression": format_1.KINDS["regression"].extended("design_scale", model=_MODEL, fitted=_FITTED),
-    "scatter": format_1.KINDS["scatter"].extended(data=_DATA),
+    "scatter": format_1.KINDS["scatter"].extended(data=_DATA, fit=_SCATTER),
 }
 
 
@@ -55,5 +57,7 @@ def migrate(kind: str, record: dict[str, Any]) -> None:
         record.update(design_scale=None)  # to be computed from the rows, if it has them
         record["fitted"].update(n_lone=0)
         record["fitted"]["plane"].update(lone_marker=None, effects=None)
+    if kind == "scatter":
+        record["fit"].update(kept=None)
     if kind == "scatter" and data["rows"] is not None:
         record.update(outliers=None)  # to be counted again, since cut-offs now allow for the size of the data

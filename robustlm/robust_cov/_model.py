@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._choices.scatter_weights import Family, Huber, scatter_equations
+from .._choices.scatter_weights import Family, resolve_family, scatter_equations
 from .._core.threads import interruptible
 from .._estimation import scatter
 from .._estimation.scatter_loop import checked_settings
@@ -24,18 +24,19 @@ class RobustCov:
     ----------
     data : pandas, polars or Dask DataFrame, or array
         Numeric columns.
-    weights : optional
-        `Huber` (the default), `Minimax`, `StudentT`, `Tyler`, `Bisquare` or `Custom`.
+    weights : str or object, optional
+        "huber" (the default), "minimax", "t", "tyler", "bisquare" or "mcd"; or `Huber`, `Minimax`, `StudentT`, `Tyler`,
+        `Bisquare`, `MCD` or `Custom`. To screen for outliers use "mcd": under the default they can mask each other.
     v : {"one", "u"}
         v(t) = 1, or v(t) = u(t).
     missing : {"raise", "drop"}
         What to do about rows with a missing value.
     """
 
-    def __init__(self, data: Table, weights: Family | None = None, *, v: str = "one", missing: str = "raise") -> None:
-        if weights is not None and not isinstance(weights, Family):
-            raise TypeError(f"weights must be an object such as robust_cov.Huber() or Minimax(0.1); got {weights!r}.")
-        self._family = weights or Huber()
+    def __init__(
+        self, data: Table, weights: Family | str | None = None, *, v: str = "one", missing: str = "raise"
+    ) -> None:
+        self._family = resolve_family(weights)
         self._v = checks.choice("v", v, ("one", "u"))
         self._data = read.from_arrays(..., data, {}, missing, "data")
         layout = self._data.layout
@@ -65,11 +66,11 @@ class RobustCov:
         Parameters
         ----------
         method : {"auto", "fixed-point", "newton"}
-            Huber's iteration; Newton's, which takes the fewest steps; or the fastest in time.
+            Huber's iteration; Newton's, which takes the fewest steps; or the fastest in time. `MCD` has its own.
         consistency : bool or float
             The factor τ² of the covariance: True for the one that is consistent at the normal, False for 1.
         start_location, start_transform : array, optional
-            Starts for θ and for the lower triangular A. For `Bisquare` they are one start among many.
+            Starts for θ and for the lower triangular A. For `Bisquare` and `MCD` they are one start among many.
         bl, bd : float
             Bounds on one step's relative change in A, below the diagonal and on it.
         tol, maxiter

@@ -6,6 +6,8 @@ from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from .. import _storage
 from .._core import Array, Block, Function
 from .._core.linalg import correlation
@@ -88,9 +90,14 @@ class RobustCovResults(Storable):
         """Whether the equations hold to `tol`."""
         return self._fit.converged
 
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """A short name for each kind of warning that the fit gave; empty if all is well."""
+        return tuple(trouble.flag for trouble in self._fit.troubles)
+
     @cached_property
     def weights(self) -> Vector:
-        """The weight u of each row in the scatter."""
+        """The weight u of each row in the scatter. Under the MCD it is 1 or 0."""
         return self._data.per_row(partial(_of_x, self._fit.u))
 
     @cached_property
@@ -114,7 +121,7 @@ class RobustCovResults(Storable):
         return read.on_new_rows(self._data.layout, None, new, partial(_of_x, self._fit.distances))
 
     def outliers(self, alpha: float = 0.025) -> Vector:
-        """Mark the rows that lie far from the rest.
+        """Mark the rows that lie far from the rest. Screening calls for the weights "mcd".
 
         Parameters
         ----------
@@ -128,6 +135,21 @@ class RobustCovResults(Storable):
         """
         limit = self._fit.cutoff(checks.fraction("alpha", alpha))
         return self._data.per_row(partial(_of_x, self._fit.distances)) > limit
+
+    def outlier_table(self, alpha: float = 0.025) -> pd.DataFrame:
+        """Each row's distance and weight, and whether it is an outlier.
+
+        Parameters
+        ----------
+        alpha : float
+            As in `outliers`.
+
+        Returns
+        -------
+        DataFrame
+            ``distance``, ``weights`` and ``outlier``, with the furthest row first.
+        """
+        return outliers.scatter_table(self._data, self._fit, checks.fraction("alpha", alpha))
 
     @cached_property
     def _outlier_count(self) -> int:

@@ -139,6 +139,14 @@ def test_mm_is_unbiased_under_bad_leverage(rule):
     assert result.converged and np.abs((result.params - [2, -1]) / result.bse).max() < 3 and result.bse.max() < 0.03
 
 
+@pytest.mark.parametrize("size", [3, 5])
+def test_also_when_a_plane_through_the_bad_rows_fits_nearly_as_well(size):
+    for seed in range(4):
+        data = panel(300, seed, size).assign(y=lambda d: d.x + d.firm + np.random.default_rng(9).normal(size=len(d)))
+        data.loc[data.index[: len(data) // 10], "x"] += 10
+        assert abs(fit("y ~ x | firm", data, estimator="mm").params["x"] - 1) < 0.25
+
+
 def test_and_when_the_effects_dwarf_the_errors():
     data = panel(300, size=5)
     data.loc[data.index[:150], "x"] += 1e4

@@ -1,0 +1,58 @@
+"""The stages of the minimum covariance determinant: a search on few rows, steps on all, and reweighting."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._choices.scatter_weights import MCD, distance_cutoff, mcd_corrections
+from .._core import MemoryRows, Rows, mcd, mcd_search
+from .._core.ellipsoids import search_size
+from .._core.scatter import Frame, ScatterSolution, Settings, stretch_between
+
+_MIDDLE = 16_000  # rows, on which the search's candidates are told apart
+_SEARCHED_CELLS = 20_000
+
+
+def _raw(rows: Rows, classical: Frame, natural: Frame, part: float, settings: Settings, given: Frame | None) -> Frame:
+    width, middle = (
+        len(natural.location),
+        MemoryRows(mcd.invariant_sample(rows, classical, max(_MIDDLE, 40 * len(natural.location)), 1009)),
+    )
+    size = max(search_size(width), _SEARCHED_CELLS // (2 * width) if middle.size == rows.size else 0)
+    few = mcd.invariant_sample(middle, classical, size, 7919)
+    frames = mcd_search.search(
+        few, part, given, 8 if len(few.x) < middle.size == rows.size and width <= 25 else 3 if width <= 60 else 1
+    )
+    ratio, direction = stretch_between(natural, frames[0])
+    if not ratio < 1e6:
+        raise mcd.Flat(direction)
+    if len(frames) > 1:
+        frames = [
+            mcd.concentrate(middle, frame, round(part * middle.data.nobs), settings.tol, 50).frame for frame in frames
+        ]
+    return max(frames, key=lambda frame: np.log(frame.transform.diagonal()).sum())
+
+
+def fit_mcd(
+    rows: Rows, classical: Frame, natural: Frame, family: MCD, nobs: float, settings: Settings, given: Frame | None
+) -> tuple[ScatterSolution, Frame, float]:
+    """The solution; a frame in which the rows that it keeps are those within 1; and the factor for its covariance."""
+    m = len(natural.location)
+    count = mcd.subset_size(nobs, m, family.breakdown)
+
+    def factor(choice: MCD, part: float, rows_kept: float) -> float:
+        return (
+            mcd.consistency(part, m) * rows_kept / (rows_kept - 1) * float(np.exp(mcd_corrections(choice, nobs, m)[-1]))
+        )
+
+    start = _raw(rows, classical, natural, count / nobs, settings, given)
+    frame, edge, n_iter, converged = mcd.concentrate(
+        rows, start, count, settings.tol, settings.maxiter, settings.report
+    )
+    raw, plain = frame, replace(family, reweight=False)
+    correction = factor(plain, count / nobs, count)
+    if family.reweight:
+        edge = max(distance_cutoff(plain, nobs, m, 0.025) * correction**0.5, edge if count < 0.9 * nobs else 0)
+        frame, kept = mcd.reweighted(rows, raw, edge)
+        correction = factor(family, 0.975, kept)
+    return ScatterSolution(frame, n_iter, converged), raw._replace(transform=raw.transform / edge), correction
