@@ -1,7 +1,7 @@
 """A seeded study of efficiency, bias, coverage and warnings: python examples/simulation.py [REPLICATIONS [SECTION ...]]
 
 Unless a case says otherwise, the model has a constant and three standard normal predictors, and every coefficient
-is 1. Each figure is followed by its Monte Carlo standard error.
+is 1. Each figure is followed by its Monte Carlo standard error. It needs the `sklearn` extra.
 """
 
 import sys
@@ -13,15 +13,19 @@ from functools import cache, partial
 
 import numpy as np
 import statsmodels.api as sm
+from scipy import stats
+from sklearn.covariance import MinCovDet
 from threadpoolctl import threadpool_limits
 
 from robustlm import RobustLM
+from robustlm.robust_cov import RobustCov
 
 OURS = ["m", "mallows", "schweppe", "mm"]
 METHODS = ["OLS", "RLM", *OURS]
 SIZES = [30, 200]
 CLUSTERS = {"10 equal clusters": [20] * 10, "12 unequal clusters": range(5, 61, 5), "40 equal clusters": [5] * 40}
 FLAGS = ["influential_rows", "rejected_leverage", "level_rejected", "single_row_level", "not_converged"]
+WEIGHTS = ["huber", "minimax", "t", "tyler", "bisquare", "mcd"]
 REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
 
 
@@ -66,7 +70,7 @@ def quietly() -> None:
 def run(function: Callable, *arguments: object, share: float = 1.0) -> np.ndarray:
     """`function` of `arguments` and each seed. Costly cases take a `share` of the replications."""
     seeds = range(max(int(REPLICATIONS * share), 2))
-    return np.array(list(POOL.map(partial(function, *arguments), seeds, chunksize=25)), dtype=float)
+    return np.array(list(POOL.map(partial(function, *arguments), seeds, chunksize=len(seeds) // 80 + 1)), dtype=float)
 
 
 def cells(samples: np.ndarray, form: str = ".1f") -> list[str]:
@@ -236,7 +240,33 @@ def panels() -> None:
     show("MM with absorbed effects, clean and under 10% of bad leverage", heading, rows)
 
 
-SECTIONS = {section.__name__: section for section in (efficiency, bias, coverage, tests, alarms, panels)}
+def screened(kind: str, n: int, m: int, bad: int, seed: int) -> list[list[float]]:
+    """For each kind of weights and for MinCovDet, the percentages that are marked of the bad rows and of the others."""
+    random = np.random.default_rng([seed, n, m, bad])
+    x = random.normal(size=(n, m))
+    if kind == "scattered":
+        x[:bad] *= 5
+    elif kind == "shifted":
+        x[:bad] += max(2, 7 / m**0.5)
+    elif kind == "tight":
+        x[:bad] = 0.1 * x[:bad] + 10 / m**0.5
+    marks = [RobustCov(x, name).fit().outliers() for name in WEIGHTS]
+    marks.append(MinCovDet(random_state=seed).fit(x).mahalanobis(x) > stats.chi2.isf(0.025, m))
+    return [[100 * marked[:bad].sum() / max(bad, 1), 100 * marked[bad:].mean()] for marked in marks]
+
+
+def screening() -> None:
+    cases = [("none", n, m, 0) for n, m in ((25, 5), (300, 5), (75, 15), (300, 15), (250, 50))]
+    cases += [("scattered", 300, 5, 30), *(("shifted", 300, m, 60) for m in (2, 5, 15, 30, 50))]
+    cases += [("shifted", 300, 15, 105), ("tight", 300, 5, 60), ("tight", 300, 15, 60), ("tight", 300, 30, 90)]
+    rows = []
+    for case in cases:
+        rates = run(screened, *case, share=0.1 if case[1] < 100 else 0.015).mean(axis=0)
+        rows.append([*case, *(f"{found:.0f} ({false:.1f})" if case[3] else f"({false:.1f})" for found, false in rates)])
+    show("Outliers found (and clean rows marked), %", ["bad rows", "n", "m", "how many", *WEIGHTS, "MinCovDet"], rows)
+
+
+SECTIONS = {section.__name__: section for section in (efficiency, bias, coverage, tests, alarms, panels, screening)}
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(initializer=quietly) as POOL:

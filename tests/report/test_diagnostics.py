@@ -35,7 +35,7 @@ def test_each_row_gets_its_class(estimator):
     assert list(table.index[:2]) == ["r3", "r2"] and table.sresid.abs().is_monotonic_decreasing
     for name in ("sresid", "weights", "leverage_weights"):
         assert_allclose(table[name][data.index], getattr(result, name))
-    assert_allclose(table.distance[data.index], RobustCov(data[["x", "z"]], Bisquare()).fit().distances, rtol=1e-6)
+    assert_allclose(table.distance[data.index], RobustCov(data[["x", "z"]], "mcd").fit().distances, rtol=1e-6)
 
 
 def test_a_count_that_is_mostly_one_value_still_shows_a_row_far_out():
