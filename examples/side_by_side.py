@@ -18,7 +18,4 @@ print(summary_col(list(fits.values()), model_names=list(fits), stars=True))
 
 table = Stargazer(list(fits.values()))
 table.custom_columns(list(fits), [1, 1, 1])
-# Stargazer works this out from all the residuals, outliers included, so we show each fit's own scale instead.
-table.show_residual_std_err = False
-table.add_line("Scale", [f"{fit.scale**0.5 if name == 'OLS' else fit.scale:.3f}" for name, fit in fits.items()])
 print(table.render_latex())

@@ -7,7 +7,6 @@ from collections import ChainMap
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
-from types import SimpleNamespace
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
@@ -30,6 +29,7 @@ from ._inference.level_doubts import level_doubts
 from ._inference.standard_errors import infer
 from ._input import read
 from ._input.dataset import Dataset
+from ._report.packages.statsmodels_views import ModelData
 from ._storage.files import Copyable
 from ._support import Callback, Monitor, announce, checks
 from ._support.aliases import Coefficients, Column, Matrix, Table, Vector
@@ -122,6 +122,13 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         self._choices, given = check_choices(M, estimator, _unwrapped(leverage), **prior)
         self._data: Dataset = read.from_arrays(endog, exog, given, missing, absorb=absorb)
 
+    def __repr__(self) -> str:
+        layout, design = self._data.layout, self._data.design
+        what = layout.response if design is None else design.formula
+        return (
+            f"<RobustLM: {self.estimator!r} model of {what!r}, {layout.n_rows:,} rows x {len(layout.names):,} columns>"
+        )
+
     @classmethod
     @_naming_the_weights
     def from_formula(
@@ -183,6 +190,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         callback: Callback | None = None,
         disp: int = False,
         progress: bool | None = None,
+        cov: str | None = None,
     ) -> RobustLMResults:
         """Fit the model. Neither the model nor the data is changed.
 
@@ -211,13 +219,17 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
             Print the first iteration and every `disp`-th.
         progress : bool, optional
             Show a progress bar. By default it appears on a terminal or in a notebook after two seconds.
+        cov : str, optional
+            The name that statsmodels' ``RLM`` has for `cov_type`.
 
         Returns
         -------
         RobustLMResults
         """
         data, layout = self._data, self._data.layout
-        request = check_covariance(cov_type, cov_kwds, self._choices.estimator, layout)
+        if cov is not None and cov_type is not None:
+            raise TypeError(f"cov is another name for cov_type, so give only one; got {cov!r} and {cov_type!r}.")
+        request = check_covariance(cov_type if cov is None else cov, cov_kwds, self._choices.estimator, layout)
         options = Options(
             check_scale(scale_est, self._choices.estimator.s_start),
             None if start_params is None else checks.by_name("start_params", start_params, layout.names, layout.named),
@@ -291,10 +303,9 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         return self._data.design.formula
 
     @property
-    def data(self) -> SimpleNamespace:
-        """The names, where statsmodels' tools look for them."""
-        names = self.exog_names
-        return SimpleNamespace(xnames=names, param_names=names, cov_names=names, ynames=self.endog_names)
+    def data(self) -> ModelData:
+        """The names and the rows, where statsmodels' tools look for them."""
+        return ModelData(self.exog_names, self.endog_names, self._data.index, self.endog, self.exog)
 
     def __getstate__(self) -> dict[str, Any]:
         return _storage.pack("model", data=(self._data, None), choices=self._choices, source=self._data)

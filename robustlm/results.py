@@ -19,22 +19,27 @@ from ._estimation.fitted import RegressionFit
 from ._inference import comparison, hypotheses, outliers, prediction, wald
 from ._inference.cov_types import check_covariance
 from ._inference.fit_statistics import FitStatistics, find_design_scale, fit_statistics
+from ._inference.influence import Influence, influence
 from ._inference.prediction import Prediction
 from ._inference.standard_errors import Inference, infer_again
 from ._input import read
 from ._input.dataset import Dataset, NoRows
+from ._input.frames import as_frame
 from ._report import plots
-from ._report.regression import RegressionReport
+from ._report.packages.statsmodels_views import NO_ANOVA, Unlabelled
+from ._report.packages.table_makers import TableHooks
+from ._report.regression import RegressionReport, tidy
 from ._report.tables import Summary, Summary2
 from ._storage.files import Storable
 from ._support import announce, checks
-from ._support.aliases import Column, Hypotheses, Matrix, Table, Vector
+from ._support.aliases import Column, Hypotheses, Matrix, Patterns, Table, Vector
 from .leverage import LeverageResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from ._report.packages.marginal_effects import MarginalEffectsModel
     from .model import RobustLM
 
 __all__ = ["RobustLMResults"]
@@ -48,7 +53,7 @@ def _meaningless(name: str, instead: str) -> property:
     return property(refuse)
 
 
-class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper):  # type: ignore[misc]
+class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodResultsWrapper):  # type: ignore[misc]
     """What `RobustLM.fit` returns.
 
     Values are labelled as the input was: pandas for pandas, and arrays for arrays. Those with one value per row
@@ -79,6 +84,20 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
     @property
     def _data(self) -> Dataset:
         return self.model._data
+
+    @property
+    def _results(self) -> Unlabelled:
+        """The view without labels that statsmodels' tools ask for."""
+
+        def variance_weights() -> Any:
+            root = self._data.column("root")
+            return 1.0 if root is None else root**2
+
+        model = Unlabelled(self.model, weights=variance_weights)
+        return Unlabelled(self, model=lambda: model, mse_resid=self._prediction_variance)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     # Estimates
 
@@ -123,7 +142,13 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         """The covariance of the coefficients, without labels."""
         return self._inference.estimates.cov_params()
 
-    def cov_params(self, r_matrix: Hypotheses | None = None, column: int | Sequence[int] | None = None) -> Matrix:
+    def cov_params(
+        self,
+        r_matrix: Hypotheses | None = None,
+        column: int | Sequence[int] | None = None,
+        scale: float | None = None,
+        cov_p: Matrix | None = None,
+    ) -> Matrix:
         """The covariance of the coefficients.
 
         Parameters
@@ -132,16 +157,21 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
             Give the covariance of these linear combinations instead.
         column : int or list of int, optional
             Give only the coefficients at these positions.
+        scale : float, optional
+            Accepted as statsmodels' argument. As in its ``RLM``, it changes nothing: σ is in the covariance already.
+        cov_p : matrix, optional
+            Another covariance of the coefficients to use.
 
         Returns
         -------
         DataFrame or array
         """
+        estimates = self._under(cov_p).estimates
         if r_matrix is not None:
-            return self._inference.estimates.covariance_of(self._hypotheses(r_matrix)[0])
+            return estimates.covariance_of(self._hypotheses(r_matrix)[0])
         if column is None:
-            return self._data.by_column(self.cov_params_default)
-        return self.cov_params_default[column][..., column]
+            return self._data.by_column(estimates.cov_params())
+        return estimates.cov_params()[column][..., column]
 
     def corr_params(self) -> Matrix:
         """The correlation of the coefficients.
@@ -315,6 +345,11 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
     bic = _meaningless("bic", "rfpe()")
     normalized_cov_params = _meaningless("normalized_cov_params", "cov_params()")
 
+    @property
+    def ssr(self) -> NoReturn:
+        """Not defined for a robust fit. Use wald_test_terms or compare_tau_test in place of ``anova_lm``."""
+        raise AttributeError(f"A robust fit has no ssr. {NO_ANOVA}")
+
     # Inference
 
     def _hypotheses(self, r_matrix: Hypotheses) -> tuple[Array, Array]:
@@ -323,13 +358,21 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
     def _uses_t(self, name: str, choice: bool | None) -> bool:
         return self.use_t if choice is None else checks.switch(name, choice)
 
-    def t_test(self, r_matrix: Hypotheses, *, use_t: bool | None = None) -> ContrastResults:
+    def _under(self, cov_p: Matrix | None) -> Inference:
+        if cov_p is None:
+            return self._inference
+        cov = checks.covariance("cov_p", cov_p, self._data.layout.names)
+        return replace(self._inference, estimates=self._inference.estimates.with_cov(cov))
+
+    def t_test(self, r_matrix: Hypotheses, cov_p: Matrix | None = None, use_t: bool | None = None) -> ContrastResults:
         """Test linear hypotheses one by one.
 
         Parameters
         ----------
         r_matrix : text, matrix R, or pair (R, q)
             The hypotheses Rθ = q, such as ``"x1 = x2, x3 = 1"``.
+        cov_p : matrix, optional
+            Another covariance of the coefficients to use.
         use_t : bool, optional
             Use t, or else the normal. By default as in the fit.
 
@@ -342,14 +385,16 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         >>> bool(result.t_test("AIRFLOW = WATERTEMP").pvalue < 0.05)
         False
         """
-        return wald.t_test(self._inference, *self._hypotheses(r_matrix), self._uses_t("use_t", use_t))
+        return wald.t_test(self._under(cov_p), *self._hypotheses(r_matrix), self._uses_t("use_t", use_t))
 
-    def wald_test(self, r_matrix: Hypotheses, *, use_f: bool | None = None, scalar: bool = True) -> ContrastResults:
+    def wald_test(
+        self, r_matrix: Hypotheses, cov_p: Matrix | None = None, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
         """Test linear hypotheses jointly.
 
         Parameters
         ----------
-        r_matrix : text, matrix R, or pair (R, q)
+        r_matrix, cov_p
             As in `t_test`.
         use_f : bool, optional
             Use F, or else χ². By default F if the fit uses t.
@@ -360,14 +405,14 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return wald.wald_test(self._inference, *self._hypotheses(r_matrix), self._uses_t("use_f", use_f))
+        return wald.wald_test(self._under(cov_p), *self._hypotheses(r_matrix), self._uses_t("use_f", use_f))
 
-    def f_test(self, r_matrix: Hypotheses) -> ContrastResults:
+    def f_test(self, r_matrix: Hypotheses, cov_p: Matrix | None = None) -> ContrastResults:
         """Test linear hypotheses jointly, by F.
 
         Parameters
         ----------
-        r_matrix : text, matrix R, or pair (R, q)
+        r_matrix, cov_p
             As in `t_test`.
 
         Returns
@@ -379,7 +424,7 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         >>> int(result.f_test("AIRFLOW = 0, WATERTEMP = 0").df_num)
         2
         """
-        return wald.wald_test(self._inference, *self._hypotheses(r_matrix), True)
+        return wald.wald_test(self._under(cov_p), *self._hypotheses(r_matrix), True)
 
     def wald_test_terms(
         self,
@@ -410,7 +455,13 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         return wald.wald_test_terms(self._inference, self._data, skip_single, extra, combine)
 
     def t_test_pairwise(
-        self, term: str, method: str | list[str] = "hs", alpha: float = 0.05, factor_labels: Sequence[str] | None = None
+        self,
+        term: str | None = None,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+        *,
+        term_name: str | None = None,
     ) -> MultiCompResult:
         """Compare each pair of a factor's levels.
 
@@ -424,14 +475,18 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
             The level of the tests and intervals.
         factor_labels : list of str, optional
             Other names for the levels.
+        term_name : str, optional
+            The name that statsmodels has for `term`.
 
         Returns
         -------
         statsmodels.stats.contrast.MultiCompResult
             Its ``result_frame`` has a row for each pair.
         """
+        if (name := term or term_name) is None or (term and term_name):
+            raise TypeError("t_test_pairwise needs the name of one factor, as term or as term_name.")
         methods, alpha = [method] if isinstance(method, str) else method, checks.fraction("alpha", alpha)
-        return wald.t_test_pairwise(self._inference, self._data, term, methods, alpha, factor_labels)
+        return wald.t_test_pairwise(self._inference, self._data, name, methods, alpha, factor_labels)
 
     def compare_tau_test(self, restricted: RobustLMResults) -> tuple[float, float, int]:
         """The τ test against a nested model, which is refitted with this one's norm and scale.
@@ -521,6 +576,7 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
             With False, `exog` is a design matrix to which the formula is not applied.
         absorb : optional
             The rows' levels of any absorbed factors, as in `RobustLM`, if no formula or column of `exog` gives them.
+
         Returns
         -------
         Series or array
@@ -554,20 +610,27 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         Prediction
             Its ``summary_frame(alpha)`` has the means and both intervals.
         """
-        if self._fitted.n_effects:
-            raise ValueError(
-                "Absorbed effects have no standard errors, so predictions have no intervals. Use predict for the "
-                "means, or fit the factors as C(...)."
-            )
-        variance = self._statistics.obs_variance if self._fitted.plane.least_squares else self.design_scale**2
-        table = prediction.prediction_table(self._data, self._inference.estimates, variance, exog)
+        table = prediction.prediction_table(self._data, self._inference.estimates, self._prediction_variance(), exog)
         return Prediction(table, self._inference.t_df)
+
+    @property
+    def _error_variance(self) -> float:
+        return self._statistics.obs_variance if self._fitted.plane.least_squares else self.design_scale**2
+
+    def _prediction_variance(self) -> float:
+        self._refuse_absorbed("predictions have no intervals. Use predict for the means, or fit the factors as C(...).")
+        return self._error_variance
+
+    def _refuse_absorbed(self, consequence: str) -> None:
+        if self._fitted.n_effects:
+            raise ValueError(f"Absorbed effects have no standard errors, so {consequence}")
 
     # Reporting
 
     def _report(self) -> RegressionReport:
-        prior = self.model._choices.prior_weights
-        return RegressionReport(self._data.layout, prior, self._fitted, self._inference, self._statistics)
+        prior, design = self.model._choices.prior_weights, self._data.design
+        references = {} if design is None else design.reference_levels()
+        return RegressionReport(self._data.layout, references, prior, self._fitted, self._inference, self._statistics)
 
     def summary(
         self,
@@ -575,6 +638,9 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        keep: Patterns = None,
+        drop: Patterns = None,
     ) -> Summary:
         """The table of the fit, with any warnings beneath it.
 
@@ -584,13 +650,16 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
             Other names for the response, the coefficients and the table.
         alpha : float
             One less the confidence level of the intervals.
+        keep, drop : str or list of str, optional
+            Show only the coefficients in whose names one of `keep` is found, and none of `drop`. Each is a regular
+            expression, or a part of a name as it stands.
 
         Returns
         -------
         Summary
             Print it, or use its ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return self._report().summary(yname, xname, title, alpha)
+        return self._report().summary(yname, xname, title, alpha, keep, drop)
 
     def summary2(
         self,
@@ -599,12 +668,15 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
+        *,
+        keep: Patterns = None,
+        drop: Patterns = None,
     ) -> Summary2:
         """The table of the fit, in statsmodels' second style.
 
         Parameters
         ----------
-        yname, xname, title, alpha
+        yname, xname, title, alpha, keep, drop
             As in `summary`.
         float_format : str
             The format of the numbers beside the coefficients.
@@ -614,7 +686,66 @@ class RobustLMResults(Storable, LikelihoodModelResults, LikelihoodResultsWrapper
         Summary
             Its ``tables`` are DataFrames.
         """
-        return self._report().summary2(yname, xname, title, alpha, float_format)
+        return self._report().summary2(yname, xname, title, alpha, keep, drop, float_format)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients as a plain table, with a row for each.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``.
+
+        Examples
+        --------
+        >>> result.tidy().term.tolist()
+        ['Intercept', 'AIRFLOW', 'WATERTEMP']
+        """
+        return tidy(self._inference, self._data.layout.names, alpha)
+
+    def to_marginaleffects(self, data: Table | None = None) -> MarginalEffectsModel:
+        """A model for the marginaleffects package, with this fit's covariance and degrees of freedom.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The rows over which it averages; by default those of the fit. A loaded result or a Dask fit needs them.
+
+        Returns
+        -------
+        marginaleffects.classes.ModelAbstract
+        """
+        from ._report.packages.marginal_effects import MarginalEffectsModel
+
+        layout, design = self._data.layout, self._data.design
+        self._refuse_absorbed("marginaleffects cannot give predictions theirs. Fit the factors as C(...).")
+        frame = self._data.given_rows() if data is None else as_frame(data)
+        if frame is None:
+            raise ValueError("This result does not hold the columns of its data. Pass them, or a sample, as data=.")
+        return MarginalEffectsModel(self, layout, design, frame)
+
+    def get_influence(self) -> Influence:
+        """Hat values, studentized residuals, and how far each row moves the coefficients.
+
+        A row that the fit rejects moves nothing. To find such rows, use `outlier_table`.
+
+        Returns
+        -------
+        Influence
+            With ``hat_matrix_diag``, ``resid_studentized``, ``cooks_distance``, ``dfbeta``, ``dfbetas``, ``dffits``
+            and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> int(result.get_influence().summary_frame().cooks_d.idxmax())
+        20
+        """
+        return influence(self._data, self._fitted, self._inference.estimates, self._design, self._error_variance**0.5)
 
     def outlier_table(self) -> pd.DataFrame:
         """Class each row by its residual and by its distance among the predictors.

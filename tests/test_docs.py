@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import robustlm
+import robustlm.sklearn
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,6 +34,8 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code, printed in BLOCK.findall(page.read_text("utf-8")):
+        if "marginaleffects" in code:
+            pytest.importorskip("marginaleffects")
         exec(code, names)
         assert comparable(capsys.readouterr().out) == comparable(printed)
     plt.close("all")
@@ -49,11 +52,11 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    modules = [robustlm, robustlm.norms, robustlm.scale, robustlm.leverage, robustlm.robust_cov]
+    modules = [robustlm, robustlm.norms, robustlm.scale, robustlm.leverage, robustlm.robust_cov, robustlm.sklearn]
     assert [name for module in modules for name in module.__all__ if name not in text] == []
 
 
-@pytest.mark.parametrize("module", ["model", "results", "norms", "leverage", "robust_cov"])
+@pytest.mark.parametrize("module", ["model", "results", "norms", "leverage", "robust_cov", "sklearn"])
 def test_docstring_examples(module):
     """The examples of a method may use the names that those of its class have made."""
     runner, names = doctest.DocTestRunner(), {}

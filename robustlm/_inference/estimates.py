@@ -58,6 +58,12 @@ class Estimates:
             constant=None if self.constant is None else np.r_[self.constant, np.ones(len(own))],
         )
 
+    def with_cov(self, cov: Array) -> "Estimates":
+        """With a covariance of θ that the user has supplied. A coefficient whose variance is NaN has none."""
+        identity, known = np.eye(len(cov)), np.nan_to_num(cov)
+        unknown = identity[:, np.isnan(cov.diagonal())]
+        return Estimates(self.params, self.params, identity, known, known * identity, self.aliased, unknown, None)
+
     @property
     def rank(self) -> int:
         return len(self.coefs)

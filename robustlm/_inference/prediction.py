@@ -61,6 +61,11 @@ class Prediction:
     def __init__(self, table: Any, df: float | None) -> None:
         self._table, self._df = table, df
 
+    def __repr__(self) -> str:
+        if not isinstance(self._table, pd.DataFrame):
+            return "<Prediction: lazy; compute its summary_frame()>"
+        return f"<Prediction of {len(self._table):,} row(s), with 95% intervals>\n{self.summary_frame()!r}"
+
     @cached_property
     def predicted_mean(self) -> Vector:
         """The predicted mean of each row."""

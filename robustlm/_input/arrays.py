@@ -137,7 +137,7 @@ def complete_rows(
 def check_count(nobs: float, width: int, n_missing: int, cause: str = "") -> None:
     dropped = f" after dropping {n_missing:,} with missing values{cause}" if n_missing else ""
     if not nobs:
-        why = "" if n_missing else ": the data, the subset or the weights leave none"
+        why = "" if n_missing else ": the data, the subset or weights of zero leave none"
         raise ValueError(f"No rows left to fit{dropped}{why}.")
     if nobs <= width:
         raise ValueError(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._core import Array, Block, MemoryRows, Rows
 from .._core.threads import interruptible, map_threaded
+from . import columns
 from .formula.design import Design
 from .layout import Layout, checksum
 from .per_row import RowSource
@@ -47,6 +48,15 @@ class Dataset(ABC):
     def passes(self) -> int:
         """How many passes over the rows it took to read them, if passes are what they cost."""
         return 0
+
+    @property
+    def index(self) -> pd.Index | None:
+        """The labels of the rows, if they are in memory and have any."""
+        return None
+
+    def given_rows(self) -> pd.DataFrame | None:
+        """The rows that take part, as the user gave them, if they are at hand."""
+        return None
 
     @abstractmethod
     def rows(self, on_pass: Callable[[], None], groups: Any = None, *, fitting: bool = False) -> Rows:
@@ -117,6 +127,18 @@ class MemoryDataset(Dataset):
     def index(self) -> pd.Index | None:
         index = self.source.index
         return index if index is None or self.positions is None else index[self.positions]
+
+    def given_rows(self) -> pd.DataFrame | None:
+        block, frame = self.checked(), self.source.frame
+        places = active(block._replace(x=block.x[:, :0], y=np.arange(len(block.x)))).y
+        if self.design is None:
+            return pd.DataFrame(block.x[places], columns=self.layout.names)
+        if frame is None or not all(
+            columns.labels_of(frame, name) or name in frame.index.names for name in self.design.evaluator.columns
+        ):
+            return None
+        rows = frame.iloc[places if self.positions is None else self.positions[places]]
+        return rows.reset_index([name for name in rows.index.names if name is not None and name not in rows])
 
     @interruptible
     def checked(self, thorough: bool = True) -> Block:

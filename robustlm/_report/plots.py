@@ -12,7 +12,7 @@ from .._inference import outliers
 from .._support import quoted
 
 _SAMPLE, _EXTREMES = 4000, 200
-_COLOURS = dict(zip(outliers.CLASSES, ["#7f8c9a", "#e69f00", "#0072b2", "#c0392b"], strict=True))
+_COLOURS = dict(zip(outliers.CLASSES, ["#5f6f80", "#e69f00", "#0072b2", "#c0392b"], strict=True))
 _GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": "--"}
 
 
@@ -49,8 +49,8 @@ def _thin(table: Any, by: list[str], count: float) -> pd.DataFrame:
 
 
 def _draw(panel: Any, x: Any, y: Any, colours: Any, texts: tuple[str, str, str]) -> None:
-    size, alpha = (22, 0.85) if len(x) < 500 else (6, 0.5)
-    panel.scatter(x, y, s=size, c=list(colours), alpha=alpha, linewidths=0, rasterized=len(x) >= 500)
+    size, alpha = (np.interp(np.log10(len(x)), [2.3, 3.6], ends) for ends in ([24, 9], [0.9, 0.6]))
+    panel.scatter(x, y, s=size, c=list(colours), alpha=alpha, linewidths=0, rasterized=len(x) >= 1000)
     panel.set_title(texts[0], loc="left", fontsize="medium", fontweight="bold")
     panel.set_xlabel(texts[1], parse_math=False)
     panel.set_ylabel(texts[2], parse_math=False)
@@ -79,7 +79,6 @@ def _label(panel: Any, x: Any, y: Any, index: pd.Index, rows: Array) -> None:
             va="center",
             fontsize="small",
             parse_math=False,
-            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5},
             arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "relpos": (int(left), 0.5)},
         )
 

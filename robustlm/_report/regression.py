@@ -1,18 +1,51 @@
 """The summary of a regression."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._choices.norms import Hampel, Huber
+from .._core import Array
 from .._estimation.fitted import RegressionFit
 from .._inference.fit_statistics import FitStatistics
 from .._inference.standard_errors import Inference
 from .._input.layout import Layout
-from .tables import Summary, Summary2, TextTable, count, facts, number, remarks
+from .._support import quoted
+from .._support.aliases import Patterns
+from .tables import Summary, Summary2, TextTable, count, facts, numbers, remarks
 
 _TITLE = "Robust Linear Model Results"
+
+
+def _values(inference: Inference, alpha: float) -> Array:
+    values = [inference.estimates.params, inference.estimates.bse, inference.tvalues(), inference.pvalues()]
+    return np.column_stack([*values, inference.limits(alpha)])
+
+
+def tidy(inference: Inference, names: list[Any], alpha: float) -> pd.DataFrame:
+    columns = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+    return pd.DataFrame(
+        _values(inference, alpha), pd.Index(names, name="term", tupleize_cols=False), columns
+    ).reset_index()
+
+
+def _matching(argument: str, patterns: str | Sequence[str], names: list[str]) -> Array:
+    found = np.zeros(len(names), dtype=bool)
+    for pattern in patterns if isinstance(patterns, list | tuple | pd.Index | np.ndarray) else [patterns]:
+        if not isinstance(pattern, str | re.Pattern):
+            raise TypeError(f"{argument} must be a regular expression or a list of them; got {pattern!r}.")
+        verbatim = [isinstance(pattern, str) and pattern in name for name in names]  # as "C(firm)" is meant
+        found |= verbatim
+        try:
+            found |= [bool(re.search(pattern, name)) for name in names]
+        except re.error as error:
+            if not any(verbatim):
+                raise ValueError(f"{argument}: {pattern!r} is not a valid regular expression ({error}).") from None
+    return found
 
 
 @dataclass(frozen=True)
@@ -20,6 +53,7 @@ class RegressionReport:
     """The values that a summary shows."""
 
     layout: Layout
+    reference_levels: dict[str, Any]
     prior_weights: list[str]
     fitted: RegressionFit
     inference: Inference
@@ -47,55 +81,78 @@ class RegressionReport:
             wald = (f"Wald F({slopes}, {count(inference.df)})", f"{ratio:.4g}")
         else:
             wald = (f"Wald chi2({slopes})", f"{ratio * slopes:.4g}")
+        flat_centred = isinstance(fitted.plane.norm, Huber | Hampel)  # under a smooth norm every row is down-weighted
         right = [
             ("No. Observations", count(fitted.nobs)),
             ("Dropped as Missing", str(layout.n_missing)),
             *([("Dropped as Alone", str(layout.n_alone))] if layout.absorbed else []),
             *([("Zero Weight", str(layout.n_unweighted))] if layout.n_unweighted else []),
-            ("Down-weighted", count(statistics.downweighted)),
-            ("  below weight 0.5", count(statistics.below_half)),
             ("Rejected", count(statistics.rejected)),
+            ("Weight below 0.5", count(statistics.rejected + statistics.below_half)),
+            *([("Down-weighted", count(statistics.downweighted))] if flat_centred else []),
             ("Robust Within R-squared" if layout.absorbed else "Robust R-squared", f"{statistics.rsquared:.3f}"),
             (
                 "Adj. Within R-squared" if layout.absorbed else "Adj. R-squared",
                 f"{statistics.rsquared_adj(fitted, inference.estimates):.3f}",
             ),
-            *([wald, ("Prob (Wald)", f"{pvalue:.3g}")] if slopes else []),
+            *([wald, ("Prob (Wald)", "<1e-300" if pvalue < 1e-300 else f"{pvalue:.3g}")] if slopes else []),
         ]
         return facts(left, right)
 
-    def _coefficients(self, xname: Sequence[str] | None, alpha: float, labels: list[str]) -> pd.DataFrame:
-        inference, wanted = self.inference, len(self.layout.names)
-        names = self.layout.texts if xname is None else list(xname)
+    def _coefficients(
+        self, xname: Sequence[str] | None, alpha: float, keep: Patterns, drop: Patterns, labels: list[str]
+    ) -> pd.DataFrame:
+        wanted = len(self.layout.names)
+        names = self.layout.texts if xname is None else list(map(str, xname))
         if len(names) != wanted:
             raise ValueError(f"xname must have one name for each of the {wanted} coefficients; got {len(names)}.")
-        letter = "t" if inference.use_t else "z"
-        values = [inference.estimates.params, inference.estimates.bse, inference.tvalues(), inference.pvalues()]
+        shown = np.ones(wanted, dtype=bool) if keep is None else _matching("keep", keep, names)
+        if not (shown := shown & ~_matching("drop", [] if drop is None else drop, names)).any():
+            raise ValueError(f"keep and drop leave no coefficient to show. The names are {quoted(names)}.")
+        letter = "t" if self.inference.use_t else "z"
         columns = [*labels, letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        return pd.DataFrame(np.column_stack([*values, inference.limits(alpha)]), names, columns)
+        return pd.DataFrame(_values(self.inference, alpha), names, columns)[shown]
 
-    def _notes(self) -> list[str]:
+    def _notes(self, shown: int) -> list[str]:
         troubles, notes = self.fitted.troubles + self.inference.troubles, list(self.inference.notes)
         if self.inference.estimates.n_slopes and np.isnan(self.inference.slopes_test()[0]) and not troubles:
             notes.append("There is no Wald test of all slopes: their covariance is singular, as with too few clusters.")
-        return remarks(troubles, notes)
+        levels = "; ".join(f"{name} = {level}" for name, level in self.reference_levels.items())
+        footnotes = [f"Reference level{'s' * (len(self.reference_levels) > 1)}: {levels}."] if levels else []
+        if hidden := len(self.layout.names) - shown:
+            footnotes.append(f"Not shown: {hidden:,} of the {len(self.layout.names):,} coefficients.")
+        return footnotes + remarks(troubles, notes)
 
     def _tables(self, yname: str | None, frame: pd.DataFrame, rows: list[list[str]]) -> list[TextTable]:
         return [TextTable(self._facts(yname), "lrlr", False), TextTable([["", *frame.columns], *rows], "lrrrrrr", True)]
 
-    def summary(self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float) -> Summary:
-        frame = self._coefficients(xname, alpha, ["coef", "std err"])
-        rows = [
-            [name, number(b), number(se), f"{t:.3f}" if abs(t) < 1e6 else number(t), f"{p:.3f}", *map(number, limits)]
-            for name, b, se, t, p, *limits in frame.itertuples()
-        ]
-        return Summary(title or _TITLE, self._tables(yname, frame, rows), self._notes())
+    def summary(
+        self,
+        yname: str | None,
+        xname: Sequence[str] | None,
+        title: str | None,
+        alpha: float,
+        keep: Patterns,
+        drop: Patterns,
+    ) -> Summary:
+        frame, rows = self._coefficients(xname, alpha, keep, drop, ["coef", "std err"]), []
+        for name, coef, se, t, p, *limits in frame.itertuples():
+            cells = numbers([coef, se, *limits], se if se > 0 else coef)
+            rows.append([name, *cells[:2], f"{t:.3f}" if not abs(t) >= 1e6 else f"{t:.3e}", f"{p:.3f}", *cells[2:]])
+        return Summary(title or _TITLE, self._tables(yname, frame, rows), self._notes(len(frame)))
 
     def summary2(
-        self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float, float_format: str
+        self,
+        yname: str | None,
+        xname: Sequence[str] | None,
+        title: str | None,
+        alpha: float,
+        keep: Patterns,
+        drop: Patterns,
+        float_format: str,
     ) -> Summary2:
-        frame = self._coefficients(xname, alpha, ["Coef.", "Std.Err."])
+        frame = self._coefficients(xname, alpha, keep, drop, ["Coef.", "Std.Err."])
         rows = [[name, *(float_format % value for value in values)] for name, *values in frame.itertuples()]
-        report = Summary2(title or _TITLE, self._tables(yname, frame, rows), self._notes())
+        report = Summary2(title or _TITLE, self._tables(yname, frame, rows), self._notes(len(frame)))
         report.tables = [pd.DataFrame(self._facts(yname)), frame]
         return report

@@ -6,7 +6,7 @@ from .._choices.scatter_weights import HighBreakdown
 from .._core.linalg import correlation
 from .._estimation.scatter import ScatterFit
 from .._input.layout import Layout
-from .tables import Summary, TextTable, facts, number, remarks
+from .tables import Summary, TextTable, facts, numbers, remarks
 
 
 def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int) -> Summary:
@@ -29,7 +29,7 @@ def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int)
     spreads = np.sqrt([fit.cov.diagonal(), fit.classical_cov.diagonal()])
     values = np.column_stack([fit.location, fit.classical_location, *spreads])
     heading = ["", "robust location", "classical mean", "robust sd", "classical sd"]
-    rows = [[name, *map(number, row)] for name, row in zip(names, values, strict=True)]
+    rows = [[name, *numbers(row, row[2])] for name, row in zip(names, values, strict=True)]
     tables, notes = [TextTable(facts(left, right), "lrlr", False), TextTable([heading, *rows], "lrrrr", True)], []
     if len(names) > 1:
         both = np.tril(correlation(fit.cov)) + np.triu(correlation(fit.classical_cov), 1)

@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import math
 import re
 import textwrap
 import unicodedata
@@ -29,6 +30,7 @@ _LATEX = {
     "|": r"\textbar{}",
 }
 _NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]\d+)?")
+_POWER = re.compile(r"(<1|-?\d+(?:\.\d*)?)e([-+]\d+)")
 
 
 def width(text: str) -> int:
@@ -44,9 +46,14 @@ def _one_line(text: Any) -> str:
 
 
 def _latex(text: str) -> str:
-    if _NUMBER.fullmatch(text):
-        return text.replace("-", "$-$")
     return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _latex_value(text: str) -> str:
+    if power := _POWER.fullmatch(text):
+        digits = "" if power[1] == "<1" else rf"{power[1]}\times"
+        return f"${'<' * (not digits)}{digits}10^{{{int(power[2])}}}$"
+    return text.replace("-", "$-$") if _NUMBER.fullmatch(text) else _latex(text)
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
@@ -115,7 +122,11 @@ class TextTable(table.SimpleTable):  # type: ignore[misc]
         return "\n".join([f'<table class="simpletable" style="{style}">', *title, *rows, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
-        rows = [" & ".join(map(_latex, row)) + r" \\" for row in self._cells]
+        def line(row: list[str], heading: bool) -> str:
+            pairs = zip(row, self._aligns, strict=True)
+            return " & ".join(_latex(cell) if heading or a == "l" else _latex_value(cell) for cell, a in pairs) + r" \\"
+
+        rows = [line(row, self._headed and i == 0) for i, row in enumerate(self._cells)]
         if self._headed:
             rows.insert(1, r"\hline")
         lines = [rf"\begin{{tabular}}{{{self._aligns}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"]
@@ -189,9 +200,11 @@ def remarks(troubles: list[Trouble], notes: list[str]) -> list[str]:
     return [f"Warning: {trouble.message}" for trouble in troubles] + [f"Note: {note}" for note in notes]
 
 
-def number(value: float, decimals: int = 4) -> str:
-    """Fixed decimals where they show at least two digits, and an exponent elsewhere."""
-    return f"{value:.{decimals}f}" if value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e7 else f"{value:.3e}"
+def numbers(values: Sequence[float], finest: float) -> list[str]:
+    """One format for them all: fixed decimals if up to seven show two digits of `finest`, and otherwise exponents."""
+    decimals = max(4, 1 - math.floor(math.log10(abs(finest)))) if 0 < abs(finest) < math.inf else 4
+    form = ".3e" if decimals > 7 or any(1e7 <= abs(value) < math.inf for value in values) else f".{decimals}f"
+    return [format(value, form) for value in values]
 
 
 def count(value: float) -> str:

@@ -98,3 +98,23 @@ def start_transform(value: Any, width: int) -> Array:
     if np.triu(transform, 1).any():
         raise ValueError("start_transform must be lower triangular, but has entries above its diagonal.")
     return transform
+
+
+def covariance(argument: str, value: Any, names: list[Any]) -> Array:
+    """A matrix over the coefficients: a DataFrame by name, anything else by position. Whole rows may be NaN."""
+    if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns) == set(names):
+        value = value.loc[names, names]
+    elif isinstance(value, pd.DataFrame) and not isinstance(value.index, pd.RangeIndex):
+        raise ValueError(
+            f"{argument} is labelled {quoted(value.index.union(value.columns, sort=False))}, not {quoted(names)}."
+        )
+    matrix = np.array(value, dtype=float, ndmin=2)
+    if matrix.shape != (len(names), len(names)):
+        raise ValueError(
+            f"{argument} must have a row and a column for each of {len(names)} coefficients; got {matrix.shape}."
+        )
+    part = matrix[np.ix_(*[~np.isnan(matrix.diagonal())] * 2)]
+    sizes = np.sqrt(np.abs(part.diagonal()))
+    if not np.isfinite(part).all() or (np.abs(part - part.T) > 1e-6 * np.outer(sizes, sizes)).any():
+        raise ValueError(f"{argument} must be finite and symmetric.")
+    return matrix

@@ -46,6 +46,9 @@ class RobustCov:
             raise ValueError(f"The column {flat} is constant, so it has no scatter. Leave it out.")
         scatter_equations(self._family, len(layout.names), self._v)
 
+    def __repr__(self) -> str:
+        return f"<RobustCov: {self._family!r} for {self._data.layout.n_rows:,} rows x {len(self._names):,} columns>"
+
     @interruptible
     def fit(
         self,

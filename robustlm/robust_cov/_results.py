@@ -50,6 +50,9 @@ class RobustCovResults(Storable):
     def __repr__(self) -> str:
         return f"<RobustCovResults: {self._fit.label} fit of {len(self._fit.location)} columns to {self.nobs} rows>"
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     @property
     def location(self) -> Vector:
         """The robust centre θ."""

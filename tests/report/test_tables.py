@@ -4,13 +4,10 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-import statsmodels.formula.api as smf
-from stargazer.stargazer import Stargazer
-from statsmodels.iolib.summary2 import summary_col
 
 from robustlm import RobustLM
 from robustlm.robust_cov import RobustCov
-from tests.helpers import CRIME, dataset, frame
+from tests.helpers import CRIME, arrays, dataset, frame
 
 NAMES = ["<b>x</b>", "a_b & 5%", "=1+1", "[a]$^\\", "身長e\u0301", "long" * 30]
 
@@ -76,11 +73,68 @@ def test_tiny_and_huge_coefficients_keep_their_digits():
     assert np.array_equal(result.summary2().tables[1]["Coef."], result.params)
 
 
-def test_results_go_beside_ols():
-    results = [smf.ols("y ~ x + g", frame()).fit(), RobustLM.from_formula("y ~ x + g", frame(), estimator="mm").fit()]
-    table = summary_col(results, stars=True, float_format="%.3f").tables[0]
-    robust = results[1]
-    assert table.loc["x"].iloc[1] == f"{robust.params['x']:.3f}***"
-    assert table.loc["R-squared"].iloc[1] == f"{robust.rsquared:.3f}"
-    for text in (Stargazer(results).render_html(), Stargazer(results).render_latex()):
-        assert f"({robust.bse['x']:.3f})" in text and f"{robust.fvalue:.3f}" in text
+@pytest.mark.parametrize("units", [1e-9, 1e-4, 3e-3, 1, 1e7])
+def test_a_row_has_one_format_that_shows_its_standard_error(units):
+    data = frame()
+    result = RobustLM.from_formula("y ~ x + z + firm", data.assign(y=data.y * units)).fit()
+    for row, se in zip(result.summary().tables[1].data[1:], result.bse, strict=True):
+        cells = [row[j] for j in (1, 2, 5, 6)]
+        assert len({("e" in cell, len(cell.partition("e")[0].partition(".")[2])) for cell in cells}) == 1
+        assert abs(float(row[2]) / se - 1) < 0.05
+
+
+def test_powers_of_ten_are_set_in_latex_and_no_p_value_is_zero():
+    result = RobustLM.from_formula("y ~ I(x * 1e9) + z", frame(5000)).fit()
+    latex = result.summary(xname=["1e-05", "a", "b"]).as_latex()
+    assert f"${result.params.iloc[1] * 1e9:.3f}\\times10^{{-9}}$" in latex and "$<10^{-300}$" in latex
+    assert "1e-05 &" in latex and "Prob (Wald): <1e-300" in " ".join(str(result.summary()).split())
+
+
+@pytest.mark.parametrize(
+    ("terms", "line"),
+    [
+        ("x * g", "Reference level: g = a."),
+        ("C(g, Treatment('b')) + C(firm)", "Reference levels: C(g, Treatment('b')) = b; C(firm) = 0."),
+        ("0 + g", None),
+        ("C(g, Sum)", None),
+        ("C(g, Helmert)", None),
+    ],
+)
+def test_the_summary_names_reference_levels(terms, line):
+    assert RobustLM.from_formula(f"y ~ {terms}", frame(), M="ls").fit().summary().extra_txt == line
+
+
+@pytest.mark.parametrize(
+    ("options", "shown"),
+    [
+        ({"keep": "^[xz]$"}, ["x", "z"]),
+        ({"drop": "C(g)"}, ["Intercept", "x", "z"]),
+        ({"keep": ["x", "[T."], "drop": r"c\]"}, ["x", "C(g)[T.b]"]),
+    ],
+)
+def test_keep_and_drop(options, shown):
+    result = RobustLM.from_formula("y ~ x + z + C(g)", frame()).fit()
+    assert [row[0] for row in result.summary(**options).tables[1].data[1:]] == shown
+    assert result.summary2(**options).tables[1].equals(result.summary2().tables[1].loc[shown])
+    assert f"Not shown: {5 - len(shown)} of the 5" in str(result.summary(**options))
+
+
+@pytest.mark.parametrize(("keep", "words"), [("nosuch", "no coefficient"), ("(", "not a valid"), (3, "keep must be")])
+def test_a_bad_pattern_is_named(keep, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        RobustLM(*arrays()).fit().summary(keep=keep)
+
+
+def test_a_smooth_norm_counts_only_the_rows_that_it_marks_down():
+    result = RobustLM(*arrays(), estimator="mm").fit()
+    text = " ".join(str(result.summary()).split())
+    assert "Down-weighted" not in text and f"Weight below 0.5: {(result.weights < 0.5).sum()}" in text
+
+
+def test_objects_say_what_they_are():
+    data = frame().rename(columns={"x": "<b>"})
+    model, scatter = RobustLM.from_formula("y ~ `<b>`", data, estimator="mm"), RobustCov(data[["y", "<b>"]], "mcd")
+    assert repr(model) == "<RobustLM: 'mm' model of 'y ~ `<b>`', 120 rows x 2 columns>" and "MCD(" in repr(scatter)
+    assert "mean_ci_lower" in repr(model.fit().get_prediction(data[:2]))
+    for result in (model.fit(), scatter.fit()):
+        assert result._repr_html_() == result.summary().as_html() and "<b>" not in result._repr_html_()

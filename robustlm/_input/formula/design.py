@@ -114,6 +114,16 @@ class Design:
                     np.multiply(values, multiplier, out=next(targets))
         return x, codes
 
+    def reference_levels(self) -> dict[str, Any]:
+        """For each factor that has one, the level with which its others are compared."""
+        parts = [part for term in self.terms for _, parts in term.products for part in parts]
+        return {
+            part.text: self.levels[part.text][zeros[0]]
+            for part in parts
+            if part.text in self.levels and part.coding is not None and part.coding.size
+            if len(zeros := np.flatnonzero(~part.coding.any(axis=1))) == 1 and np.isin(part.coding, (0, 1)).all()
+        }
+
     def column_of(self, text: str) -> int | None:
         """The position of the column that is just this factor, if one is."""
         return next((term.start for term in self.terms if term.name == text and term.stop == term.start + 1), None)

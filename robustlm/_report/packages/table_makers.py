@@ -1,0 +1,100 @@
+"""Results as Stargazer and maketables read them.
+
+Each would take a result for statsmodels' own unless told otherwise, so we register with it whenever it is imported.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import wrapt
+
+# Stargazer's name for each value, and ours.
+_FOR_STARGAZER = {
+    "r2": "rsquared",
+    "r2_adj": "rsquared_adj",
+    "f_statistic": "fvalue",
+    "f_p_value": "f_pvalue",
+    "degree_freedom": "df_model",
+    "degree_freedom_resid": "df_resid",
+    "nobs": "nobs",
+    "resid_std_err": "scale",
+}
+# maketables shows a key that it has no label for as it stands, whichever model comes first.
+_FOR_MAKETABLES = {
+    "Robust R²": "rsquared",
+    "Robust adj. R²": "rsquared_adj",
+    "Robust within R²": "rsquared",
+    "Scale": "scale",
+    "scale": "scale",
+    "se_type": "cov_type",
+    **{name: name for name in ("df_model", "df_resid", "fvalue", "f_pvalue")},
+}
+_CLASSICAL = {"r2": "rsquared", "adj_r2": "rsquared_adj", "r2_within": "rsquared", "adj_r2_within": "rsquared_adj"}
+
+
+class TableHooks:
+    """The hooks of maketables' plug-in format, for a regression's results."""
+
+    @property
+    def __maketables_coef_table__(self: Any) -> pd.DataFrame:
+        table = self.tidy().set_index("term").set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        table[["ci90l", "ci90u"]] = np.asarray(self.conf_int(0.1))
+        return table.rename(index=str)
+
+    def __maketables_stat__(self: Any, key: str) -> float | str | None:
+        if key == "N":
+            return round(self.nobs)  # type: ignore[no-any-return]
+        if ("within" in key) != bool(self.fixed_effects) and ("R²" in key or key in _CLASSICAL):
+            return None
+        if key in _CLASSICAL:  # the row may be shared with least squares
+            return f"{getattr(self, _CLASSICAL[key]):.3f} (robust)"
+        return getattr(self, _FOR_MAKETABLES[key]) if key in _FOR_MAKETABLES else None
+
+    @property
+    def __maketables_default_stat_keys__(self: Any) -> list[str]:
+        return ["N", "Robust within R²" if self.fixed_effects else "Robust R²", "Scale"]
+
+    @property
+    def __maketables_depvar__(self: Any) -> str:
+        return str(self.model.endog_names)
+
+    @property
+    def __maketables_fixef_string__(self: Any) -> str | None:
+        return "+".join(self.fixed_effects) or None
+
+    @property
+    def __maketables_vcov_info__(self: Any) -> dict[str, str | None]:
+        return {"vcov_type": self.cov_type, "clustervar": None}
+
+
+def _for_stargazer(result: Any) -> dict[str, Any]:
+    table = result.tidy().set_index("term")
+    return {
+        **{key: getattr(result, name) for key, name in _FOR_STARGAZER.items()},
+        "pseudo_r2": None,
+        "dependent_variable": result.model.endog_names,
+        "cov_names": table.index.to_numpy(),
+        "cov_values": table["estimate"],
+        "cov_std_err": table["std_error"],
+        "p_values": table["p_value"],
+        "conf_int_low_values": table["conf_low"],
+        "conf_int_high_values": table["conf_high"],
+    }
+
+
+def _meet_stargazer(module: Any) -> None:
+    with suppress(AttributeError):  # a version that we do not know must still be importable
+        module.RESULTS_CLASSES[TableHooks] = _for_stargazer
+
+
+def _meet_maketables(module: Any) -> None:
+    with suppress(AttributeError):
+        reader = module.PluginExtractor()
+        reader.can_handle = lambda model: isinstance(model, TableHooks)
+        module._EXTRACTOR_REGISTRY.insert(0, reader)  # its `register_extractor` would put us behind statsmodels
+
+
+wrapt.register_post_import_hook(_meet_stargazer, "stargazer.stargazer")
+wrapt.register_post_import_hook(_meet_maketables, "maketables.extractors")

@@ -1,0 +1,146 @@
+"""Estimators for scikit-learn's pipelines and searches. They need the `sklearn` extra.
+
+>>> import statsmodels.api as sm
+>>> from robustlm.sklearn import RobustRegressor
+>>> data = sm.datasets.stackloss.load_pandas()
+>>> RobustRegressor().fit(data.exog, data.endog).coef_.round(2).tolist()
+[0.94, 0.58, -0.11]
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ._choices.norms import NormLike
+from ._choices.scale import ScaleLike
+from ._choices.scatter_weights import Family, distance_cutoff, resolve_family
+from ._core import Array
+from ._support import checks
+from ._support.aliases import Matrix, Table
+from .model import RobustLM
+from .robust_cov import RobustCov
+
+try:
+    from sklearn.base import BaseEstimator, OutlierMixin, RegressorMixin
+    from sklearn.covariance import EmpiricalCovariance
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        'robustlm.sklearn needs scikit-learn 1.6 or later. Install the "sklearn" extra, robustlm[sklearn]: run '
+        'pip install ".[sklearn]" in a checkout.'
+    ) from error
+
+__all__ = ["RobustCovariance", "RobustRegressor"]
+
+
+def _named(estimator: BaseEstimator, x: Array) -> Matrix:
+    """The checked rows under their features' names, for the summary and for messages."""
+    return pd.DataFrame(x, columns=estimator.feature_names_in_) if hasattr(estimator, "feature_names_in_") else x
+
+
+class RobustRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """`RobustLM` as a scikit-learn regressor.
+
+    Its `score` is the ordinary R², which outliers among the test rows spoil. In a search, pass
+    ``scoring="neg_median_absolute_error"``.
+
+    Parameters
+    ----------
+    estimator, M
+        As in `RobustLM`.
+    scale_est
+        As in `RobustLM.fit`.
+    fit_intercept : bool
+
+    Attributes
+    ----------
+    coef_, intercept_, scale_
+        The slopes, the constant (0 if there is none) and σ.
+    weights_ : array
+        The robustness weight of each row.
+    results_ : RobustLMResults
+        The whole fit, with its standard errors and its summary.
+    """
+
+    def __init__(
+        self, estimator: str = "mm", M: NormLike = None, scale_est: ScaleLike = None, fit_intercept: bool = True
+    ) -> None:
+        self.estimator, self.M, self.scale_est, self.fit_intercept = estimator, M, scale_est, fit_intercept
+
+    def fit(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> RobustRegressor:
+        """Fit the rows. `sample_weight` is how often each counts, as `freq_weights` is."""
+        first = int(checks.switch("fit_intercept", self.fit_intercept))
+        x, y = validate_data(
+            self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2 if sample_weight is None else 1
+        )
+        design = np.column_stack([np.ones(len(x))] * first + [x])
+        if hasattr(self, "feature_names_in_"):
+            constant = "const" if "const" not in self.feature_names_in_ else "(intercept)"
+            design = pd.DataFrame(design, columns=[constant] * first + list(self.feature_names_in_))
+        counts = None if sample_weight is None else np.asarray(sample_weight)
+        counts = np.full(len(x), counts) if counts is not None and not counts.ndim else counts
+        model = RobustLM(y, design, self.M, estimator=self.estimator, freq_weights=counts)
+        self.results_ = model.fit(scale_est=self.scale_est)
+        params = np.array(self.results_.params)
+        self.coef_, self.intercept_ = params[first:], float(params[:first].sum())
+        self.scale_, self.weights_ = self.results_.scale, np.array(self.results_.weights)
+        return self
+
+    def predict(self, X: Table) -> Array:
+        """The predicted mean of each row."""
+        check_is_fitted(self)
+        return np.asarray(validate_data(self, X, dtype=float, reset=False) @ self.coef_ + self.intercept_)
+
+
+class RobustCovariance(OutlierMixin, EmpiricalCovariance):  # type: ignore[misc]
+    """`RobustCov` as a scikit-learn covariance estimator and outlier detector.
+
+    Parameters
+    ----------
+    weights
+        As in `RobustCov`.
+    alpha : float
+        The share of clean normal rows of the fit that `predict` is to mark.
+
+    Attributes
+    ----------
+    location_, covariance_, precision_ : array
+    offset_ : float
+        What `decision_function` subtracts from `score_samples`.
+    results_ : RobustCovResults
+    """
+
+    store_precision, assume_centered = True, False  # for the methods that we inherit
+
+    def __init__(self, weights: Family | str = "mcd", alpha: float = 0.025) -> None:
+        self.weights, self.alpha = weights, alpha
+
+    def fit(self, X: Table, y: None = None) -> RobustCovariance:
+        """Fit the rows. `y` is not used."""
+        family, alpha = resolve_family(self.weights), checks.fraction("alpha", self.alpha)
+        x = validate_data(self, X, dtype=float, ensure_min_samples=2, copy=True)
+        self.results_ = result = RobustCov(_named(self, x), family).fit()
+        self.location_, self.covariance_ = np.array(result.location), np.array(result.cov)
+        transform = np.asarray(result.transform)
+        self.precision_ = transform.T @ transform / result.correction
+        self.offset_ = -(distance_cutoff(family, len(x), x.shape[1], alpha) ** 2)
+        return self
+
+    def mahalanobis(self, X: Table) -> Array:
+        """The squared distance of each row."""
+        check_is_fitted(self)
+        return np.asarray(self.results_.mahalanobis(validate_data(self, X, dtype=float, reset=False))) ** 2
+
+    def score_samples(self, X: Table) -> Array:
+        """Minus `mahalanobis`: the lower, the more outlying."""
+        return np.asarray(-self.mahalanobis(X))
+
+    def decision_function(self, X: Table) -> Array:
+        """Negative for an outlier."""
+        return np.asarray(self.score_samples(X) - self.offset_)
+
+    def predict(self, X: Table) -> Array:
+        """−1 for an outlier, and 1 for any other row."""
+        return np.where(self.decision_function(X) < 0, -1, 1)

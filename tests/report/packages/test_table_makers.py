@@ -1,0 +1,70 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from great_tables import GT
+from maketables import ETable
+from numpy.testing import assert_allclose
+from stargazer.stargazer import Stargazer
+from statsmodels.iolib.summary2 import summary_col
+
+from robustlm import RobustLM
+from tests.helpers import arrays, frame, panel
+
+
+def test_results_go_beside_ols():
+    results = [smf.ols("y ~ x + g", frame()).fit(), RobustLM.from_formula("y ~ x + g", frame(), estimator="mm").fit()]
+    table = summary_col(results, stars=True, float_format="%.3f").tables[0]
+    robust = results[1]
+    assert table.loc["x"].iloc[1] == f"{robust.params['x']:.3f}***"
+    assert table.loc["R-squared"].iloc[1] == f"{robust.rsquared:.3f}"
+    for text in (Stargazer(results).render_html(), Stargazer(results).render_latex()):
+        assert f"({robust.bse['x']:.3f})" in text and f"{robust.fvalue:.3f}" in text
+
+
+def test_stargazer_takes_an_array_fit_even_without_its_rows():
+    result = RobustLM(*arrays()).fit()
+    result.remove_data()
+    table = Stargazer([result])
+    table.show_confidence_intervals(True)
+    low, high = result.conf_int()[2]
+    assert all(part in table.render_html() for part in ("x2", f"({low:.3f} , {high:.3f})", f"{result.scale:.3f} (df"))
+
+
+def test_maketables_shows_the_scale_a_robust_r_squared_and_the_effects():
+    fits = [smf.ols("y ~ x", panel()).fit()]
+    fits += [RobustLM.from_formula(formula, panel(), M="ls").fit() for formula in ("y ~ x", "y ~ x | firm + year")]
+    table = ETable(fits).df.droplevel(0)
+    assert list(table.loc["firm"]) == ["-", "-", "x"] and table.loc["x"].iloc[2].startswith(
+        f"{fits[2].params['x']:.3f}"
+    )
+    assert_allclose(table.loc["Scale"].iloc[1:].astype(float), [fit.scale for fit in fits[1:]], atol=1e-3)
+    assert_allclose(float(table.loc["Robust R²"].iloc[1]), fits[1].rsquared, atol=1e-3)
+    assert_allclose(float(table.loc["Robust within R²"].iloc[2]), fits[2].rsquared, atol=1e-3)
+    assert list(table.loc["R²"].iloc[1:]) == [f"{fits[1].rsquared:.3f} (robust)", "-"]
+    assert "const" in ETable([RobustLM(*arrays()).fit()]).df.droplevel(0).index
+
+
+@pytest.mark.parametrize("ours_first", [True, False])
+def test_the_order_of_imports_does_not_matter(ours_first):
+    ours = "from robustlm import RobustLM; fit = RobustLM([1, 3, 2, 5, 4], [[1], [2], [3], [4], [5]]).fit()"
+    if ours_first:
+        ours += "; import sys; assert not {'stargazer', 'maketables', 'sklearn', 'marginaleffects', 'dask'} & set(sys.modules)"
+    theirs = "from maketables import ETable; from stargazer.stargazer import Stargazer"
+    use = "print(ETable([fit]).df, Stargazer([fit]).render_html())"
+    code = "; ".join([ours, theirs, use] if ours_first else [theirs, ours, use])
+    assert (
+        "Robust R" in subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True, check=True).stdout
+    )
+
+
+def test_tidy():
+    for result in (RobustLM(*arrays()).fit(use_t=False), RobustLM.from_formula("y ~ x + g", frame()).fit()):
+        table = result.tidy(0.1)
+        assert list(table) == ["term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+        assert list(table.term) == result.model.exog_names and list(table.index) == [0, 1, 2, 3]
+        values = [result.params, result.bse, result.tvalues, result.pvalues, result.conf_int(0.1)]
+        assert_allclose(table.iloc[:, 1:], np.column_stack(values))
+    assert "g[T.b]" in GT(table).as_raw_html()
