@@ -131,7 +131,7 @@ class RobustCovariance(OutlierMixin, EmpiricalCovariance):  # type: ignore[misc]
     def mahalanobis(self, X: Table) -> Array:
         """The squared distance of each row."""
         check_is_fitted(self)
-        return np.asarray(self.results_.mahalanobis(validate_data(self, X, dtype=float, reset=False))) ** 2
+        return np.asarray(self.results_.mahalanobis(validate_data(self, X, dtype=float, reset=False)) ** 2)
 
     def score_samples(self, X: Table) -> Array:
         """Minus `mahalanobis`: the lower, the more outlying."""

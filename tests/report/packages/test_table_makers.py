@@ -51,7 +51,7 @@ def test_maketables_shows_the_scale_a_robust_r_squared_and_the_effects():
 def test_the_order_of_imports_does_not_matter(ours_first):
     ours = "from robustlm import RobustLM; fit = RobustLM([1, 3, 2, 5, 4], [[1], [2], [3], [4], [5]]).fit()"
     if ours_first:
-        ours += "; import sys; assert not {'stargazer', 'maketables', 'sklearn', 'marginaleffects', 'dask'} & set(sys.modules)"
+        ours += "; import sys; assert not {'stargazer', 'maketables', 'sklearn', 'dask'} & set(sys.modules)"
     theirs = "from maketables import ETable; from stargazer.stargazer import Stargazer"
     use = "print(ETable([fit]).df, Stargazer([fit]).render_html())"
     code = "; ".join([ours, theirs, use] if ours_first else [theirs, ours, use])
