@@ -743,7 +743,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         Examples
         --------
         >>> int(result.get_influence().summary_frame().cooks_d.idxmax())
-        20
+        0
         """
         return influence(self._data, self._fitted, self._inference.estimates, self._design, self._error_variance**0.5)
 

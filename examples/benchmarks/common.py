@@ -11,6 +11,7 @@ from robustlm import RobustLM
 from robustlm.robust_cov import RobustCov
 
 ESTIMATORS = ["m", "mallows", "schweppe", "mm", "RobustCov"]
+WEIGHTS = {"RobustCov": "huber", "RobustCov, bisquare": "bisquare", "RobustCov, MCD": "mcd"}
 KINDS = [
     "plain",
     "heteroscedastic",
@@ -40,11 +41,11 @@ def make(n: int, m: int, kind: str = "plain", seed: int = 0) -> tuple[np.ndarray
 
 def job(estimator: str, y: np.ndarray, x: np.ndarray, **options: Any) -> Callable[[], Any]:
     """A whole call, from arrays to standard errors. RobustCov gets y in place of the constant."""
-    if estimator != "RobustCov":
+    if estimator not in WEIGHTS:
         return lambda: RobustLM(y, x, estimator=estimator).fit(progress=False, **options).bse
     data = x.copy(order="K")
     data[:, 0] = y
-    return lambda: RobustCov(data).fit(progress=False).cov
+    return lambda: RobustCov(data, WEIGHTS[estimator]).fit(progress=False).cov
 
 
 def best(*functions: Callable[[], Any], rounds: int = 5, budget: float = 8.0) -> list[float]:

@@ -12,6 +12,7 @@ import numpy as np
 import statsmodels.api as sm
 from common import best
 
+LIMIT = 240  # seconds that R is given
 Timed = tuple[float, np.ndarray] | None
 
 R_SCRIPT = """
@@ -19,8 +20,8 @@ data <- matrix(readBin(commandArgs(TRUE)[1], "double", {n} * ({m} + 1)), {n})
 y <- data[, 1]; x <- data[, -1]; set.seed(1)
 fit <- function() {call}
 clock <- function() {{ start <- Sys.time(); fit(); as.numeric(Sys.time() - start, units = "secs") }}
-estimates <- fit()
-cat(format(c(min(replicate({rounds}, clock())), estimates), digits = 17))
+first <- system.time(estimates <- fit())[["elapsed"]]
+cat(format(c(if (first > 5) first else min(replicate({rounds}, clock())), estimates), digits = 17))
 """
 R_CALLS = {
     "rlm": "coef(summary(MASS::rlm(x, y, acc = 1e-8, maxit = 200)))[, 1]",
@@ -37,7 +38,10 @@ def in_r(name: str, y: np.ndarray, x: np.ndarray, rounds: int = 2) -> Timed:
         script, data = Path(folder, "fit.R"), Path(folder, "data")
         script.write_text(R_SCRIPT.format(n=len(x), m=x.shape[1], call=R_CALLS[name], rounds=rounds))
         np.vstack([y, x.T]).tofile(data)
-        done = subprocess.run(["Rscript", script, data], capture_output=True, text=True)
+        try:
+            done = subprocess.run(["Rscript", script, data], capture_output=True, text=True, timeout=LIMIT)
+        except subprocess.TimeoutExpired:
+            return np.inf, np.empty(0)
     if done.returncode:
         print(f"(R's {name} failed: {done.stderr.strip().splitlines()[0]})")
         return None
@@ -58,11 +62,15 @@ def rlm(y: np.ndarray, x: np.ndarray) -> Timed:
 
 
 def huber_regressor(y: np.ndarray, x: np.ndarray) -> Timed:
-    if not importlib.util.find_spec("sklearn"):
-        return None
     from sklearn.linear_model import HuberRegressor
 
     return _timed(lambda: HuberRegressor(alpha=0, fit_intercept=False).fit(x, y).coef_)
+
+
+def min_cov_det(y: np.ndarray, x: np.ndarray) -> Timed:
+    from sklearn.covariance import MinCovDet
+
+    return _timed(lambda: MinCovDet(random_state=0).fit(np.column_stack([y, x[:, 1:]])).location_)
 
 
 def robustat(name: str, y: np.ndarray, x: np.ndarray) -> Timed:

@@ -1,7 +1,7 @@
 """Speed and memory, as ratios to peers in the same run: python examples/benchmarks/run.py [SECTION ...]
 
 It prints Markdown tables, and fails if two programs disagree on an estimator that they share. All the
-sections together take about a quarter of an hour, 4 GB of memory and 5 GB of disk.
+sections together take about twenty minutes, 4 GB of memory and 5 GB of disk.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from robustlm import RobustLM
 from robustlm.robust_cov import RobustCov, StudentT
 
-COVARIANCES = ["H1", "fH", "H2", "H3", "average", "HC1", "HC3", "cluster", "HAC"]
+COVARIANCES = ["H1", "fH", "H2", "H3", "average", "HC1", "weighted", "HC3", "cluster", "CR3", "HAC"]
 
 
 def lstsq(y: np.ndarray, x: np.ndarray) -> partial:
@@ -32,16 +32,20 @@ def lstsq(y: np.ndarray, x: np.ndarray) -> partial:
 def paired_times(n: int) -> Iterator[tuple[str, str, str, float, float]]:
     """The fit, its size, its peer, and both times."""
     y, x = make(n, 10)
-    for estimator in ESTIMATORS:
+    for estimator in [*ESTIMATORS, "RobustCov, MCD"]:
         yield estimator, f"{n:,} x 10", "lstsq", *best(job(estimator, y, x), lstsq(y, x), rounds=9)
     y, x = make(n // 10, 100)
     yield "m", f"{n // 10:,} x 100", "lstsq", *best(job("m", y, x), lstsq(y, x))
+    y, x = make(10_000, 10)
+    for estimator in ("m", "mm"):
+        yield estimator, "10,000 x 10", "lstsq", *best(job(estimator, y, x), lstsq(y, x), rounds=200, budget=3)
+    y, x = make(5_000, 200)
+    for estimator in ("m", "mm", "RobustCov, bisquare", "RobustCov, MCD"):
+        yield estimator, "5,000 x 200", "lstsq", *best(job(estimator, y, x), lstsq(y, x), budget=12)
     for shape in ((10_000, 10), (100, 4)):
         y, x = make(*shape)
         times = best(job("m", y, x), lambda y=y, x=x: sm.RLM(y, x).fit().bse, rounds=200, budget=3)
         yield "m", "{:,} x {}".format(*shape), "RLM", *times
-    if lmrob := peers.in_r("lmrob", y, x, rounds=50):
-        yield "mm", "100 x 4", "lmrob", *best(job("mm", y, x), rounds=50), lmrob[0]
     y, x = make(n, 11)
     data = pd.DataFrame(x[:, 1:]).add_prefix("x").assign(y=y, g=np.random.default_rng(0).choice(list("abcd"), n))
     formula = "y ~ g + " + " + ".join(data.columns[:10])
@@ -55,6 +59,23 @@ def speed(n: int, plot: str | None) -> None:
         for fit, size, peer, ours, theirs in paired_times(n)
     )
     show("Beside least squares", ["fit", "size", "time", "peer", "its time", "ratio"], rows)
+
+
+def searches(n: int, plot: str | None) -> None:
+    def rows() -> Iterator[list[str]]:
+        for shape in ((100, 4), (10_000, 10), (1_000, 50), (5_000, 200)):
+            y, x = make(*shape)
+            rounds = 50 if len(y) <= 100 else 2
+            for fit, peer, timed in (
+                ("mm", "lmrob", partial(peers.in_r, "lmrob", y, x, rounds)),
+                ("RobustCov, MCD", "MinCovDet", partial(peers.min_cov_det, y, x)),
+            ):
+                if found := timed():
+                    (ours,), theirs = best(job(fit, y, x), rounds=rounds + 3), found[0]
+                    ending = [ms(theirs), f"{ours / theirs:.2f}"] if theirs < np.inf else [f"over {peers.LIMIT} s", ""]
+                    yield [fit, "{:,} x {}".format(*shape), ms(ours), peer, *ending]
+
+    show("The searches beside their peers", ["fit", "size", "time", "peer", "its time", "ratio"], rows())
 
 
 def threads(n: int, plot: str | None) -> None:
@@ -93,14 +114,15 @@ def growth(n: int, plot: str | None) -> None:
 
     def ratios(estimator: str, cov_type: str) -> np.ndarray:
         def keywords(count: int) -> dict | None:
-            return {"cluster": {"groups": np.arange(count) // 50}, "HAC": {"maxlags": 4}}.get(cov_type)
+            groups = {"groups": np.arange(count) // 50}
+            return {"cluster": groups, "CR3": groups, "HAC": {"maxlags": 4}}.get(cov_type)
 
         jobs = [job(estimator, y, x, cov_type=cov_type, cov_kwds=keywords(len(y))) for y, x in sizes]
         costs = np.array([best(*jobs, rounds=2), list(map(peak_bytes, jobs))])
         return (costs[:, 1:] / costs[:, :-1]).ravel()
 
     def row(estimator: str) -> list[str]:
-        names = [name for name in COVARIANCES if estimator in ("m", "mm") or name not in ("H2", "H3")]
+        names = [name for name in COVARIANCES if estimator in ("m", "mm") or name not in ("H2", "H3", "weighted")]
         names = names[:1] if estimator == "RobustCov" else names
         found = np.array([ratios(estimator, name) for name in names])
         return [estimator, *(f"{low:.1f} to {high:.1f}" for low, high in zip(found.min(0), found.max(0), strict=True))]
@@ -162,7 +184,7 @@ def draw(bars: list[tuple[str, str, float]], n: int, path: str) -> None:
     figure.savefig(path, dpi=90)
 
 
-SECTIONS = {section.__name__: section for section in (speed, threads, unfriendly, compared, growth)}
+SECTIONS = {section.__name__: section for section in (speed, searches, threads, unfriendly, compared, growth)}
 SECTIONS["absorbed"] = lambda n, plot: panels.main(n)
 SECTIONS["dask"] = lambda n, plot: out_of_core.main(50 * n)
 

@@ -19,6 +19,7 @@ class LeverageFunctions(NamedTuple):
     u: Function
     f: Function
     reach: float | None  # where Huber's norm should clip Schweppe's t, if the weights' own tuning says
+    flat: float  # the distance within which u is 1
 
 
 class LeverageKind(ABC):
@@ -103,4 +104,5 @@ class CustomKind(LeverageKind):
 
 def leverage_functions(kind: LeverageKind, m: int) -> LeverageFunctions:
     reach = kind._tuning(m) if isinstance(kind, KraskerWelschKind) else None
-    return LeverageFunctions(kind._label(m), partial(kind._u, m=m), partial(kind._f, m=m), reach)
+    flat = kind._tuning(m) ** 0.5 if isinstance(kind, MaronnaKind) else 0.0
+    return LeverageFunctions(kind._label(m), partial(kind._u, m=m), partial(kind._f, m=m), reach, flat)

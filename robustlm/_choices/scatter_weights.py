@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from .._core import Array, bisquare
 from .._core.quadrature import chi_expectation
-from .._core.scatter import Equations, ScatterWeights
+from .._core.scatter_sums import Equations, ScatterWeights
 from .._support import UserFunction, checks, user_functions
 from .calibration import corrections, cutoff_factor
 
@@ -26,6 +26,7 @@ class Functions(NamedTuple):
     label: str
     values: Pair  # u and w
     slopes: Pair
+    flat: float = 0.0  # the distance within which both are 1
 
 
 class Family(ABC):
@@ -46,7 +47,7 @@ class Family(ABC):
 
             return weights
 
-        return Equations(with_v(functions.values), with_v(functions.slopes))
+        return Equations(with_v(functions.values), with_v(functions.slopes), functions.flat)
 
 
 def scatter_functions(family: Family, m: int) -> Functions:
@@ -75,7 +76,7 @@ def _clipped(label: str, low: float, high: float, cw: float) -> Functions:
         inside = (t * t >= low) & (t * t <= high)
         return np.where(inside, 0, -2 * values(t)[0] / t), np.where(t > cw, -cw / (t * t), 0)
 
-    return Functions(label, values, slopes)
+    return Functions(label, values, slopes, 0.0 if low else min(high**0.5, cw))
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ centred and orthogonalised by QR, so that every solver can rely on Gram matrices
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from .linalg import partial_whitener, qr_factor, row_norms, whitener
-from .rows import Block, MemoryRows, Rows
-from .sampling import centre_and_spread, column_centres, representative, sample_size, share, spread_rows
+from .rows import Block, Rows
+from .sampling import Sample, centre_and_spread, column_centres, representative, sample_size, share, spread_rows
 from .types import Array
 
 _INFLATION = 1e5  # the Gram matrix keeps about 11 digits up to this variance inflation
@@ -29,6 +29,12 @@ class LoneRows(NamedTuple):
     directions: Array  # a column for each: it moves that row's fitted value by 1
     null: Array  # as in `Basis`, for all the rows
     dependent: tuple[int, ...]
+
+
+class Moments(NamedTuple):
+    nobs: float
+    gram: Array
+    sums: Array | None  # of the columns, if none is known to be constant
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class Basis:
     hidden: Array  # per unit of γ, the size of the terms that cancelled in making the working columns
     y_centre: float  # of the working y
     y_spread: float
-    raw: tuple[Block, Array]  # the sample and the Gram matrix in the original columns
+    raw: tuple[Block, Moments]  # the sample and the sums in the original columns
     lone: LoneRows | None = None  # rows that are not among `rows`, but for which θ allows
     absorbed: int = 0  # how many effects were estimated beside θ
 
@@ -63,9 +69,10 @@ class Basis:
 
     def __getstate__(self) -> dict[str, object]:
         """A function that is sent to a cluster may close over the basis. It has no use for the sample."""
-        return {**vars(self), "sample": None, "raw": None}
+        return {**vars(self), "sample": None, "raw": None, "representative": None}
 
-    def representative(self) -> MemoryRows:
+    @cached_property
+    def representative(self) -> Sample:
         return representative(self.rows, self.sample, self.gram, self.fraction)
 
     def params(self, coefs: Array) -> Array:
@@ -101,22 +108,29 @@ def _convert(block: Block, shift: Array | None, transform: Array | None, offset:
     return block._replace(x=x, y=y)
 
 
-def _moments(block: Block, summed: bool) -> tuple[float, Array, Array | None]:
-    return block.nobs, block.gram(), block.moment(block.ones) if summed else None
+def _moments(block: Block, summed: bool) -> Moments:
+    return Moments(block.nobs, block.gram(), block.moment(block.ones) if summed else None)
 
 
-def find_basis(rows: Rows, constant: int | None, *, resistant: bool = False, centre_y: bool = True) -> Basis:
+def find_basis(
+    rows: Rows, constant: int | None, *, resistant: bool = False, centre_y: bool = True, surveyed: Moments | None = None
+) -> Basis:
     """The working columns for `rows`, in which column `constant`, if any, is constant and not zero.
 
-    A `resistant` basis suits the bulk of the rows, however far out a few others lie.
+    A `resistant` basis suits the bulk of the rows, however far out a few others lie. `surveyed` spares the
+    sums, if it is of these same rows.
     """
 
-    def survey(block: Block) -> tuple[tuple[float, Array, Array | None], Block]:
-        scaled = block if block.root is None else _convert(block, None, None, 0.0)
-        return _moments(scaled, constant is None), spread_rows(block, share(rows, sample_size(len(block.x.T))))
+    def survey(block: Block) -> tuple[Moments | None, Block]:
+        few = spread_rows(block, share(rows, sample_size(len(block.x.T))))
+        if surveyed is not None:
+            return None, few
+        return _moments(block if block.root is None else _convert(block, None, None, 0.0), constant is None), few
 
-    (nobs, gram, sums), sample = rows.sum(survey)
-    width, raw = len(gram), (sample, gram)
+    found, sample = rows.sum(survey)
+    moments = found or surveyed
+    assert moments is not None
+    (nobs, gram, sums), width, raw = moments, len(moments.gram), (sample, moments)
     y_centre, y_spread = centre_and_spread(sample.y, sample.freq)
     offset = y_centre if centre_y and constant is not None and abs(y_centre) > _FAR * y_spread else 0.0
     unit = np.zeros(width)  # the θ that gives a column of ones

@@ -8,9 +8,11 @@ from scipy.linalg import lapack
 from .grams import Grams
 from .linalg import row_norms, whitener
 from .order import median_of
+from .pulse import pulse
 from .rows import Block
 from .sampling import draw_rows
-from .scatter import Frame, rough_frame
+from .scatter import rough_frame
+from .scatter_sums import Frame
 from .types import Array
 
 _WIDE = 60  # columns, beyond which a random set of rows is all but never clean
@@ -40,8 +42,10 @@ class Ellipsoids:
         order = row_norms(sphered).argsort(kind="stable")
         self.x, self.z, self.freq, self.sphered = block.x[order], z[order], freq[order], sphered[order]
         self._grams = Grams(np.column_stack([np.ones(len(z)), self.z]))
+        self.batched = self._grams.batched
 
     def shapes(self, weights: Array) -> Shapes:
+        pulse()
         weights = weights * self.freq
         moments = self._grams.of(weights) / (weights.sum(axis=1) + 1e-300)[:, None, None]
         locations = moments[:, 0, 1:]

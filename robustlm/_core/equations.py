@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .order import Window, median
+from .order import Window, median, median_near
 from .rows import Block, Rows
 from .types import Array
 
@@ -80,6 +80,8 @@ class MedianScale(ScaleRule):
         return sizes
 
     def solve(self, rows: Rows, resid: Residuals, guess: float) -> float:
+        if guess and (whole := rows.whole) is not None and whole.freq is None and rows.size > 2000:
+            return median_near(self._sizes(whole, resid(whole)), guess * self.beta) / self.beta
         return median(rows, lambda block: self._sizes(block, resid(block))) / self.beta
 
     def probe(self, block: Block, resid: Array, scale: float, reach: float, limit: int) -> Window:

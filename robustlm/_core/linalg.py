@@ -69,6 +69,19 @@ def cross(left: Array, right: Array) -> Array:
     return np.asarray(product.reshape(left.shape[1:] + right.shape[1:]) + left[even:].T @ right[even:])
 
 
+def symmetric_gram(x: Array, weights: Array) -> Array:
+    """Σ weight·x xᵀ, from the rows whose weight is not zero, and in a form that lets NumPy compute only half."""
+    gram = np.zeros((x.shape[1],) * 2)
+    for start in range(0, len(x), 2048):  # pieces that fit the cache
+        part, own = x[start : start + 2048], weights[start : start + 2048]
+        for sign, chosen in ((1, ~(own <= 0)), (-1, own < 0)):
+            if chosen.any():
+                rows = slice(None) if chosen.all() else chosen
+                scaled = part[rows] * np.sqrt(sign * own[rows])[:, None]
+                gram += sign * (scaled.T @ scaled)
+    return gram
+
+
 def row_norms(matrix: Array) -> Array:
     norms: Array = np.sqrt(np.einsum("...j,...j->...", matrix, matrix))
     return norms

@@ -16,7 +16,7 @@ from .mcd_search import nearest
 from .order import Window
 from .rows import Block, Rows
 from .sampling import share, spread_rows
-from .scatter import Frame
+from .scatter_sums import Frame
 from .types import Array
 
 _BAND = 2**15  # rows

@@ -12,7 +12,7 @@ from .ellipsoids import Ellipsoids
 from .linalg import row_norms
 from .rows import Block
 from .sampling import batches, column_centres
-from .scatter import Frame
+from .scatter_sums import Frame
 from .types import Array
 
 _FINALISTS = 10

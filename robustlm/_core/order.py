@@ -46,6 +46,16 @@ def median_of(values: Array, freq: Array | None = None) -> float:
     return float(values[order[low]] + values[order[high]]) / 2
 
 
+def median_near(values: Array, guess: float) -> float:
+    """The median, which is found sooner if it lies within a twentieth of `guess`."""
+    under = values < 0.95 * guess
+    inside, place = values[(values <= 1.05 * guess) ^ under], len(values) // 2 - np.count_nonzero(under)
+    if not 0 < place < len(inside):
+        return median_of(values)
+    inside.partition(place)
+    return float(inside[place] if len(values) % 2 else (inside[:place].max() + inside[place]) / 2)
+
+
 @dataclass(frozen=True)
 class Window:
     """What one pass learns about a bracket: the counts in its bins, and the values inside if they are few."""

@@ -55,23 +55,35 @@ class _Stepper:
         self.first_blend = self._blend if self._guarded or problem.typical_weight is not None else None
         self._moved = 0.0 if self.first_blend else np.inf  # since the curvature was factored, in units of σ
         self._last_change = np.inf
+        # A rise from a smaller step is only rounding. Where passes are dear, the check also waits for a first stall.
+        self._least_guarded = 1e-7 if problem.rows.whole is not None else 1e-5
+        self._jitters = 0 if problem.rows.whole is not None else 2  # slow steps near the root that are let pass
 
     def _accelerated(self, point: Point) -> Array:
-        coefs = self._surface.advance(*self._anderson.blend(point.coefs, point.score, self._surface.root))
+        surface = self._surface
+        both, score = self._anderson.blend(
+            np.concatenate([point.coefs, surface.pull(point)]), point.score, surface.root
+        )
+        start, pull = both.reshape(2, -1)
+        if (coefs := surface.settle(start, point.scale, pull)) is None:
+            coefs = surface.advance(start, score)
         if (coefs - point.coefs) @ point.score > 0:
             return coefs
         self._anderson.forget(but=1)  # it heads for a root that repels the plain iteration, such as σ = 0
-        return self._surface.advance(point.coefs, point.score)
+        return surface.advance(point.coefs, point.score)
 
     def step(self, point: Point, change: float) -> Point:
         surface, size = self._surface, change / point.scale
         ratio, self._last_change = change / self._last_change, change or EPS
         refactor = ratio > _STALLED or (ratio > _SLOW and self._moved > 1e-3)
-        self._guarded |= ratio > _STALLED
+        if refactor and size < 1e-6 and self._jitters:  # so near the root, a median moves with single rows
+            refactor, self._jitters = False, self._jitters - 1
+        elif ratio > _STALLED:
+            self._guarded, self._least_guarded = True, 1e-7
         self._moved = 0.0 if refactor else self._moved + size
 
         coefs = self._accelerated(point)
-        step = coefs - point.coefs if self._guarded and size > 1e-7 else None  # a smaller rise is only rounding
+        step = coefs - point.coefs if self._guarded and size > self._least_guarded else None
         new = surface.evaluate(coefs, point.scale, step, 4 * size, self._blend if refactor else None)
         if new.rise <= 0:
             self._blend = max(self._blend / 4, 1e-6) if refactor else self._blend

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .linalg import cross
+from .linalg import cross, symmetric_gram
 from .threads import map_threaded
 from .types import Array
 
@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 _BLOCK_CELLS = 2**18
 _BLOCK_ROWS = 2**15
+_WIDE = 48  # columns, below which BLAS is quicker at the full product than at half of it
 
 
 class Block(NamedTuple):
@@ -58,6 +59,8 @@ class Block(NamedTuple):
     def gram(self, weights: Array | None = None) -> Array:
         """The sum of weight · x xᵀ."""
         weights = self.freq if weights is None else self.weigh(weights)
+        if weights is not None and self.x.shape[1] >= _WIDE:
+            return symmetric_gram(self.x, weights)
         return cross(self.x if weights is None else self.x * weights[:, None], self.x)
 
     def moment(self, values: Array) -> Array:
@@ -142,6 +145,24 @@ class Rows(ABC):
     def map(self, function: Callable[[Block], Block]) -> "Rows":
         """The rows with `function` applied to each block. It may drop rows."""
 
+    def viewed(self, function: Callable[[Block], Block]) -> "Rows":
+        """As `map`, for a `function` that drops no row. Many rows are not copied: each pass applies it anew."""
+        return self.map(function)
+
+
+class _ViewedRows(Rows):
+    def __init__(self, source: Rows, view: Callable[[Block], Block]) -> None:
+        self._source, self._view = source, view
+        self.size, self.gather_limit, self.on_pass = source.size, source.gather_limit, source.on_pass
+
+    def sum(self, function: Callable[[Block], T]) -> T:
+        view = self._view
+        return self._source.sum(lambda block: function(view(block)))
+
+    def map(self, function: Callable[[Block], Block]) -> Rows:
+        view = self._view
+        return _ViewedRows(self._source, lambda block: function(view(block)))
+
 
 class MemoryRows(Rows):
     gather_limit = 2**19
@@ -159,6 +180,9 @@ class MemoryRows(Rows):
             return function(self.whole)
         total: T = merge(map_threaded(function, self._blocks))
         return total
+
+    def viewed(self, function: Callable[[Block], Block]) -> Rows:
+        return self.map(function) if self.data.x.size <= 8 * _BLOCK_CELLS else _ViewedRows(self, function)
 
     def map(self, function: Callable[[Block], Block]) -> "MemoryRows":
         if self.whole is not None:

@@ -3,13 +3,20 @@
 Many cheap starts take a few reweighted steps each, and the best are handed on to the regression loop.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 
 from .bisquare import S_TUNING, rho, s_scales, weight
+from .grams import Grams
 from .linalg import partial_whitener, row_norms, solve_each
 from .rows import Block
 from .sampling import batches, column_centres, draw_rows
+from .threads import map_threaded
 from .types import Array
+
+T = TypeVar("T")
 
 _DIRECTIONS = 20
 _FINALISTS = 16
@@ -39,7 +46,7 @@ class _PlaneSearch:
         plain = partial_whitener((x.T * freq) @ x)
         order = np.abs(block.y - x @ (plain @ ((freq * block.y) @ x @ plain))).argsort(kind="stable")
         self.x, self.y, self.freq = x[order], block.y[order], freq[order]
-        self.xt = np.ascontiguousarray(self.x.T)
+        self.xt, self.grams = np.ascontiguousarray(self.x.T), Grams(self.x)
         varying = spreads > 0
         self.outlying = row_norms((block.x - centres)[:, varying] / spreads[varying])[order]
         self.target = share * freq.sum()
@@ -52,23 +59,38 @@ class _PlaneSearch:
         return s_scales(np.abs(resid) / S_TUNING, self.freq, self.target, guess, steps)
 
     def refit(self, coefs: Array, resid: Array, weights: Array) -> Array:
-        weighted = self.xt * (weights * self.freq)[:, None, :]
-        refitted: Array = coefs + solve_each(weighted @ self.x, (weights * self.freq * resid) @ self.x)
+        weights = weights * self.freq
+        refitted: Array = coefs + solve_each(self.grams.of(weights), (weights * resid) @ self.x)
         return refitted
+
+    def in_batches(self, work: Callable[[Array], T], candidates: Array) -> list[T]:
+        """On threads. Where the Gram matrices are made one by one, so are the candidates."""
+        parts = batches(candidates, 8 * len(self.y)) if self.grams.batched else list(candidates[:, None])
+        return map_threaded(work, parts) if len(parts) > 1 else [work(parts[0])]
 
     def improve(self, coefs: Array, steps: int, polish: int) -> tuple[Array, Array]:
         """Take `steps` reweighted steps from each candidate; return them with their scales."""
-        improved, scales = [], []
-        for batch in batches(coefs, self.x.size):
+
+        def work(batch: Array) -> tuple[Array, Array]:
             resid = self.residuals(batch)
             scale = self.scales(resid, None, 1)
             for _ in range(steps):
                 batch = self.refit(batch, resid, weight(resid / (S_TUNING * scale[:, None])))
                 resid = self.residuals(batch)
                 scale = self.scales(resid, scale, 1)
-            improved.append(batch)
-            scales.append(self.scales(resid, scale, polish))
+            return batch, self.scales(resid, scale, polish)
+
+        improved, scales = zip(*self.in_batches(work, coefs), strict=True)
         return np.concatenate(improved), np.concatenate(scales)
+
+    def race(self, coefs: Array) -> tuple[Array, Array]:
+        """Fifteen steps. Where those are dear, the worse half of the candidates drops out at each stage."""
+        if self.grams.batched:
+            return self.improve(coefs, 15, 4)
+        for steps in (3, 3, 3):
+            coefs, scales = self.improve(coefs, steps, 2)
+            coefs = coefs[scales.argsort(kind="stable")[: max(len(coefs) // 2, 4)]]
+        return self.improve(coefs, 6, 4)
 
     def elemental(self, count: int, random: np.random.Generator) -> Array:
         """Exact fits to random sets of rows, which are never singular (Koller and Stahel 2017).
@@ -120,15 +142,16 @@ class _PlaneSearch:
         pivots = draw_rows(random, self.freq, min(_DIRECTIONS, _start_count(len(self.xt)) // 2))
         parts += [self._lowest(sphered @ sphered[i], 0.5) for i in pivots]
         trusts = np.where(parts, 1, 1e-4 / np.maximum(row_norms(self.x) ** 2, 1))
-        fits = []
-        for trust in batches(trusts, self.x.size):
+
+        def work(trust: Array) -> Array:
             coefs = np.zeros((len(trust), len(self.xt)))
             for _ in range(10):
                 resid = self.residuals(coefs)
                 floor = 0.1 * self.scales(resid, None, 0)[:, None]
                 coefs = self.refit(coefs, resid, trust * floor / np.maximum(np.abs(resid), floor))
-            fits.append(coefs)
-        return np.concatenate(fits)
+            return coefs
+
+        return np.concatenate(self.in_batches(work, trusts))
 
     def concentrated(self, coefs: Array) -> Array:
         """Candidates refitted to their nearest rows. One that is close to a plane with half of them falls onto it."""
@@ -190,7 +213,7 @@ def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array]
     finalists = [coefs[scales.argsort(kind="stable")[:places]], medians[:3]]
     if extra is not None:
         finalists.append(np.linalg.pinv(rows.root) @ extra)
-    coefs, scales = rows.improve(np.vstack(finalists), 15, 4)
+    coefs, scales = rows.race(np.vstack(finalists))
     for _ in range(5):
         best = np.nanargmin(scales)
         reseated = rows.reseat(coefs[best], scales[best])

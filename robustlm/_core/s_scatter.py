@@ -6,10 +6,11 @@ from .bisquare import s_scales, weight
 from .ellipsoids import Ellipsoids
 from .rows import Block
 from .sampling import batches
-from .scatter import Frame
+from .scatter_sums import Frame
 from .types import Array
 
 _FINALISTS = 8
+_SAME = 0.02  # the most by which a weight differs between candidates that have met
 _CLUSTER_SHARE, _CLUSTER_ROWS = 0.12, 8  # the least that makes a cluster, and not a few stray rows
 
 
@@ -30,6 +31,19 @@ def _improve(rows: Ellipsoids, target: float, weights: Array, concentrate: int, 
     return np.concatenate(improved), np.hstack(scales)
 
 
+def _finish(rows: Ellipsoids, target: float, weights: Array) -> Array:
+    """Fifteen steps. Where those are dear, candidates that have met are merged, and all stop once none moves."""
+    if rows.batched:
+        return _improve(rows, target, weights, 0, 15)[0]
+    for _ in range(5):
+        apart = [all(np.abs(own - other).max() > _SAME for other in weights[:i]) for i, own in enumerate(weights)]
+        before = weights[apart]
+        weights = _improve(rows, target, before, 0, 3)[0]
+        if np.abs(weights - before).max() < _SAME / 20:
+            break
+    return weights
+
+
 def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -> tuple[list[Frame], bool]:
     """A few distinct candidates for the least determinant with mean ρ(t/tuning) = breakdown, best first.
 
@@ -43,7 +57,7 @@ def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -
     finalists = weights[np.r_[least[:_FINALISTS], strictest[: _FINALISTS // 2]]]
     if extra is not None:
         finalists = np.vstack([finalists, rows.around(extra)])
-    weights, _ = _improve(rows, target, finalists, 0, 15)
+    weights = _finish(rows, target, finalists)
     locations, transforms, distances, _ = rows.shapes(weights)
     scales = s_scales(distances, rows.freq, target, None, 10)
 

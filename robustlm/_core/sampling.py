@@ -1,5 +1,7 @@
 """Deterministic subsamples, from which iterations on many rows start."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .linalg import partial_whitener
@@ -9,6 +11,7 @@ from .types import Array
 
 _GOLDEN = (5**0.5 - 1) / 2
 _ROWS_PER_DIRECTION = 30
+_MOST_PIVOTAL = 16_000
 
 
 def sample_size(width: int) -> int:
@@ -22,7 +25,8 @@ def share(rows: Rows, size: int) -> float:
 
 def _jitter(count: int) -> Array:
     """Numbers spread evenly over (0, 1) with no period, which a panel's rows could fall in step with."""
-    return (np.arange(1, count + 1) * _GOLDEN) % 1
+    steps = np.arange(1, count + 1) * _GOLDEN
+    return np.asarray(steps - np.floor(steps))
 
 
 def spread_rows(block: Block, fraction: float) -> Block:
@@ -33,26 +37,36 @@ def spread_rows(block: Block, fraction: float) -> Block:
     return block.take(((np.arange(count) + _jitter(count)) * (len(block.x) / count)).astype(np.intp))
 
 
-def representative(rows: Rows, sample: Block, gram: Array, fraction: float) -> MemoryRows:
+class Sample(NamedTuple):
+    rows: MemoryRows
+    pivotal: Block | None = None  # every row of all the data that holds much of some direction, if any does
+
+
+def representative(rows: Rows, sample: Block, gram: Array, fraction: float) -> Sample:
     """`sample`, a `fraction` of the rows, if it covers every direction of X well; else one that does.
 
     A rare level, or a predictor with heavy tails, rests on rows that an even sample misses. Those rows have
     high leverage, so they are taken more often and counted for less.
     """
     if fraction >= 1:
-        return MemoryRows(sample)
+        return Sample(MemoryRows(sample))
     root = partial_whitener(gram)
+    much = len(gram) / min(_MOST_PIVOTAL, rows.size / 50)  # the leverages add up to the number of columns
 
-    def chance(block: Block) -> Array:
+    def leverage(block: Block) -> Array:
         z = root.T @ block.x.T
-        chances: Array = np.clip(_ROWS_PER_DIRECTION * block.weigh(np.einsum("ji,ji->i", z, z)), fraction, 1)
-        return chances
+        return block.weigh(np.einsum("ji,ji->i", z, z))
+
+    def drawn(block: Block) -> tuple[Block, Block]:
+        hat = leverage(block)
+        chances = np.clip(_ROWS_PER_DIRECTION * hat, fraction, 1)
+        return unequal_sample(block, chances, fraction), block.take(np.flatnonzero(hat > much))
 
     coverage = np.linalg.eigvalsh(root.T @ sample.gram() @ root) / fraction
-    if coverage.min(initial=1) > 0.5 and chance(sample).max() < 4 * fraction:
-        return MemoryRows(sample)
-
-    return MemoryRows(rows.sum(lambda block: unequal_sample(block, chance(block), fraction)))
+    if coverage.min(initial=1) > 0.5 and min(_ROWS_PER_DIRECTION * leverage(sample).max(), 1) < 4 * fraction:
+        return Sample(MemoryRows(sample))
+    better, pivotal = rows.sum(drawn)
+    return Sample(MemoryRows(better), pivotal if len(pivotal.x) else None)
 
 
 def unequal_sample(block: Block, chances: Array, fraction: float) -> Block:

@@ -4,7 +4,7 @@ It finds leverage weights (θ held at 0), M-estimates of location and scatter, a
 its sums and steps are in z units, so neither the units nor the origin of the data matter.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,44 +14,16 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .anderson import Anderson
-from .linalg import cross, row_norms, whitener
+from .linalg import row_norms, whitener
 from .order import median_of
 from .rows import Block, Rows
 from .sampling import column_centres
+from .scatter_sums import AT_CENTRE, Equations, Frame, Nearest, ScatterSums, Summer
 from .types import Array
 
-ScatterWeights = tuple[Array, Array | None, Array | None]  # u, w and v; None for no location, and for v = 1
-
-AT_CENTRE = 1e-9  # a row this near the location has no direction that rounding leaves intact
 _MOST_SHRINK = 0.99  # whatever bd allows, the diagonal of A must stay positive
 _ROUNDING = 1e-12  # a residual this small that no longer falls is rounding
 _COLLAPSE = 1e12  # how far one direction may be stretched beyond the start before the search is given up
-
-
-@dataclass(frozen=True)
-class Equations:
-    weights: Callable[[Array], ScatterWeights]
-    slopes: Callable[[Array], ScatterWeights] | None = None  # their derivatives, for Newton's step
-
-
-class Frame(NamedTuple):
-    location: Array
-    transform: Array
-
-    def standardise(self, x: Array) -> Array:
-        """z, with one column per row."""
-        z: Array = self.transform @ x.T
-        if self.location.any():
-            z -= (self.transform @ self.location)[:, None]
-        return z
-
-    def distances(self, x: Array) -> Array:
-        return row_norms(self.standardise(x).T)
-
-    def moved(self, stretch: Array, shift: Array) -> "Frame":
-        """The frame in which z becomes stretch·(z − shift)."""
-        location = self.location + solve_triangular(self.transform, shift, lower=True, check_finite=False)
-        return Frame(location, stretch @ self.transform)
 
 
 @dataclass(frozen=True)
@@ -77,58 +49,18 @@ class _NoWeight(ValueError):
     pass
 
 
-class _Nearest(NamedTuple):
-    """The row nearest the location, and how often it occurs."""
-
-    distance: float
-    z: Array
-    copies: float
-
-    @staticmethod
-    def merge(parts: Sequence["_Nearest"]) -> "_Nearest":
-        best = min(parts, key=lambda part: part.distance)
-        return best._replace(copies=sum(part.copies for part in parts if np.array_equal(part.z, best.z)))
-
-
-class _Sums(NamedTuple):
-    scatter: Array  # Σ u z zᵀ
-    volume: float  # Σ v
-    pull: Array  # Σ w z
-    mass: float  # Σ w
-    central: float  # rows at the location, which the other sums leave out
-    nearest: _Nearest | None
-
-
-def _sums(block: Block, frame: Frame, equations: Equations, track_nearest: bool) -> _Sums:
-    z = frame.standardise(block.x)
-    t = row_norms(z.T)
-    central, nearest = 0.0, None
-    if t.min() < AT_CENTRE:
-        central, away = block.total(t < AT_CENTRE), t >= AT_CENTRE
-        block, z, t = block.take(away), z[:, away], t[away]
-    if track_nearest:
-        nearest = _Nearest(np.inf, frame.location, 0)
-        if len(t):
-            closest = z[:, t.argmin()].copy()
-            nearest = _Nearest(t.min(), closest, block.total((closest == z.T).all(axis=1)))
-    u, w, v = equations.weights(t)
-    pull, mass = (np.zeros(len(z)), 1.0) if w is None else (cross(block.weigh(w), z.T), block.total(w))
-    z *= np.sqrt(block.weigh(u))
-    return _Sums(cross(z.T, z.T), block.nobs if v is None else block.total(v), pull, mass, central, nearest)
-
-
 class _Residual(NamedTuple):
     scatter: Array  # H, which is I at the solution
     shift: Array  # the plain step of the location, in z units
     size: float
-    sums: _Sums
+    sums: ScatterSums
 
 
-def _residual(rows: Rows, frame: Frame, equations: Equations, centre: tuple[float, float, float]) -> _Residual:
+def _residual(summer: Summer, frame: Frame, centre: tuple[float, float, float]) -> _Residual:
     """How far `frame` is from solving the equations. `centre` is u·t², w·t and v as t tends to 0."""
     moment, force, volume = centre
     pole = force > 1e-3  # w ~ 1/t, as in Tyler's weights: the location can come to rest on a row
-    sums = rows.sum(partial(_sums, frame=frame, equations=equations, track_nearest=pole))
+    sums = summer(frame, pole)
     scatter, pull, identity = sums.scatter, sums.pull, np.eye(len(sums.pull))
     if sums.central:
         # Such rows resist the pull of the others up to their own force (Vardi and Zhang 2000), and what
@@ -149,7 +81,7 @@ def _residual(rows: Rows, frame: Frame, equations: Equations, centre: tuple[floa
     return _Residual(scatter, shift, max(np.abs(scatter - identity).max(), np.abs(shift).max()), sums)
 
 
-def _shift_near_pole(sums: _Sums, nearest: _Nearest, force: float) -> Array:
+def _shift_near_pole(sums: ScatterSums, nearest: Nearest, force: float) -> Array:
     """The step that treats the nearest row exactly. Its huge weight would make the plain step crawl."""
     weight = nearest.copies * force / nearest.distance
     mass = sums.mass - weight
@@ -273,7 +205,7 @@ def solve(
     """Iterate from `start`. If that is the user's, `natural` is a frame that suits the data."""
     u, w, v = equations.weights(np.array([AT_CENTRE]))
     centre = (u[0] * AT_CENTRE**2, 0.0 if w is None else w[0] * AT_CENTRE, 1.0 if v is None else v[0])
-    residual_at = partial(_residual, rows, equations=equations, centre=centre)
+    residual_at = partial(_residual, Summer(rows, equations, w is not None), centre=centre)
     plain_step, bold_within, slack = _METHODS[settings.method]
     anchors = [start] if natural is None else [start, natural]
     huge = _COLLAPSE * np.max([np.abs(anchor.transform).max(axis=0) for anchor in anchors], axis=0)

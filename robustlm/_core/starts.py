@@ -30,21 +30,26 @@ def make_problem(basis: Basis, norm: Loss, redescends: bool, weighting: Weightin
     def hidden(coefs: Array) -> float:
         return abs(basis.offset) + float(basis.hidden @ np.abs(coefs))
 
-    sample = basis.sample
+    sample, gram = basis.sample, basis.gram
     typical = None if sample.lev is None else median_of(sample.lev, sample.freq)
-    gram = basis.gram if typical is None else basis.rows.sum(lambda block: block.gram(_trust(block, typical)))
-    return Problem(basis.rows, basis.nobs, gram, norm, redescends, weighting, rule, hidden, typical)
+    if typical is not None and not redescends and basis.fraction < 1:  # it serves only as a yardstick
+        few = basis.representative.rows.data
+        gram = few.gram(_trust(few, typical)) / basis.fraction
+    elif typical is not None:
+        gram = basis.rows.sum(lambda block: block.gram(_trust(block, typical)))
+    pivotal = basis.representative.pivotal if typical is None else None  # leverage weights leave no row so much say
+    return Problem(basis.rows, basis.nobs, gram, norm, redescends, weighting, rule, hidden, typical, pivotal)
 
 
 def _on_sample(problem: Problem, basis: Basis) -> Problem:
     if basis.fraction >= 1:
         return problem if isinstance(problem.rows, MemoryRows) else replace(problem, rows=MemoryRows(basis.sample))
-    rows = basis.representative()
+    rows = basis.representative.rows
     rule, nobs = problem.scale, rows.data.nobs
     if isinstance(rule, EquationScale):
         rule = replace(rule, target=rule.target * nobs / problem.nobs)
     gram = rows.data.gram(_trust(rows.data, problem.typical_weight))
-    return replace(problem, rows=rows, nobs=nobs, gram=gram, scale=rule)
+    return replace(problem, rows=rows, nobs=nobs, gram=gram, scale=rule, pivotal=None)
 
 
 def _least_squares(problem: Problem, basis: Basis) -> Array:
@@ -111,7 +116,7 @@ def s_minima(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxite
     small = _on_sample(problem, basis)
     assert isinstance(small.rows, MemoryRows)
     fraction = share(small.rows, search_size(basis.rank))
-    few = representative(small.rows, spread_rows(small.rows.data, fraction), small.gram, fraction)
+    few = representative(small.rows, spread_rows(small.rows.data, fraction), small.gram, fraction).rows
     starts, planes = search(few.data, rule.target / basis.nobs, extra)
     for coefs, rounding in [*_tied_response(basis), *planes]:
         # Half the rows on a plane are enough, though the S-scale itself is zero only from (n + k)/2.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import pivotal
 from .equations import Loss, ScaleRule, Weighting
 from .linalg import partial_whitener, whitener
 from .rows import Block, Rows
@@ -24,6 +25,7 @@ class Problem:
     scale: ScaleRule
     hidden: Callable[[Array], float]  # the size of the terms that cancelled before the rows got here
     typical_weight: float | None = None  # of the leverage weights, if there are any
+    pivotal: Block | None = None  # those of the rows that steps treat exactly
 
 
 class Point(NamedTuple):
@@ -49,12 +51,17 @@ class Surface:
         self.root = np.empty((0, 0))  # root·rootᵀ is the inverse of the curvature
         self._sizes = np.sqrt(problem.gram.diagonal() / problem.nobs)  # of the columns, on the rows that count
         self._drift = np.zeros(len(problem.gram))  # derivative of the score in σ
+        self._stiffness = problem.gram  # the curvature of the rows that are not pivotal
+        self._held: tuple[Array, Array] | None = None  # θ and its residuals
 
     def evaluate(self, coefs: Array, scale: float, step: Array | None, reach: float, blend: float | None) -> Point:
         """The point at `coefs`. With `step`, which led here, find Σρ's rise too; with `blend`, refactor."""
         rows, rule = self.problem.rows, self.problem.scale
         resid = partial(residuals, coefs=coefs)
-        if rows.whole is not None or not scale:
+        if rows.whole is not None:  # the scale and the score share one set of residuals
+            self._held = coefs, (held := resid(rows.whole))
+            return self.at(coefs, rule.solve(rows, lambda _: held, scale), step, blend)
+        if not scale:
             return self.at(coefs, rule.solve(rows, resid, scale), step, blend)
         # A pass is dear: take the score at the last σ while finding the new one, then correct it.
         reach = min(max(reach, 1000 / rows.size), 0.2)
@@ -79,7 +86,7 @@ class Surface:
         first = not self.root.size
 
         def sums(block: Block) -> tuple[Array, float, Any, Any]:
-            resid = residuals(block, coefs)
+            resid = self._held[1] if self._held and self._held[0] is coefs else residuals(block, coefs)
             t = weighting.standardise(block, resid, scale)
             psi = norm.psi(t)
             score = block.moment(weighting.in_score(block, psi))
@@ -91,7 +98,13 @@ class Surface:
         if curvature is not None:
             matrix, self._drift = curvature
             if not blend:  # `matrix` is only the sum of its weights
-                matrix = problem.gram * max(matrix / problem.nobs, 0.1)
+                slope = max(matrix / problem.nobs, 0.1)
+                matrix = problem.gram * slope
+            if (few := problem.pivotal) is not None:
+                own = (
+                    pivotal.curvature(few, norm, residuals(few, coefs) / scale, blend) if blend else few.gram() * slope
+                )
+                self._stiffness = matrix - own
             root = partial_whitener(matrix) if blend == 1 else whitener(matrix)
             if root is None:
                 return self._pass(coefs, scale, step, 1.0, probe)
@@ -120,13 +133,30 @@ class Surface:
         advanced: Array = coefs + self.root @ (score @ self.root)
         return advanced
 
+    def pull(self, point: Point) -> Array:
+        """The score of the rows that are not pivotal."""
+        few = self.problem.pivotal
+        return (
+            point.score
+            if few is None
+            else point.score - pivotal.score(few, self.problem.norm, point.coefs, point.scale)
+        )
+
+    def settle(self, coefs: Array, scale: float, pull: Array) -> Array | None:
+        """As `advance`, but with the pivotal rows treated exactly. The curvature follows them."""
+        few = self.problem.pivotal
+        found = None if few is None else pivotal.settle(few, self.problem.norm, coefs, scale, pull, self._stiffness)
+        if found is not None:
+            self.root = found[1]
+        return found and found[0]
+
 
 def loss_rise(block: Block, norm: Loss, weighting: Weighting, t: Array, step: Array, scale: float) -> float:
     """Σρ now, less Σρ before `step`."""
     moved = weighting.standardise(block, block.x @ step, scale)
     rise = norm.rho(t) - norm.rho(t + moved)
-    far = np.abs(t) > 1e6 * (1 + np.abs(moved))  # there the subtraction leaves only rounding
-    if far.any():
+    if not -1e6 < t.min() <= t.max() < 1e6:
+        far = np.abs(t) > 1e6 * (1 + np.abs(moved))  # there the subtraction leaves only rounding
         rise[far] = -norm.psi(t[far]) * moved[far]
     return block.total(weighting.in_loss(block, rise))
 

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before we look for libraries)
 from threadpoolctl import ThreadpoolController
 
+from .pulse import pulse
 from .types import Array
 
 P = ParamSpec("P")
@@ -145,6 +146,7 @@ def map_threaded(function: Callable[[S], T], items: Sequence[S] | Array) -> list
                     if errors:
                         return
                     results[i] = function(items[i])
+                    pulse()
         except BaseException as error:
             errors.append(error)
 

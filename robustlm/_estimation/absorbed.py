@@ -10,6 +10,7 @@ from .._choices.norm import Norm, redescends, relative_weights, widened
 from .._choices.norms import Bisquare, Huber
 from .._choices.scale import ScaleChoice
 from .._core import Array, Basis, Block, MemoryRows, Rows, Weighting, find_basis, panel_start, regression, starts
+from .._core.basis import Moments
 from .._core.bisquare import S_TUNING, s_chi
 from .._core.design_scale import design_scale, kappa
 from .._core.dummies import Dummies, Projector
@@ -68,7 +69,7 @@ def absorbed_basis(block: Block, layout: Layout, to_params: Array, null: Array, 
         hidden=np.zeros(len(gram)),
         y_centre=0.0,
         y_spread=0.0,
-        raw=(sample, gram),
+        raw=(sample, Moments(block.nobs, gram, None)),
         absorbed=absorbed,
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._choices.leverage import LeverageFunctions, LeverageKind, leverage_functions
 from .._core import Array, Basis, Block, Rows, find_basis, scatter
 from .._core.linalg import lower_triangular, row_norms
+from .._core.scatter_sums import Equations, Frame
 from .._input.dataset import Dataset
 from .._input.layout import Layout
 from .._support import Monitor, Trouble, quoted
@@ -78,19 +79,20 @@ def find_weights(
     """Solve for A in the working columns of `basis`. The monitor's callback hears of it if it is its `own`."""
     functions = leverage_functions(kind, basis.rank)
 
-    def original(frame: scatter.Frame) -> Array:
+    def original(frame: Frame) -> Array:
         return lower_triangular(frame.transform @ basis.to_params.T)
 
-    def report(iteration: int, frame: scatter.Frame, change: float) -> None:
+    def report(iteration: int, frame: Frame, change: float) -> None:
         monitor.iteration("leverage", iteration, original(frame) if own else None, change, own=own)
 
-    equations, settings = scatter.Equations(lambda t: (functions.u(t), None, None)), replace(settings, report=report)
-    sample = basis.representative()
+    equations = Equations(lambda t: (functions.u(t), None, None), flat=functions.flat)
+    settings = replace(settings, report=report)
+    sample = basis.representative.rows
     natural = scatter.rough_frame(sample.data, centred=False)
     if start is None:
         solution = scatter.solve_from_sample(basis.rows, sample, equations, natural, settings)
     else:
-        given = scatter.Frame(np.zeros(basis.rank), lower_triangular(np.linalg.solve(basis.to_params, start.T).T))
+        given = Frame(np.zeros(basis.rank), lower_triangular(np.linalg.solve(basis.to_params, start.T).T))
         solution = scatter.solve_from_given(basis.rows, sample.data, equations, given, natural, settings)
     fit = LeverageFit(kind, columns, original(solution.frame), solution.n_iter, solution.converged)
     if solution.converged:

@@ -7,7 +7,8 @@ import numpy as np
 from .._choices.scatter_weights import MCD, distance_cutoff, mcd_corrections
 from .._core import MemoryRows, Rows, mcd, mcd_search
 from .._core.ellipsoids import search_size
-from .._core.scatter import Frame, ScatterSolution, Settings, stretch_between
+from .._core.scatter import ScatterSolution, Settings, stretch_between
+from .._core.scatter_sums import Frame
 
 _MIDDLE = 16_000  # rows, on which the search's candidates are told apart
 _SEARCHED_CELLS = 20_000

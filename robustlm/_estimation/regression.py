@@ -75,15 +75,11 @@ def tuned_norm(data: Dataset, choices: Choices) -> Norm:
 
 
 def _find_leverage(
-    rows: Rows, layout: Layout, choices: Choices, options: Options, monitor: Monitor
-) -> tuple[LeverageFit | None, float, list[Trouble]]:
-    """The leverage weights if any are to be computed, the `_widening` that goes with them, and their troubles."""
-    plan = _plan_leverage(rows, layout, choices)
+    plan: LeveragePlan | None, layout: Layout, options: Options, monitor: Monitor
+) -> tuple[LeverageFit | None, list[Trouble]]:
     if plan is None:
-        return None, 1.0, []
-    settings = scatter.Settings(tol=options.tol, maxiter=options.maxiter)
-    leverage_fit, troubles = find_weights(*plan, layout, settings, monitor)
-    return leverage_fit, _widening(choices, plan), troubles
+        return None, []
+    return find_weights(*plan, layout, scatter.Settings(tol=options.tol, maxiter=options.maxiter), monitor)
 
 
 def _solve_m(
@@ -131,7 +127,10 @@ def fit(
     """Fit `rows`, which are those of `data` or some of them."""
     layout, estimator = data.layout, choices.estimator
     working = WorkingRows(rows, layout, estimator).without_lone_rows()
-    leverage_fit, factor, troubles = _find_leverage(working.rows, layout, choices, options, monitor)
+    plan = _plan_leverage(working.rows, layout, choices)
+    (leverage_fit, troubles), factor = _find_leverage(plan, layout, options, monitor), _widening(choices, plan)
+    if plan is not None and working.known is None and plan.columns == LeverageColumns(list(range(len(layout.names)))):
+        working = replace(working, surveyed=plan.basis.raw[1])
     norm, weighting = choices.tuned(factor), estimator.weighting
     space: Basis | AbsorbedRows
     if layout.absorbed:
@@ -148,7 +147,7 @@ def fit(
             values.append(value)
         monitor.iteration("regression", iteration, data.by_column(params) if monitor.has_callback else None, change)
 
-    monitor.stage = "starting the regression"
+    monitor.stage = "searching for a start" if estimator.s_start else "starting the regression"
     solution, rule, s_fit = solve(norm, weighting, factor, options, report)
     converged = all(stage.converged for stage in (leverage_fit, s_fit, solution) if stage is not None)
     plane = FittedPlane(estimator, norm, leverage_fit, space.params(solution.coefs), solution.scale, solution.tolerance)

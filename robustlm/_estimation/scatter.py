@@ -26,7 +26,7 @@ from .._core.ellipsoids import search_size
 from .._core.linalg import lower_triangular, partial_whitener, row_norms, scatter_matrix
 from .._core.mcd import Flat
 from .._core.sampling import column_centres, share, spread_rows
-from .._core.scatter import Frame
+from .._core.scatter_sums import AT_CENTRE, Equations, Frame
 from .._support import Monitor, Trouble, quoted
 from .mcd import fit_mcd
 from .scatter_loop import Degenerate, crowded_columns, dependence_error
@@ -67,7 +67,7 @@ class ScatterFit:
     def u(self, x: Array) -> Array:
         if self.kept is not None:
             return (row_norms((x - self.kept.location) @ self.kept.transform.T) < 1) * 1.0
-        t = np.maximum(self.distances(x) * self.correction**0.5, scatter.AT_CENTRE)
+        t = np.maximum(self.distances(x) * self.correction**0.5, AT_CENTRE)
         return scatter_functions(self.weights, len(self.location)).values(t)[0]
 
 
@@ -150,7 +150,7 @@ def _tied(names: list[Any], tied: Array, part: float, outcome: str) -> Degenerat
 
 
 def _s_start(
-    sample: MemoryRows, family: Bisquare, equations: scatter.Equations, given: Frame | None
+    sample: MemoryRows, family: Bisquare, equations: Equations, given: Frame | None
 ) -> tuple[Frame, list[str]]:
     width = sample.data.x.shape[1]
     few = spread_rows(sample.data, share(sample, search_size(width)))
@@ -179,11 +179,12 @@ def fit(
     """Fit `rows`, starting from the location and the transform of `start` where they are given."""
     m, (location, transform) = len(names), start
     equations = scatter_equations(family, m, v)
-    basis = find_basis(rows.map(_with_constant), 0, resistant=True, centre_y=False)
+    basis = find_basis(rows.viewed(_with_constant), 0, resistant=True, centre_y=False)
     if basis.dependent:
         raise dependence_error(basis, names, skip=1)
-    columns, working = _WorkingColumns(basis), basis.rows.map(_without_constant)
-    sample = basis.representative().map(_without_constant)
+    as_given = np.array_equal(basis.to_params, np.eye(m + 1))
+    columns, working = _WorkingColumns(basis), rows if as_given else basis.rows.map(_without_constant)
+    sample = basis.representative.rows.map(_without_constant)
 
     natural = scatter.rough_frame(sample.data, centred=True)
     natural = natural._replace(transform=natural.transform / (_median_ratio(sample, natural) or 1.0))
@@ -202,6 +203,7 @@ def fit(
         raise _tied(names, np.arange(m), alike, "Tyler's weights give it no spread. Use other weights")
     if isinstance(family, HighBreakdown):
         _refuse_collapse(rows, names, basis.nobs, family)
+        monitor.stage = "searching for a start"
     kept, factor = None, None
     if isinstance(family, MCD):
         try:
@@ -269,7 +271,7 @@ def _tyler_size(rows: Rows, frame: Frame, v: str) -> Frame:
 
     def sums(block: Block) -> tuple[float, float]:
         t = frame.distances(block.x)
-        return block.total(np.where(t < scatter.AT_CENTRE, 0, len(frame.location) / (t * t))), block.nobs
+        return block.total(np.where(t < AT_CENTRE, 0, len(frame.location) / (t * t))), block.nobs
 
     factor = np.divide(*rows.sum(sums)) ** 0.5 if v == "u" else 1 / _median_ratio(rows, frame)
     return frame._replace(transform=frame.transform * factor)

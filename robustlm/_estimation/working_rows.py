@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._core import Array, Basis, Block, MemoryRows, Rows, find_basis
-from .._core.basis import LoneRows
+from .._core.basis import LoneRows, Moments
 from .._core.lone_rows import find_lone_rows, is_lone, marker, through_lone_rows
 from .._input.layout import Layout
 from .._support import Trouble, quoted
@@ -23,9 +23,12 @@ class WorkingRows:
     estimator: Estimator
     lone: LoneRows | None = None  # set aside from `rows`
     known: Basis | None = None  # that of `rows`, if it has been found already
+    surveyed: Moments | None = None  # of `rows`, if the leverage weights have needed them
 
     def _find_basis(self, rows: Rows) -> Basis:
-        return find_basis(rows, self.layout.constant, resistant=self.estimator.resists_leverage)
+        whole = isinstance(rows, MemoryRows) and rows.size == self.rows.size  # no leverage weight of zero dropped a row
+        resistant, surveyed = self.estimator.resists_leverage, self.surveyed if whole else None
+        return find_basis(rows, self.layout.constant, resistant=resistant, surveyed=surveyed)
 
     def without_lone_rows(self) -> "WorkingRows":
         layout = self.layout

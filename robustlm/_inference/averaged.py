@@ -8,7 +8,7 @@ import numpy as np
 
 from .._choices.norm import relative_weights
 from .._core import Array, Block, residuals
-from .._core.linalg import invert
+from .._core.linalg import invert, partial_whitener
 from .._core.order import median_of
 from .._estimation.fitted import WorkingFit
 from .._support import Trouble
@@ -56,11 +56,24 @@ class _Averages(NamedTuple):
     unit: float  # the residual at which a typical row has t = 1
 
 
-def _plain(fit: WorkingFit) -> _Averages:
-    basis, n = fit.basis, fit.basis.nobs
+def _evenly_discounted(fit: WorkingFit) -> bool:
+    """Whether the subsample of a large fit shows that no direction of X loses much more weight than the rest."""
+    if fit.basis.fraction >= 1 or fit.effect_sizes:
+        return False
+    sample, root = fit.basis.representative.rows.data, partial_whitener(fit.basis.gram * fit.basis.fraction)
+    g = relative_weights(fit.norm, fit.t(sample))
+    lost = root.T @ sample.gram(1 - g * sample.nobs / sample.total(g)) @ root
+    return bool(np.isfinite(lost).all() and np.linalg.eigvalsh(lost).max() < 0.15)
+
+
+def _plain(fit: WorkingFit, weighted: bool) -> _Averages:
+    """Unless they are to be `weighted`, the second pair of matrices serves only to raise a warning."""
+    basis, n, spared = fit.basis, fit.basis.nobs, not weighted and _evenly_discounted(fit)
 
     def sums(block: Block) -> tuple[_Moments, float, Array]:
         t = fit.t(block)
+        if spared:
+            return _Moments.of(fit, block, t), 0.0, np.zeros(1)
         g = relative_weights(fit.norm, t)
         return _Moments.of(fit, block, t), block.total(g), block.gram(g)
 
@@ -68,6 +81,7 @@ def _plain(fit: WorkingFit) -> _Averages:
         return np.full(len(block.x), d), np.full(len(block.x), p)
 
     moments, total, kept = basis.rows.sum(sums)
+    total, kept = (n, basis.gram) if spared else (total, kept)
     d, p, mean = moments.slope / n, moments.score_square / n, total / n or 1.0
     return _Averages(
         moments, diagonals, [basis.gram * d, basis.gram * p, kept * (d / mean), kept * (p / mean)], mean, fit.scale
@@ -120,7 +134,9 @@ def average(
 
     If it is `weighted`, a row's spread in x counts only as far as its robustness weight says.
     """
-    moments, diagonals, grams, mean_weight, unit = _plain(fit) if fit.basis.sample.lev is None else _leveraged(fit)
+    moments, diagonals, grams, mean_weight, unit = (
+        _plain(fit, weighted) if fit.basis.sample.lev is None else _leveraged(fit)
+    )
     bread, meat, kept_bread, kept_meat = grams
 
     def discounted(block: Block) -> tuple[Array, Array]:

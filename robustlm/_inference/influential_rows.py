@@ -27,6 +27,7 @@ from .standard_errors import infer
 _FAR = 5.0  # robust standard deviations from a column's median
 _FEW = 0.2  # of the rows
 _INFLATED = 1.4  # a column's mean square over its robust variance
+_NOTABLE = 0.1  # one step in a coefficient, over its value
 _DECISIVE = 0.5  # the change in a coefficient, over the larger of its two values
 _SIGNIFICANT = 4.0  # the same change, in standard errors
 
@@ -55,7 +56,7 @@ def _with_ones(block: Block) -> Block:
 def _raw_moments(rows: Rows, point: WorkingFit, layout: Layout) -> tuple[Block, Array, int | None]:
     """A sample and the Gram matrix in the original columns, and the place of a constant among those."""
     if not layout.absorbed:
-        return *point.basis.raw, layout.constant
+        return point.basis.raw[0], point.basis.raw[1].gram, layout.constant
     sample = _with_ones(spread_rows(whole(rows), point.basis.fraction))
     return (
         sample,
@@ -109,8 +110,8 @@ def _few_far_rows(rows: Rows, far: _FarRows) -> _FarRows:
     return far.only(chosen)
 
 
-def _would_move(rows: Rows, layout: Layout, plane: FittedPlane, far: _FarRows) -> bool:
-    """Whether a Newton step on the other rows alone moves a coefficient much."""
+def _step(rows: Rows, layout: Layout, plane: FittedPlane, far: _FarRows) -> tuple[Array, Array, int]:
+    """The size of a Newton step on the other rows alone, its noise, and the rank of those rows."""
     muted = rows.map(lambda block: block._replace(freq=block.weigh(1.0 - far.mask(block))))
     working, leverage = WorkingRows(muted, layout, plane.estimator), plane.leverage
     if plane.effects is not None:
@@ -121,7 +122,7 @@ def _would_move(rows: Rows, layout: Layout, plane: FittedPlane, far: _FarRows) -
     try:
         basis = working.basis(leverage)
     except ValueError:  # too few rows are left to say anything
-        return False
+        return np.zeros(len(far.columns)), np.zeros(len(far.columns)), 0
     point = WorkingFit(basis, plane.norm, plane.estimator.weighting, basis.coefs(plane.params), plane.scale)
 
     def sums(block: Block) -> tuple[Array, float, float]:
@@ -134,7 +135,27 @@ def _would_move(rows: Rows, layout: Layout, plane: FittedPlane, far: _FarRows) -
         np.abs(loadings @ score),
         np.sqrt(np.abs((loadings @ basis.gram * loadings).sum(axis=1)) * squares / basis.nobs),
     )
-    return bool(((step > 1.5 * noise) & (step > 0.1 * np.abs(plane.params[far.columns]))).any())
+    return step, noise, basis.rank
+
+
+def _would_move(rows: Rows, layout: Layout, plane: FittedPlane, far: _FarRows) -> bool:
+    step, noise, _ = _step(rows, layout, plane, far)
+    return bool(((step > 1.5 * noise) & (step > _NOTABLE * np.abs(plane.params[far.columns]))).any())
+
+
+def _cleared_by_sample(point: WorkingFit, layout: Layout, plane: FittedPlane, far: _FarRows) -> bool:
+    """Whether the subsample of a large fit shows already that no step would be long enough."""
+    if point.basis.fraction >= 1 or layout.absorbed:
+        return False
+    sample = point.basis.raw[0]
+    beyond = far.distances(sample) > _FAR
+    crowded = (
+        max(sample.total(np.asarray(beyond.any(axis=1))) / 2, *map(sample.total, beyond.T)) > 0.8 * _FEW * sample.nobs
+    )
+    if crowded:  # `_few_far_rows` might then choose among the columns
+        return False
+    step, noise, rank = _step(MemoryRows(sample), layout, plane, far)
+    return rank == point.basis.rank and bool((step + 5 * noise < _NOTABLE * np.abs(plane.params[far.columns])).all())
 
 
 def _row_labels(data: Dataset, far: _FarRows, most: int = 8) -> str:
@@ -152,6 +173,8 @@ def influential_rows(
     if plane.estimator.s_start or not plane.scale:
         return []
     if not len((far := _inflated_columns(*_raw_moments(rows, point, layout), layout)).columns):
+        return []
+    if _cleared_by_sample(point, layout, plane, far):
         return []
     far = _few_far_rows(rows, far)
     if not len(far.columns) or not _would_move(rows, layout, plane, far):

@@ -59,7 +59,7 @@ def lone_rows_message(label: str, count: int) -> str:
     )
 
 
-def _linearise(fit: WorkingFit) -> _Linearised:
+def _linearise(fit: WorkingFit, with_hat: bool = True) -> _Linearised:
     """The scores are w·ψ(t)·x. An MM fit's also carry a row's effect through σ (Croux, Dhaene and Hoorelbeke 2003)."""
 
     def scale_terms(block: Block, s_coefs: Array) -> tuple[Array, Array]:
@@ -71,7 +71,8 @@ def _linearise(fit: WorkingFit) -> _Linearised:
         if fit.s_coefs is not None:
             chi, chi_slope = scale_terms(block, fit.s_coefs)
             through_scale = block.moment(d * fit.t(block)), block.total(chi), block.total(chi_slope)
-        return block.gram(d), block.gram(fit.reweighting(block)), block.total(p), through_scale
+        kept = block.gram(fit.reweighting(block)) if with_hat else np.eye(block.x.shape[1])
+        return block.gram(d), kept, block.total(p), through_scale
 
     bread, kept, power, through_scale = fit.basis.rows.sum(sums)
 
@@ -92,31 +93,31 @@ def observed(fit: WorkingFit, request: CovarianceRequest, corrected: bool = Fals
 
 
 def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
-    linear = _linearise(fit)
+    linear = _linearise(fit, with_hat=False)
     inverse, _ = invert(linear.bread)
 
     def leverage(block: Block) -> Array:
-        return np.asarray(np.einsum("ij,ij->i", block.x @ inverse, block.x))
+        return np.asarray(np.einsum("ji,ji->i", inverse @ block.x.T, block.x.T))
 
-    def inflation(block: Block) -> Array:
+    def inflation(block: Block, d: Array) -> Array:
         """1/(1 − h)²; 0 for a row with h = 1, which alone determines some direction."""
         hat = leverage(block)
         if fit.effect_leverage is not None and block.effects is not None:
             hat += fit.effect_leverage(block.effects) * block.ones**2
-        room = 1 - observed_diagonals(fit, block)[0] * hat * fit.size(block)
-        return np.where(np.abs(room) < ALONE, 0, room**-2.0)
+        room = 1 - d * hat * fit.size(block)
+        return np.where(np.abs(room) < ALONE, 0, 1 / (room * room))
 
     def diagonals(block: Block) -> tuple[Array, Array]:
         d, p = observed_diagonals(fit, block)
-        return d, p * inflation(block)
+        return d, p * inflation(block, d)
 
     def sums(block: Block) -> tuple[Array, list[Array]]:
-        factors = inflation(block)
-        alone = block.take(factors == 0)
-        in_slopes = (
-            observed_diagonals(fit, alone)[0] * leverage(alone) * fit.size(alone) > ALONE
-        )  # not in an effect alone
-        return linear.squares(block, factors), list(alone.x[in_slopes])
+        d, p = observed_diagonals(fit, block)
+        factors = inflation(block, d)
+        alone = block.take(places := np.flatnonzero(factors == 0))
+        in_slopes = d[places] * leverage(alone) * fit.size(alone) > ALONE  # and not in an effect alone
+        along_x = fit.s_coefs is None and not fit.sampled  # the scores are then multiples of x, and need not be formed
+        return block.gram(p * factors) if along_x else linear.squares(block, factors), list(alone.x[in_slopes])
 
     meat, alone = fit.basis.rows.sum(sums)
     return linear.disown_rows(sandwich(fit, request.name, diagonals, linear.bread, meat, linear.power), alone, inverse)

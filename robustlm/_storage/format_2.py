@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from .._core.scatter import Frame
+from .._core.scatter_sums import Frame
 from .._estimation.effects import Effects
 from .._input.dataset import Dataset, MemoryDataset, NoRows
 from .._input.layout import AbsorbedFactor

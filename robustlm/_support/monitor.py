@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core import pulse
 from .._core.threads import serial_blas
 from .checks import function, switch, whole
 
@@ -41,6 +42,8 @@ class Monitor:
     def __enter__(self) -> "Monitor":
         if self._hold_blas:
             self._stack.enter_context(serial_blas)
+        if self._progress is not False:
+            self._stack.callback(pulse.listener.reset, pulse.listener.set(self._show))
         # Wild rows overflow harmlessly on the way to a weight of zero. Results are checked at the end.
         self._stack.enter_context(np.errstate(all="ignore"))
         return self
@@ -51,6 +54,9 @@ class Monitor:
 
     def count_pass(self) -> None:
         self.passes += 1
+        self._show()
+
+    def _show(self) -> None:
         if self._progress is None and time.monotonic() - self._began > _DELAY:
             self._progress = _watched()
         if not self._progress:
@@ -58,10 +64,12 @@ class Monitor:
         if self._bar is None:
             from tqdm import tqdm
 
-            bar = tqdm(desc="robustlm", unit=" passes", initial=self.passes - 1, leave=False)
+            bar = tqdm(
+                desc="robustlm", unit=" passes", initial=self.passes, leave=False, miniters=0, postfix=self.stage
+            )
             self._bar = self._stack.enter_context(bar)
         self._bar.set_postfix_str(self.stage, refresh=False)
-        self._bar.update()
+        self._bar.update(self.passes - self._bar.n)
 
     def iteration(self, name: str, number: int, estimates: Any, change: float, *, own: bool = True) -> None:
         """Report an iteration. The callback hears only of the fit's `own`, not of those that prepare for it."""

@@ -91,6 +91,10 @@ class MarginalEffectsModel(ModelAbstract):  # type: ignore[misc]
             return self._layout.texts
         return list(map(str, self._variables))
 
+    def get_autodiff_args(self) -> dict[str, str | None]:
+        """Exact derivatives, as for OLS. Finite differences leave only three digits of a slope's standard error."""
+        return {"model_type": "linear", "family": None, "link": None}
+
     def get_df(self) -> float:
         return float(self.model.df_resid_inference)
 

@@ -1,0 +1,91 @@
+"""Each shortcut for many rows or columns gives what the plain way gives."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_limits
+
+from robustlm import RobustLM, leverage
+from robustlm._core.grams import Grams
+from robustlm._core.linalg import symmetric_gram
+from robustlm._core.order import median_near
+from robustlm.robust_cov import Huber, RobustCov
+from tests.helpers import arrays, equation_error, mad_scale
+
+
+@pytest.mark.parametrize("n", [3000, 3001])
+@pytest.mark.parametrize("guess", [0.1, 0.65, 0.67, 0.71, 5])
+def test_a_median_is_exact_whatever_the_guess(n, guess):
+    values = np.abs(np.random.default_rng(0).normal(size=n))
+    for sizes in (values, values.round(1)):
+        assert median_near(sizes, guess) == np.median(sizes)
+
+
+def test_wide_gram_matrices_and_distances():
+    random = np.random.default_rng(0)
+    x, weights = random.normal(size=(2500, 101)), random.normal(size=2500).round()
+    assert_allclose(symmetric_gram(x, weights), x.T * weights @ x, atol=1e-10)
+    transforms = np.tril(random.normal(size=(2, 100, 101)), 1)
+    assert_allclose(Grams(x).squares(transforms), ((transforms @ x.T) ** 2).sum(axis=1))
+
+
+@pytest.mark.parametrize("v", ["one", "u"])
+@pytest.mark.parametrize(("df", "offset"), [(50, 0), (50, 1e5), (2, 0)])
+@pytest.mark.parametrize("start", [None, np.eye(8)])
+def test_scatter_on_many_rows_solves_its_equations(v, df, offset, start):
+    x = np.random.default_rng(0).standard_t(df, (270_000, 8)) * np.arange(1, 9) + offset
+    result = RobustCov(x, Huber(16, 3.8), v=v).fit(start_transform=start)
+    z = (x - result.location) @ result.transform.T
+    t = np.linalg.norm(z, axis=1)
+    u = np.minimum(1, 16 / t**2)
+    assert_allclose(np.minimum(1, 3.8 / t) @ z / len(x), 0, atol=1e-8)
+    assert_allclose(z.T * u @ z / (u.sum() if v == "u" else len(x)), np.eye(8), atol=2e-8)
+
+
+def test_leverage_weights_on_many_counted_rows_solve_their_equations():
+    (y, x), counts = arrays(120_000), np.random.default_rng(0).integers(1, 4, 120_000)
+    result = RobustLM(y, x, estimator="mallows", leverage=leverage.Maronna(9), freq_weights=counts).fit()
+    z = x @ result.leverage_fit.transform.T
+    assert_allclose(z.T * (counts * np.minimum(1, 9 / (z * z).sum(axis=1))) @ z / counts.sum(), np.eye(4), atol=2e-8)
+
+
+@pytest.mark.parametrize("estimator", ["m", "mm"])
+@pytest.mark.parametrize("seed", range(3))
+def test_heavy_tails_in_x_cost_few_passes(estimator, seed):
+    random = np.random.default_rng(seed)
+    x = np.c_[np.ones(150_000), random.standard_t(1.5, (150_000, 5))]
+    y = x.sum(axis=1) + random.normal(size=len(x)) + 10 * (random.random(len(x)) < 0.1)
+    result = RobustLM(y, x, estimator=estimator).fit()
+    assert equation_error(result) < 1e-8 and result.fit_history["passes"] <= 14
+    assert estimator == "mm" or abs(result.scale / mad_scale(result) - 1) < 1e-8
+
+
+@pytest.mark.parametrize("bad", [1, 3000])
+def test_a_look_at_the_subsample_lets_no_warning_slip(bad):
+    y, x = arrays(100_000)
+    x[5 : 5 + 7 * bad : 7, 1] = -99_999 / bad
+    with pytest.warns(Warning):
+        assert "influential_rows" in RobustLM(y, x).fit().flags
+    with pytest.warns(Warning, match="too small"):
+        assert RobustLM(y, x, estimator="mm").fit(cov_type="H1").flags == ("rejected_leverage",)
+
+
+def test_wide_searches_reject_a_cluster_on_any_number_of_threads():
+    y, x = arrays(1500, 80, outliers=0)
+    x[:150, 1:] = 0.5 * x[:150, 1:] + 3
+    fits = []
+    for count in (1, 2):
+        with threadpool_limits(count):
+            fits.append([RobustLM(y, x, estimator="mm").fit().weights, RobustCov(x[:, 1:], "bisquare").fit().weights])
+    assert_array_equal(*fits)
+    assert not np.array(fits[0])[:, :150].any() and (np.array(fits[0])[:, 150:] > 0).mean() > 0.99
+
+
+@pytest.mark.parametrize("kind", ["mm", "bisquare", "mcd"])
+def test_the_progress_bar_runs_during_a_search(kind, monkeypatch):
+    updates = []
+    monkeypatch.setattr("tqdm.tqdm.update", lambda bar, passes: updates.append((bar.postfix, passes)))
+    y, x = arrays(1000, 20)
+    monkeypatch.setattr("tqdm.tqdm.n", property(lambda _: sum(n for _, n in updates), lambda *_: None), raising=False)
+    (RobustLM(y, x, estimator=kind) if kind == "mm" else RobustCov(x[:, 1:], kind)).fit(progress=True)
+    assert updates.count(("searching for a start", 0)) > 3
