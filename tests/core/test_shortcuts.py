@@ -70,7 +70,7 @@ def test_a_look_at_the_subsample_lets_no_warning_slip(bad):
         assert RobustLM(y, x, estimator="mm").fit(cov_type="H1").flags == ("rejected_leverage",)
 
 
-def test_wide_searches_reject_a_cluster_on_any_number_of_threads():
+def test_wide_searches_give_the_same_on_any_number_of_threads():
     y, x = arrays(1500, 80, outliers=0)
     x[:150, 1:] = 0.5 * x[:150, 1:] + 3
     fits = []
@@ -78,7 +78,8 @@ def test_wide_searches_reject_a_cluster_on_any_number_of_threads():
         with threadpool_limits(count):
             fits.append([RobustLM(y, x, estimator="mm").fit().weights, RobustCov(x[:, 1:], "bisquare").fit().weights])
     assert_array_equal(*fits)
-    assert not np.array(fits[0])[:, :150].any() and (np.array(fits[0])[:, 150:] > 0).mean() > 0.99
+    assert not fits[0][0][:150].any() and fits[0][0][150:].all()
+    assert_allclose(np.mean(1 - fits[0][1] ** 1.5), 0.5, rtol=1e-6)  # the constraint of the S-estimate
 
 
 @pytest.mark.parametrize("kind", ["mm", "bisquare", "mcd"])

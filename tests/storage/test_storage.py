@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from robustlm import RobustLM, RobustLMResults, leverage, norms, param_cov, scale
 from robustlm._input.formula.transforms import STATE_KEYS
 from robustlm.robust_cov import Custom, Minimax, RobustCov, RobustCovResults
-from tests.helpers import CRIME, ESTIMATORS, arrays, dataset, few_clusters, frame, rejected_leverage, same_fit
+from tests.helpers import CRIME, ESTIMATORS, arrays, dataset, few_clusters, frame, panel, rejected_leverage, same_fit
 
 pytestmark = [few_clusters, rejected_leverage]
 
@@ -232,3 +232,28 @@ def test_a_version_1_result_finds_its_design_scale_from_the_rows_or_falls_back_o
     assert without.design_scale == without.scale and without.cov_type == "H1"
     assert_allclose(without.bse.iloc[:2], [0.7956420000960058, 1.3275921227933167])
     assert_allclose(without.get_prediction(frame()[:2]).se_obs, [1.2692708803829413, 1.2834767681711203])
+
+
+def version_2():
+    """By the name of its file, each result that uses what this format added."""
+    data = panel().assign(w=lambda d: 1 + d.firm % 3)
+    lone = crime().assign(area=lambda d: d.area.where(d.index != "Ohio", "total"))
+    absorbed = RobustLM.from_formula("y ~ x + I(z**2) | firm + year:region", data, M="ls", sampling_weights="w")
+    return {
+        "regression": RobustLM.from_formula(f"{CRIME} + area", lone, estimator="mm").fit(scale_est="design"),
+        "absorbed": absorbed.fit(cov_type="CR3", cov_kwds={"groups": "firm"}),
+        "scatter": RobustCov(crime()[["murder", "poverty", "single"]], "mcd").fit(),
+    }
+
+
+@pytest.mark.filterwarnings("ignore:1 row.s. are alone")
+def test_version_2_results_open():
+    for name, fresh in version_2().items():
+        loaded = type(fresh).load(SAVED / f"{name}-v2.pickle")
+        assert loaded.flags == fresh.flags and loaded.summary().tables[1].data == fresh.summary().tables[1].data
+        tables = [result.outlier_table().sort_index() for result in (loaded, fresh)]
+        pd.testing.assert_frame_equal(*tables, check_index_type=False, atol=1e-6)
+        if name != "scatter":
+            assert_allclose(loaded.design_scale, fresh.design_scale, rtol=1e-6)
+        if name == "absorbed":
+            assert_allclose(loaded.predict(panel()), fresh.predict(panel()), rtol=1e-6)

@@ -92,7 +92,7 @@ class MarginalEffectsModel(ModelAbstract):  # type: ignore[misc]
         return list(map(str, self._variables))
 
     def get_autodiff_args(self) -> dict[str, str | None]:
-        """Exact derivatives, as for OLS. Finite differences leave only three digits of a slope's standard error."""
+        """Exact derivatives for predictions and comparisons, as for OLS."""
         return {"model_type": "linear", "family": None, "link": None}
 
     def get_df(self) -> float:

@@ -24,7 +24,8 @@ def values(table):
 def test_slopes_and_hypotheses_have_our_covariance_and_degrees_of_freedom(options):
     result = RobustLM.from_formula("y ~ g + x + z", frame(), estimator="mm").fit(**options)
     model, table = result.to_marginaleffects(), result.tidy()[COLUMNS]
-    assert_allclose(values(me.avg_slopes(model)), table[1:], rtol=1e-6, atol=1e-12)
+    for found in (me.avg_slopes(model, eps_vcov=1e-2), me.avg_comparisons(model)):
+        assert_allclose(values(found), table[1:], rtol=1e-6, atol=1e-12)
     assert_allclose(values(me.hypotheses(model)), table, rtol=1e-5, atol=1e-12)
     assert_allclose(me.hypotheses(model, "x = z")["std_error"], result.t_test("x = z").sd, rtol=1e-5)
     assert_allclose(me.hypotheses(model, joint="^g")["statistic"], result.f_test(np.eye(5)[1:3]).fvalue)
