@@ -59,27 +59,39 @@ def _draw(panel: Any, x: Any, y: Any, colours: Any, texts: tuple[str, str, str])
 
 
 def _label(panel: Any, x: Any, y: Any, index: pd.Index, rows: Array) -> None:
-    """Name `rows`, on the side that faces the middle of the panel, and clear of each other."""
+    """Name `rows`, each at the nearest place that is clear of points, of the other names and of the panel's edges."""
     panel.autoscale_view()
-    to_panel = panel.transData + panel.transAxes.inverted()
-    placed: list[Array] = []
+    points = np.column_stack([x, y])
+    spots = (panel.transData + panel.transAxes.inverted()).transform(points)
+    inches = panel.bbox.size / panel.figure.dpi
+    gap, line = 0.11 / inches[0], 0.15 / inches[1]
+    placed: list[tuple[Array, float]] = []  # the middle of each name, and half its width
+
+    def clashes(middle: Array, half: float) -> int:
+        covered = int((np.abs(spots - middle) < [half + gap / 2, 0.65 * line]).all(axis=1).sum())
+        overlaps = sum((np.abs(other - middle) < [half + own, 0.99 * line]).all() for other, own in placed)
+        return int(
+            min(covered, 20) + 100 * overlaps + 100 * (np.abs(middle - 0.5) > [0.5 - half, 0.5 - line / 2]).any()
+        )
+
     for row in rows:
-        point = (np.asarray(x)[row], np.asarray(y)[row])
-        spot = to_panel.transform(point)
-        left, text_at = spot[0] > 0.55, spot + [0, 0]
-        while any(abs(text_at[0] - other[0]) < 0.4 and abs(text_at[1] - other[1]) < 0.045 for other in placed):
-            text_at[1] += -0.046 if spot[1] > 0.5 else 0.046
-        placed.append(text_at)
+        text, spot = str(index[row])[:30], spots[row]
+        half, inwards = 0.034 * len(text) / inches[0], -1 if spot[0] > 0.55 else 1
+        places = [(side, rise * line) for rise in sorted(range(-6, 7), key=abs) for side in (inwards, -inwards)]
+        middles = [spot + [side * (gap + half), rise] for side, rise in places]
+        best = int(np.argmin([clashes(middle, half) for middle in middles]))
+        side, rise = places[best]
+        placed.append((middles[best], half))
         panel.annotate(
-            str(index[row])[:30],
-            point,
-            (text_at[0] + (-0.025 if left else 0.025), text_at[1]),
+            text,
+            points[row],
+            spot + [side * gap, rise],
             textcoords="axes fraction",
-            ha="right" if left else "left",
+            ha="right" if side < 0 else "left",
             va="center",
             fontsize="small",
             parse_math=False,
-            arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "relpos": (int(left), 0.5)},
+            arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "relpos": (int(side < 0), 0.5)},
         )
 
 

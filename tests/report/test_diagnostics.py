@@ -5,6 +5,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM
@@ -93,6 +94,14 @@ def test_the_diagnostic_plots_label_the_worst_rows():
     assert_allclose(figure.axes[0].collections[0].get_offsets(), np.column_stack([result.fittedvalues, result.sresid]))
     own, axes = plt.subplots(1, 4)
     assert result.plot_diagnostics(axes) is own and all(panel.collections for panel in axes)
+
+
+def test_a_label_covers_no_point():
+    figure = RobustLM.from_formula(CRIME, dataset("statecrime"), estimator="mm").fit().plot_diagnostics()
+    figure.canvas.draw()
+    for panel in figure.axes:
+        points = panel.transData.transform(panel.collections[0].get_offsets())
+        assert not any(Text.get_window_extent(text).count_contains(points) for text in panel.texts)
 
 
 def test_many_rows_are_thinned_but_the_extremes_are_kept():

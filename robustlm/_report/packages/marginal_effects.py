@@ -14,6 +14,7 @@ from ..._input import columns
 from ..._input.formula.design import Design
 from ..._input.layout import Layout
 from ..._input.new_data import read_new
+from ..._support import quoted
 
 try:
     import polars as pl
@@ -50,6 +51,11 @@ class MarginalEffectsModel(ModelAbstract):  # type: ignore[misc]
     """What `to_marginaleffects` returns."""
 
     def __init__(self, result: Any, layout: Layout, design: Design | None, frame: pd.DataFrame) -> None:
+        if design is not None and design.not_row_wise:
+            raise ValueError(
+                f"{quoted(design.not_row_wise)} depends on other rows, so it has no effect to give for one of them. "
+                "Use center() or scale(), or add it to the data as a column."
+            )
         self._layout, self._design, self._constant = layout, design, None
         if design is None and layout.constant is not None:
             self._constant = columns.column(frame, layout.names[layout.constant], _WHERE).iloc[0]

@@ -82,3 +82,8 @@ def test_a_loaded_result_asks_for_its_data():
 def test_absorbed_effects_are_refused():
     with pytest.raises(ValueError, match=r"Absorbed effects.*C\(\.\.\.\)"):
         RobustLM.from_formula("y ~ x | firm", panel(), M="ls").fit().to_marginaleffects()
+
+
+def test_a_term_that_reads_other_rows_is_refused():
+    with pytest.raises(ValueError, match="depends on other rows"):
+        RobustLM.from_formula("y ~ I(x - x.mean())", frame()).fit().to_marginaleffects()
