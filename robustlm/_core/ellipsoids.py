@@ -82,12 +82,15 @@ class Ellipsoids:
         """The half of the rows that is nearest in `frame`."""
         return self.lower_half(frame.distances(self.x)[None])
 
-    def cluster(self, rows: Array, transform: Array, distances: Array, scale: float, least: float) -> bool:
-        """Whether `rows` are `least` or more, well beyond a candidate's reach, and as tight as those within it."""
+    def cluster(
+        self, rows: Array, transform: Array, distances: Array, scale: float, least: float, width: float = 1.25
+    ) -> bool:
+        """Whether `rows` are `least` or more, well beyond a candidate's reach, and at most `width` times as
+        spread out as those within it."""
         freq, within = self.freq[rows], distances < scale
         if freq.sum() < least:
             return False
         z = self.z[rows] @ transform.T
         spread = median_of(row_norms(z - freq @ z / freq.sum()), freq)
-        tight = spread < 1.25 * median_of(distances[within], self.freq[within])
+        tight = spread < width * median_of(distances[within], self.freq[within])
         return tight and median_of(distances[rows], freq) > 1.2 * scale

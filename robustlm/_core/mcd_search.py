@@ -4,6 +4,7 @@ It starts from the six estimates of Hubert, Rousseeuw and Verdonck (2012), and f
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -17,6 +18,18 @@ from .types import Array
 
 _FINALISTS = 10
 _PAIRWISE_CELLS = 800_000
+
+
+class _Cluster(NamedTuple):
+    """The least that makes a cluster, and its greatest spread over that of the rows that are kept."""
+
+    share: float
+    rows: int
+    width: float
+
+
+_ANY_CLUSTER = _Cluster(0.05, 5, 1.25)  # which disqualifies a seeded start
+_PLAIN_CLUSTER = _Cluster(0.12, 8, 0.5)  # which can overrule a deterministic one
 
 
 def nearest(distances: Array, freq: Array | None, count: float) -> Array:
@@ -98,7 +111,7 @@ class _Concentrator:
                 break
         return weights, sizes
 
-    def sound(self, candidates: Array, trusted: Array) -> Array:
+    def sound(self, candidates: Array, trusted: Array, cluster: _Cluster = _ANY_CLUSTER) -> Array:
         """Which `candidates` do not owe their size to joining a tight cluster, far from `trusted`, to other rows.
 
         A thin ellipsoid that does so can have the least determinant of all, and random starts are good at finding it.
@@ -107,11 +120,11 @@ class _Concentrator:
         tails = special.chdtri(rows.z.shape[1], [0.025, max(1 - self.count / rows.freq.sum(), 0.025)])
         reach = distances[trusted > 0].max() * (tails[0] / tails[1]) ** 0.5
         joined = (candidates > 0) & (distances > 1.2 * reach)
-        counts, least = joined @ rows.freq, max(0.05 * rows.freq.sum(), 5)
+        counts, least = joined @ rows.freq, max(cluster.share * rows.freq.sum(), cluster.rows)
         verdicts = (counts < least) | (counts > 0.95 * self.count)
         for i in np.flatnonzero(~verdicts):
             core = joined[i] & (distances > 0.8 * np.median(distances[joined[i]]))
-            verdicts[i] = not rows.cluster(core, transforms[0], distances, reach, least)
+            verdicts[i] = not rows.cluster(core, transforms[0], distances, reach, least, cluster.width)
         return np.asarray(verdicts)
 
 
@@ -121,11 +134,21 @@ def _distinct(sizes: Array, most: int) -> Array:
     return np.asarray(order[np.diff(sizes[order], prepend=0) > 1e-10 * sizes[order]][:most])
 
 
-def search(block: Block, share: float, extra: Frame | None, count: int) -> list[Frame]:
-    """Up to `count` candidates for the `share` of the rows whose covariance has the least determinant, best first."""
+def search(block: Block, share: float, extra: Frame | None, count: int, wary: bool) -> tuple[list[Frame], bool]:
+    """Up to `count` candidates for the `share` of the rows whose covariance has the least determinant, best first.
+
+    A `wary` search prefers a deterministic start that rejects a plain cluster to those that absorb it. The second
+    value says that this happened.
+    """
     steps, wide = _Concentrator(block, share), block.x.shape[1] > 60
     rows, most = steps.rows, 8 if wide else 100
     fixed, fixed_sizes = steps.steps(np.vstack([_deterministic(rows), *([rows.around(extra)] if extra else [])]), most)
+    overruled = False
+    for i in _distinct(fixed_sizes, len(fixed))[1:] if wary else []:
+        if not steps.sound(fixed[[fixed_sizes.argmin()]], fixed[i], _PLAIN_CLUSTER)[0]:
+            kept = steps.sound(fixed, fixed[i])
+            fixed, fixed_sizes, overruled = fixed[kept], fixed_sizes[kept], True
+            break
     others = rows.starts(np.random.default_rng(0))
     for stage, places in ((2, 3 * _FINALISTS), (2, _FINALISTS), (most, _FINALISTS)):
         others, sizes = steps.steps(others, stage)
@@ -135,4 +158,4 @@ def search(block: Block, share: float, extra: Frame | None, count: int) -> list[
     finalists = np.vstack([fixed, others])[_distinct(np.r_[fixed_sizes, sizes], count)]
     finalists = finalists[steps.sound(finalists, fixed[fixed_sizes.argmin()])]
     locations, transforms, _, sizes = rows.shapes(finalists)
-    return [rows.frame.moved(transforms[i] / sizes[i], locations[i]) for i in sizes.argsort(kind="stable")]
+    return [rows.frame.moved(transforms[i] / sizes[i], locations[i]) for i in sizes.argsort(kind="stable")], overruled

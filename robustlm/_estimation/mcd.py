@@ -1,6 +1,7 @@
 """The stages of the minimum covariance determinant: a search on few rows, steps on all, and reweighting."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,16 +15,22 @@ _MIDDLE = 16_000  # rows, on which the search's candidates are told apart
 _SEARCHED_CELLS = 20_000
 
 
-def _raw(rows: Rows, classical: Frame, natural: Frame, part: float, settings: Settings, given: Frame | None) -> Frame:
-    width, middle = (
-        len(natural.location),
-        MemoryRows(mcd.invariant_sample(rows, classical, max(_MIDDLE, 40 * len(natural.location)), 1009)),
-    )
+class MCDSolution(NamedTuple):
+    solution: ScatterSolution
+    kept: Frame  # in which the rows that are kept are those within 1
+    correction: float
+    overruled: bool  # whether a smaller determinant was passed over for absorbing a tight cluster
+
+
+def _start(
+    rows: Rows, classical: Frame, natural: Frame, part: float, settings: Settings, given: Frame | None, wary: bool
+) -> tuple[Frame, bool]:
+    width = len(natural.location)
+    middle = MemoryRows(mcd.invariant_sample(rows, classical, max(_MIDDLE, 40 * width), 1009))
     size = max(search_size(width), _SEARCHED_CELLS // (2 * width) if middle.size == rows.size else 0)
     few = mcd.invariant_sample(middle, classical, size, 7919)
-    frames = mcd_search.search(
-        few, part, given, 8 if len(few.x) < middle.size == rows.size and width <= 25 else 3 if width <= 60 else 1
-    )
+    count = 8 if len(few.x) < middle.size == rows.size and width <= 25 else 3 if width <= 60 else 1
+    frames, overruled = mcd_search.search(few, part, given, count, wary)
     ratio, direction = stretch_between(natural, frames[0])
     if not ratio < 1e6:
         raise mcd.Flat(direction)
@@ -31,13 +38,12 @@ def _raw(rows: Rows, classical: Frame, natural: Frame, part: float, settings: Se
         frames = [
             mcd.concentrate(middle, frame, round(part * middle.data.nobs), settings.tol, 50).frame for frame in frames
         ]
-    return max(frames, key=lambda frame: np.log(frame.transform.diagonal()).sum())
+    return max(frames, key=lambda frame: np.log(frame.transform.diagonal()).sum()), overruled
 
 
 def fit_mcd(
     rows: Rows, classical: Frame, natural: Frame, family: MCD, nobs: float, settings: Settings, given: Frame | None
-) -> tuple[ScatterSolution, Frame, float]:
-    """The solution; a frame in which the rows that it keeps are those within 1; and the factor for its covariance."""
+) -> MCDSolution:
     m = len(natural.location)
     count = mcd.subset_size(nobs, m, family.breakdown)
 
@@ -46,7 +52,7 @@ def fit_mcd(
             mcd.consistency(part, m) * rows_kept / (rows_kept - 1) * float(np.exp(mcd_corrections(choice, nobs, m)[-1]))
         )
 
-    start = _raw(rows, classical, natural, count / nobs, settings, given)
+    start, overruled = _start(rows, classical, natural, count / nobs, settings, given, wary=family.reweight)
     frame, edge, n_iter, converged = mcd.concentrate(
         rows, start, count, settings.tol, settings.maxiter, settings.report
     )
@@ -56,4 +62,5 @@ def fit_mcd(
         edge = max(distance_cutoff(plain, nobs, m, 0.025) * correction**0.5, edge if count < 0.9 * nobs else 0)
         frame, kept = mcd.reweighted(rows, raw, edge)
         correction = factor(family, 0.975, kept)
-    return ScatterSolution(frame, n_iter, converged), raw._replace(transform=raw.transform / edge), correction
+    solution = ScatterSolution(frame, n_iter, converged)
+    return MCDSolution(solution, raw._replace(transform=raw.transform / edge), correction, overruled)

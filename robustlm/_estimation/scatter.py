@@ -31,6 +31,11 @@ from .._support import Monitor, Trouble, quoted
 from .mcd import fit_mcd
 from .scatter_loop import Degenerate, crowded_columns, dependence_error
 
+_OVERRULED = (
+    "There is a solution of smaller determinant, but it absorbs a tight cluster of outlying rows. This is the "
+    "solution that rejects the cluster."
+)
+
 
 @dataclass(frozen=True)
 class ScatterFit:
@@ -149,9 +154,7 @@ def _tied(names: list[Any], tied: Array, part: float, outcome: str) -> Degenerat
     return Degenerate(message, tied.tolist())
 
 
-def _s_start(
-    sample: MemoryRows, family: Bisquare, equations: Equations, given: Frame | None
-) -> tuple[Frame, list[str]]:
+def _s_start(sample: MemoryRows, family: Bisquare, equations: Equations, given: Frame | None) -> tuple[Frame, bool]:
     width = sample.data.x.shape[1]
     few = spread_rows(sample.data, share(sample, search_size(width)))
     starts, overruled = s_scatter.search(few, family.breakdown, bisquare_tuning(family.breakdown, width), given)
@@ -159,11 +162,7 @@ def _s_start(
         starts = [
             scatter.solve(sample, equations, start, scatter.Settings(tol=1e-4, maxiter=100)).frame for start in starts
         ]
-    note = (
-        "The S-equations have a solution of smaller determinant, but it absorbs a tight cluster of outlying rows. "
-        "This is the solution that rejects the cluster."
-    )
-    return max(starts, key=lambda frame: np.log(frame.transform.diagonal()).sum()), [note] * overruled
+    return max(starts, key=lambda frame: np.log(frame.transform.diagonal()).sum()), overruled
 
 
 def fit(
@@ -198,7 +197,7 @@ def fit(
         estimates = tuple(columns.original(frame)) if monitor.has_callback else None
         monitor.iteration("scatter", iteration, estimates, change)
 
-    settings, notes = replace(settings, report=report), list[str]()
+    settings, overruled = replace(settings, report=report), False
     if isinstance(family, Tyler) and (alike := _tied_shares(rows, basis.nobs)[-1]) > 0.5:
         raise _tied(names, np.arange(m), alike, "Tyler's weights give it no spread. Use other weights")
     if isinstance(family, HighBreakdown):
@@ -207,13 +206,13 @@ def fit(
     kept, factor = None, None
     if isinstance(family, MCD):
         try:
-            solution, kept, factor = fit_mcd(
+            solution, kept, factor, overruled = fit_mcd(
                 working, _moments_frame(basis), natural, family, basis.nobs, settings, given
             )
         except Flat as flat:
             raise _crowded(flat.direction, natural, columns, names, family) from None
     elif isinstance(family, Bisquare):
-        found, notes = _s_start(sample, family, equations, given)
+        found, overruled = _s_start(sample, family, equations, given)
         ratio, direction = scatter.stretch_between(natural, found)
         if not ratio < 1e6:
             raise _crowded(direction, natural, columns, names, family)
@@ -257,7 +256,7 @@ def fit(
         solution.n_iter,
         solution.converged,
         troubles,
-        notes,
+        [_OVERRULED] * overruled,
         kept and columns.original(kept),
     )
 

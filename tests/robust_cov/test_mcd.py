@@ -78,11 +78,20 @@ def test_it_marks_a_tight_cluster(n, m, share):
     assert marked[:bad].all() and marked[bad:].mean() < 0.05
 
 
+def test_a_smaller_determinant_that_absorbs_a_plain_cluster_is_passed_over_and_noted():
+    x = np.random.default_rng(0).normal(size=(300, 10))
+    x[:90] = 0.1 * x[:90] + 4.5
+    result = RobustCov(x, "mcd").fit()
+    assert result.outliers()[:90].all() and result.outliers()[90:].mean() < 0.05
+    assert "absorbs a tight cluster" in result.summary().extra_txt and raw_subset(x)[:90].all()
+
+
 @pytest.mark.parametrize(("n", "m", "breakdown"), [(25, 5, 0.5), (55, 11, 0.5), (100, 20, 0.5), (40, 4, 0.3)])
 def test_on_clean_rows_it_is_unbiased_and_marks_the_share_that_is_asked_for(n, m, breakdown):
     random = np.random.default_rng(99)
     fits = [RobustCov(random.normal(size=(n, m)), MCD(breakdown)).fit() for _ in range(5000 // n)]
     assert 0.015 < np.mean([fit.outliers() for fit in fits]) < 0.035
+    assert not any("cluster" in fit.summary().extra_txt for fit in fits)
     assert abs(np.mean([fit.cov.diagonal() for fit in fits]) - 1) < 0.05
 
 
