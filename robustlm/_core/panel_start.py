@@ -8,7 +8,7 @@ import numpy as np
 
 from .bisquare import s_scales
 from .levels import level_medians
-from .linalg import row_norms
+from .linalg import partial_whitener, row_norms
 from .panel import Panel
 from .rows import Block
 from .sampling import column_centres
@@ -60,20 +60,28 @@ def sweep(panel: Panel, coefs: Array) -> Array:
     return coefs
 
 
-def _best_for_the_bulk(pairs: Block, rivals: Array) -> Array:
-    near = (np.abs(pairs.x) <= 4.5 * column_centres(pairs)[1]).all(axis=1) if len(rivals) > 1 else np.zeros(1)
-    if near.mean() < 0.5:
+def _trust(pairs: Block) -> Array:
+    """Next to nothing for a pair that is far apart in x, if the near ones can predict it; and otherwise 1."""
+    excess = np.nan_to_num(np.abs(pairs.x) / (4.5 * column_centres(pairs)[1])).max(axis=1)
+    trust = np.where(excess <= 1, 1, 1e-4 / np.maximum(excess, 1) ** 2)
+    variances = row_norms(pairs.x @ partial_whitener(pairs.gram(trust))) ** 2
+    return np.where((variances > 0.5) | ((excess <= 1).mean() < 0.5), 1, trust)
+
+
+def _best(pairs: Block, rivals: Array) -> Array:
+    if len(rivals) == 1:
         return np.asarray(rivals[0])
-    bulk = pairs.take(np.flatnonzero(near))
-    sizes = np.abs(bulk.y - rivals @ bulk.x.T) * bulk.ones
-    return np.asarray(rivals[s_scales(sizes, bulk.weigh(np.ones(len(bulk.x))), bulk.nobs / 2, None, 10).argmin()])
+    sizes = np.abs(pairs.y - rivals @ pairs.x.T) * pairs.ones
+    return np.asarray(rivals[s_scales(sizes, pairs.weigh(np.ones(len(pairs.x))), pairs.nobs / 2, None, 10).argmin()])
 
 
-def start(panel: Panel, fit: Callable[[Block], list[Array]], scale_of: Callable[[Block], float]) -> tuple[Array, float]:
+def start(
+    panel: Panel, fit: Callable[[Block, Array], list[Array]], scale_of: Callable[[Block], float]
+) -> tuple[Array, float]:
     """Slopes and effects, and the scale of their residuals. `fit` gives the slopes of high-breakdown fits to some rows.
 
     Twice as many differences are bad as rows, so a plane through bad leverage points can all but tie with the true one.
-    The pairs that are not far apart in x choose between such rivals.
+    So the pairs that are not far apart in x have the last word: `fit` is told how far to trust each.
     """
     block, dummies, width = panel.block, panel.dummies, panel.width
     first, second, freq = _pairs(panel)
@@ -98,10 +106,10 @@ def start(panel: Panel, fit: Callable[[Block], list[Array]], scale_of: Callable[
         )
 
     x, rest = differences(block.x, trends[:, :-1]), trends[:, -1]
-    last = np.inf
+    trust, last = _trust(Block(x, x[:, 0], freq)), np.inf
     for _ in range(30 if dummies.others else 1):  # twice as a rule; more if the effects dwarf the errors
         pairs = Block(x, differences(block.y, rest), freq, root)
-        slopes = _best_for_the_bulk(pairs, np.array(fit(pairs)))
+        slopes = _best(pairs._replace(freq=freq * trust), np.array(fit(pairs, trust)))
         coefs = sweep(panel, np.r_[slopes, rest - trends[:, :-1] @ slopes])
         scale = scale_of(panel.residuals(coefs))
         rest = np.where(dummies.in_main, 0, coefs[width:] + trends[:, :-1] @ coefs[:width])

@@ -184,12 +184,15 @@ class AbsorbedRows:
         return Solved(replace(last, converged=first.converged and last.converged), rule)
 
 
-def _fit_differences(block: Block, extra: Array | None, tol: float) -> list[Array]:
-    """The slopes of an MM fit from each low minimum of the S-scale."""
+def _fit_differences(block: Block, trust: Array, extra: Array | None, tol: float) -> list[Array]:
+    """The slopes of an MM fit from each low minimum of the S-scale. The M-step weighs the rows by `trust`."""
     basis, norm, found = find_basis(MemoryRows(block), None, resistant=True), Bisquare(_CAUTIOUS_TUNING), list[Array]()
+    trusted = whole(basis.rows)
+    trusted = trusted._replace(freq=trusted.weigh(trust))
     for fit in starts.s_minima(basis, Bisquare(S_TUNING), None if extra is None else basis.coefs(extra), tol, 200):
         if fit.scale:
             problem = starts.make_problem(basis, norm, True, Weighting(), FixedScale(fit.scale))
+            problem = replace(problem, rows=MemoryRows(trusted), nobs=trusted.nobs, gram=trusted.gram(), pivotal=None)
             fit = regression.solve(problem, *starts.reweighted(problem, fit.coefs, fit.scale), tol, 200)
         if all(np.abs(basis.sample.x @ (fit.coefs - other)).mean() > 0.01 * fit.scale for other in found):
             found.append(fit.coefs)

@@ -139,11 +139,19 @@ def test_mm_is_unbiased_under_bad_leverage(rule):
     assert result.converged and np.abs((result.params - [2, -1]) / result.bse).max() < 3 and result.bse.max() < 0.03
 
 
+@pytest.mark.parametrize("treated", [3, 30, 150])
+def test_mm_finds_the_effect_of_a_treatment_that_few_firms_get(treated):
+    for seed in range(3):
+        data = panel(1000, seed, 7).assign(d=lambda d: (d.firm < treated) & (d.year > 1))
+        result = fit("I(y + 8 * d) ~ x + z + d | firm + year", data, estimator="mm")
+        assert abs(result.params["d"] - 8) < 3.5 * result.bse["d"] < 3
+
+
 @pytest.mark.parametrize("size", [3, 5])
 def test_also_when_a_plane_through_the_bad_rows_fits_nearly_as_well(size):
     for seed in range(4):
         data = panel(300, seed, size).assign(y=lambda d: d.x + d.firm + np.random.default_rng(9).normal(size=len(d)))
-        data.loc[data.index[: len(data) // 10], "x"] += 10
+        data.loc[data.index[: len(data) // 8], "x"] += 10
         assert abs(fit("y ~ x | firm", data, estimator="mm").params["x"] - 1) < 0.25
 
 
