@@ -12,11 +12,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .threads import map_threaded
 from .types import Array
 
 MOST_DENSE = 500  # levels beyond those of the largest factor
 _SINGULAR = 1e-11
 _MOST_STEPS = 20_000
+_PIECE_ROWS = 2**14
 
 
 class Dummies:
@@ -170,8 +172,15 @@ class Projector:
         weighted = x if self.weights is None else x * self.weights[:, None]
         sizes = np.ones(1) if self.exact else np.sqrt(np.einsum("ij,ij->j", np.abs(weighted), np.abs(x)))
         effects = self.solve(self.dummies.sums(weighted), sizes)
-        fitted = self.dummies.spread(effects)
-        return np.subtract(x, fitted, out=fitted), effects
+        left, dummies = np.empty(x.shape), self.dummies
+
+        def subtract(start: int) -> None:
+            rows = slice(start, start + _PIECE_ROWS)
+            parts = [effects[dummies.of(j)].take(codes, 0) for j, codes in enumerate(dummies.codes[rows].T)]
+            np.subtract(x[rows], sum(parts[1:], parts[0]), out=left[rows])
+
+        map_threaded(subtract, range(0, len(x), _PIECE_ROWS))
+        return left, effects
 
     @cached_property
     def _leverage_terms(self) -> tuple[Array, Array, Array]:
