@@ -72,9 +72,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> RobustRegressor:
         """Fit the rows. `sample_weight` is how often each counts, as `freq_weights` is."""
         first = int(checks.switch("fit_intercept", self.fit_intercept))
-        x, y = validate_data(
-            self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2 if sample_weight is None else 1
-        )
+        x, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2)
         design = np.column_stack([np.ones(len(x))] * first + [x])
         if hasattr(self, "feature_names_in_"):
             constant = "const" if "const" not in self.feature_names_in_ else "(intercept)"

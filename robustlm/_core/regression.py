@@ -61,9 +61,8 @@ class _Stepper:
 
     def _accelerated(self, point: Point) -> Array:
         surface = self._surface
-        both, score = self._anderson.blend(
-            np.concatenate([point.coefs, surface.pull(point)]), point.score, surface.root
-        )
+        both = np.concatenate([point.coefs, surface.pull(point)])
+        both, score = self._anderson.blend(both, point.score, surface.root)
         start, pull = both.reshape(2, -1)
         if (coefs := surface.settle(start, point.scale, pull)) is None:
             coefs = surface.advance(start, score)

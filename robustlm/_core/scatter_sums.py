@@ -104,9 +104,8 @@ class Summer:
         rest = Block(block.x[outer], block.y[outer], None if block.freq is None else block.freq[outer])
         z[:, outer] = 0
         weighted, count = z.copy() if block.freq is None else z * block.freq, block.nobs - rest.nobs
-        return ScatterSums(cross(weighted.T, z.T), count, weighted.sum(axis=1), count, 0.0, None), [
-            rest if len(outer) <= _MOST_OUTER * len(block.x) + 100 else None
-        ]
+        core = ScatterSums(cross(weighted.T, z.T), count, weighted.sum(axis=1), count, 0.0, None)
+        return core, [rest if len(outer) <= _MOST_OUTER * len(block.x) + 100 else None]
 
     def __call__(self, frame: Frame, pole: bool) -> ScatterSums:
         of_block = partial(_sums, frame=frame, equations=self._equations, track_nearest=pole)

@@ -83,10 +83,10 @@ class Surface:
     ) -> tuple[Point, Any]:
         problem = self.problem
         norm, weighting = problem.norm, problem.weighting
-        first = not self.root.size
+        first, held = not self.root.size, self._held[1] if self._held and self._held[0] is coefs else None
 
         def sums(block: Block) -> tuple[Array, float, Any, Any]:
-            resid = self._held[1] if self._held and self._held[0] is coefs else residuals(block, coefs)
+            resid = residuals(block, coefs) if held is None else held
             t = weighting.standardise(block, resid, scale)
             psi = norm.psi(t)
             score = block.moment(weighting.in_score(block, psi))
@@ -101,10 +101,8 @@ class Surface:
                 slope = max(matrix / problem.nobs, 0.1)
                 matrix = problem.gram * slope
             if (few := problem.pivotal) is not None:
-                own = (
-                    pivotal.curvature(few, norm, residuals(few, coefs) / scale, blend) if blend else few.gram() * slope
-                )
-                self._stiffness = matrix - own
+                t = residuals(few, coefs) / scale
+                self._stiffness = matrix - (pivotal.curvature(few, norm, t, blend) if blend else few.gram() * slope)
             root = partial_whitener(matrix) if blend == 1 else whitener(matrix)
             if root is None:
                 return self._pass(coefs, scale, step, 1.0, probe)
@@ -135,12 +133,9 @@ class Surface:
 
     def pull(self, point: Point) -> Array:
         """The score of the rows that are not pivotal."""
-        few = self.problem.pivotal
-        return (
-            point.score
-            if few is None
-            else point.score - pivotal.score(few, self.problem.norm, point.coefs, point.scale)
-        )
+        if (few := self.problem.pivotal) is None:
+            return point.score
+        return np.asarray(point.score - pivotal.score(few, self.problem.norm, point.coefs, point.scale))
 
     def settle(self, coefs: Array, scale: float, pull: Array) -> Array | None:
         """As `advance`, but with the pivotal rows treated exactly. The curvature follows them."""

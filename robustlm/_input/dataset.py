@@ -133,9 +133,8 @@ class MemoryDataset(Dataset):
         places = active(block._replace(x=block.x[:, :0], y=np.arange(len(block.x)))).y
         if self.design is None:
             return pd.DataFrame(block.x[places], columns=self.layout.names)
-        if frame is None or not all(
-            columns.labels_of(frame, name) or name in frame.index.names for name in self.design.evaluator.columns
-        ):
+        needed = self.design.evaluator.columns
+        if frame is None or not all(columns.labels_of(frame, name) or name in frame.index.names for name in needed):
             return None
         rows = frame.iloc[places if self.positions is None else self.positions[places]]
         return rows.reset_index([name for name in rows.index.names if name is not None and name not in rows])
