@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -70,7 +71,9 @@ def huber_regressor(y: np.ndarray, x: np.ndarray) -> Timed:
 def min_cov_det(y: np.ndarray, x: np.ndarray) -> Timed:
     from sklearn.covariance import MinCovDet
 
-    return _timed(lambda: MinCovDet(random_state=0).fit(np.column_stack([y, x[:, 1:]])).location_)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # with many columns it warns at nearly every start
+        return _timed(lambda: MinCovDet(random_state=0).fit(np.column_stack([y, x[:, 1:]])).location_)
 
 
 def robustat(name: str, y: np.ndarray, x: np.ndarray) -> Timed:

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -44,6 +44,13 @@ class Weighting:
         return self.in_score(block, values) if self.schweppe else values
 
 
+class DecidingRows(NamedTuple):
+    rows: Block  # with their residuals as y
+    below: float
+    total: float
+    crowded: int  # blocks in which ties put too many rows in the band
+
+
 class ScaleRule(ABC):
     """σ as a function of the residuals."""
 
@@ -58,6 +65,14 @@ class ScaleRule(ABC):
     def update(self, rows: Rows, resid: Residuals, scale: float, reach: float, probed: Any) -> float:
         """σ to a small part of `reach`, if possible without another pass."""
         return self.solve(rows, resid, scale)
+
+    def deciding_rows(self, block: Block, resid: Array, scale: float, band: float) -> DecidingRows | None:
+        """What `forecast` needs from a block, if only the rows within `band`·σ of some residual decide σ."""
+        return None
+
+    def forecast(self, deciding: DecidingRows, step: Array) -> float | None:
+        """σ after a `step` in θ that is short beside the band, if those rows settle it."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -96,6 +111,23 @@ class MedianScale(ScaleRule):
         if exact or close:
             return (low + high) / 2 / self.beta
         return median(rows, lambda block: self._sizes(block, resid(block)), probed) / self.beta
+
+    def deciding_rows(self, block: Block, resid: Array, scale: float, band: float) -> DecidingRows:
+        sizes, middle = self._sizes(block, resid), scale * self.beta
+        under = sizes < middle * (1 - band)
+        inside = np.flatnonzero((sizes <= middle * (1 + band)) ^ under)
+        crowded = len(inside) > 4 * band * len(sizes) + 50
+        rows = Block(block.x, resid, block.freq, lev=block.lev).take(inside[:0] if crowded else inside)
+        below = float(np.count_nonzero(under)) if block.freq is None else block.total(under)
+        return DecidingRows(rows, below, block.nobs, int(crowded))
+
+    def forecast(self, deciding: DecidingRows, step: Array) -> float | None:
+        rows = deciding.rows
+        if deciding.crowded or not 0.1 * rows.nobs < deciding.total / 2 - deciding.below < 0.9 * rows.nobs:
+            return None
+        window = Window.of(rows, self._sizes(rows, rows.y - rows.x @ step), 0.0, np.inf, len(rows.x))
+        window = replace(window, total=deciding.total, below=deciding.below)
+        return (window.narrow("left")[0] + window.narrow("right")[1]) / 2 / self.beta
 
 
 @dataclass(frozen=True)

@@ -71,14 +71,13 @@ def cross(left: Array, right: Array) -> Array:
 
 def symmetric_gram(x: Array, weights: Array) -> Array:
     """Σ weight·x xᵀ, from the rows whose weight is not zero, and in a form that lets NumPy compute only half."""
-    gram = np.zeros((x.shape[1],) * 2)
-    for start in range(0, len(x), 2048):  # pieces that fit the cache
-        part, own = x[start : start + 2048], weights[start : start + 2048]
-        for sign, chosen in ((1, ~(own <= 0)), (-1, own < 0)):
-            if chosen.any():
-                rows = slice(None) if chosen.all() else chosen
-                scaled = part[rows] * np.sqrt(sign * own[rows])[:, None]
-                gram += sign * (scaled.T @ scaled)
+    gram, count = np.zeros((x.shape[1],) * 2), max(2**17 // x.shape[1], 512)  # of the rows that fit the cache
+    for sign, rows in ((1, np.flatnonzero(~(weights <= 0))), (-1, np.flatnonzero(weights < 0))):
+        for start in range(0, len(rows), count):
+            part = rows[start : start + count]
+            scaled = x.take(part, 0) if x.flags.c_contiguous else x[part]
+            scaled *= np.sqrt(sign * weights[part])[:, None]
+            gram += sign * (scaled.T @ scaled)
     return gram
 
 

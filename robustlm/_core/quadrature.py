@@ -5,12 +5,13 @@ from functools import cache
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from .order import Distribution
 from .types import Array, Function
 
 NORMAL_QUARTILE = float(special.ndtri(0.75))
+_FLAT, _CELLS = 9, 1024  # where g is 1 to rounding, and the cells of its table in a unit
 
 
 @cache
@@ -67,14 +68,39 @@ def normal_expectation(function: Function) -> float:
     return chi_expectation(lambda z: (function(z) + function(-z)) / 2, 1)
 
 
-def clipped_square_mean(s: Array) -> Array:
-    """g(s) = E min(Z², s²), in a form that does not cancel for large s."""
+def _clipped_square_mean(s: Array) -> Array:
+    """In a form that does not cancel for large s."""
     s = np.minimum(s, 40.0)
     tail = special.erfc(s * 0.5**0.5)
     g: Array = 1 - tail - s * np.exp(-s * s / 2) * (2 / np.pi) ** 0.5 + s * s * tail
     small = s < 0.25  # there the first terms cancel instead; they equal the slower χ²₃ cdf
     if small.any():
         g[small] = special.chdtr(3, s[small] ** 2) + s[small] ** 2 * tail[small]
+    return g
+
+
+@cache
+def _cubics() -> Array:
+    """The coefficients of Hermite's cubics for g, in cells that are small enough for them to be right to rounding."""
+    s = np.arange(_FLAT * _CELLS + 2) / _CELLS
+    spline = CubicHermiteSpline(s * _CELLS, _clipped_square_mean(s), 2 * s * special.erfc(s * 0.5**0.5) / _CELLS)
+    return np.ascontiguousarray(spline.c)
+
+
+def clipped_square_mean(s: Array) -> Array:
+    """g(s) = E min(Z², s²). For many values a table is several times quicker than erfc."""
+    if s.size < 8192 or not s.min() >= 0:
+        return _clipped_square_mean(s)
+    places = np.minimum(s, _FLAT) * _CELLS
+    cells = places.astype(np.intp)
+    places -= cells
+    first, *rest = _cubics()
+    g: Array = first.take(cells)
+    for coefficients in rest:
+        g *= places
+        g += coefficients.take(cells)
+    if (small := s < 0.25).any():  # there g is small, and so is the error that it can bear
+        g[small] = _clipped_square_mean(s[small])
     return g
 
 

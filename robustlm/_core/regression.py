@@ -54,22 +54,26 @@ class _Stepper:
         # XᵀX is no guide to the curvature if rows far out in x may have lost their say.
         self.first_blend = self._blend if self._guarded or problem.typical_weight is not None else None
         self._moved = 0.0 if self.first_blend else np.inf  # since the curvature was factored, in units of σ
-        self._last_change = np.inf
+        self._last_change, self.tried_scale = np.inf, 0.0
         # A rise from a smaller step is only rounding. Where passes are dear, the check also waits for a first stall.
-        self._least_guarded = 1e-7 if problem.rows.whole is not None else 1e-5
+        even = problem.rows.size > 100_000 and problem.pivotal is None  # no row moves much further than the mean
+        self._least_guarded = 1e-7 if problem.rows.whole is not None else 1e-3 if even else 1e-5
         self._jitters = 0 if problem.rows.whole is not None else 2  # slow steps near the root that are let pass
 
-    def _accelerated(self, point: Point) -> Array:
+    def _accelerated(self, point: Point) -> tuple[Array, float]:
+        """The next θ, and the σ at which to try it."""
         surface = self._surface
-        both = np.concatenate([point.coefs, surface.pull(point)])
-        both, score = self._anderson.blend(both, point.score, surface.root)
-        start, pull = both.reshape(2, -1)
+        state = np.concatenate([point.coefs, surface.pull(point), [point.scale]])
+        state, score = self._anderson.blend(state, point.score, surface.root)
+        (start, pull), scale = state[:-1].reshape(2, -1), point.scale
         if (coefs := surface.settle(start, point.scale, pull)) is None:
             coefs = surface.advance(start, score)
+        if point.deciding is not None:
+            coefs, scale = surface.with_scale(point, coefs, state[-1])
         if (coefs - point.coefs) @ point.score > 0:
-            return coefs
+            return coefs, scale
         self._anderson.forget(but=1)  # it heads for a root that repels the plain iteration, such as σ = 0
-        return surface.advance(point.coefs, point.score)
+        return surface.advance(point.coefs, point.score), point.scale
 
     def step(self, point: Point, change: float) -> Point:
         surface, size = self._surface, change / point.scale
@@ -81,14 +85,14 @@ class _Stepper:
             self._guarded, self._least_guarded = True, 1e-7
         self._moved = 0.0 if refactor else self._moved + size
 
-        coefs = self._accelerated(point)
+        coefs, self.tried_scale = self._accelerated(point)
         step = coefs - point.coefs if self._guarded and size > self._least_guarded else None
-        new = surface.evaluate(coefs, point.scale, step, 4 * size, self._blend if refactor else None)
+        new = surface.evaluate(coefs, self.tried_scale, step, 4 * size, self._blend if refactor else None)
         if new.rise <= 0:
             self._blend = max(self._blend / 4, 1e-6) if refactor else self._blend
             return new
         self._anderson.forget(but=1)
-        self._blend, self._moved = min(self._blend * 16, 0.5), 0.0
+        self._blend, self._moved, self.tried_scale = min(self._blend * 16, 0.5), 0.0, point.scale
         point = surface.at(point.coefs, point.scale, None, 1.0)
         return surface.evaluate(surface.advance(point.coefs, point.score), point.scale, None, 4 * size, self._blend)
 
@@ -135,7 +139,8 @@ def solve(
         if waited > _PATIENCE and estimated:
             return _bracket_scale(problem, point, tol, iteration, maxiter, report)
         if iteration < maxiter:
-            last_scale, point = point.scale, stepper.step(point, change)
+            point = stepper.step(point, change)
+            last_scale = stepper.tried_scale
     return RegressionSolution(point.coefs, point.scale, maxiter, False)
 
 

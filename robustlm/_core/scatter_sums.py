@@ -82,8 +82,9 @@ def _sums(block: Block, frame: Frame, equations: Equations, track_nearest: bool)
             nearest = Nearest(t.min(), closest, block.total((closest == z.T).all(axis=1)))
     u, w, v = equations.weights(t)
     pull, mass = (np.zeros(len(z)), 1.0) if w is None else (cross(block.weigh(w), z.T), block.total(w))
-    z *= np.sqrt(block.weigh(u))
-    return ScatterSums(cross(z.T, z.T), block.nobs if v is None else block.total(v), pull, mass, central, nearest)
+    return ScatterSums(
+        Block(z.T, t, block.freq).gram(u), block.nobs if v is None else block.total(v), pull, mass, central, nearest
+    )
 
 
 class Summer:

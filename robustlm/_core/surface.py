@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import pivotal
-from .equations import Loss, ScaleRule, Weighting
+from .equations import DecidingRows, Loss, ScaleRule, Weighting
 from .linalg import partial_whitener, whitener
 from .rows import Block, Rows
 from .types import Array
+
+_MOST_DECIDING = 8000  # rows, roughly, that a pass brings back to forecast σ
+_NEAR = 20  # a step of more bands than this is seldom followed by one that is short enough
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Point(NamedTuple):
     scale: float
     score: Array  # σ·Σ ψ(t) w x
     rise: float  # of Σρ since the last point, if that was asked for
+    deciding: DecidingRows | None = None
 
 
 def residuals(block: Block, coefs: Array) -> Array:
@@ -65,12 +69,18 @@ class Surface:
             return self.at(coefs, rule.solve(rows, resid, scale), step, blend)
         # A pass is dear: take the score at the last σ while finding the new one, then correct it.
         reach = min(max(reach, 1000 / rows.size), 0.2)
-        probe = partial(rule.probe, scale=scale, reach=reach, limit=rows.gather_limit)
-        point, probed = self._pass(coefs, scale, step, blend, probe)
+        band, limit = min(reach, _MOST_DECIDING / rows.size), rows.gather_limit
+        near_root = self.root.size and reach < _NEAR * band
+
+        def probe(block: Block, resid: Array) -> tuple[Any, DecidingRows | None]:
+            deciding = rule.deciding_rows(block, resid, scale, band) if near_root else None
+            return rule.probe(block, resid, scale, reach, limit), deciding
+
+        point, (probed, deciding) = self._pass(coefs, scale, step, blend, probe)
         new = rule.update(rows, resid, scale, reach, probed)
         if abs(new - scale) > 0.05 * scale:
             return self.at(coefs, new, step, blend)
-        return point._replace(scale=new, score=point.score + (new - scale) * self._drift)
+        return point._replace(scale=new, score=point.score + (new - scale) * self._drift, deciding=deciding)
 
     def at(self, coefs: Array, scale: float, step: Array | None, blend: float | None) -> Point:
         """As `evaluate`, with σ given."""
@@ -130,6 +140,19 @@ class Surface:
     def advance(self, coefs: Array, score: Array) -> Array:
         advanced: Array = coefs + self.root @ (score @ self.root)
         return advanced
+
+    def with_scale(self, point: Point, coefs: Array, scale: float) -> tuple[Array, float]:
+        """`coefs`, which a step from near `point` reached at `scale`, and σ, each allowing for the other's move.
+
+        A median jumps from row to row, which acceleration cannot learn. The rows near it say where it will be.
+        """
+        moved, along = 0.0, self.root @ (self._drift @ self.root)
+        for _ in range(4):
+            step = coefs + moved * along - point.coefs
+            if point.deciding is None or not (new := self.problem.scale.forecast(point.deciding, step)):
+                return coefs, point.scale
+            moved = new - scale
+        return coefs + moved * along, scale + moved
 
     def pull(self, point: Point) -> Array:
         """The score of the rows that are not pivotal."""

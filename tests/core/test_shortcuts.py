@@ -9,7 +9,9 @@ from robustlm import RobustLM, leverage
 from robustlm._core.grams import Grams
 from robustlm._core.linalg import symmetric_gram
 from robustlm._core.order import median_near
+from robustlm._core.quadrature import clipped_square_mean
 from robustlm.robust_cov import Huber, RobustCov
+from tests import helpers
 from tests.helpers import arrays, equation_error, mad_scale
 
 
@@ -19,6 +21,19 @@ def test_a_median_is_exact_whatever_the_guess(n, guess):
     values = np.abs(np.random.default_rng(0).normal(size=n))
     for sizes in (values, values.round(1)):
         assert median_near(sizes, guess) == np.median(sizes)
+
+
+def test_the_table_of_the_clipped_square_mean_is_right_to_rounding():
+    s = np.r_[np.geomspace(1e-8, 50, 20_000), 0, 9]
+    assert_allclose(clipped_square_mean(s), helpers.clipped_square_mean(s), rtol=2e-13)
+
+
+@pytest.mark.parametrize("estimator", ["m", "mallows", "schweppe"])
+@pytest.mark.parametrize("decimals", [1, 16])
+def test_a_forecast_of_the_median_leaves_the_root_exact(estimator, decimals):
+    y, x = arrays(200_000, 3)
+    result = RobustLM(y.round(decimals), x.round(decimals), estimator=estimator).fit()
+    assert equation_error(result) < 1e-8 and abs(result.scale / mad_scale(result) - 1) < 1e-7
 
 
 def test_wide_gram_matrices_and_distances():
