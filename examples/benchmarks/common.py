@@ -58,6 +58,8 @@ def best(*functions: Callable[[], Any], rounds: int = 5, budget: float = 8.0) ->
             start = time.perf_counter()
             function()
             times[i] = min(times[i], time.perf_counter() - start)
+            if times[i] > 0.05:
+                time.sleep(0.2)  # BLAS's idle threads spin for a while, and would take a core from the next function
     return times
 
 

@@ -3,6 +3,7 @@ effects from medians.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from .linalg import partial_whitener, row_norms
 from .panel import Panel
 from .rows import Block
 from .sampling import column_centres
+from .threads import map_threaded
 from .types import Array
 
 _ALL_PAIRS = 100_000  # up to so many, every pair is taken
+_PIECE_ROWS = 2**15
 _SAMPLE = 30_000
 _ROWS_PER_DIRECTION = 200
 
@@ -44,19 +47,35 @@ def _pairs(panel: Panel) -> tuple[Array, Array, Array]:
     return first, second, weights[first] * freq[second] * (sizes[codes[first]] - 1) / 2 / chances[taken]
 
 
+def _pieces(codes: Array, size: int) -> list[tuple[Array, int, int]]:
+    """Runs of levels that hold few enough rows to be sorted in the cache: the rows, the first level, and how many."""
+    reached = np.bincount(codes, minlength=size).cumsum()
+    firsts = np.unique(np.r_[0, reached.searchsorted(np.arange(_PIECE_ROWS, len(codes), _PIECE_ROWS))])
+    counts = np.diff(firsts, append=size)
+    order = np.repeat(np.arange(len(firsts), dtype=np.uint16), counts)[codes].argsort(kind="stable")
+    parts = np.split(order, reached[firsts[1:] - 1])
+    return list(zip(parts, firsts.tolist(), counts.tolist(), strict=True))
+
+
 def sweep(panel: Panel, coefs: Array) -> Array:
     """The effects from medians, factor by factor."""
     dummies, coefs, rows = panel.dummies, coefs.copy(), panel.residuals(coefs)
     resid, plain = rows.y, rows.weigh(rows.ones)
-    weights = plain
+    weights, own_share = plain.copy(), 0.999 * np.minimum(plain, rows.ones)
+    pieces = [_pieces(codes, size) for codes, size in zip(dummies.codes.T, dummies.sizes, strict=True)]
+
+    def centre(j: int, piece: tuple[Array, int, int]) -> Array:
+        (places, first, count), main = piece, j == dummies.main
+        values, codes, own = resid[places], dummies.codes[places, j] - first, (plain if main else weights)[places]
+        medians, middles = level_medians(values, codes, own, count)
+        resid[places] = values - medians[codes]
+        if main:  # a level's own median has a residual of zero, which would hold the other factors still
+            own[middles] -= own_share[places[middles]]
+            weights[places] = own
+        return medians
+
     for j in [dummies.main, *dummies.others] * 2 + [dummies.main] if dummies.others else [dummies.main]:
-        codes = dummies.codes[:, j]
-        medians, middles = level_medians(resid, codes, plain if j == dummies.main else weights, dummies.sizes[j])
-        coefs[panel.width :][dummies.of(j)] += medians
-        resid -= medians[codes]
-        if j == dummies.main:  # a level's own median has a residual of zero, which would hold the other factors still
-            weights = plain.copy()
-            weights[middles] -= 0.999 * np.minimum(plain, rows.ones)[middles]
+        coefs[panel.width :][dummies.of(j)] += np.concatenate(map_threaded(partial(centre, j), pieces[j]))
     return coefs
 
 

@@ -1,5 +1,6 @@
 """Deterministic subsamples, from which iterations on many rows start."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .linalg import partial_whitener
 from .order import median_of
 from .rows import Block, MemoryRows, Rows
+from .threads import map_threaded
 from .types import Array
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -87,7 +89,9 @@ def centre_and_spread(values: Array, freq: Array | None = None) -> tuple[float, 
 
 
 def column_centres(block: Block) -> tuple[Array, Array]:
-    centres, spreads = zip(*(centre_and_spread(column, block.freq) for column in block.x.T), strict=True)
+    each = partial(centre_and_spread, freq=block.freq)
+    found = map_threaded(each, block.x.T) if len(block.x) > 50_000 else map(each, block.x.T)
+    centres, spreads = zip(*found, strict=True)
     return np.array(centres), np.array(spreads)
 
 

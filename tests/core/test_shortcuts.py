@@ -36,6 +36,15 @@ def test_a_forecast_of_the_median_leaves_the_root_exact(estimator, decimals):
     assert equation_error(result) < 1e-8 and abs(result.scale / mad_scale(result) - 1) < 1e-7
 
 
+def test_medians_of_absorbed_levels_are_the_same_in_pieces(monkeypatch):
+    def fit():
+        return RobustLM.from_formula("y ~ x + z | firm + year", helpers.panel(100, size=7), estimator="mm").fit()
+
+    whole = fit()
+    monkeypatch.setattr("robustlm._core.panel_start._PIECE_ROWS", 50)
+    helpers.same_fit(fit(), whole)
+
+
 def test_wide_gram_matrices_and_distances():
     random = np.random.default_rng(0)
     x, weights = random.normal(size=(2500, 101)), random.normal(size=2500).round()
