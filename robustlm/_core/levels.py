@@ -12,8 +12,8 @@ from .types import Array
 _STEPS = 80
 
 
-def level_medians(values: Array, codes: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """The weighted median of each of `count` levels, and the rows that are a median by themselves."""
+def level_medians(values: Array, codes: Array, weights: Array, count: int) -> Array:
+    """The weighted median of each of `count` levels."""
     order = values.argsort()
     keys = codes[order].astype(np.int64) << 32 | np.arange(len(order))
     keys.sort()
@@ -28,7 +28,7 @@ def level_medians(values: Array, codes: Array, weights: Array, count: int) -> tu
     )
     medians = np.zeros(count)
     medians[sizes > 0] = (values[low] + values[high]) / 2
-    return medians, low[low == high]
+    return medians
 
 
 @dataclass(frozen=True)

@@ -62,15 +62,17 @@ def sweep(panel: Panel, coefs: Array) -> Array:
     dummies, coefs, rows = panel.dummies, coefs.copy(), panel.residuals(coefs)
     resid, plain = rows.y, rows.weigh(rows.ones)
     weights, own_share = plain.copy(), 0.999 * np.minimum(plain, rows.ones)
+    tie = 1e-10 * panel.y_spread
     pieces = [_pieces(codes, size) for codes, size in zip(dummies.codes.T, dummies.sizes, strict=True)]
 
     def centre(j: int, piece: tuple[Array, int, int]) -> Array:
         (places, first, count), main = piece, j == dummies.main
         values, codes, own = resid[places], dummies.codes[places, j] - first, (plain if main else weights)[places]
-        medians, middles = level_medians(values, codes, own, count)
-        resid[places] = values - medians[codes]
+        medians = level_medians(values, codes, own, count)
+        resid[places] = values = values - medians[codes]
         if main:  # a level's own median has a residual of zero, which would hold the other factors still
-            own[middles] -= own_share[places[middles]]
+            middles = np.flatnonzero(np.abs(values) <= tie)  # rows that tie share the discount, whatever their order
+            own[middles] -= own_share[places[middles]] / np.bincount(codes[middles])[codes[middles]]
             weights[places] = own
         return medians
 
@@ -81,7 +83,8 @@ def sweep(panel: Panel, coefs: Array) -> Array:
 
 def _trust(pairs: Block) -> Array:
     """Next to nothing for a pair that is far apart in x, if the near ones can predict it; and otherwise 1."""
-    excess = np.nan_to_num(np.abs(pairs.x) / (4.5 * column_centres(pairs)[1])).max(axis=1)
+    both_ways = Block.merge([pairs, pairs._replace(x=-pairs.x)])  # which row comes first must not matter
+    excess = np.nan_to_num(np.abs(pairs.x) / (4.5 * column_centres(both_ways)[1])).max(axis=1)
     trust = np.where(excess <= 1, 1, 1e-4 / np.maximum(excess, 1) ** 2)
     variances = row_norms(pairs.x @ partial_whitener(pairs.gram(trust))) ** 2
     return np.where((variances > 0.5) | ((excess <= 1).mean() < 0.5), 1, trust)

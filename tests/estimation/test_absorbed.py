@@ -155,6 +155,15 @@ def test_also_when_a_plane_through_the_bad_rows_fits_nearly_as_well(size):
         assert abs(fit("y ~ x | firm", data, estimator="mm").params["x"] - 1) < 0.25
 
 
+def test_ties_among_the_medians_of_a_balanced_panel_do_not_let_row_order_in():
+    formula = "np.log(invest) ~ np.log(value) + np.log(capital) | firm + year"
+    first, *others = (
+        fit(formula, dataset("grunfeld").sample(frac=1, random_state=s), estimator="mm") for s in range(5)
+    )
+    for other in others:
+        same_fit(first, other)
+
+
 def test_and_when_the_effects_dwarf_the_errors():
     data = panel(300, size=5)
     data.loc[data.index[:150], "x"] += 1e4
