@@ -15,6 +15,7 @@ from functools import cached_property
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from . import _storage
 from ._choices.leverage import CustomKind, KraskerWelschKind, LeverageKind, MaronnaKind
 from ._core.threads import interruptible
 from ._estimation.leverage import LeverageFit, fit_leverage
@@ -64,6 +65,9 @@ class LeverageResults:
             return transform
         names = self._fit.columns.names(self._data.layout)
         return pd.DataFrame(transform, names if len(transform) == len(names) else None, names)
+
+
+_storage.pickle_as(LeverageResults, "leverage")
 
 
 class _Fittable(LeverageKind):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections import ChainMap
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
@@ -29,6 +28,7 @@ from ._inference.level_doubts import level_doubts
 from ._inference.standard_errors import infer
 from ._input import read
 from ._input.dataset import Dataset
+from ._input.formula.scope import calling_scope
 from ._report.packages.statsmodels_views import ModelData
 from ._storage.files import Copyable
 from ._support import Callback, Monitor, announce, checks
@@ -47,25 +47,26 @@ def _unwrapped(leverage: LeverageLike) -> Any:
     return leverage.weights if isinstance(leverage, LeverageResults) else leverage
 
 
-def _naming_the_weights(method: Callable[P, T]) -> Callable[P, T]:
-    """Other packages' ``weights=`` could mean any of three things."""
+_CLUSTERING = "For clustered errors, call fit(cov_type='cluster', cov_kwds={{'groups': {0}}})."
+# Arguments that other packages have, and what to write here.
+_FOREIGN = {
+    "weights": "Give the model var_weights for precisions (as in WLS, rlm and lmrob), freq_weights for repeated rows, "
+    "or sampling_weights for a survey.",
+    **dict.fromkeys(["cluster", "clusters", "groups"], _CLUSTERING),
+    "maxlags": "For serial errors, call fit(cov_type='HAC', cov_kwds={{'maxlags': {0}}}).",
+    "vcov": "Choose the covariance with fit(cov_type=..., cov_kwds=...).",
+}
 
+
+def _translating(method: Callable[P, T]) -> Callable[P, T]:
     @wraps(method)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
-        if "weights" in kwargs:
-            raise TypeError(
-                "There is no argument 'weights'. Give the model var_weights for precisions (as in WLS, rlm and lmrob), "
-                "freq_weights for repeated rows, or sampling_weights for a survey."
-            )
+        for name in (name for name in kwargs if name in _FOREIGN):
+            shown = repr(kwargs[name]) if len(repr(kwargs[name])) < 40 else "..."
+            raise TypeError(f"There is no argument {name!r}. {_FOREIGN[name].format(shown)}")
         return method(*args, **kwargs)
 
     return checked
-
-
-def _calling_scope() -> Mapping[str, Any]:
-    """The names that the caller of `from_formula` can see."""
-    frame = sys._getframe(3)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 class RobustLM(Copyable, Model):  # type: ignore[misc]
@@ -102,7 +103,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
     (0.8294, 2.4405)
     """
 
-    @_naming_the_weights
+    @_translating
     def __init__(
         self,
         endog: Column,
@@ -130,7 +131,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         )
 
     @classmethod
-    @_naming_the_weights
+    @_translating
     def from_formula(
         cls,
         formula: str,
@@ -144,6 +145,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         var_weights: Column | None = None,
         sampling_weights: Column | None = None,
         missing: str = "drop",
+        eval_env: int | Mapping[str, object] = 0,
     ) -> RobustLM:
         """Make a model from a formula. A formula can run code, so it must come from someone you trust.
 
@@ -156,6 +158,9 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         subset : column name, boolean Series or array, or list of row labels, optional
             The rows to use.
         missing : {"drop", "raise"}
+        eval_env : int or mapping
+            Whose names the formula sees: 0 for the caller's, 1 for its caller's, and so on; −1 for none; or the
+            names themselves.
 
         M, estimator, leverage, freq_weights, var_weights, sampling_weights
             As in `RobustLM`.
@@ -166,7 +171,8 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         """
         prior = {"freq_weights": freq_weights, "var_weights": var_weights, "sampling_weights": sampling_weights}
         choices, given = check_choices(M, estimator, _unwrapped(leverage), **prior)
-        return cls._of(read.from_formula(formula, data, subset, given, missing, _calling_scope()), choices)
+        scope = calling_scope(eval_env, sys._getframe(2), cls)  # the frame beyond our decorator's
+        return cls._of(read.from_formula(formula, data, subset, given, missing, scope), choices)
 
     @classmethod
     def _of(cls, data: Dataset, choices: Choices) -> RobustLM:
@@ -174,7 +180,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         model._data, model._choices = data, choices
         return model
 
-    @_naming_the_weights
+    @_translating
     @interruptible
     def fit(
         self,

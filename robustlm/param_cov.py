@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from . import _storage
 from ._choices.norms import NormLike
 from ._core.threads import interruptible
 from ._estimation.estimators import estimator_named
@@ -23,6 +24,9 @@ class ParamCov:
     bse: Vector
     d: Vector
     p: Vector
+
+
+_storage.pickle_as(ParamCov, "param_cov")
 
 
 @interruptible

@@ -26,6 +26,7 @@ from ._input import read
 from ._input.dataset import Dataset, NoRows
 from ._input.frames import as_frame
 from ._report import plots
+from ._report.packages import statsmodels_mends  # noqa: F401
 from ._report.packages.statsmodels_views import NO_ANOVA, Unlabelled
 from ._report.packages.table_makers import TableHooks
 from ._report.regression import RegressionReport, tidy
@@ -51,6 +52,10 @@ def _meaningless(name: str, instead: str) -> property:
 
     refuse.__doc__ = f"Not defined for a robust fit. Use {instead}."
     return property(refuse)
+
+
+_storage.pickle_as(Prediction, "prediction")
+_storage.pickle_as(Influence, "influence")
 
 
 class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodResultsWrapper):  # type: ignore[misc]

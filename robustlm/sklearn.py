@@ -9,6 +9,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -17,6 +19,7 @@ from ._choices.norms import NormLike
 from ._choices.scale import ScaleLike
 from ._choices.scatter_weights import Family, distance_cutoff, resolve_family
 from ._core import Array
+from ._input import per_row
 from ._support import checks
 from ._support.aliases import Matrix, Table
 from .model import RobustLM
@@ -38,6 +41,16 @@ __all__ = ["RobustCovariance", "RobustRegressor"]
 def _named(estimator: BaseEstimator, x: Array) -> Matrix:
     """The checked rows under their features' names, for the summary and for messages."""
     return pd.DataFrame(x, columns=estimator.feature_names_in_) if hasattr(estimator, "feature_names_in_") else x
+
+
+def _prior_weights(sample_weight: ArrayLike | None, count: int) -> dict[str, Any]:
+    if sample_weight is None:
+        return {}
+    given = np.full(count, sample_weight) if np.isscalar(sample_weight) else np.asarray(sample_weight)
+    weights = per_row.weights(
+        "sample_weight", per_row.RowSource(count, None, None).align("sample_weight", given, None), None
+    )
+    return {"sampling_weights" if (weights % 1 > 0).any() else "freq_weights": weights}
 
 
 class RobustRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -70,16 +83,14 @@ class RobustRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.estimator, self.M, self.scale_est, self.fit_intercept = estimator, M, scale_est, fit_intercept
 
     def fit(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> RobustRegressor:
-        """Fit the rows. `sample_weight` is how often each counts, as `freq_weights` is."""
+        """Fit the rows. A `sample_weight` of whole numbers counts them; of any other only the proportions matter."""
         first = int(checks.switch("fit_intercept", self.fit_intercept))
         x, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2)
         design = np.column_stack([np.ones(len(x))] * first + [x])
         if hasattr(self, "feature_names_in_"):
             constant = "const" if "const" not in self.feature_names_in_ else "(intercept)"
             design = pd.DataFrame(design, columns=[constant] * first + list(self.feature_names_in_))
-        counts = None if sample_weight is None else np.asarray(sample_weight)
-        counts = np.full(len(x), counts) if counts is not None and not counts.ndim else counts
-        model = RobustLM(y, design, self.M, estimator=self.estimator, freq_weights=counts)
+        model = RobustLM(y, design, self.M, estimator=self.estimator, **_prior_weights(sample_weight, len(x)))
         self.results_ = model.fit(scale_est=self.scale_est)
         params = np.array(self.results_.params)
         self.coef_, self.intercept_ = params[first:], float(params[:first].sum())

@@ -41,6 +41,28 @@ def test_the_regressor_is_the_fit():
     assert_array_equal([plain.intercept_, *plain.coef_], [0, *RobustLM(y, x, "hampel").fit(scale_est="chi").params])
 
 
+@pytest.mark.parametrize("unit", [0.05, 1 / 300, 1e-12, 7.3])
+def test_of_weights_that_are_not_whole_only_the_proportions_matter(unit):
+    y, x = arrays(300, 2, outliers=0)
+    x[:60, 1], y[:60] = x[:60, 1] + 8, y[:60] - 8
+    uneven = np.random.default_rng(0).uniform(0.5, 2, 300)
+    for weights, same in ((np.ones(300), None), (uneven, uneven)):
+        found, expected = (RobustRegressor().fit(x[:, 1:], y, given) for given in (unit * weights, same))
+        assert_allclose([*found.coef_, found.scale_], [*expected.coef_, expected.scale_], rtol=1e-6)
+        assert abs(found.coef_[0] - 1) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:freq_weights are not all whole")
+def test_weights_that_leave_too_few_rows_are_named():
+    data = frame().assign(share=1 / 120, two=lambda d: d.index < 2)
+    with pytest.raises(ValueError, match="freq_weights.*add up to n = 1 .*sampling_weights"):
+        RobustLM.from_formula("y ~ x", data, freq_weights="share")
+    with pytest.raises(ValueError, match="zeros in var_weights leave n = 2 of the 120"):
+        RobustLM(data.y, data[["x", "z"]], var_weights=data.two)
+    with pytest.raises(ValueError, match="sample_weight is negative"):
+        RobustRegressor().fit(data[["x"]], data.y, -data.z)
+
+
 def test_a_search_over_a_pipeline_prefers_the_robust_fit():
     y, x = arrays(300, outliers=0.2)
     grid = {"robustregressor__M": ["ls", "bisquare"]}

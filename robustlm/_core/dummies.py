@@ -182,11 +182,9 @@ class Projector:
         map_threaded(subtract, range(0, len(x), _PIECE_ROWS))
         return left, effects
 
-    @cached_property
     def _leverage_terms(self) -> tuple[Array, Array, Array]:
         """With c a level's mean of the other dummies and S the reduced system: cS⁻¹c; and cS⁻¹, by cell."""
-        means, width = sparse.csr_matrix(self._means), len(self._units)
-        means.sort_indices()
+        means, width = sparse.csr_matrix(self._means).sorted_indices(), len(self._units)
         owners = np.repeat(np.arange(means.shape[0]), np.diff(means.indptr))
         values, step = np.empty(means.nnz), 2**21 // width
         for start in range(0, means.shape[0], step):
@@ -194,18 +192,24 @@ class Projector:
             values[part] = (means[start : start + step] @ self._inverse)[owners[part] - start, means.indices[part]]
         return np.bincount(owners, values * means.data, means.shape[0]), owners * width + means.indices, values
 
-    def leverage(self, codes: Array) -> Array:
-        """z(ZᵀWZ)⁻¹z for rows that have weight. Unless it is `exact`, further factors are taken to be balanced."""
-        main, rest = codes[:, self.dummies.main].astype(np.intp), self.dummies.rest(codes)
-        values = self._over_main[main]
-        if not self.exact:
-            return np.asarray(
-                values + (self._units[rest] ** 2).sum(axis=1) * (1 - len(self._over_main) / len(self.dummies.codes))
-            )
-        if self.dummies.others:
-            squares, cells, products = self._leverage_terms
+    def leverage(self) -> Callable[[Array], Array]:
+        """z(ZᵀWZ)⁻¹z from the codes of rows that have weight. Threads may share the function: it changes nothing.
+
+        Unless the projector is `exact`, further factors are taken to be balanced.
+        """
+        terms = self._leverage_terms() if self.exact and self.dummies.others else None
+
+        def of_rows(codes: Array) -> Array:
+            main, rest = codes[:, self.dummies.main].astype(np.intp), self.dummies.rest(codes)
+            values: Array = self._over_main[main]
+            if terms is None:
+                balanced = (self._units[rest] ** 2).sum(axis=1) * (1 - len(self._over_main) / len(self.dummies.codes))
+                return np.asarray(values + balanced)
+            squares, cells, products = terms
             values = values + squares[main]
             for one in rest.T:
                 places = np.minimum(cells.searchsorted(main * len(self._units) + one), len(cells) - 1)
                 values += self._inverse[one[:, None], rest].sum(axis=1) - 2 * products[places]
-        return np.asarray(values)
+            return values
+
+        return of_rows

@@ -79,17 +79,21 @@ def _rough_shapes(z: Array) -> Iterator[Array]:
 
 def _deterministic(rows: Ellipsoids) -> Array:
     """For each rough shape, the half of the rows that is nearest under its axes, with robust spreads along those."""
-    centres, spreads = column_centres(Block(rows.x, rows.freq))
+    reached = rows.freq.cumsum()
+    typical = reached.searchsorted((np.arange(len(reached)) + 0.5) * rows.freq.mean())  # as often as each counts
+    centres, spreads = column_centres(Block(rows.x[typical], np.zeros(len(typical))))
     z = (rows.x - centres) / np.where(spreads > 0, 1.4826 * spreads, 1)
     if z.shape[1] == 1:  # the best rows are a run of the sorted ones
-        return rows.lower_half(np.abs(z.T - np.quantile(z, np.linspace(0.2, 0.8, 13))[:, None]))
-    distances = []
-    for shape in _rough_shapes(z):
+        distances = np.abs(z.T - np.quantile(z[typical], np.linspace(0.2, 0.8, 13))[:, None])
+        return np.asarray(distances <= np.sort(distances[:, typical])[:, len(z) // 2, None], dtype=float)
+    found = []
+    for shape in _rough_shapes(z[typical]):
         axes = np.linalg.eigh(np.nan_to_num(shape))[1]
         along = axes.T @ z.T
-        sphered = axes @ (along / _spreads(along)[:, None])
-        distances.append(row_norms(sphered.T - np.median(sphered, axis=1)))
-    return np.asarray(np.array(distances) <= np.median(distances, axis=1, keepdims=True), dtype=float)
+        sphered = axes @ (along / _spreads(along[:, typical])[:, None])
+        found.append(row_norms(sphered.T - np.median(sphered[:, typical], axis=1)))
+    distances = np.array(found)
+    return np.asarray(distances <= np.median(distances[:, typical], axis=1, keepdims=True), dtype=float)
 
 
 class _Concentrator:

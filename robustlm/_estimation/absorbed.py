@@ -89,8 +89,9 @@ class AbsorbedRows:
             raise ValueError(f"No slope can be estimated. {self.troubles[0].message.partition('. The')[0]}.")
         self.df_resid = self.nobs - self.panel.width - self.panel.dummies.rank
         if self.df_resid <= 0:
+            counted = ", the sum of the freq_weights" * (layout.counted(self.block).freq is not None)
             raise ValueError(
-                f"Too few rows: n = {self.nobs:g}, but there are {self.panel.width} slopes and "
+                f"Too few rows: n = {self.nobs:g}{counted}, but there are {self.panel.width} slopes and "
                 f"{self.panel.dummies.rank:,} effects. Absorb fewer or coarser factors."
             )
 
@@ -204,13 +205,13 @@ class WithinLeverage:
 
     def __init__(self, block: Block, sizes: list[int]) -> None:
         self._block, self._projector = block, projector_for(block, sizes, block.lev)
-        self._effects = self._projector.project(block.x)[1]
+        self._effects, self._leverage = self._projector.project(block.x)[1], self._projector.leverage()
 
     def __call__(self, block: Block) -> Block:
         """The rows with their x as the effects leave it, and last a column whose square is the effects' leverage."""
         assert block.effects is not None
         places = np.maximum(block.effects, 0) + self._projector.dummies.starts[:-1]
-        own = np.sqrt(np.maximum(self._projector.leverage(np.maximum(block.effects, 0)), 0))
+        own = np.sqrt(np.maximum(self._leverage(np.maximum(block.effects, 0)), 0))
         return block._replace(x=np.column_stack([block.x - self._effects[places].sum(axis=1), own]))
 
     def design_scale(self, start: float) -> tuple[float, Array]:

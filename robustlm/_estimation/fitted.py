@@ -52,6 +52,10 @@ class FittedPlane:
     def least_squares(self) -> bool:
         return isinstance(self.norm, LeastSquares) and self.estimator.plain_loss
 
+    @property
+    def label(self) -> str:
+        return "Least squares" if self.least_squares else self.estimator.label
+
     def fitted(self, block: Block) -> Array:
         values: Array = block.x @ self.params
         return values if self.effects is None else values + self.effects.of(block)

@@ -1,6 +1,6 @@
 """What the covariances share: C = σ² (XᵀDX)⁻¹ (XᵀPX) (XᵀDX)⁻¹, in a fit's working columns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -34,6 +34,8 @@ class Covariance:
     troubles: list[Trouble] = field(default_factory=list)
     discounted: Array | None = None  # an averaged covariance again, with each row counting as its weight says
     lone_variance: float | None = None  # of a row that has only its own y to go by; a sandwich cannot tell
+
+    clusters: Sequence[int] = ()  # how many, in each way of clustering
 
     def disown(self, directions: Array, message: str) -> None:
         """Give up the variance along the columns of `directions`, if there are any."""

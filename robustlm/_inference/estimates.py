@@ -8,9 +8,11 @@ from scipy import linalg
 
 from .._core import Array, Basis
 from .._core.basis import LoneRows
-from .._core.linalg import row_norms, spectrum
+from .._core.linalg import row_norms, spectrum, whitener
 from .._support import Trouble, checks
 from .covariance import Covariance
+
+_WELL_CONDITIONED = 1e7  # a variance inflation below which Cholesky's factor serves, at a tenth of the cost
 
 
 @dataclass(frozen=True)
@@ -89,11 +91,11 @@ class Estimates:
     def bse(self) -> Array:
         variances = self._positive(self.to_params)
         if self.aliased.size or self.unknown.size:
-            variances[self._undefined] = np.nan
+            variances[self.undefined] = np.nan
         return np.sqrt(variances)
 
     @property
-    def _undefined(self) -> Array:
+    def undefined(self) -> Array:
         return np.asarray(self.aliased.any(axis=1) | self.unknown.any(axis=1))
 
     def cov_params(self) -> Array:
@@ -110,7 +112,7 @@ class Estimates:
         return np.where(np.isnan(np.add.outer(spreads, spreads)), np.nan, (matrix + matrix.T) / 2)
 
     def troubles(self, names: list[str]) -> list[Trouble]:
-        if not np.isnan(self.bse).any() or not (bad := np.isnan(self.bse) & ~self._undefined).any():
+        if not np.isnan(self.bse).any() or not (bad := np.isnan(self.bse) & ~self.undefined).any():
             return []
         message = (
             f"The variance of {checks.quoted([names[j] for j in np.flatnonzero(bad)])} is not positive and finite, "
@@ -125,17 +127,26 @@ class Estimates:
         contrasts, values = _eliminate(contrasts, values, np.nan_to_num(self.bse, nan=1.0))
         return self._quadratic(contrasts @ self.to_params, contrasts @ self.params - values)
 
+    @cached_property
     def slopes_wald(self) -> tuple[float, int]:
         """`wald` for the hypothesis that the fitted values are constant, or zero if there is no constant."""
-        loadings = np.eye(self.rank)
+        count, loadings = self.n_slopes, np.eye(self.rank)
+        if self.unknown.size or not count:
+            return np.nan, count
+        distance = self.coefs
         if self.constant is not None:
             pivot = np.argmax(np.abs(self.constant) / np.sqrt(np.abs(self.cov.diagonal()) + 1e-300))
+            distance = distance - self.constant * (distance[pivot] / self.constant[pivot])
             loadings[:, pivot] -= self.constant / self.constant[pivot]
             loadings = np.delete(loadings, pivot, axis=0)
-        if self.unknown.size or not len(loadings):
-            return np.nan, len(loadings)
-        statistic, df = self._quadratic(loadings, loadings @ self.coefs)
-        return statistic if df == len(loadings) else np.nan, len(loadings)
+        if (root := whitener(self.cov, _WELL_CONDITIONED)) is None:
+            statistic, df = self._quadratic(loadings, loadings @ self.coefs)
+            return statistic if df == count else np.nan, count
+        whitened = distance @ root
+        if self.constant is not None:  # the distance to the nearest constant
+            flat = self.constant @ root / row_norms(self.constant @ root)
+            whitened -= flat * (flat @ whitened)
+        return float(whitened @ whitened), count
 
     def _quadratic(self, loadings: Array, distance: Array) -> tuple[float, int]:
         sizes = np.sqrt(np.abs(self.cov.diagonal()))

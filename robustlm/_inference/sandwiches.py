@@ -154,7 +154,7 @@ def _combine(linear: _Linearised, name: str, counts: list[int], meats: list[Arra
             )
             troubles.append(Trouble("covariance_repaired", message))
     result = linear.covariance(f"{name} ({' x '.join(f'{count:,}' for count in counts[:2])} groups)", meat)
-    result.df, result.troubles = min(counts) - 1.0, result.troubles + troubles
+    result.df, result.clusters, result.troubles = min(counts) - 1.0, counts[:2], result.troubles + troubles
     message = (
         "Some coefficients cannot be estimated without one particular cluster, as with a single treated group, or "
         "dummies for the clusters themselves. Their standard errors are NaN; the others keep theirs. Such dummies "

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -15,6 +16,7 @@ from .._estimation.fitted import RegressionFit, WorkingFit, with_leverage
 from .._estimation.working_rows import WorkingRows, absorbed_fit, rank_trouble
 from .._input.dataset import Dataset, MemoryDataset, active
 from .._input.layout import Layout
+from .._input.per_row import split_groups
 from .._support import Monitor, Trouble, checks, quoted
 from .._support.trouble import merged
 from .cov_types import compute_covariance
@@ -29,6 +31,15 @@ def critical_value(alpha: float, df: float | None) -> float:
     return float(stats.norm.isf(tail) if df is None else stats.t.isf(tail, df))
 
 
+def cluster_names(groups: Any) -> list[str]:
+    """Names for two ways of clustering, of which `groups` may give fewer."""
+    ways = list(groups.columns) if hasattr(groups, "columns") else [] if groups is None else split_groups(groups)
+    names = [
+        way if isinstance(way, str) else getattr(way, "name", None) if hasattr(way, "isna") else None for way in ways
+    ]
+    return ["groups" if name is None else str(name) for name in [*names, None, None][:2]]
+
+
 @dataclass(frozen=True)
 class Inference:
     """The part of a result that depends on `cov_type` and `use_t`."""
@@ -39,6 +50,7 @@ class Inference:
     df: float  # for t and F tests
     troubles: list[Trouble]
     notes: list[str]
+    clusters: list[tuple[str, int]]  # the name of each way of clustering, and how many it has
     use_t: bool = True
 
     @property
@@ -65,7 +77,7 @@ class Inference:
 
     def slopes_test(self) -> tuple[float, float]:
         """The Wald statistic for all slopes being zero, divided by their number; and its p-value."""
-        statistic, count = self.estimates.slopes_wald()
+        statistic, count = self.estimates.slopes_wald
         ratio = statistic / count if count else np.nan
         return ratio, float(stats.f.sf(ratio, count, self.df) if self.use_t else stats.chi2.sf(statistic, count))
 
@@ -101,7 +113,16 @@ def _infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t:
     if point.basis.lone is not None and result.lone_variance is None and result.matrix.any():
         result.troubles.append(Trouble("full_leverage", lone_rows_message(request.name, len(point.basis.lone.block.x))))
     troubles = result.troubles + estimates.troubles(layout.texts) + _too_small(estimates, result, layout.texts)
-    inference = Inference(estimates, request, result.label, result.df or point.df_resid, merged(troubles), notes, use_t)
+    inference = Inference(
+        estimates=estimates,
+        request=request,
+        label=result.label,
+        df=result.df or point.df_resid,
+        troubles=merged(troubles),
+        notes=notes,
+        clusters=list(zip(cluster_names(request.groups), result.clusters, strict=False)),
+        use_t=use_t,
+    )
     return inference, result.diagonals
 
 

@@ -100,7 +100,8 @@ def covariance(
         x = np.hstack([x, _shared_dummies(projector, block, nested, weights)])
     within = _on_columns(fit, block, x)
     free = projector.dummies.only(nested).rank - 1 if nested else 0
-    result = compute(replace(within, effect_leverage=projector.leverage, nested=free), request)
+    leverage = projector.leverage() if leaves_out == "rows" else None
+    result = compute(replace(within, effect_leverage=leverage, nested=free), request)
     if not projector.converged:
         message = "The effects could not be taken out of the predictors in full, so the standard errors are inexact."
         result.troubles.append(

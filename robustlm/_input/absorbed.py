@@ -123,7 +123,10 @@ def new_codes(factors: Sequence[AbsorbedFactor], labels: Labels, keep: Array, in
     table = []
     for factor, ways in zip(factors, given, strict=True):
         codes, levels = _cells(ways, keep)
-        table.append(factor.labels.get_indexer(levels)[codes])
+        known = factor.labels
+        if isinstance(known, pd.IntervalIndex):  # which would match by containment, and only in its own unit of time
+            known, levels = known.astype(object), levels.astype(object)
+        table.append(known.get_indexer(levels)[codes])
         if table[-1].min(initial=0) < 0:
             row = table[-1].argmin()
             raise ValueError(

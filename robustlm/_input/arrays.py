@@ -1,6 +1,6 @@
 """Reading a model's data from arrays and DataFrames in memory."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -109,10 +109,7 @@ def read_weights(source: per_row.RowSource, given: dict[str, Any], needed: Array
     if not given:
         return {}
     index = source.index if source.index is None or needed is None else source.index[needed]
-    return {
-        name: per_row.weights(name, source.align(name, value, needed), index, infinite=name == "leverage")
-        for name, value in given.items()
-    }
+    return {name: per_row.weights(name, source.align(name, value, needed), index) for name, value in given.items()}
 
 
 def complete_rows(
@@ -132,6 +129,21 @@ def complete_rows(
                 raise columns.missing_error(name, np.isnan(values), index)
             keep &= ~np.isnan(values)
     return keep
+
+
+def check_weighted_count(profile: Profile, n_rows: int, width: int, weights: Collection[str]) -> None:
+    """Blame the `weights` if there would be enough of the `n_rows` without them."""
+    if n_rows <= width or not 0 < profile.nobs <= width:
+        return
+    if "freq_weights" in weights:
+        raise ValueError(
+            f"Too few rows: freq_weights count repeated rows, and add up to n = {profile.nobs:g} for the m = {width} "
+            "columns (n > m is needed). If only their proportions are meant, give them as sampling_weights."
+        )
+    raise ValueError(
+        f"Too few rows: zeros in {' and '.join(weights)} leave n = {profile.nobs:g} of the {n_rows:,} rows, for the "
+        f"m = {width} columns (n > m is needed)."
+    )
 
 
 def check_count(nobs: float, width: int, n_missing: int, cause: str = "") -> None:
@@ -197,6 +209,7 @@ def from_arrays(
     positions = None if keep is None or keep.all() else np.flatnonzero(keep)
     profile, unit = profile.settled(weights)
     block, n_missing = block.rescaled(unit), len(x) - len(block.x) - (effects.n_alone if effects else 0)
+    check_weighted_count(profile, len(block.x), x.shape[1], weights)
     check_count(profile.nobs, x.shape[1], n_missing)
     layout = lay_out(profile, names, y_name, source.index is not None, len(block.x), n_missing)
     layout = replace(layout, absorbed=effects.factors, n_alone=effects.n_alone) if effects else layout

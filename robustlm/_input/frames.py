@@ -1,7 +1,7 @@
 """Reading a model's data from a frame through a formula. Dask's partitions take the same steps."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from .._core import Array, Block
 from .._support import warn
 from . import columns
 from .absorbed import Absorption, absorption
-from .arrays import RowWeights, check_count, frequencies, make_block, profile_of, read_weights
+from .arrays import RowWeights, check_count, check_weighted_count, frequencies, make_block, profile_of, read_weights
 from .dataset import MemoryDataset
 from .formula.design import Design, build, check_values
 from .formula.expressions import Expression, Stateful
@@ -113,7 +113,8 @@ class Survey:
             )
         return build(formula, self.seen, states, not_row_wise, np.inf if repeated else self.n_rows)
 
-    def layout(self, formula: Formula, design: Design, profile: Profile) -> Layout:
+    def layout(self, formula: Formula, design: Design, profile: Profile, weights: Collection[str]) -> Layout:
+        check_weighted_count(profile, self.n_rows, len(design.names), weights)
         self.check_count(profile.nobs, len(design.names))
 
         def discrete(text: str) -> bool:
@@ -182,8 +183,8 @@ def from_formula(
     frame = pd.DataFrame(used, copy=False, index=pd.RangeIndex(len(data) if chosen is None else len(chosen)))
     frame.index = data.index if chosen is None else data.index[chosen]
     tables = {name: value for name, value in formula.per_row.items() if name not in used}
-    formula = formula.with_scope(
-        {name: value if chosen is None else value.take(chosen, 0) for name, value in tables.items()}
+    formula = formula.for_frame(
+        {name: value if chosen is None else value.take(chosen, 0) for name, value in tables.items()}, len(frame)
     )
 
     learner = Learner({}, frame.index, None, frequencies(weights), "sampling_weights" in weights)
@@ -216,7 +217,7 @@ def from_formula(
     if not np.isfinite(profile.checksum).all():  # a product of finite factors can overflow
         for name, values in zip(design.names, block.x.T, strict=True):
             columns.refuse_infinite(name, values, frame.index[keep])
-    layout = survey.layout(formula, design, profile)
+    layout = survey.layout(formula, design, profile, weights)
     if effects:
         layout, block = (
             replace(layout, absorbed=effects.factors, n_alone=n_alone),

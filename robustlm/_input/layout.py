@@ -112,6 +112,7 @@ class Layout:
     variables: list[int] | None = None  # of a formula: columns that are variables, as those of `Block.variables` are
     absorbed: Sequence[AbsorbedFactor] = ()
     n_alone: int = 0  # rows that were dropped for being alone in an absorbed level
+    captions: dict[str, str] | None = None  # the data's ``attrs["variable_labels"]``
 
     @property
     def texts(self) -> list[str]:

@@ -138,10 +138,14 @@ def _by_label(name: str, values: pd.Series, index: pd.Index) -> pd.Series:
     return values.iloc[positions]
 
 
-def weights(name: str, values: pd.Series, index: pd.Index | None, *, infinite: bool = False) -> Array:
+def weights(argument: str, values: pd.Series, index: pd.Index | None) -> Array:
     """Weights as float64. Missing ones stay NaN, for the caller's `missing` rule."""
-    numbers = columns.numbers(name, values, "Weights must be numbers.")
-    bad = numbers < 0 if infinite else (numbers < 0) | np.isinf(numbers)
+    name = argument if values.name in (None, argument) else f"{argument} (the column {values.name!r})"
+    try:
+        numbers = columns.numbers(argument if values.name is None else values.name, values, "Weights must be numbers.")
+    except (TypeError, ValueError) as error:
+        raise (error if name == argument else type(error)(f"{argument}: {error}")) from None
+    bad = numbers < 0 if argument == "leverage" else (numbers < 0) | np.isinf(numbers)
     if bad.any():
         place = bad.argmax()
         problem = "negative" if numbers[place] < 0 else "infinite"

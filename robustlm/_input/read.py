@@ -1,6 +1,7 @@
 """The door of the input layer: it sends data in memory one way, and Dask collections the other."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,17 @@ def _missing(missing: Any) -> str:
     return "raise" if missing == "none" else checks.choice("missing", missing, ("drop", "raise"))
 
 
+def _captioned(data: Dataset, *tables: Any) -> Dataset:
+    """With the variable labels of the first of `tables` that has any, as those read from Stata do."""
+    for table in tables:
+        table = table._meta if is_dask(table) else table
+        labels = table.attrs.get("variable_labels") if isinstance(table, pd.DataFrame | pd.Series) else None
+        if isinstance(labels, Mapping):
+            captions = {str(name): label for name, label in labels.items() if isinstance(label, str)}
+            return replace(data, layout=replace(data.layout, captions=captions))
+    return data
+
+
 @interruptible
 def from_arrays(
     endog: Any, exog: Any, given: dict[str, Any], missing: Any, argument: str = "exog", absorb: Any = None
@@ -35,8 +47,8 @@ def from_arrays(
 
         if absorb is not None:
             raise reading.no_absorption()
-        return reading.from_arrays(endog, exog, given, _missing(missing), argument)
-    return arrays.from_arrays(endog, exog, given, _missing(missing), argument, absorb=absorb)
+        return _captioned(reading.from_arrays(endog, exog, given, _missing(missing), argument), exog, endog)
+    return _captioned(arrays.from_arrays(endog, exog, given, _missing(missing), argument, absorb=absorb), exog, endog)
 
 
 @interruptible
@@ -46,8 +58,8 @@ def from_formula(
     if is_dask(data):
         from .dask import reading
 
-        return reading.from_formula(formula, data, subset, given, _missing(missing), caller)
-    return frames.from_formula(formula, data, subset, given, _missing(missing), caller)
+        return _captioned(reading.from_formula(formula, data, subset, given, _missing(missing), caller), data)
+    return _captioned(frames.from_formula(formula, data, subset, given, _missing(missing), caller), data)
 
 
 @interruptible

@@ -18,8 +18,6 @@ from .._support import quoted
 from .._support.aliases import Patterns
 from .tables import Summary, Summary2, TextTable, count, facts, numbers, remarks
 
-_TITLE = "Robust Linear Model Results"
-
 
 def _values(inference: Inference, alpha: float) -> Array:
     values = [inference.estimates.params, inference.estimates.bse, inference.tvalues(), inference.pvalues()]
@@ -59,11 +57,15 @@ class RegressionReport:
     inference: Inference
     statistics: FitStatistics
 
+    @property
+    def _title(self) -> str:
+        return "Least Squares Results" if self.fitted.plane.least_squares else "Robust Linear Model Results"
+
     def _facts(self, yname: str | None) -> list[list[str]]:
         fitted, layout, inference, statistics = self.fitted, self.layout, self.inference, self.statistics
         left = [
             ("Dep. Variable", yname or layout.response),
-            ("Estimator", fitted.plane.estimator.label),
+            ("Estimator", fitted.plane.label),
             ("Norm", fitted.norm_label),
             *([("Leverage", fitted.leverage_label)] if fitted.leverage_label else []),
             *([("Prior Weights", ", ".join(self.prior_weights))] if self.prior_weights else []),
@@ -82,6 +84,7 @@ class RegressionReport:
         else:
             wald = (f"Wald chi2({slopes})", f"{ratio * slopes:.4g}")
         flat_centred = isinstance(fitted.plane.norm, Huber | Hampel)  # under a smooth norm every row is down-weighted
+        rsquared = "Within R-squared" if layout.absorbed else "R-squared"
         right = [
             ("No. Observations", count(fitted.nobs)),
             ("Dropped as Missing", str(layout.n_missing)),
@@ -90,11 +93,8 @@ class RegressionReport:
             ("Rejected", count(statistics.rejected)),
             ("Weight below 0.5", count(statistics.rejected + statistics.below_half)),
             *([("Down-weighted", count(statistics.downweighted))] if flat_centred else []),
-            ("Robust Within R-squared" if layout.absorbed else "Robust R-squared", f"{statistics.rsquared:.3f}"),
-            (
-                "Adj. Within R-squared" if layout.absorbed else "Adj. R-squared",
-                f"{statistics.rsquared_adj(fitted, inference.estimates):.3f}",
-            ),
+            (rsquared if fitted.plane.least_squares else f"Robust {rsquared}", f"{statistics.rsquared:.3f}"),
+            (f"Adj. {rsquared}", f"{statistics.rsquared_adj(fitted, inference.estimates):.3f}"),
             *([wald, ("Prob (Wald)", "<1e-300" if pvalue < 1e-300 else f"{pvalue:.3g}")] if slopes else []),
         ]
         return facts(left, right)
@@ -139,7 +139,7 @@ class RegressionReport:
         for name, coef, se, t, p, *limits in frame.itertuples():
             cells = numbers([coef, se, *limits], se if se > 0 else coef)
             rows.append([name, *cells[:2], f"{t:.3f}" if not abs(t) >= 1e6 else f"{t:.3e}", f"{p:.3f}", *cells[2:]])
-        return Summary(title or _TITLE, self._tables(yname, frame, rows), self._notes(len(frame)))
+        return Summary(title or self._title, self._tables(yname, frame, rows), self._notes(len(frame)))
 
     def summary2(
         self,
@@ -153,6 +153,6 @@ class RegressionReport:
     ) -> Summary2:
         frame = self._coefficients(xname, alpha, keep, drop, ["Coef.", "Std.Err."])
         rows = [[name, *(float_format % value for value in values)] for name, *values in frame.itertuples()]
-        report = Summary2(title or _TITLE, self._tables(yname, frame, rows), self._notes(len(frame)))
+        report = Summary2(title or self._title, self._tables(yname, frame, rows), self._notes(len(frame)))
         report.tables = [pd.DataFrame(self._facts(yname)), frame]
         return report

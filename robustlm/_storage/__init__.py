@@ -1,16 +1,18 @@
 """Saved results: a versioned record of plain values, whose keys belong to the format and not to the code."""
 
+import copyreg
 from typing import Any
 
-from . import format_2
+from . import format_2, format_3
 from .plain_values import decode, encode
 
-FORMAT_VERSION = 2
-_MIGRATIONS = [format_2.migrate]  # from version 1 onwards
+FORMAT_VERSION = 3
+_MIGRATIONS = [format_2.migrate, format_3.migrate]  # from version 1 onwards
 
 
-def pack(kind: str, **parts: Any) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, "record": encode(format_2.KINDS[kind].write(parts), live=kind == "model")}
+def pack(kind: str, /, **parts: Any) -> dict[str, Any]:
+    live = kind not in ("regression", "scatter")  # only those are meant to outlive the user's functions
+    return {"format_version": FORMAT_VERSION, "record": encode(format_3.KINDS[kind].write(parts), live)}
 
 
 def unpack(kind: str, state: dict[str, Any]) -> dict[str, Any]:
@@ -22,4 +24,16 @@ def unpack(kind: str, state: dict[str, Any]) -> dict[str, Any]:
     record = decode(state["record"])
     for migrate in _MIGRATIONS[state["format_version"] - 1 :]:
         migrate(kind, record)
-    return dict(format_2.KINDS[kind].read(record))
+    return dict(format_3.KINDS[kind].read(record))
+
+
+def pickle_as(cls: type, kind: str) -> None:
+    """Have the attributes of such objects pickled as a record. Their older, plain pickles open as they did."""
+    copyreg.pickle(cls, lambda value: (restore, (cls, kind, pack(kind, **vars(value)))))
+
+
+def restore(cls: type, kind: str, state: dict[str, Any]) -> Any:
+    """Files name this function, so it must stay here."""
+    value: Any = object.__new__(cls)
+    vars(value).update(unpack(kind, state))
+    return value

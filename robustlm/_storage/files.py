@@ -25,6 +25,13 @@ def _save(result: Any, path: Any) -> None:
             f"The result cannot be stored, because it uses something that pickle cannot store ({error}). In place of a "
             "lambda or a nested function, use one defined with def at the top level of a module, and fit again."
         ) from error
+    try:
+        pickle.loads(data)
+    except Exception as error:
+        raise ValueError(
+            f"The result was not saved, because the file would not open again ({type(error).__name__}: {error}). The "
+            "likely cause is an unusual value in the index or among the levels: convert those to text, and fit again."
+        ) from error
     if hasattr(path, "write"):
         path.write(data)
         return
@@ -78,7 +85,7 @@ class Storable(Copyable):
         raise NotImplementedError
 
     def save(self, path: File, remove_data: bool = False) -> None:
-        """Write the result to a file, whole or not at all.
+        """Write the result to a file, whole or not at all, once it is seen to open again.
 
         Parameters
         ----------

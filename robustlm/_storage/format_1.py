@@ -1,5 +1,6 @@
 """Format 1: the key under which a file holds each field. The keys never change."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -52,8 +53,10 @@ def _design(
 
 
 def _design_fields(design: Design) -> dict[str, Any]:
+    """One from a plain pickle of the first release lacks two, and has plain tuples for its products."""
+    terms = [replace(term, products=list(map(Product._make, term.products))) for term in design.terms]
     lookups = {text: expression.lookup for text, expression in design.evaluator.expressions.items()}
-    return {**vars(design), **vars(design.evaluator), "lookups": lookups}
+    return {"kinds": None, "absorbed": {}, **vars(design), **vars(design.evaluator), "lookups": lookups, "terms": terms}
 
 
 DESIGN = Record(
@@ -103,7 +106,7 @@ _DATA = data_codec(LAYOUT, DESIGN, BLOCK)
 _ESTIMATOR = Codec(lambda estimator: estimator.name, ESTIMATORS.__getitem__)
 _TROUBLES = each(as_tuple(Record(Trouble, "flag message")))
 _COLUMNS = Record(LeverageColumns, "positions add_constant")
-_LEVERAGE = Record(LeverageFit, "kind transform n_iter converged", columns=_COLUMNS)
+LEVERAGE = Record(LeverageFit, "kind transform n_iter converged", columns=_COLUMNS)
 
 
 def _regression_fit(plane: FittedPlane, **fields: Any) -> RegressionFit:
@@ -113,7 +116,7 @@ def _regression_fit(plane: FittedPlane, **fields: Any) -> RegressionFit:
     return RegressionFit(plane, classical=classical, **fields)
 
 
-PLANE = Record(FittedPlane, "norm params scale tolerance", estimator=_ESTIMATOR, leverage=optional(_LEVERAGE))
+PLANE = Record(FittedPlane, "norm params scale tolerance", estimator=_ESTIMATOR, leverage=optional(LEVERAGE))
 FITTED = Record(
     _regression_fit,
     "norm_label scale_label scale_constant leverage_label nobs y_centre s_coefs n_iter converged history",

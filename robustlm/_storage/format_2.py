@@ -5,31 +5,23 @@ from typing import Any
 
 from .._core.scatter_sums import Frame
 from .._estimation.effects import Effects
-from .._input.dataset import Dataset, MemoryDataset, NoRows
+from .._input.dataset import Dataset, MemoryDataset
 from .._input.layout import AbsorbedFactor
 from . import format_1
-from .mapping import PLAIN, Codec, Record, each, optional
-from .plain_values import AsItIs
+from .mapping import Record, each, optional
 
-_LAYOUT = format_1.LAYOUT.extended(
+LAYOUT = format_1.LAYOUT.extended(
     "sampled variables n_alone", absorbed=each(Record(AbsorbedFactor, "name labels column"))
 )
-_DATA = format_1.data_codec(
-    _LAYOUT, format_1.DESIGN.extended("kinds absorbed"), format_1.BLOCK.extended("variables effects")
-)
+DESIGN = format_1.DESIGN.extended("kinds absorbed")
+BLOCK = format_1.BLOCK.extended("variables effects")
+_DATA = format_1.data_codec(LAYOUT, DESIGN, BLOCK)
 _FITTED = format_1.FITTED.extended(
     "n_lone",
     plane=format_1.PLANE.extended("lone_marker", effects=optional(Record(Effects, "values rank groups aliases"))),
 )
 _SCATTER = format_1.SCATTER.extended(kept=optional(Record(Frame, "location transform")))
 _MODEL = format_1.MODEL.extended(data=_DATA)
-
-
-def _source(data: Dataset) -> AsItIs:
-    """What a model needs beyond a result's record, if it is to fit as the original does: its frame, or Dask's graph."""
-    if isinstance(data, MemoryDataset):
-        return AsItIs(data.source.frame)
-    return AsItIs(None if isinstance(data, NoRows) else data)
 
 
 def _with_source(data: Dataset, choices: Any, source: Any) -> dict[str, Any]:
@@ -39,7 +31,7 @@ def _with_source(data: Dataset, choices: Any, source: Any) -> dict[str, Any]:
 
 
 KINDS = {
-    "model": _MODEL.extended(make=_with_source, source=Codec(_source, PLAIN.read)),
+    "model": _MODEL.extended("source", make=_with_source),
     "regression": format_1.KINDS["regression"].extended("design_scale", model=_MODEL, fitted=_FITTED),
     "scatter": format_1.KINDS["scatter"].extended(data=_DATA, fit=_SCATTER),
 }

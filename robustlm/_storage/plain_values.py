@@ -5,12 +5,13 @@ Tuples are tags, as in ("array", dtype, shape, bytes). Only the user's own objec
 
 import importlib
 import pickle
+from io import BytesIO
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from . import pandas_values
 from .choices import CHOICES, describe_choice
 
 PROTOCOL = 4
@@ -40,46 +41,20 @@ class _Unavailable:
         return self()
 
 
-def _encode_index(index: pd.Index) -> tuple[Any, ...]:
-    if isinstance(index, pd.RangeIndex):
-        return "range", index.start, index.stop, index.step
-    if isinstance(index, pd.MultiIndex):
-        return "multi", encode(list(index.levels)), encode([np.asarray(codes) for codes in index.codes])
-    if isinstance(index, pd.CategoricalIndex):
-        return "categories", encode(np.asarray(index.codes)), encode(index.categories), bool(index.ordered)
-    if isinstance(index, pd.DatetimeIndex):
-        naive = index if index.tz is None else index.tz_convert(None)
-        return "dates", encode(naive.to_numpy()), None if index.tz is None else str(index.tz), index.freqstr
-    plain = isinstance(index.dtype, np.dtype)
-    return "values", encode(index.to_numpy() if plain else index.to_numpy(dtype=object)), str(index.dtype)
+class _Unpickler(pickle.Unpickler):
+    """A user's object may hold arrays, and NumPy 2 pickles those under paths that NumPy 1 lacks."""
 
-
-def _decode_index(kind: str, *parts: Any) -> pd.Index:
-    if kind == "range":
-        return pd.RangeIndex(*parts)
-    if kind == "multi":
-        return pd.MultiIndex(decode(parts[0]), decode(parts[1]))
-    if kind == "categories":
-        return pd.CategoricalIndex(pd.Categorical.from_codes(decode(parts[0]), decode(parts[1]), parts[2]))
-    values = decode(parts[0])
-    if kind == "dates":
-        dates = pd.DatetimeIndex(values)
-        dates = dates if parts[1] is None else dates.tz_localize("UTC").tz_convert(parts[1])
-        return dates if parts[2] is None else pd.DatetimeIndex(dates, freq="infer")
-    try:
-        return pd.Index(
-            values, dtype=object if parts[1] == "str" and pd.__version__ < "3" else parts[1], tupleize_cols=False
-        )
-    except (TypeError, ValueError, ImportError):  # a type that this installation lacks
-        return pd.Index(values, tupleize_cols=False)
+    def find_class(self, module: str, name: str) -> Any:
+        return super().find_class(module.replace("numpy._core", "numpy.core") if np.__version__ < "2" else module, name)
 
 
 def encode(value: Any, live: bool = False) -> Any:
     """With `live`, the user's own objects are left to the pickler, which may be able to send them whole."""
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
-    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
-        return value.item()
+    if isinstance(value, np.generic) and not value.dtype.names:
+        plain = value.dtype.kind in "biufU" and not isinstance(value, np.longdouble)
+        return value.item() if plain else ("scalar", encode(np.asarray(value)))
     if type(value) is list:
         return [encode(item, live) for item in value]
     if type(value) is tuple:
@@ -89,18 +64,10 @@ def encode(value: Any, live: bool = False) -> Any:
             return {key: encode(item, live) for key, item in value.items()}
         return "dict", [[encode(key), encode(item, live)] for key, item in value.items()]
     if type(value) is np.ndarray and not value.dtype.names:
-        data = encode(value.ravel().tolist()) if value.dtype == object else value.tobytes()
+        data = encode(value.ravel().tolist(), live) if value.dtype == object else value.tobytes()
         return "array", value.dtype.str, list(value.shape), data
-    if isinstance(value, pd.Index):
-        return "index", encode(list(value.names)), list(_encode_index(value))
-    if isinstance(value, pd.Interval):
-        return "interval", encode(value.left), encode(value.right), value.closed
-    if isinstance(value, pd.Timestamp):
-        return "timestamp", encode(pd.DatetimeIndex([value]))
-    if isinstance(value, pd.Period):
-        return "period", str(value), value.freqstr
-    if value is pd.NA or value is pd.NaT:
-        return None
+    if (described := pandas_values.describe(value)) is not None:
+        return described[0], *encode(list(described[1:]), live)
     if isinstance(value, ModuleType):
         return "module", value.__name__
     if isinstance(value, _Unavailable):
@@ -132,23 +99,17 @@ def decode(value: Any) -> Any:
             return np.frombuffer(data, dtype).reshape(shape).copy(order="F")
         case ("array", _, shape, items):
             return np.fromiter(decode(items), object, len(items)).reshape(shape)
-        case ("index", names, parts):
-            index = _decode_index(*parts)
-            index.names = decode(names)
-            return index
+        case ("scalar", array):
+            return decode(array)[()]
         case ("object", item):
             return item
-        case ("interval", left, right, closed):
-            return pd.Interval(decode(left), decode(right), closed)
-        case ("timestamp", index):
-            return decode(index)[0]
-        case ("period", text, frequency):
-            return pd.Period(text, frequency)
+        case (tag, *parts) if tag in pandas_values.MAKERS:
+            return pandas_values.MAKERS[tag](*decode(parts))
         case ("choice", name, arguments):
             return CHOICES[name][0](**decode(arguments))
         case ("module" | "pickle" as kind, *parts):
             try:
-                return importlib.import_module(parts[0]) if kind == "module" else pickle.loads(parts[1])
-            except (ImportError, AttributeError) as error:
+                return importlib.import_module(parts[0]) if kind == "module" else _Unpickler(BytesIO(parts[1])).load()
+            except Exception as error:
                 return _Unavailable(value, str(error))
     return value

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _storage
 from .._choices.scatter_weights import Family, resolve_family, scatter_equations
 from .._core.threads import interruptible
 from .._estimation import scatter
@@ -105,3 +106,6 @@ class RobustCov:
             fit = scatter.fit(rows, self._names, self._family, settings, monitor, self._v, consistency, start)
         announce(fit.troubles)
         return RobustCovResults(self._data, fit, self._data.passes + monitor.passes)
+
+
+_storage.pickle_as(RobustCov, "scatter model")

@@ -1,18 +1,21 @@
 """Each shortcut for many rows or columns gives what the plain way gives."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 from robustlm import RobustLM, leverage
+from robustlm._core.dummies import Dummies, Projector
 from robustlm._core.grams import Grams
 from robustlm._core.linalg import symmetric_gram
 from robustlm._core.order import median_near
 from robustlm._core.quadrature import clipped_square_mean
 from robustlm.robust_cov import Huber, RobustCov
 from tests import helpers
-from tests.helpers import arrays, equation_error, mad_scale
+from tests.helpers import arrays, equation_error, frame, mad_scale
 
 
 @pytest.mark.parametrize("n", [3000, 3001])
@@ -114,3 +117,20 @@ def test_the_progress_bar_runs_during_a_search(kind, monkeypatch):
     monkeypatch.setattr("tqdm.tqdm.n", property(lambda _: sum(n for _, n in updates), lambda *_: None), raising=False)
     (RobustLM(y, x, estimator=kind) if kind == "mm" else RobustCov(x[:, 1:], kind)).fit(progress=True)
     assert updates.count(("searching for a start", 0)) > 3
+
+
+def test_taking_leverages_changes_nothing_that_threads_share():
+    random = np.random.default_rng(0)
+    codes = np.column_stack([np.arange(3000) // 5, random.integers(0, 200, 3000)]).astype(np.int32)
+    projector, x = Projector(Dummies(codes, [600, 200]), random.random(3000)), random.normal(size=(3000, 2))
+    before, leverage = projector.project(x)[0], projector.leverage()
+    with ThreadPoolExecutor(4) as pool:
+        first, *others = pool.map(leverage, [codes] * 8)
+    assert np.array_equal(projector.project(x)[0], before) and all(np.array_equal(first, other) for other in others)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + z + g", "y ~ 0 + g + x", "y ~ 0 + x + z", "I(y + 1e9) ~ x + z"])
+def test_the_quick_test_of_all_slopes_is_the_careful_one(formula, monkeypatch):
+    quick = RobustLM.from_formula(formula, frame()).fit().fvalue
+    monkeypatch.setattr("robustlm._inference.estimates._WELL_CONDITIONED", 0)
+    assert RobustLM.from_formula(formula, frame()).fit().fvalue == pytest.approx(quick, rel=1e-10)

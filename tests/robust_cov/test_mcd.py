@@ -11,6 +11,8 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from robustlm import RobustLM
+from robustlm._core import Block, mcd_search
+from robustlm._core.ellipsoids import Ellipsoids
 from robustlm.robust_cov import MCD, Bisquare, Huber, Minimax, RobustCov, StudentT, Tyler
 from tests.helpers import dataset, reference
 
@@ -172,3 +174,12 @@ def test_a_regression_sees_such_a_cluster_among_its_predictors():
     y = x.sum(axis=1) + np.random.default_rng(1).normal(size=300)
     far = RobustLM(y, np.c_[np.ones(300), x]).fit().outlier_table().sort_index()["class"].str.endswith("leverage")
     assert far[:60].mean() >= 0.9 and far[60:].mean() < 0.05
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_the_deterministic_starts_count_each_row_as_often_as_it_stands(width):
+    x = np.random.default_rng(0).normal(size=(100, width))
+    x[:70] += 30
+    rows = Ellipsoids(Block(x, np.zeros(100), freq=np.r_[np.ones(70), np.full(30, 20.0)]))
+    starts = mcd_search._deterministic(rows)
+    assert starts.any(axis=1).all() and not starts[:, rows.x[:, 0] > 15].any()

@@ -1,7 +1,7 @@
 """Turning one Dask partition into a block of rows, by a design that is the same for all partitions."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,9 +19,12 @@ from .joining import OURS
 from .rows import Watch, sum_partitions
 
 
-def _weights(partition: pd.DataFrame, names: list[str]) -> arrays.RowWeights:
-    source = per_row.RowSource(len(partition), partition.index, partition)
-    return arrays.read_weights(source, {name: OURS + name for name in names}, None)
+def _weights(partition: pd.DataFrame, names: Collection[str]) -> arrays.RowWeights:
+    """`names` are arguments. A dict gives the name of each one's column too, for messages."""
+    shown = names if isinstance(names, dict) else {}
+    return {
+        name: per_row.weights(name, partition[OURS + name].rename(shown.get(name)), partition.index) for name in names
+    }
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class ColumnReader:
 
     names: list[Any]
     response: str | None
-    weights: list[str]
+    weights: Collection[str]
     missing: str
     unit: float = 1.0  # the mean of the sampling weights
 
@@ -55,7 +58,7 @@ class FormulaReader:
 
     formula: Formula
     states: dict[str, transforms.State]
-    weights: list[str]
+    weights: Collection[str]
     missing: str
     design: Design | None = None
     unit: float = 1.0  # the mean of the sampling weights

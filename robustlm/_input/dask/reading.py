@@ -135,6 +135,13 @@ def to_array(values: Any, chunks: tuple[Any, ...] | None) -> Any:
     return values.to_dask_array(lengths=None if chunks is None or np.isnan(chunks).any() else list(chunks))
 
 
+def _column_names(given: dict[str, Any]) -> dict[str, Any]:
+    return {
+        argument: value if isinstance(value, str) else value.name if isinstance(value, dd.Series) else None
+        for argument, value in given.items()
+    }
+
+
 def no_absorption() -> ValueError:
     return ValueError(
         "Absorbed effects (after | in a formula, or absorb=) are not available on Dask. Call compute() on the columns "
@@ -152,7 +159,7 @@ def from_formula(
         raise no_absorption()
     for name, value in {**given, **({} if subset is None else {"subset": subset})}.items():
         joined = joined.with_value(name, value)
-    reader, passes = FormulaReader(formula, {}, list(given), missing), itertools.count()
+    reader, passes = FormulaReader(formula, {}, _column_names(given), missing), itertools.count()
     partitions = joined.select(reader.needed)
     watch = Watch(len(partitions.columns))
     reader = replace(reader, states=learn(reader, partitions, watch, passes.__next__))
@@ -167,7 +174,7 @@ def from_formula(
     survey.check_count(len(profiles), 0)
     profile, unit = Profile.merge(profiles).settled(given)
     reader = replace(reader, unit=unit)
-    layout = survey.layout(formula, design, profile)
+    layout = survey.layout(formula, design, profile, given)
     return DaskDataset(replace(layout, lazy=True), design, joined, reader, profile.size, watch, next(passes) + 2)
 
 
@@ -195,12 +202,13 @@ def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: str, argu
         response = str(endog.name) if isinstance(endog, dd.Series) and endog.name is not None else "y"
     for name, value in given.items():
         joined = joined.with_value(name, value)
-    reader = ColumnReader(names, response, list(given), missing)
+    reader = ColumnReader(names, response, _column_names(given), missing)
     partitions = joined.select(names)
     watch = Watch(len(partitions.columns))
     n_rows, n_missing, profiles = watch.sum(partitions, partial(_profile, reader=reader))
     arrays.check_count(len(profiles), 0, n_missing)
     profile, unit = Profile.merge(profiles).settled(given)
+    arrays.check_weighted_count(profile, n_rows, len(names), given)
     arrays.check_count(profile.nobs, len(names), n_missing)
     reader = replace(reader, unit=unit)
     layout = lay_out(profile, names if chunks is None else None, response or "", chunks is None, n_rows, n_missing)

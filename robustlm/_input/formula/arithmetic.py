@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..._core import Array
 from .. import columns
 
 _EXACT_FLOATS = 2.0**53
+_DISPUTED = 32  # rows
 
 
 def number_kind(values: pd.Series) -> str | None:
@@ -66,10 +68,26 @@ def _agree(first: Array, second: Array | None) -> bool:
     return second is None or (first.shape == second.shape and np.allclose(first, second, 1e-12, 0, equal_nan=True))
 
 
+def _wraps(function: Callable[..., Any], args: tuple[Any, ...], exact: Array, rough: Array | None) -> bool:
+    """Whether Python's integers disagree with `exact`: on a few disputed rows, if `function` takes rows one by one."""
+    if rough is not None and rough.shape == exact.shape and len(exact) > 1:
+        with np.errstate(invalid="ignore"):
+            rows = np.sort(np.argsort(-np.abs(rough - exact), kind="stable")[: min(_DISPUTED, len(exact) - 1)])
+
+        def few() -> tuple[Any, ...]:
+            per_row = (isinstance(arg, pd.Series | np.ndarray) and arg.shape == exact.shape for arg in args)
+            return tuple(arg.take(rows) if cut else arg for arg, cut in zip(args, per_row, strict=True))
+
+        with suppress(Exception):  # it needs the other rows
+            if _agree(exact[rows], _floats(function(*few()))):
+                args, exact = few(), exact[rows]
+    return not _agree(exact, _floats(function(*_converted(args, object))))
+
+
 def without_overflow(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     """`function` of integers, or of the same as floats if the integers would wrap round.
 
-    NumPy does not report that. Where the two runs differ, a third on Python's own integers tells which is right.
+    NumPy does not report that. Where the two runs differ, Python's own integers tell which is right.
     """
     if not _integers(args):
         return function(*args)
@@ -89,7 +107,7 @@ def without_overflow(function: Callable[..., Any], args: tuple[Any, ...]) -> Any
     if estimate is not None and (np.abs(estimate) >= 2.0**64).any():
         return rough
     try:
-        return exact if _agree(numbers, _floats(function(*_converted(args, object)))) else rough
+        return rough if _wraps(function, args, numbers, estimate) else exact
     except Exception:
         return (
             exact

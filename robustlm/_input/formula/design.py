@@ -8,7 +8,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import formulaic
@@ -277,9 +277,8 @@ def build(
     levels = {text: list(state.levels) for text, state in contrasts.items()}
     evaluator = formula.right
     outside = [name for name in evaluator.scope if name in formula.per_row]
-    evaluator = replace(
-        evaluator, scope={name: value for name, value in evaluator.scope.items() if name not in outside}
-    )
+    scope = {name: value for name, value in evaluator.scope.items() if name not in outside}
+    evaluator = Evaluator(evaluator.expressions, evaluator.columns, scope, evaluator.kinds)
     varying = [text for text in not_row_wise if text in evaluator.expressions]
     numeric = [(evaluator.expressions[text], seen[text].width) for text in formula.predictors if text not in levels]
     variables = [] if outside else variables_behind(numeric, evaluator.columns)

@@ -11,19 +11,21 @@ from functools import cached_property
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from . import arithmetic, gaps, library
+from .calls import Calls
 
 # Called for a transform that learns from the data: (key, transform, arguments, keywords) -> its value.
 Stateful = Callable[[str, Any, tuple[Any, ...], dict[str, Any]], Any]
 Kinds = Mapping[str, str]  # of the columns that held numbers in the fit
 
 ONE = "`1`"  # a column of that name, which formulaic would take for the intercept
+ABSORBED = "| "  # starts the text of an absorbed factor, which is a factor whatever the user calls C
 _QUOTING = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-_CALL, _OPERATE, _COMPARE, _SOURCE = _HOOKS = [f"_robustlm_{name}" for name in ("call", "operate", "compare", "source")]
+_HOOKS = [f"_robustlm_{name}" for name in ("call", "operate", "compare", "source", "factor")]
+_CALL, _OPERATE, _COMPARE, _SOURCE, _FACTOR = _HOOKS
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.LShift: "lshift", ast.BitXor: "xor"}
 
 
@@ -91,14 +93,18 @@ class Expression:
 
     def __init__(self, text: str, lookup: bool, data_columns: list[str]) -> None:
         self.text, self.lookup = text, lookup
-        self.is_factor = not lookup and bool(re.match(r"C\s*\(", text))
+        absorbed = not lookup and text.startswith(ABSORBED)
+        self.is_factor = absorbed or (not lookup and bool(re.match(r"C\s*\(", text)))
         try:
-            tree = ast.parse(f"Q({text!r})" if lookup and text != ONE else as_python(text), mode="eval")
+            tree = ast.parse(
+                f"Q({text!r})" if lookup and text != ONE else as_python(text.removeprefix(ABSORBED)), mode="eval"
+            )
         except SyntaxError as error:
             raise ValueError(f"Cannot read {text!r} in the formula: {error.msg}.") from None
         aliaser = _Aliaser(data_columns)
         plan = gaps.GapPlan().visit(aliaser.visit(tree))
-        self._tree = ast.fix_missing_locations(_Router(text, aliaser, plan).visit(tree))
+        body = _Router(text, aliaser, plan).visit(tree).body
+        self._tree = ast.fix_missing_locations(ast.Expression(_hook(_FACTOR, body) if absorbed else body))
         self._aliases = aliaser.aliases  # identifier in the code -> the name that it stands for
         names = [node for node in ast.walk(self._tree) if isinstance(node, ast.Name | ast.arg)]
         bound = {node.arg for node in names if isinstance(node, ast.arg)}
@@ -130,7 +136,12 @@ class Expression:
         return [name for key, name in self._aliases.items() if key.startswith("_function")]
 
     def evaluate(
-        self, data: Mapping[str, pd.Series], scope: Mapping[str, Any], kinds: Kinds | None, stateful: Stateful
+        self,
+        data: Mapping[str, pd.Series],
+        scope: Mapping[str, Any],
+        kinds: Kinds | None,
+        stateful: Stateful,
+        calls: Calls,
     ) -> tuple[Any, list[Any]]:
         """Its value, and that of each call in it that deals with missing values.
 
@@ -141,10 +152,11 @@ class Expression:
         def call(key: str, function: Any, /, *args: Any, **kwargs: Any) -> Any:
             function, *given = map(library.from_patsy, (function, *args))
             args, kwargs = tuple(given), {name: library.from_patsy(value) for name, value in kwargs.items()}
+            args, kwargs = library.data_first(function, args, kwargs)
             library.refuse_too_wide(function, args, kwargs)
             if getattr(function, "__is_stateful_transform__", False):
                 return stateful(key, function, args, kwargs)
-            return _call_exactly(function, args, kwargs) if guarded else function(*args, **kwargs)
+            return calls.call(function, args, kwargs) if guarded else function(*args, **kwargs)
 
         def run(integers: bool) -> tuple[Any, list[Any]]:
             sources: list[Any] = []
@@ -155,6 +167,7 @@ class Expression:
 
             operate = arithmetic.operate if guarded else lambda name, *sides: getattr(operator, name)(*sides)
             names: dict[str, Any] = {_CALL: call, _OPERATE: operate, _COMPARE: gaps.compare, _SOURCE: source}
+            names[_FACTOR] = TRANSFORMS["C"]
             for key, name in self._aliases.items():
                 if name in data and not key.startswith("_function"):
                     names[key] = self._column(data[name], (kinds or {}).get(name), integers)
@@ -177,18 +190,6 @@ class Expression:
         if self.is_factor and kind == own == "float":  # a level keeps the digits that it has
             return values.copy()
         return arithmetic.as_kind(values, "float" if kind == "integer" and not integers else kind)
-
-
-def _call_exactly(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """A call that integers cannot overflow, whether they are its arguments or the owner of a method."""
-    owner, count = getattr(function, "__self__", None), len(args)
-    is_method = isinstance(owner, pd.Series | np.ndarray)
-
-    def call(owner: Any, *values: Any) -> Any:
-        target = getattr(owner, function.__name__) if is_method else function
-        return target(*values[:count], **dict(zip(kwargs, values[count:], strict=True)))
-
-    return arithmetic.without_overflow(call, (owner if is_method else None, *args, *kwargs.values()))
 
 
 def snapshot(value: Any) -> Any:

@@ -61,6 +61,15 @@ def from_patsy(value: Any) -> Any:
     return ours(**{name: option for name, option in vars(value).items() if option is not None})
 
 
+def data_first(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The arguments of one of these functions, with its data by position even if that came by name."""
+    if args or not is_built_in(function) or not inspect.isfunction(function):
+        return args, kwargs
+    first = next(iter(inspect.signature(function).parameters))
+    rest = {name: value for name, value in kwargs.items() if name != first}
+    return ((kwargs[first],), rest) if first in kwargs else (args, kwargs)
+
+
 def refuse_too_wide(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     """A transform's arguments tell how many columns it would make, before it has spent time and memory on them."""
     if not is_built_in(function) or not inspect.isfunction(function):

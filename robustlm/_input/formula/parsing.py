@@ -14,6 +14,7 @@ from ..._support import warn
 from .. import columns
 from . import library
 from .arithmetic import number_kind
+from .calls import Calls, RememberedCalls
 from .expressions import ONE, Expression, Kinds, Stateful, snapshot
 from .gaps import gaps_of
 from .syntax import Syntax, several_responses
@@ -52,6 +53,7 @@ class Evaluator:
     columns: list[str]
     scope: dict[str, Any]
     kinds: Kinds | None = None
+    calls: Calls = Calls()
 
     def __getstate__(self) -> dict[str, Any]:
         """Modules go by name, since they can be neither pickled nor copied."""
@@ -73,6 +75,7 @@ class Evaluator:
             [name for name in self.columns if name in read],
             {name: value for name, value in self.scope.items() if name in used},
             self.kinds,
+            self.calls,
         )
 
     def evaluate(self, frame: pd.DataFrame, stateful: Stateful, where: str = "the data") -> Evaluation:
@@ -100,7 +103,7 @@ class Evaluator:
 
     def _run(self, expression: Expression, inputs: dict[str, pd.Series], stateful: Stateful) -> Any:
         try:
-            return expression.evaluate(inputs, self.scope, self.kinds, stateful)
+            return expression.evaluate(inputs, self.scope, self.kinds, stateful, self.calls)
         except Exception as error:
             for name, values in inputs.items():
                 if columns.kind(values) == "text":
@@ -117,12 +120,11 @@ class Evaluator:
             part = frame.iloc[positions]
             inputs = {name: columns.column(part, name) for name in expression.variables if name in self.columns}
             with np.errstate(all="ignore"):
-                value = to_value(
-                    "", expression.evaluate(inputs, self.scope, self.kinds, stateful(part.index))[0], part.index
-                )
+                computed, _ = expression.evaluate(inputs, self.scope, self.kinds, stateful(part.index), self.calls)
+                value = to_value("", computed, part.index)
             if isinstance(value, Numeric):
                 return value.values
-            return np.asarray(value.levels.astype(str).to_numpy(dtype=object)[value.codes, None])
+            return np.array([*map(str, value.levels), ""], dtype=object)[value.codes, None]
 
         def row_wise(expression: Expression) -> bool:
             whole = run(expression, slice(None))
@@ -164,8 +166,10 @@ class Formula:
         """For the predictors and the absorbed factors."""
         return self.evaluator.only([*self.predictors, *(text for texts in self.absorbed.values() for text in texts)])
 
-    def with_scope(self, values: dict[str, Any]) -> "Formula":
-        return replace(self, evaluator=replace(self.evaluator, scope={**self.evaluator.scope, **values}))
+    def for_frame(self, values: dict[str, Any], count: int) -> "Formula":
+        """With more `values` in its scope, and for repeated use on the same `count` rows."""
+        scope = {**self.evaluator.scope, **values}
+        return replace(self, evaluator=replace(self.evaluator, scope=scope, calls=RememberedCalls(count)))
 
     def response_values(self, evaluation: Evaluation) -> Array:
         value = evaluation.values[self.response]

@@ -13,7 +13,7 @@ from formulaic.parser.types import ASTNode
 from ..._support import quoted, warn
 from .. import columns
 from . import library
-from .expressions import ONE
+from .expressions import ABSORBED, ONE
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")
 
@@ -21,6 +21,16 @@ _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")
 def _unreadable(text: str, error: Exception) -> ValueError:
     advice = library.remedy("factor") if "as.factor(" in text else "Put names with spaces or symbols between backticks."
     return ValueError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]} {advice}")
+
+
+def _refuse_instruments(text: str) -> None:
+    """As fixest spells them, after a bar; or as linearmodels does, in brackets."""
+    signs = "".join(token.token for token in tokenize(text) if token.kind.value in ("operator", "context"))
+    if re.search(r"~.*[|[(].*~", signs):
+        raise ValueError(
+            f"The formula {text!r} has a first stage, but instruments are not supported. For two-stage least squares, "
+            "use linearmodels or pyfixest."
+        )
 
 
 def several_responses(text: str) -> ValueError:
@@ -55,6 +65,7 @@ class Syntax:
             raise TypeError(f"formula must be a string such as 'y ~ x1 + x2'; got {text!r}.")
         self.text = self._code = text
         try:
+            _refuse_instruments(text)
             for token in reversed(
                 [token for token in tokenize(text) if token.token == "1" and token.kind.value == "name"]
             ):
@@ -100,7 +111,7 @@ class Syntax:
                 for f in factors
             ]
             bare = [re.sub(r"^C\(([^(),]*)\)$", r"\1", code) for code in codes]
-            self.absorbed[":".join(code.strip("`") for code in bare)] = [f"C({code})" for code in bare]
+            self.absorbed[":".join(code.strip("`") for code in bare)] = [ABSORBED + code for code in bare]
         else:
             if self.absorbed and not any(node.operator.symbol == "|" for node in _nodes(self._right)):
                 return

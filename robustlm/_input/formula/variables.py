@@ -12,12 +12,19 @@ def _is_power(exponent: ast.expr) -> bool:
     return isinstance(exponent, ast.Constant) and exponent.value in range(2, 100)
 
 
+def _by_position(node: ast.expr) -> ast.expr:
+    """``center(data=x)`` as ``center(x)``."""
+    if isinstance(node, ast.Call) and not node.args:
+        return ast.Call(node.func, [keyword.value for keyword in node.keywords if keyword.arg in ("data", "x")], [])
+    return node
+
+
 def _cores(node: ast.expr) -> list[ast.expr] | None:
     """What `node` is a power, a product or a basis of. None if it is no such thing."""
-    match node:
-        case ast.Call(args=[first, *_]) if ast.unparse(node.func) in _AFFINE:
+    match _by_position(node):
+        case ast.Call(func, [first, *_]) if ast.unparse(func) in _AFFINE:
             return _cores(first)
-        case ast.Call(args=[first, *_]) if ast.unparse(node.func) in _BASES:
+        case ast.Call(func, [first, *_]) if ast.unparse(func) in _BASES:
             parts = [first]
         case ast.Call(func=ast.Attribute(attr="power"), args=[base, exponent]) if _is_power(exponent):
             parts = [base]
@@ -25,20 +32,20 @@ def _cores(node: ast.expr) -> list[ast.expr] | None:
             parts = [base]
         case ast.BinOp(left=base, op=ast.Pow(), right=exponent) if _is_power(exponent):
             parts = [base]
-        case ast.BinOp(op=ast.Mult() | ast.Div(), right=ast.Constant()):
-            return _cores(node.left)
-        case ast.BinOp(op=ast.Mult(), left=ast.Constant()):
-            return _cores(node.right)
-        case ast.BinOp(op=ast.Mult()):
-            parts = [node.left, node.right]
+        case ast.BinOp(core, ast.Mult() | ast.Div(), ast.Constant()) | ast.BinOp(ast.Constant(), ast.Mult(), core):
+            return _cores(core)
+        case ast.BinOp(left, ast.Mult(), right):
+            parts = [left, right]
         case _:
             return None
     return [core for part in parts for core in _cores(part) or [_unscaled(part)]]
 
 
 def _unscaled(node: ast.expr) -> ast.expr:
-    affine = isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in _AFFINE
-    return _unscaled(node.args[0]) if affine and isinstance(node, ast.Call) else node
+    match _by_position(node):
+        case ast.Call(func, [first, *_]) if ast.unparse(func) in _AFFINE:
+            return _unscaled(first)
+    return node
 
 
 def variables_behind(numeric: list[tuple[Expression, int]], columns: list[str]) -> list[Expression]:

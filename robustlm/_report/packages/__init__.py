@@ -1,1 +1,1 @@
-"""What other packages expect of a result. These files read only its public members."""
+"""What other packages expect of a result."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core import Array
+from ..._inference.estimates import Estimates
 from ..._input import columns
 from ..._input.formula.design import Design
 from ..._input.layout import Layout
@@ -22,12 +23,13 @@ try:
     from marginaleffects.sanitize.utils import get_type_dictionary
 except ImportError as error:
     raise ImportError(
-        'to_marginaleffects needs that package: pip install "marginaleffects>=0.6" "polars<2".'
+        'to_marginaleffects needs that package: pip install "marginaleffects~=0.6.0" "polars<2".'
     ) from error
 
 _WHERE = "the data for marginaleffects"
 # marginaleffects refuses data with such columns, so those that the model does not need are left out.
 _RESERVED = "rowid type group estimate std_error p_value s_value conf_low conf_high term contrast statistic"
+_NOISE = 0.05  # its Jacobians are differences of differences, so a share this small may be only rounding
 
 
 def _factor_levels(design: Design | None, name: Hashable) -> list[Any] | None:
@@ -45,6 +47,30 @@ def _to_polars(values: pd.Series, levels: list[Any] | None) -> tuple[pl.Series, 
     originals = {str(level): level for level in [*(levels or []), *found]}
     texts = pl.Series([*map(str, found), None], dtype=pl.Enum(list(originals)))
     return texts.gather(codes % len(texts)), originals
+
+
+class _PartlyKnown(np.ndarray[Any, Any]):
+    """A covariance V that says nothing about some directions. With plain NaNs in it, all of J·V would be NaN."""
+
+    _estimates: Estimates
+    _units: Array
+
+    @classmethod
+    def of(cls, estimates: Estimates, x: Array) -> "_PartlyKnown":
+        matrix = estimates.cov_params().view(cls)
+        matrix._estimates, matrix._units = estimates, np.sqrt(np.nanmean(x * x, axis=0))
+        return matrix
+
+    def __rmatmul__(self, jacobian: Any) -> Any:
+        estimates = self._estimates
+        lone = np.eye(len(self))[:, np.isnan(estimates.bse) & ~estimates.undefined]
+        effects = np.abs(jacobian) / np.where(self._units > 0, self._units, 1)
+        product = jacobian @ estimates.to_params @ estimates.cov @ estimates.to_params.T
+        for direction in np.hstack([estimates.aliased, estimates.unknown, lone]).T:
+            # How much of J's part in the direction's columns lies along it, times the size of that part beside J.
+            along = np.abs(jacobian @ direction) * effects[:, direction != 0].max(axis=1, initial=0)
+            product[along > _NOISE * (np.abs(jacobian) @ np.abs(direction)) * effects.max(axis=1)] = np.nan
+        return product
 
 
 class MarginalEffectsModel(ModelAbstract):  # type: ignore[misc]
@@ -91,6 +117,10 @@ class MarginalEffectsModel(ModelAbstract):  # type: ignore[misc]
     def validation(self) -> None:
         """The package's own would refuse center(), scale() and C() of numbers, which our design replays rightly."""
 
+    def find_response(self) -> str:
+        """The package's own takes the first of the data's columns that the model uses."""
+        return self._layout.response
+
     def find_predictors(self) -> list[str]:
         # Joint tests take this list for the coefficients' names, and with a factor would test the wrong ones.
         if sys._getframe(1).f_code.co_name == "joint_hypotheses":
@@ -105,9 +135,14 @@ class MarginalEffectsModel(ModelAbstract):  # type: ignore[misc]
         return float(self.model.df_resid_inference)
 
     def get_vcov(self, vcov: bool | str | None = True) -> Array | None:
-        if isinstance(vcov, str):
-            return np.asarray(self.model.get_robustcov_results(vcov).cov_params())
-        return self.vault.vcov if vcov else None
+        if not vcov:
+            return None
+        estimates = (
+            self.model.get_robustcov_results(vcov) if isinstance(vcov, str) else self.model
+        )._inference.estimates
+        if np.isnan(estimates.bse).any():
+            return _PartlyKnown.of(estimates, self.get_exog(self.vault.modeldata))
+        return np.asarray(estimates.cov_params())
 
     def get_exog(self, newdata: Any) -> Array:
         frame = pd.DataFrame(index=pd.RangeIndex(len(newdata)))
@@ -118,7 +153,7 @@ class MarginalEffectsModel(ModelAbstract):  # type: ignore[misc]
             frame.insert(self._layout.constant, self._layout.names[self._layout.constant], self._constant)
         rows = read_new(self._layout, self._design, frame)
         x = np.full((len(frame), len(self._layout.names)), np.nan)
-        x[rows.complete] = rows.x
+        x[rows.complete] = np.where(self.model._inference.estimates.estimable(rows.x)[:, None], rows.x, np.nan)
         return x
 
     def get_predict(self, params: Array, newdata: Any) -> pl.DataFrame:

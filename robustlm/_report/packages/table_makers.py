@@ -12,8 +12,6 @@ import wrapt
 
 # Stargazer's name for each value, and ours.
 _FOR_STARGAZER = {
-    "r2": "rsquared",
-    "r2_adj": "rsquared_adj",
     "f_statistic": "fvalue",
     "f_p_value": "f_pvalue",
     "degree_freedom": "df_model",
@@ -23,14 +21,12 @@ _FOR_STARGAZER = {
 }
 # maketables shows a key that it has no label for as it stands, whichever model comes first.
 _FOR_MAKETABLES = {
-    "Robust R²": "rsquared",
-    "Robust adj. R²": "rsquared_adj",
-    "Robust within R²": "rsquared",
     "Scale": "scale",
     "scale": "scale",
     "se_type": "cov_type",
     **{name: name for name in ("df_model", "df_resid", "fvalue", "f_pvalue")},
 }
+_ROBUST = {"Robust R²": "rsquared", "Robust adj. R²": "rsquared_adj", "Robust within R²": "rsquared"}
 _CLASSICAL = {"r2": "rsquared", "adj_r2": "rsquared_adj", "r2_within": "rsquared", "adj_r2_within": "rsquared_adj"}
 
 
@@ -44,17 +40,29 @@ class TableHooks:
         return table.rename(index=str)
 
     def __maketables_stat__(self: Any, key: str) -> float | str | None:
-        if key == "N":
-            return round(self.nobs)  # type: ignore[no-any-return]
-        if ("within" in key) != bool(self.fixed_effects) and ("R²" in key or key in _CLASSICAL):
-            return None
-        if key in _CLASSICAL:  # the row may be shared with least squares
-            return f"{getattr(self, _CLASSICAL[key]):.3f} (robust)"
-        return getattr(self, _FOR_MAKETABLES[key]) if key in _FOR_MAKETABLES else None
+        plain, clusters = self._fitted.plane.least_squares, self._inference.clusters
+        if key in _ROBUST or key in _CLASSICAL:
+            if ("within" in key) != bool(self.fixed_effects) or (plain and key in _ROBUST):
+                return None
+            value: float = getattr(self, {**_ROBUST, **_CLASSICAL}[key])
+            return value if plain or key in _ROBUST else f"{value:.3f} (robust)"  # least squares may share the row
+        if clusters and key == "se_type":
+            return f"{self.cov_type} by: {'+'.join(name for name, _ in clusters)}".removeprefix("cluster ")
+        if clusters and key == "n_clusters":
+            return clusters[0][1] if len(clusters) == 1 else " x ".join(f"{count:,}" for _, count in clusters)
+        if key in _FOR_MAKETABLES:
+            return getattr(self, _FOR_MAKETABLES[key])  # type: ignore[no-any-return]
+        return {"N": round(self.nobs), "Estimator": self._fitted.plane.label}.get(key)
 
     @property
     def __maketables_default_stat_keys__(self: Any) -> list[str]:
-        return ["N", "Robust within R²" if self.fixed_effects else "Robust R²", "Scale"]
+        fits = ("r2", "r2_within") if self._fitted.plane.least_squares else ("Robust R²", "Robust within R²")
+        clustered = ["se_type", "n_clusters"] if self._inference.clusters else []
+        return ["N", fits[bool(self.fixed_effects)], "Scale", "Estimator", *clustered]
+
+    @property
+    def __maketables_var_labels__(self: Any) -> dict[str, str]:
+        return dict(self._data.layout.captions or {})
 
     @property
     def __maketables_depvar__(self: Any) -> str:
@@ -65,13 +73,16 @@ class TableHooks:
         return "+".join(self.fixed_effects) or None
 
     @property
-    def __maketables_vcov_info__(self: Any) -> dict[str, str | None]:
-        return {"vcov_type": self.cov_type, "clustervar": None}
+    def __maketables_vcov_info__(self: Any) -> dict[str, Any]:
+        return {"vcov_type": self.cov_type, "clustervar": [name for name, _ in self._inference.clusters] or None}
 
 
 def _for_stargazer(result: Any) -> dict[str, Any]:
-    table = result.tidy().set_index("term")
+    table, within = result.tidy().set_index("term"), bool(result.fixed_effects)
     return {
+        "r2": None if within else result.rsquared,
+        "r2_adj": None if within else result.rsquared_adj,
+        "within_r2": result.rsquared if within else None,
         **{key: getattr(result, name) for key, name in _FOR_STARGAZER.items()},
         "pseudo_r2": None,
         "dependent_variable": result.model.endog_names,

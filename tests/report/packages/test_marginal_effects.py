@@ -87,3 +87,27 @@ def test_absorbed_effects_are_refused():
 def test_a_term_that_reads_other_rows_is_refused():
     with pytest.raises(ValueError, match="depends on other rows"):
         RobustLM.from_formula("y ~ I(x - x.mean())", frame()).fit().to_marginaleffects()
+
+
+@pytest.mark.filterwarnings("ignore:The design has rank", "ignore:invalid value")
+def test_dependent_columns_cost_only_their_own_errors():
+    result = RobustLM.from_formula("y ~ x + x2 + z", frame().assign(x2=lambda d: 2 * d.x)).fit()
+    model = result.to_marginaleffects()
+    for found in (me.avg_slopes(model), me.avg_comparisons(model), me.hypotheses(model)[1:]):
+        assert_allclose(found["std_error"], result.bse.iloc[1:], rtol=1e-3)
+    assert np.isnan(me.avg_slopes(model, variables="x")["estimate"][0])
+    assert_allclose(me.predictions(model)["std_error"], result.get_prediction().se_mean, rtol=1e-5)
+    assert_allclose(me.hypotheses(model, joint="z")["statistic"], result.tvalues["z"] ** 2)
+
+
+@pytest.mark.filterwarnings("ignore:.*(alone in their level|undefined for 1 row)", "ignore:invalid value")
+def test_a_level_without_a_variance_costs_only_its_own_error():
+    data = frame()
+    data.loc[5, "g"] = "d"
+    result = RobustLM.from_formula("y ~ g + x", data).fit(cov_type="HC1")
+    assert result.bse.isna().sum() == 1
+    assert_allclose(me.avg_comparisons(result.to_marginaleffects())["std_error"], result.bse.iloc[1:], rtol=1e-4)
+
+
+def test_a_computed_response_is_not_taken_for_a_predictor():
+    assert RobustLM.from_formula("np.log(z) ~ x", frame()).fit().to_marginaleffects().find_response() == "np.log(z)"

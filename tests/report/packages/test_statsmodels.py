@@ -47,6 +47,14 @@ def test_the_plots_of_influence(result):
     assert_allclose(sm.graphics.plot_leverage_resid2(result).axes[0].lines[0].get_ydata(), influence.hat_matrix_diag)
 
 
+@pytest.mark.parametrize("plot", [sm.graphics.influence_plot, sm.graphics.plot_leverage_resid2])
+def test_the_plots_of_influence_label_the_same_rows_with_effects_as_with_dummies(plot):
+    fits = [RobustLM.from_formula(formula, panel(size=7)).fit() for formula in ("y ~ x | firm", "y ~ x + C(firm)")]
+    absorbed, dummies = ({text.get_text() for text in plot(fit).axes[0].texts} for fit in fits)
+    plt.close("all")
+    assert absorbed == dummies and 0 < len(absorbed) < 30
+
+
 def test_intervals_that_would_leave_out_absorbed_effects_are_refused():
     with pytest.raises(ValueError, match="Absorbed effects have no standard errors"):
         sm.graphics.plot_fit(RobustLM.from_formula("y ~ x | firm", panel(), M="ls").fit(), 0)

@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
 from robustlm import RobustLM
-from tests.helpers import arrays, frame, panel
+from tests.helpers import arrays, few_clusters, frame, panel
 
 
 def test_results_go_beside_ols():
@@ -35,7 +36,7 @@ def test_stargazer_takes_an_array_fit_even_without_its_rows():
 
 def test_maketables_shows_the_scale_a_robust_r_squared_and_the_effects():
     fits = [smf.ols("y ~ x", panel()).fit()]
-    fits += [RobustLM.from_formula(formula, panel(), M="ls").fit() for formula in ("y ~ x", "y ~ x | firm + year")]
+    fits += [RobustLM.from_formula(formula, panel()).fit() for formula in ("y ~ x", "y ~ x | firm + year")]
     table = ETable(fits).df.droplevel(0)
     assert list(table.loc["firm"]) == ["-", "-", "x"] and table.loc["x"].iloc[2].startswith(
         f"{fits[2].params['x']:.3f}"
@@ -58,6 +59,45 @@ def test_the_order_of_imports_does_not_matter(ours_first):
     assert (
         "Robust R" in subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True, check=True).stdout
     )
+
+
+def test_a_within_r_squared_is_called_so():
+    fits = [RobustLM.from_formula(formula, panel()).fit() for formula in ("y ~ x", "y ~ x | firm")]
+    rows = summary_col(fits).tables[0].loc[["R-squared", "R-squared Adj."]]
+    assert rows.iloc[0].tolist() == [f"{fits[0].rsquared:.4f}", f"{fits[1].rsquared:.4f} (within)"]
+    assert rows.iloc[1, 1] == f"{fits[1].rsquared_adj:.4f} (within)"
+    table = Stargazer(fits)
+    table.show_within_r2 = True
+    lines = [" ".join(line.split()) for line in table.render_latex().splitlines()]
+    assert rf"$R^2$ & {fits[0].rsquared:.3f} & \\" in lines and rf"Within $R^2$ & & {fits[1].rsquared:.3f} \\" in lines
+
+
+@few_clusters
+def test_maketables_shows_labels_estimators_and_clusters_of_loaded_results_too():
+    data = panel()
+    data.attrs["variable_labels"] = {"x": "Capital", "y": "Output"}
+    fits = [
+        RobustLM.from_formula("y ~ x", data, estimator="mm").fit(cov_type="cluster", cov_kwds={"groups": "firm"}),
+        RobustLM(data.y, data[["x"]]).fit(cov_type="CR3", cov_kwds={"groups": [data.firm, data.year]}),
+        RobustLM.from_formula("y ~ x", data, estimator="mallows").fit(),
+    ]
+    for given in (fits, pickle.loads(pickle.dumps(fits))):
+        table = ETable(given).df.droplevel(0)
+        assert "Capital" in table.index and table.columns[0][0] == "Output"
+        assert list(table.loc["Estimator"]) == ["MM", "M (Huber type)", "Mallows"]
+        assert list(table.loc["S.E. type"]) == ["by: firm", "CR3 by: firm+year", "HC3"]
+        assert list(table.loc["Clusters"]) == ["30", "30 x 5", "-"]
+
+
+def test_least_squares_is_not_called_robust():
+    for formula, row in (("y ~ x", "R²"), ("y ~ x | firm", "Within R²")):
+        result = RobustLM.from_formula(formula, panel(), M="ls").fit()
+        table = ETable([result]).df.droplevel(0)
+        assert table.loc["Estimator"].item() == "Least squares" and float(table.loc[row].item()) == round(
+            result.rsquared, 3
+        )
+        for text in (table.to_string(), str(result.summary()), str(result.summary2())):
+            assert "Least squares" in text and "robust" not in text.lower() and "Huber" not in text
 
 
 def test_tidy():

@@ -1,0 +1,54 @@
+"""Format 3: what it adds to format 2, and the migration that fills those keys in."""
+
+import re
+from typing import Any
+
+from .._inference.standard_errors import cluster_names
+from .._input.dataset import Dataset, MemoryDataset, NoRows
+from . import format_1, format_2
+from .mapping import PLAIN, Codec, Record
+from .plain_values import AsItIs
+
+_DATA = format_1.data_codec(format_2.LAYOUT.extended("captions"), format_2.DESIGN, format_2.BLOCK)
+
+
+def _source(data: Dataset) -> Any:
+    """What a model needs beyond a result's record, if it is to fit as the original does: its frame, or Dask's graph."""
+    return data.source.frame if isinstance(data, MemoryDataset) else _graph(data)
+
+
+def _graph(data: Dataset) -> AsItIs | None:
+    return None if isinstance(data, MemoryDataset | NoRows) else AsItIs(data)
+
+
+# The rows of a small result: on Dask those are its graph.
+_ROWS = Codec(
+    lambda data: _graph(data) or _DATA.write((data, None)),
+    lambda saved: saved if isinstance(saved, Dataset) else _DATA.read(saved),
+)
+_MODEL = format_1.MODEL.extended(data=_DATA)
+KINDS = {
+    "model": format_2.KINDS["model"].extended(data=_DATA, source=Codec(_source, PLAIN.read)),
+    "regression": format_2.KINDS["regression"].extended(
+        model=_MODEL, inference=format_1.INFERENCE.extended("clusters")
+    ),
+    "scatter": format_2.KINDS["scatter"].extended(data=_DATA),
+    # These hold the attributes of their objects, and were plain pickles before.
+    "leverage": Record(dict, "n_iter converged", fit=("_fit", format_1.LEVERAGE), data=("_data", _ROWS)),
+    "scatter model": Record(
+        dict, "", weights=("_family", PLAIN), v=("_v", PLAIN), names=("_names", PLAIN), data=("_data", _ROWS)
+    ),
+    "prediction": Record(dict, "", table=("_table", PLAIN), df=("_df", PLAIN)),
+    "influence": Record(dict, "", **{key: (f"_{key}", PLAIN) for key in ("table", "names", "bse", "rank", "nobs")}),
+    "param_cov": Record(dict, "cov bse d p"),
+}
+
+
+def migrate(kind: str, record: dict[str, Any]) -> None:
+    """Bring a record of format 2 up to this one, in place."""
+    record.get("model", record)["data"]["layout"].update(captions=None)
+    if kind == "regression":  # it has the numbers of clusters in its label alone
+        inference = record["inference"]
+        found = re.search(r"\((.*) groups\)", inference["label"])
+        counts = [int(count.replace(",", "")) for count in found[1].split(" x ")] if found else []
+        inference.update(clusters=list(zip(cluster_names(inference["request"]["groups"]), counts, strict=False)))

@@ -1,0 +1,130 @@
+"""Objects of pandas as a tag and simpler parts. Their own pickles do not open under an older pandas or NumPy."""
+
+import datetime
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .time_names import describe_step, in_zone, period_frequency, with_step, zone_name
+
+
+def _index_parts(index: pd.Index) -> list[Any]:
+    dtype = index.dtype
+    match index:
+        case pd.RangeIndex():
+            return ["range", index.start, index.stop, index.step]
+        case pd.MultiIndex():
+            return ["multi", list(index.levels), [np.asarray(codes) for codes in index.codes]]
+        case pd.CategoricalIndex():
+            return ["categories", np.asarray(index.codes), index.categories, bool(index.ordered)]
+        case pd.DatetimeIndex():
+            naive = index if index.tz is None else index.tz_convert(None)
+            return ["dates", naive.to_numpy(), zone_name(index.tz), describe_step(index.freq)]
+        case pd.TimedeltaIndex():
+            return ["spans", index.to_numpy(), describe_step(index.freq)]
+        case pd.PeriodIndex():
+            return ["periods", index.asi8, index.freqstr]
+        case pd.IntervalIndex():
+            return ["intervals", index.left, index.right, index.closed]
+    if isinstance(dtype, np.dtype):
+        return ["values", index.to_numpy(), str(dtype)]
+    if isinstance(dtype, pd.ArrowDtype):  # most of its types cannot be had from their names
+        import pyarrow
+
+        schema = pyarrow.schema([("", dtype.pyarrow_dtype)]).serialize().to_pybytes()
+        return ["arrow", index.to_numpy(dtype=object), schema]
+    return [
+        "values",
+        index.to_numpy(dtype=object),
+        f"string[{dtype.storage}]" if str(dtype) == "string" else str(dtype),
+    ]
+
+
+def _typed(values: Any, dtype: Any) -> pd.Index:
+    """With the type that pandas infers, if this installation lacks `dtype`."""
+    with suppress(TypeError, ValueError, ImportError, NotImplementedError):
+        return pd.Index(values, dtype=object if dtype == "str" and pd.__version__ < "3" else dtype, tupleize_cols=False)
+    return pd.Index(values, tupleize_cols=False)
+
+
+def _arrow(values: Any, schema: bytes) -> pd.Index:
+    try:
+        import pyarrow
+    except ImportError:
+        return _typed(values, None)
+    return _typed(values, pd.ArrowDtype(pyarrow.ipc.read_schema(pyarrow.py_buffer(schema)).types[0]))
+
+
+_INDEXES: dict[str, Callable[..., pd.Index]] = {
+    "range": pd.RangeIndex,
+    "multi": pd.MultiIndex,
+    "categories": lambda *parts: pd.CategoricalIndex(pd.Categorical.from_codes(*parts)),
+    "dates": lambda values, zone, step: with_step(in_zone(pd.DatetimeIndex(values), zone), step),
+    "spans": lambda values, step: with_step(pd.TimedeltaIndex(values), step),
+    "periods": lambda ordinals, name: pd.PeriodIndex(
+        pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(period_frequency(name)))
+    ),
+    "intervals": pd.IntervalIndex.from_arrays,
+    "arrow": _arrow,
+    "values": _typed,
+}
+
+
+def _index(names: list[Any], parts: list[Any]) -> pd.Index:
+    index = _INDEXES[parts[0]](*parts[1:])
+    index.names = names
+    return index
+
+
+def _cells(column: pd.Series) -> Any:
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else pd.Index(column.array)
+
+
+def _frame(cells: list[Any], index: pd.Index, columns: pd.Index, attrs: dict[Any, Any]) -> pd.DataFrame:
+    series = {j: pd.Series(values, dtype=values.dtype) for j, values in enumerate(cells)}
+    frame = pd.DataFrame(series, pd.RangeIndex(len(index)), copy=False)
+    frame.index, frame.columns, frame.attrs = index, columns, attrs
+    return frame
+
+
+def describe(value: Any) -> tuple[Any, ...] | None:
+    """The key in `MAKERS` and the arguments that give `value` again. None if it is of no type known here."""
+    match value:
+        case _ if value is pd.NA or value is pd.NaT:
+            return "missing", value is pd.NaT
+        case pd.Index():
+            return "index", list(value.names), _index_parts(value)
+        case pd.DataFrame():
+            return "frame", [_cells(column) for _, column in value.items()], value.index, value.columns, value.attrs
+        case pd.Series():
+            return "series", _cells(value), value.index, value.name
+        case pd.Interval():
+            return "interval", value.left, value.right, value.closed
+        case pd.Timestamp():
+            return "instant", value.to_datetime64(), zone_name(value.tz)
+        case datetime.datetime() if value.tzinfo is not None:
+            return "datetime", pd.Timestamp(value)
+        case pd.Timedelta():
+            return "span", value.to_timedelta64()
+        case pd.Period():
+            return "ordinal", value.ordinal, value.freqstr
+    return None
+
+
+MAKERS: dict[str, Callable[..., Any]] = {
+    "missing": lambda of_time: pd.NaT if of_time else pd.NA,
+    "index": _index,
+    "frame": _frame,
+    "series": lambda values, index, name: pd.Series(values, index, values.dtype, name),
+    "interval": pd.Interval,
+    "instant": lambda utc, zone: in_zone(pd.Timestamp(utc), zone),
+    "datetime": lambda instant: instant.to_pydatetime(),
+    "span": pd.Timedelta,
+    "ordinal": lambda ordinal, name: pd.Period(ordinal=ordinal, freq=period_frequency(name)),
+    # Only formats 1 and 2 write these.
+    "timestamp": lambda index: index[0],
+    "period": lambda text, name: pd.Period(text, period_frequency(name)),
+}
