@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 from threadpoolctl import threadpool_limits
 
-from robustlm._core.mcd import consistency
+from robustlm._core.scatter.mcd import consistency
 from robustlm.robust_cov import MCD, Bisquare, RobustCov
 
 ROWS = {0.25: 5_000, 0.375: 6_000, 0.5: 12_000}  # that a cell pools, by breakdown point

@@ -22,14 +22,14 @@ from ._core.threads import interruptible
 from ._estimation import regression
 from ._estimation.estimators import Choices, check_choices
 from ._estimation.stages import Options
-from ._inference.cov_types import check_covariance
-from ._inference.influential_rows import influential_rows
-from ._inference.level_doubts import level_doubts
-from ._inference.standard_errors import infer
+from ._inference.covariance.cov_types import check_covariance
+from ._inference.covariance.standard_errors import infer
+from ._inference.diagnostics.influential_rows import influential_rows
+from ._inference.diagnostics.level_doubts import level_doubts
 from ._input import read
 from ._input.dataset import Dataset
 from ._input.formula.scope import calling_scope
-from ._report.packages.statsmodels_views import ModelData
+from ._interop.statsmodels_views import ModelData
 from ._storage.files import Copyable
 from ._support import Callback, Monitor, announce, checks
 from ._support.aliases import Coefficients, Column, Matrix, Table, Vector

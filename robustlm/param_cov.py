@@ -9,8 +9,8 @@ from . import _storage
 from ._choices.norms import NormLike
 from ._core.threads import interruptible
 from ._estimation.estimators import estimator_named
-from ._inference.cov_types import check_covariance
-from ._inference.standard_errors import from_residuals
+from ._inference.covariance.cov_types import check_covariance
+from ._inference.covariance.standard_errors import from_residuals
 from ._input import arrays
 from ._support import announce, checks
 from ._support.aliases import Column, Matrix, Table, Vector

@@ -14,21 +14,23 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from . import _storage
 from ._core import Array
-from ._core.design_scale import DesignScale
 from ._estimation.fitted import RegressionFit
-from ._inference import comparison, hypotheses, outliers, prediction, wald
-from ._inference.cov_types import check_covariance
-from ._inference.fit_statistics import FitStatistics, find_design_scale, fit_statistics
-from ._inference.influence import Influence, influence
+from ._estimation.hat import DesignScale
+from ._inference import prediction
+from ._inference.covariance.cov_types import check_covariance
+from ._inference.covariance.standard_errors import Inference, infer_again
+from ._inference.diagnostics import outliers
+from ._inference.diagnostics.fit_statistics import FitStatistics, find_design_scale, fit_statistics
+from ._inference.diagnostics.influence import Influence, influence
+from ._inference.hypotheses import comparison, restrictions, wald
 from ._inference.prediction import Prediction
-from ._inference.standard_errors import Inference, infer_again
 from ._input import read
 from ._input.dataset import Dataset, NoRows
 from ._input.frames import as_frame
+from ._interop import statsmodels_mends  # noqa: F401
+from ._interop.statsmodels_views import NO_ANOVA, Unlabelled
+from ._interop.table_makers import TableHooks
 from ._report import plots
-from ._report.packages import statsmodels_mends  # noqa: F401
-from ._report.packages.statsmodels_views import NO_ANOVA, Unlabelled
-from ._report.packages.table_makers import TableHooks
 from ._report.regression import RegressionReport, tidy
 from ._report.tables import Summary, Summary2
 from ._storage.files import Storable
@@ -40,7 +42,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ._report.packages.marginal_effects import MarginalEffectsModel
+    from ._interop.marginal_effects import MarginalEffectsModel
     from .model import RobustLM
 
 __all__ = ["RobustLMResults"]
@@ -194,8 +196,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         The first factor holds the constant. Each later one has its first level at zero, in every group of levels that
         rows connect.
         """
-        values = [] if self._fitted.plane.effects is None else self._fitted.plane.effects.values
-        factors = self._data.layout.absorbed
+        factors, values = self._data.layout.absorbed, self._fitted.plane.effects.values
         return {
             f.name: pd.Series(own, f.labels, name=f.name, copy=True) for f, own in zip(factors, values, strict=True)
         }
@@ -358,7 +359,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
     # Inference
 
     def _hypotheses(self, r_matrix: Hypotheses) -> tuple[Array, Array]:
-        return hypotheses.parse(r_matrix, self._data.layout.texts)
+        return restrictions.parse(r_matrix, self._data.layout.texts)
 
     def _uses_t(self, name: str, choice: bool | None) -> bool:
         return self.use_t if choice is None else checks.switch(name, choice)
@@ -725,14 +726,10 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         -------
         marginaleffects.classes.ModelAbstract
         """
-        from ._report.packages.marginal_effects import MarginalEffectsModel
+        from ._interop.marginal_effects import MarginalEffectsModel
 
-        layout, design = self._data.layout, self._data.design
         self._refuse_absorbed("marginaleffects cannot give predictions theirs. Fit the factors as C(...).")
-        frame = self._data.given_rows() if data is None else as_frame(data)
-        if frame is None:
-            raise ValueError("This result does not hold the columns of its data. Pass them, or a sample, as data=.")
-        return MarginalEffectsModel(self, layout, design, frame)
+        return MarginalEffectsModel(self, self._data, None if data is None else as_frame(data))
 
     def get_influence(self) -> Influence:
         """Hat values, studentized residuals, and how far each row moves the coefficients.
@@ -793,7 +790,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         self._statistics, self.design_scale  # noqa: B018  (the summary and prediction will need them)
         choices = replace(self.model._choices, norm=self._fitted.plane.norm, by_name=False)
         self.model, self._inference = self.model._of(self._data.without_rows(), choices), self._inference.without_rows()
-        for name in ("resid", "sresid", "fittedvalues", "weights", "leverage_weights", "leverage_fit"):
+        for name in ("resid", "sresid", "fittedvalues", "weights", "leverage_weights", "leverage_fit", "_design"):
             self.__dict__.pop(name, None)
 
     def __getstate__(self) -> dict[str, Any]:

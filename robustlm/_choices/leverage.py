@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from .._core import Array, Function
-from .._core.quadrature import clipped_square_mean
+from .._core.numerics.quadrature import clipped_square_mean
 from .._support import UserFunction, checks, user_functions
 
 

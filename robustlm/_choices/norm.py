@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from .._core import Array
-from .._core.quadrature import normal_expectation
+from .._core.numerics.quadrature import normal_expectation
 from .._support import checks
 
 Pieces = list[tuple[float, list[float]]]  # ψ for t >= 0: where each piece ends, and its coefficients in t

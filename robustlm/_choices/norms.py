@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.robust import norms as sm_norms
 
-from .._core import Array, bisquare
-from .._core.quadrature import integrate, panel_integrals
+from .._core import Array
+from .._core.numerics import bisquare
+from .._core.numerics.quadrature import integrate, panel_integrals
 from .._support import UserFunction, checks, user_functions
 from .norm import Norm, Pieces, TunedNorm
 

@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 from statsmodels.robust import scale as sm_scale
 
 from .._core import Array, Distribution, Weighting
-from .._core.equations import EquationScale, FixedScale, MedianScale, ScaleRule
-from .._core.quadrature import NORMAL_QUARTILE, clipped_square_mean, mean_over, normal_expectation
+from .._core.numerics.quadrature import NORMAL_QUARTILE, clipped_square_mean, normal_expectation
+from .._core.regression.equations import EquationScale, FixedScale, MedianScale, ScaleRule
 from .._support import UserFunction, checks, user_functions
 
 
@@ -60,7 +60,7 @@ class Chi:
             return mean_weight * self._constant(Weighting(True), Distribution(np.ones(1), np.ones(1)))
         if self.chi is None:
             return leverage.mean(clipped_square_mean(self.d * leverage.points)) / 2
-        return mean_over(leverage, lambda w: w * w * normal_expectation(lambda z: self._values(z / w)), 32)
+        return leverage.mean_of(lambda w: w * w * normal_expectation(lambda z: self._values(z / w)), 32)
 
 
 ScaleLike: TypeAlias = str | float | Chi | sm_scale.HuberScale | None

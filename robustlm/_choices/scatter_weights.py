@@ -11,9 +11,10 @@ import numpy as np
 from scipy import special
 from scipy.optimize import brentq
 
-from .._core import Array, bisquare
-from .._core.quadrature import chi_expectation
-from .._core.scatter_sums import Equations, ScatterWeights
+from .._core import Array
+from .._core.numerics import bisquare
+from .._core.numerics.quadrature import chi_expectation
+from .._core.scatter.sums import Equations, ScatterWeights
 from .._support import UserFunction, checks, user_functions
 from .calibration import corrections, cutoff_factor
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .linalg import partial_whitener, qr_factor, row_norms, whitener
-from .rows import Block, Rows
+from .numerics.linalg import partial_whitener, qr_factor, row_norms, whitener
+from .rows import Block, MemoryRows, Rows
 from .sampling import Sample, centre_and_spread, column_centres, representative, sample_size, share, spread_rows
 from .types import Array
 
@@ -37,9 +37,9 @@ class Moments(NamedTuple):
     sums: Array | None  # of the columns, if none is known to be constant
 
 
-@dataclass(frozen=True)
-class Basis:
-    """Rows in working columns, and the way back: θ = origin + to_params·γ."""
+@dataclass(frozen=True, kw_only=True)
+class Coordinates:
+    """Rows in working columns, scaled by their variance weights; and the way back: θ = origin + to_params·γ."""
 
     rows: Rows
     sample: Block
@@ -47,25 +47,26 @@ class Basis:
     nobs: float
     gram: Array
     to_params: Array
-    origin: Array
     null: Array  # columns span the changes of θ that leave Xθ as it is
-    dependent: tuple[int, ...]  # columns of X that earlier ones determine
-    constant: Array | None  # the γ that gives a column of ones, if one does
-    offset: float  # what was taken from y
-    hidden: Array  # per unit of γ, the size of the terms that cancelled in making the working columns
-    y_centre: float  # of the working y
-    y_spread: float
-    raw: tuple[Block, Moments]  # the sample and the sums in the original columns
+    origin: Array | float = 0.0
+    constant: Array | None = None  # the γ that gives a column of ones, if one does
+    offset: float = 0.0  # what was taken from y
+    y_centre: float = 0.0  # of the working y, where there is a constant
     lone: LoneRows | None = None  # rows that are not among `rows`, but for which θ allows
-    absorbed: int = 0  # how many effects were estimated beside θ
+
+    @staticmethod
+    def of(block: Block, nobs: float, to_params: Array, null: Array) -> "Coordinates":
+        """For rows that are in working columns already."""
+        rows = MemoryRows(block)
+        fraction = share(rows, sample_size(0))
+        sample, gram = spread_rows(block, fraction), rows.sum(Block.gram)
+        return Coordinates(
+            rows=rows, sample=sample, fraction=fraction, nobs=nobs, gram=gram, to_params=to_params, null=null
+        )
 
     @property
     def rank(self) -> int:
         return len(self.gram)
-
-    @property
-    def df_resid(self) -> float:
-        return self.nobs - self.rank - self.absorbed
 
     def __getstate__(self) -> dict[str, object]:
         """A function that is sent to a cluster may close over the basis. It has no use for the sample."""
@@ -78,6 +79,16 @@ class Basis:
     def params(self, coefs: Array) -> Array:
         params: Array = self.origin + self.to_params @ coefs
         return params
+
+
+@dataclass(frozen=True, kw_only=True)
+class Basis(Coordinates):
+    """Those that `find_basis` gives, with what it learns of the rows on the way."""
+
+    dependent: tuple[int, ...]  # columns of X that earlier ones determine
+    hidden: Array  # per unit of γ, the size of the terms that cancelled in making the working columns
+    y_spread: float
+    raw: tuple[Block, Moments]  # the sample and the sums in the original columns
 
     def coefs(self, params: Array) -> Array:
         """The γ with the same fitted values as `params`."""
@@ -102,10 +113,7 @@ class _Triangle:
 def _convert(block: Block, shift: Array | None, transform: Array | None, offset: float) -> Block:
     x = block.x if shift is None else block.x - shift
     x = x if transform is None else (transform.T @ x.T).T
-    y = block.y - offset if offset else block.y
-    if block.root is not None:
-        x, y = x * block.root[:, None], y * block.root
-    return block._replace(x=x, y=y)
+    return block._replace(x=x, y=block.y - offset if offset else block.y).scaled()
 
 
 def _moments(block: Block, summed: bool) -> Moments:
@@ -125,7 +133,7 @@ def find_basis(
         few = spread_rows(block, share(rows, sample_size(len(block.x.T))))
         if surveyed is not None:
             return None, few
-        return _moments(block if block.root is None else _convert(block, None, None, 0.0), constant is None), few
+        return _moments(block.scaled(), constant is None), few
 
     found, sample = rows.sum(survey)
     moments = found or surveyed

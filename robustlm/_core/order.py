@@ -6,6 +6,7 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from .rows import Block, GroupSums, Rows
 from .types import Array
@@ -152,6 +153,16 @@ class Distribution:
 
     def mean(self, values: Array) -> float:
         return float(self.masses @ values)
+
+    def mean_of(self, function: Callable[[float], float], density: int) -> float:
+        """The mean of a costly smooth `function` of positive points, from `density` values per e-fold."""
+        logs = np.log(np.clip(self.points, 1e-6, 1e6))
+        distinct, index = np.unique(logs, return_inverse=True)
+        count = int((distinct[-1] - distinct[0]) * density) + 5
+        if len(distinct) <= count:
+            return self.mean(np.array([function(w) for w in np.exp(distinct)])[index])
+        grid = np.linspace(distinct[0], distinct[-1], count)
+        return self.mean(CubicSpline(grid, [function(w) for w in np.exp(grid)])(logs))
 
 
 def distribution(rows: Rows, values: Callable[[Block], Array], limit: int, digits: int) -> Distribution:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .linalg import cross, symmetric_gram
+from .numerics.linalg import cross, symmetric_gram
 from .threads import map_threaded
 from .types import Array
 
@@ -22,9 +22,7 @@ _BLOCK_ROWS = 2**15
 _WIDE = 48  # columns, below which BLAS is quicker at the full product than at half of it
 
 
-class Block(NamedTuple):
-    """Consecutive rows. A column that does not apply is None."""
-
+class _Fields(NamedTuple):
     x: Array
     y: Array
     freq: Array | None = None  # how often each row counts
@@ -34,6 +32,20 @@ class Block(NamedTuple):
     groups: Array | None = None  # one or two columns of cluster keys
     variables: Array | None = None  # of a formula, where x holds only their powers, products or splines
     effects: Array | None = None  # a column of level codes for each absorbed factor
+
+
+class Block(_Fields):
+    """Consecutive rows. A column that does not apply is None."""
+
+    __slots__ = ()
+
+    def __init__(self, x: Array, y: Array, **columns: Array | None) -> None:
+        """It only keeps the fields after `y` to keywords. Pickles fill them by position, and do not call it."""
+
+    @classmethod
+    def of_points(cls, x: Array, freq: Array | None = None) -> "Block":
+        """Rows that have no response."""
+        return cls(x, np.broadcast_to(0.0, len(x)), freq=freq)
 
     @property
     def nobs(self) -> float:
@@ -52,6 +64,16 @@ class Block(NamedTuple):
 
     def rescaled(self, unit: float) -> "Block":
         return self if self.freq is None or unit == 1 else self._replace(freq=self.freq / unit)
+
+    def scaled(self) -> "Block":
+        """With x and y times `root`."""
+        return self if self.root is None else self._replace(x=self.x * self.root[:, None], y=self.y * self.root)
+
+    def with_constant(self) -> "Block":
+        """With a first column of ones."""
+        x = np.empty((len(self.x), self.x.shape[1] + 1), order="F")
+        x[:, 0], x[:, 1:] = 1, self.x
+        return self._replace(x=x)
 
     def total(self, values: Array) -> float:
         return float(self.weigh(values).sum())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .linalg import partial_whitener
+from .numerics.linalg import partial_whitener
 from .order import median_of
 from .rows import Block, MemoryRows, Rows
 from .threads import map_threaded

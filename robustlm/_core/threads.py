@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before we look for libraries)
 from threadpoolctl import ThreadpoolController
 
-from .pulse import pulse
+from .progress import pulse
 from .types import Array
 
 P = ParamSpec("P")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core import Array, Block
-from .._core.dummies import Dummies
+from .._core.absorbed.dummies import Dummies
 
 
 @dataclass(frozen=True)
@@ -33,19 +33,22 @@ class Effects:
         values = [np.where(empty[part], np.nan, own) for part, own in zip(parts, values, strict=True)]
         return cls(values, dummies.rank, groups, [aliases[part] for part in parts])
 
-    def of(self, block: Block) -> Array:
-        """Their sum in each row."""
-        assert block.effects is not None
-        total = sum(values.take(codes) for values, codes in zip(self.values, block.effects.T, strict=True))
-        return np.asarray(
-            total if block.effects.min(initial=0) >= 0 else np.where((block.effects < 0).any(axis=1), np.nan, total)
-        )
+    def added_to(self, values: Array, block: Block) -> Array:
+        """`values`, plus the effects of each row."""
+        if block.effects is None:
+            return values
+        total = sum(own.take(codes) for own, codes in zip(self.values, block.effects.T, strict=True))
+        unseen = block.effects.min(initial=0) < 0
+        return np.asarray(values + (np.where((block.effects < 0).any(axis=1), np.nan, total) if unseen else total))
 
     def estimable(self, block: Block, aliased: Array) -> Array:
-        assert block.effects is not None
-        codes = block.effects.T
+        """Which rows keep each dependence that held in the fit, among the columns and the dummies."""
+        codes = [] if block.effects is None else list(block.effects.T)
         parts = [values[own] for values, own in zip(self.aliases, codes, strict=True)]
         terms = np.abs(block.x) @ np.abs(aliased) + sum(np.abs(values).max(axis=0) for values in self.aliases)
-        kept = (np.abs(block.x @ aliased - sum(parts)) <= 1e-7 * terms).all(axis=1)
+        kept = (np.abs(block.x @ aliased - sum(parts)) <= (1e-7 if codes else 1e-9) * terms).all(axis=1)
         linked = [first[codes[0]] == labels[own] for (first, labels), own in zip(self.groups, codes[1:], strict=True)]
         return np.asarray(np.logical_and.reduce([kept, *linked]))
+
+
+NO_EFFECTS = Effects([], 0, [], [])

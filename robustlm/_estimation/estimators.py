@@ -8,7 +8,7 @@ from .._choices.leverage import KraskerWelschKind, LeverageKind, MaronnaKind
 from .._choices.norm import Norm, TunedNorm, redescends, widened
 from .._choices.norms import NAMED_NORMS, Bisquare, resolve_norm
 from .._core import Weighting
-from .._core.bisquare import MM_TUNING
+from .._core.numerics.bisquare import MM_TUNING
 from .._support import checks
 
 

@@ -1,6 +1,6 @@
 """The record that a regression leaves behind, and the per-row values that follow from it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +8,13 @@ import numpy as np
 
 from .._choices.norm import Norm, relative_weights
 from .._choices.norms import LeastSquares
-from .._core import Array, Basis, Block, Weighting, residuals
-from .._core.exact import snap
-from .._core.lone_rows import is_lone
+from .._core import Array, Block, Weighting, residuals
+from .._core.basis import Coordinates
+from .._core.regression.exact_fits import snap
+from .._core.regression.lone_rows import is_lone
 from .._input.dataset import active
 from .._support import Trouble
-from .effects import Effects
+from .effects import NO_EFFECTS, Effects
 from .estimators import Estimator
 from .leverage import LeverageFit
 
@@ -46,7 +47,7 @@ class FittedPlane:
     scale: float
     tolerance: float  # with a scale of zero: residuals within this count as zero
     lone_marker: Array | None = None  # tells the rows that were set aside, if any were
-    effects: Effects | None = None
+    effects: Effects = NO_EFFECTS
 
     @property
     def least_squares(self) -> bool:
@@ -57,8 +58,7 @@ class FittedPlane:
         return "Least squares" if self.least_squares else self.estimator.label
 
     def fitted(self, block: Block) -> Array:
-        values: Array = block.x @ self.params
-        return values if self.effects is None else values + self.effects.of(block)
+        return self.effects.added_to(block.x @ self.params, block)
 
     def resid(self, block: Block) -> Array:
         values: Array = block.y - self.fitted(block)
@@ -68,8 +68,7 @@ class FittedPlane:
         """√(variance weight)·r, which is exactly zero on the plane of an exact fit."""
         if self.scale:
             return self.resid(block) if block.root is None else self.resid(block) * block.root
-        y = block.y if self.effects is None else block.y - self.effects.of(block)
-        return snap(block._replace(x=block.x * block.ones[:, None], y=y * block.ones), self.params, self.tolerance)
+        return snap(block._replace(y=-self.effects.added_to(-block.y, block)).scaled(), self.params, self.tolerance)
 
     def sresid(self, block: Block) -> Array:
         resid = self.scaled_resid(block)
@@ -126,27 +125,37 @@ class RegressionFit:
     @property
     def n_effects(self) -> int:
         """How many absorbed effects can be told apart."""
-        return 0 if self.plane.effects is None else self.plane.effects.rank
+        return self.plane.effects.rank
 
 
 @dataclass(frozen=True)
 class WorkingFit:
     """A fit in its working columns, where covariances are taken."""
 
-    basis: Basis
+    basis: Coordinates
     norm: Norm
     weighting: Weighting
     coefs: Array
     scale: float
     s_coefs: Array | None = None  # of an MM fit: where σ was estimated
     sampled: bool = False  # whether the rows' frequencies are sampling weights
-    effect_sizes: Sequence[int] = ()  # the levels of each absorbed factor
-    effect_leverage: Callable[[Array], Array] | None = None  # of rows with these codes, per unit of their weight
-    nested: int = 0  # absorbed effects that lie within clusters, and so cost those no degrees of freedom
+    n_effects: int = 0  # that were estimated beside the coefficients
+    # Once a covariance has swept the effects out of the columns:
+    effect_leverage: Callable[[Block], Array | float] | None = None  # per unit of a row's weight
+    nested: int = 0  # those that lie within clusters, and so cost these no degrees of freedom
+    swept_in_full: bool = True
+
+    @classmethod
+    def of(
+        cls, basis: Coordinates, plane: FittedPlane, coefs: Array, sampled: bool, s_coefs: Array | None = None
+    ) -> "WorkingFit":
+        return cls(
+            basis, plane.norm, plane.estimator.weighting, coefs, plane.scale, s_coefs, sampled, plane.effects.rank
+        )
 
     @property
     def rank(self) -> int:
-        return self.basis.rank + self.basis.absorbed
+        return self.basis.rank + self.n_effects
 
     @property
     def df_resid(self) -> float:
@@ -164,7 +173,11 @@ class WorkingFit:
         return self.weighting.in_slope(block, relative_weights(self.norm, self.t(block)))
 
     def size(self, block: Block) -> Array:
-        """How much of the fit's weight is one observation: a row's sampling weight, or else one copy of it."""
-        if block.freq is None:
-            return np.ones(len(block.x))
-        return block.freq if self.sampled else np.minimum(block.freq, 1)
+        return observation_size(block, self.sampled)
+
+
+def observation_size(block: Block, sampled: bool) -> Array:
+    """How much of a fit's weight is one observation: a row's sampling weight, or else one copy of it."""
+    if block.freq is None:
+        return np.ones(len(block.x))
+    return block.freq if sampled else np.minimum(block.freq, 1)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._choices.leverage import LeverageFunctions, LeverageKind, leverage_functions
-from .._core import Array, Basis, Block, Rows, find_basis, scatter
-from .._core.linalg import lower_triangular, row_norms
-from .._core.scatter_sums import Equations, Frame
+from .._core import Array, Basis, Block, Rows, find_basis
+from .._core.numerics.linalg import lower_triangular, row_norms
+from .._core.scatter import loop
+from .._core.scatter.sums import Equations, Frame
 from .._input.dataset import Dataset
 from .._input.layout import Layout
 from .._support import Monitor, Trouble, quoted
@@ -23,8 +24,8 @@ class LeverageColumns:
     add_constant: bool = False  # in place of the one that a full set of dummies implies
 
     def __call__(self, block: Block) -> Block:
-        x = block.x if len(self.positions) == block.x.shape[1] else block.x[:, self.positions]
-        return block._replace(x=np.column_stack([np.ones(len(x)), x]) if self.add_constant else x)
+        block = block if len(self.positions) == block.x.shape[1] else block._replace(x=block.x[:, self.positions])
+        return block.with_constant() if self.add_constant else block
 
     def names(self, layout: Layout) -> list[Any]:
         return ["(constant)"] * self.add_constant + layout.pick(self.positions)
@@ -71,7 +72,7 @@ def find_weights(
     columns: LeverageColumns,
     basis: Basis,
     layout: Layout,
-    settings: scatter.Settings,
+    settings: loop.Settings,
     monitor: Monitor,
     start: Array | None = None,
     own: bool = False,
@@ -88,12 +89,12 @@ def find_weights(
     equations = Equations(lambda t: (functions.u(t), None, None), flat=functions.flat)
     settings = replace(settings, report=report)
     sample = basis.representative.rows
-    natural = scatter.rough_frame(sample.data, centred=False)
+    natural = loop.rough_frame(sample.data, centred=False)
     if start is None:
-        solution = scatter.solve_from_sample(basis.rows, sample, equations, natural, settings)
+        solution = loop.solve_from_sample(basis.rows, sample, equations, natural, settings)
     else:
         given = Frame(np.zeros(basis.rank), lower_triangular(np.linalg.solve(basis.to_params, start.T).T))
-        solution = scatter.solve_from_given(basis.rows, sample.data, equations, given, natural, settings)
+        solution = loop.solve_from_given(basis.rows, sample.data, equations, given, natural, settings)
     fit = LeverageFit(kind, columns, original(solution.frame), solution.n_iter, solution.converged)
     if solution.converged:
         return fit, []
@@ -112,7 +113,7 @@ def find_weights(
 
 
 def fit_leverage(
-    kind: LeverageKind, data: Dataset, start: Array | None, settings: scatter.Settings, monitor: Monitor
+    kind: LeverageKind, data: Dataset, start: Array | None, settings: loop.Settings, monitor: Monitor
 ) -> tuple[LeverageFit, list[Trouble]]:
     """The weights from all the columns, as a fit of their own."""
     columns = LeverageColumns(list(range(len(data.layout.names))))

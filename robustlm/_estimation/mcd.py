@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._choices.scatter_weights import MCD, distance_cutoff, mcd_corrections
-from .._core import MemoryRows, Rows, mcd, mcd_search
-from .._core.ellipsoids import search_size
-from .._core.scatter import ScatterSolution, Settings, stretch_between
-from .._core.scatter_sums import Frame
+from .._core import MemoryRows, Rows
+from .._core.scatter import mcd, mcd_search
+from .._core.scatter.ellipsoids import least_determinant, search_size
+from .._core.scatter.loop import ScatterSolution, Settings, stretch_between
+from .._core.scatter.sums import Frame
 
 _MIDDLE = 16_000  # rows, on which the search's candidates are told apart
 _SEARCHED_CELLS = 20_000
@@ -34,11 +35,10 @@ def _start(
     ratio, direction = stretch_between(natural, frames[0])
     if not ratio < 1e6:
         raise mcd.Flat(direction)
-    if len(frames) > 1:
-        frames = [
-            mcd.concentrate(middle, frame, round(part * middle.data.nobs), settings.tol, 50).frame for frame in frames
-        ]
-    return max(frames, key=lambda frame: np.log(frame.transform.diagonal()).sum()), overruled
+    kept = round(part * middle.data.nobs)
+    return least_determinant(
+        frames, lambda frame: mcd.concentrate(middle, frame, kept, settings.tol, 50).frame
+    ), overruled
 
 
 def fit_mcd(

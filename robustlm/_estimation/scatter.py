@@ -21,16 +21,18 @@ from .._choices.scatter_weights import (
     scatter_equations,
     scatter_functions,
 )
-from .._core import Array, Basis, Block, MemoryRows, Rows, find_basis, median, s_scatter, scatter
-from .._core.ellipsoids import search_size
-from .._core.linalg import lower_triangular, partial_whitener, row_norms, scatter_matrix
-from .._core.mcd import Flat
+from .._core import Array, Basis, Block, Rows, find_basis, median
+from .._core.numerics.linalg import lower_triangular, partial_whitener, row_norms, scatter_matrix
 from .._core.sampling import column_centres, share, spread_rows
-from .._core.scatter_sums import AT_CENTRE, Equations, Frame
+from .._core.scatter import loop, s_search
+from .._core.scatter.ellipsoids import least_determinant, search_size
+from .._core.scatter.mcd import Flat
+from .._core.scatter.sums import AT_CENTRE, Frame
 from .._support import Monitor, Trouble, quoted
 from .mcd import fit_mcd
 from .scatter_loop import Degenerate, crowded_columns, dependence_error
 
+_ROUGHLY = loop.Settings(tol=1e-4, maxiter=100)  # enough to tell candidates apart
 _OVERRULED = (
     "There is a solution of smaller determinant, but it absorbs a tight cluster of outlying rows. This is the "
     "solution that rejects the cluster."
@@ -69,17 +71,12 @@ class ScatterFit:
     def classical_distances(self, x: Array) -> Array:
         return row_norms((x - self.classical_location) @ partial_whitener(self.classical_cov))
 
-    def u(self, x: Array) -> Array:
+    def row_weights(self, block: Block) -> Array:
+        x = block.x
         if self.kept is not None:
             return (row_norms((x - self.kept.location) @ self.kept.transform.T) < 1) * 1.0
         t = np.maximum(self.distances(x) * self.correction**0.5, AT_CENTRE)
         return scatter_functions(self.weights, len(self.location)).values(t)[0]
-
-
-def _with_constant(block: Block) -> Block:
-    x = np.empty((len(block.x), block.x.shape[1] + 1), order="F")
-    x[:, 0], x[:, 1:] = 1, block.x
-    return Block(x, block.y, block.freq)
 
 
 def _without_constant(block: Block) -> Block:
@@ -96,25 +93,20 @@ class _WorkingColumns:
         location = solve_triangular(self._stretch, frame.location - self._shift, trans="T", check_finite=False)
         return Frame(location, frame.transform @ self._stretch.T)
 
+    def moments(self, mean: Array, cov: Array) -> tuple[Array, Array]:
+        location, transform = self.original(Frame(mean, np.eye(len(mean))))
+        back = solve_triangular(transform, np.eye(len(mean)), lower=True)
+        return location, back @ cov @ back.T
+
     def working(self, frame: Frame) -> Frame:
         transform = solve_triangular(self._stretch, frame.transform.T).T
         return Frame(self._shift + frame.location @ self._stretch, lower_triangular(transform))
 
 
-def _classical(basis: Basis, columns: _WorkingColumns) -> tuple[Array, Array]:
-    """The mean and the sample covariance, from the Gram matrix of (1, x)."""
-    gram, nobs = basis.gram, basis.nobs
-    mean = gram[0, 1:] / (gram[0, 0] * nobs) ** 0.5
-    location, transform = columns.original(Frame(mean, np.eye(len(mean))))
-    back = solve_triangular(transform, np.eye(len(mean)), lower=True)
-    return location, back @ (gram[1:, 1:] - nobs * np.outer(mean, mean)) @ back.T / (nobs - 1)
-
-
-def _moments_frame(basis: Basis) -> Frame:
-    """That of the mean and covariance of the working columns."""
-    gram, nobs = basis.gram, basis.nobs
-    mean = gram[0, 1:] / (gram[0, 0] * nobs) ** 0.5
-    return Frame(mean, partial_whitener(gram[1:, 1:] / nobs - np.outer(mean, mean)).T)
+def _classical(basis: Basis) -> tuple[Array, Array]:
+    """The mean of the working columns and their covariance, with the divisor n, from the Gram matrix of (1, x)."""
+    mean = basis.gram[0, 1:] / (basis.gram[0, 0] * basis.nobs) ** 0.5
+    return mean, basis.gram[1:, 1:] / basis.nobs - np.outer(mean, mean)
 
 
 @lru_cache(maxsize=64)
@@ -154,22 +146,11 @@ def _tied(names: list[Any], tied: Array, part: float, outcome: str) -> Degenerat
     return Degenerate(message, tied.tolist())
 
 
-def _s_start(sample: MemoryRows, family: Bisquare, equations: Equations, given: Frame | None) -> tuple[Frame, bool]:
-    width = sample.data.x.shape[1]
-    few = spread_rows(sample.data, share(sample, search_size(width)))
-    starts, overruled = s_scatter.search(few, family.breakdown, bisquare_tuning(family.breakdown, width), given)
-    if len(starts) > 1:
-        starts = [
-            scatter.solve(sample, equations, start, scatter.Settings(tol=1e-4, maxiter=100)).frame for start in starts
-        ]
-    return max(starts, key=lambda frame: np.log(frame.transform.diagonal()).sum()), overruled
-
-
 def fit(
     rows: Rows,
     names: list[Any],
     family: Family,
-    settings: scatter.Settings,
+    settings: loop.Settings,
     monitor: Monitor,
     v: str = "one",
     consistency: bool | float = True,
@@ -178,14 +159,14 @@ def fit(
     """Fit `rows`, starting from the location and the transform of `start` where they are given."""
     m, (location, transform) = len(names), start
     equations = scatter_equations(family, m, v)
-    basis = find_basis(rows.viewed(_with_constant), 0, resistant=True, centre_y=False)
+    basis = find_basis(rows.viewed(Block.with_constant), 0, resistant=True, centre_y=False)
     if basis.dependent:
         raise dependence_error(basis, names, skip=1)
     as_given = np.array_equal(basis.to_params, np.eye(m + 1))
     columns, working = _WorkingColumns(basis), rows if as_given else basis.rows.map(_without_constant)
     sample = basis.representative.rows.map(_without_constant)
 
-    natural = scatter.rough_frame(sample.data, centred=True)
+    natural = loop.rough_frame(sample.data, centred=True)
     natural = natural._replace(transform=natural.transform / (_median_ratio(sample, natural) or 1.0))
     given = None
     if location is not None or transform is not None:
@@ -203,24 +184,26 @@ def fit(
     if isinstance(family, HighBreakdown):
         _refuse_collapse(rows, names, basis.nobs, family)
         monitor.stage = "searching for a start"
-    kept, factor = None, None
+    kept, factor, (mean, cov) = None, None, _classical(basis)
     if isinstance(family, MCD):
         try:
             solution, kept, factor, overruled = fit_mcd(
-                working, _moments_frame(basis), natural, family, basis.nobs, settings, given
+                working, Frame(mean, partial_whitener(cov).T), natural, family, basis.nobs, settings, given
             )
         except Flat as flat:
             raise _crowded(flat.direction, natural, columns, names, family) from None
     elif isinstance(family, Bisquare):
-        found, overruled = _s_start(sample, family, equations, given)
-        ratio, direction = scatter.stretch_between(natural, found)
+        few = spread_rows(sample.data, share(sample, search_size(m)))
+        frames, overruled = s_search.search(few, family.breakdown, bisquare_tuning(family.breakdown, m), given)
+        found = least_determinant(frames, lambda frame: loop.solve(sample, equations, frame, _ROUGHLY).frame)
+        ratio, direction = loop.stretch_between(natural, found)
         if not ratio < 1e6:
             raise _crowded(direction, natural, columns, names, family)
-        solution = scatter.solve_from_sample(working, sample, equations, found, settings)
+        solution = loop.solve_from_sample(working, sample, equations, found, settings)
     elif given is None:
-        solution = scatter.solve_from_sample(working, sample, equations, natural, settings)
+        solution = loop.solve_from_sample(working, sample, equations, natural, settings)
     else:
-        solution = scatter.solve_from_given(working, sample.data, equations, given, natural, settings)
+        solution = loop.solve_from_given(working, sample.data, equations, given, natural, settings)
 
     troubles = []
     if not solution.converged:
@@ -239,7 +222,7 @@ def fit(
     if isinstance(family, Tyler):
         frame = _tyler_size(working, frame, v)
     correction = (factor or _correction(working, frame, family, v)) if consistency is True else float(consistency or 1)
-    ratio, direction = scatter.stretch_between(
+    ratio, direction = loop.stretch_between(
         natural, frame._replace(transform=frame.transform / (correction**0.5 or 1e-100))
     )
     if consistency is True and not ratio < 1e12:
@@ -251,7 +234,7 @@ def fit(
         settings.method,
         *columns.original(frame),
         correction,
-        *_classical(basis, columns),
+        *columns.moments(mean, cov * (basis.nobs / (basis.nobs - 1))),
         basis.nobs,
         solution.n_iter,
         solution.converged,

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core import Array, Basis, scatter
+from .._core import Array, Basis
+from .._core.scatter import loop
 from .._support import checks
 
 
-def checked_settings(method: str, bl: Any, bd: Any, tol: Any, maxiter: Any) -> scatter.Settings:
+def checked_settings(method: str, bl: Any, bd: Any, tol: Any, maxiter: Any) -> loop.Settings:
     bounds = checks.positive("bl", bl), checks.positive("bd", bd)
-    return scatter.Settings(method, *bounds, checks.positive("tol", tol), checks.whole("maxiter", maxiter, 1))
+    return loop.Settings(method, *bounds, checks.positive("tol", tol), checks.whole("maxiter", maxiter, 1))
 
 
 class Degenerate(ValueError):

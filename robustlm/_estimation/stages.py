@@ -1,15 +1,24 @@
-"""What the stages of a regression take and give, whether or not it has absorbed effects."""
+"""The stages of an M-estimate and of an MM-estimate, for any kind of design."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._choices.norm import Norm
-from .._choices.norms import LeastSquares
+from .._choices.norm import Norm, widened
+from .._choices.norms import Huber, LeastSquares
 from .._choices.scale import Chi, ScaleChoice, resolve_scale
-from .._core import Array, Block, Distribution, Rows, Weighting, distribution
-from .._core.regression import RegressionSolution
+from .._core import Array, Distribution, Weighting, distribution, residuals
+from .._core.regression import starts
+from .._core.regression.design_scale import kappa
+from .._core.regression.equations import FixedScale
+from .._core.regression.loop import RegressionSolution, Report, silent
+from .fitted import WorkingFit
+from .hat import design_scale_of
+from .kinds import Kind, Solver
 
 
 class Options(NamedTuple):
@@ -28,12 +37,51 @@ class Solved(NamedTuple):
     s_fit: RegressionSolution | None = None
 
 
-def scale_rule(
-    rows: Rows, sample: Block, df_resid: float, norm: Norm, weighting: Weighting, factor: float, options: Options
-) -> ScaleChoice:
-    chi_factor = np.inf if isinstance(norm, LeastSquares) else factor
+@dataclass(frozen=True)
+class Stages:
+    kind: Kind
+    solver: Solver[Any]
+    norm: Norm
+    weighting: Weighting
+    widening: float  # what multiplies default tunings
+    options: Options
+    report: Report
+    working: Callable[[RegressionSolution], WorkingFit]
 
-    def weights() -> Distribution | None:
-        return None if sample.lev is None else distribution(rows, attrgetter("lev"), 2**14, 7)
+    def _scale_rule(self) -> ScaleChoice:
+        solver, widening = self.solver, np.inf if isinstance(self.norm, LeastSquares) else self.widening
 
-    return resolve_scale(options.scale_est or "mad", chi_factor, weighting, weights, df_resid)
+        def weights() -> Distribution | None:
+            return None if solver.sample.lev is None else distribution(solver.rows, attrgetter("lev"), 2**14, 7)
+
+        return resolve_scale(self.options.scale_est or "mad", widening, self.weighting, weights, solver.df_resid)
+
+    def m_estimate(self) -> Solved:
+        solver, options, rule = self.solver, self.options, self._scale_rule()
+        problem = solver.problem(self.norm, self.weighting, rule.rule)
+        start = solver.m_start(problem, widened(Huber(), self.widening), options.start_params, options.start_scale)
+        return Solved(solver.solve(problem, start, options.tol, options.maxiter, self.report), rule)
+
+    def _m_step(self, rule: ScaleChoice, coefs: Array, scale: float, report: Report) -> RegressionSolution:
+        solver, problem = self.solver, self.solver.problem(self.norm, self.weighting, rule.rule)
+        return solver.solve(
+            problem, solver.approach(problem, (coefs, scale)), self.options.tol, self.options.maxiter, report
+        )
+
+    def mm_estimate(self) -> Solved:
+        options, choice = self.options, self.options.scale_est
+        s_fit = self.solver.s_estimate(options.start_params, options.tol, max(options.maxiter, starts.STEPS))
+        own = choice in (None, "design")
+        rule = ScaleChoice(FixedScale(s_fit.scale), 0.5, "S-estimate") if own else self._scale_rule()
+        if not s_fit.scale and not isinstance(choice, float):  # an exact fit leaves no M-step to take
+            self.report(1, s_fit.coefs, 0.0, 0.0)
+            return Solved(replace(s_fit, n_iter=1), rule, s_fit)
+        first = self._m_step(rule, s_fit.coefs, s_fit.scale, silent if choice == "design" else self.report)
+        if choice != "design":
+            return Solved(first, rule, s_fit)
+        fit = self.working(first)
+        resid = partial(residuals, coefs=fit.coefs)
+        sigma = design_scale_of(self.kind, fit.basis.rows, attrgetter("x"), resid, fit.reweighting, fit.scale).scale
+        rule = ScaleChoice(FixedScale(sigma), kappa(), "design-adaptive")
+        last = self._m_step(rule, first.coefs, sigma, self.report)
+        return Solved(replace(last, converged=first.converged and last.converged), rule, s_fit)

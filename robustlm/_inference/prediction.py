@@ -7,26 +7,24 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array, Block
-from .._estimation.effects import Effects
+from .._estimation.effects import NO_EFFECTS, Effects
 from .._input import read
 from .._input.dataset import Dataset
 from .._support import warn
 from .._support.aliases import Matrix, Vector
-from .estimates import Estimates
-from .standard_errors import critical_value
+from .covariance.estimates import Estimates
+from .covariance.standard_errors import critical_value
 
 
-def means(estimates: Estimates, effects: Effects | None, block: Block) -> Array:
-    values: Array = block.x @ estimates.params
-    estimable = estimates.estimable(block.x) if effects is None else effects.estimable(block, estimates.aliased)
+def means(estimates: Estimates, effects: Effects, block: Block) -> Array:
+    estimable = effects.estimable(block, estimates.aliased)
     if not estimable.all():
         warn(
             f"{np.count_nonzero(~estimable):,} prediction(s) are not estimable, and are NaN: those rows break a linear "
             "dependence that held among the columns of the fit"
-            + (", or join levels that no rows connect." if effects else ".")
+            + (", or join levels that no rows connect." if effects.groups else ".")
         )
-        values[~estimable] = np.nan
-    return values if effects is None else values + effects.of(block)
+    return np.where(estimable, effects.added_to(block.x @ estimates.params, block), np.nan)
 
 
 def prediction_table(data: Dataset, estimates: Estimates, variance: float, new: Any) -> Any:
@@ -34,7 +32,9 @@ def prediction_table(data: Dataset, estimates: Estimates, variance: float, new: 
     names = ["mean", "mean_variance", "error_variance"]
 
     def values(block: Block) -> Array:
-        return np.column_stack([means(estimates, None, block), estimates.variances(block.x), variance / block.ones**2])
+        return np.column_stack(
+            [means(estimates, NO_EFFECTS, block), estimates.variances(block.x), variance / block.ones**2]
+        )
 
     return (
         data.per_row(values, names) if new is None else read.on_new_rows(data.layout, data.design, new, values, names)

@@ -102,7 +102,7 @@ def frequencies(weights: RowWeights) -> Array | None:
 
 def make_block(x: Array, y: Array, weights: RowWeights) -> Block:
     root = np.sqrt(weights["var_weights"]) if "var_weights" in weights else None
-    return Block(x, y, frequencies(weights), root, weights.get("leverage"))
+    return Block(x, y, freq=frequencies(weights), root=root, lev=weights.get("leverage"))
 
 
 def read_weights(source: per_row.RowSource, given: dict[str, Any], needed: Array | None) -> RowWeights:

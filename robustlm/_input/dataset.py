@@ -10,7 +10,6 @@ import pandas as pd
 
 from .._core import Array, Block, MemoryRows, Rows
 from .._core.threads import interruptible, map_threaded
-from . import columns
 from .formula.design import Design
 from .layout import Layout, checksum
 from .per_row import RowSource
@@ -18,10 +17,14 @@ from .per_row import RowSource
 PerRow = Callable[[Block], Array]
 
 
-def active(block: Block) -> Block:
-    """The rows that take part in a fit: those with no weight of zero."""
+def active_rows(block: Block) -> Array | slice:
+    """Those that take part in a fit: the ones with no weight of zero."""
     zeros = [weights == 0 for weights in (block.freq, block.root, block.lev) if weights is not None]
-    return block.take(~np.logical_or.reduce(zeros)) if any(zero.any() for zero in zeros) else block
+    return ~np.logical_or.reduce(zeros) if any(zero.any() for zero in zeros) else slice(None)
+
+
+def active(block: Block) -> Block:
+    return block if isinstance(rows := active_rows(block), slice) else block.take(rows)
 
 
 def pair(first: Block, second: Block) -> Block:
@@ -52,10 +55,6 @@ class Dataset(ABC):
     @property
     def index(self) -> pd.Index | None:
         """The labels of the rows, if they are in memory and have any."""
-        return None
-
-    def given_rows(self) -> pd.DataFrame | None:
-        """The rows that take part, as the user gave them, if they are at hand."""
         return None
 
     @abstractmethod
@@ -128,16 +127,11 @@ class MemoryDataset(Dataset):
         index = self.source.index
         return index if index is None or self.positions is None else index[self.positions]
 
-    def given_rows(self) -> pd.DataFrame | None:
-        block, frame = self.checked(), self.source.frame
-        places = active(block._replace(x=block.x[:, :0], y=np.arange(len(block.x)))).y
-        if self.design is None:
-            return pd.DataFrame(block.x[places], columns=self.layout.names)
-        needed = self.design.evaluator.columns
-        if frame is None or not all(columns.labels_of(frame, name) or name in frame.index.names for name in needed):
-            return None
-        rows = frame.iloc[places if self.positions is None else self.positions[places]]
-        return rows.reset_index([name for name in rows.index.names if name is not None and name not in rows])
+    @property
+    def active_positions(self) -> Array:
+        """Of the rows that take part, in the source."""
+        everything = np.arange(len(self.block.x)) if self.positions is None else self.positions
+        return np.asarray(everything[active_rows(self.block)])
 
     @interruptible
     def checked(self, thorough: bool = True) -> Block:
@@ -149,9 +143,7 @@ class MemoryDataset(Dataset):
         block = self.checked(thorough=not fitting)  # a fit reads the rows afresh, and need only know their kind
         if groups is None:
             return MemoryRows(active(block), on_pass)
-        everything = np.arange(len(block.x)) if self.positions is None else self.positions
-        needed = active(block._replace(x=block.x[:, :0], y=everything)).y
-        keys = [pd.factorize(labels)[0] for labels in self.source.groups(groups, needed)]
+        keys = [pd.factorize(labels)[0] for labels in self.source.groups(groups, self.active_positions)]
         return MemoryRows(active(block)._replace(groups=np.array(keys, dtype=np.uint64).T), on_pass)
 
     def paired(self, other: Dataset) -> Rows:

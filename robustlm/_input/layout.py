@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array, Block
-from .._core.linalg import cross
+from .._core.numerics.linalg import cross
 from .._core.threads import serial_blas
 from .._support import warn
 
@@ -46,6 +46,10 @@ class AbsorbedFactor(NamedTuple):
     name: str
     labels: pd.Index  # a MultiIndex for the cells of several columns
     column: int  # of `Block.effects`
+
+    def codes(self, block: Block) -> Array:
+        assert block.effects is not None
+        return block.effects[:, self.column]
 
 
 @dataclass(frozen=True)
@@ -125,6 +129,10 @@ class Layout:
     def counted(self, block: Block) -> Block:
         """The rows as observations: a sampling weight does not make several of one."""
         return block._replace(freq=None) if self.sampled else block
+
+    def whole_count(self, nobs: float) -> float:
+        """Sampling weights have a mean of 1, but for rounding."""
+        return float(round(nobs)) if self.sampled else nobs
 
     def pick(self, positions: Any) -> list[Any]:
         return [self.names[j] for j in positions]

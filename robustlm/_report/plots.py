@@ -8,7 +8,7 @@ from scipy import special
 
 from .._core import Array
 from .._estimation.scatter import ScatterFit
-from .._inference import outliers
+from .._inference.diagnostics import outliers
 from .._support import quoted
 
 _SAMPLE, _EXTREMES = 4000, 200

@@ -11,8 +11,8 @@ import pandas as pd
 from .._choices.norms import Hampel, Huber
 from .._core import Array
 from .._estimation.fitted import RegressionFit
-from .._inference.fit_statistics import FitStatistics
-from .._inference.standard_errors import Inference
+from .._inference.covariance.standard_errors import Inference
+from .._inference.diagnostics.fit_statistics import FitStatistics
 from .._input.layout import Layout
 from .._support import quoted
 from .._support.aliases import Patterns

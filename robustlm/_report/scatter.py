@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._choices.scatter_weights import HighBreakdown
-from .._core.linalg import correlation
+from .._core.numerics.linalg import correlation
 from .._estimation.scatter import ScatterFit
 from .._input.layout import Layout
 from .tables import Summary, TextTable, facts, numbers, remarks

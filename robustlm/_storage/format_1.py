@@ -12,36 +12,19 @@ from .._estimation.estimators import ESTIMATORS, Choices
 from .._estimation.fitted import FittedPlane, RegressionFit
 from .._estimation.leverage import LeverageColumns, LeverageFit
 from .._estimation.scatter import ScatterFit
-from .._inference.covariance import CovarianceRequest
-from .._inference.estimates import Estimates
-from .._inference.fit_statistics import FitStatistics
-from .._inference.standard_errors import Inference
+from .._inference.covariance.estimates import Estimates
+from .._inference.covariance.records import CovarianceRequest
+from .._inference.covariance.standard_errors import Inference
+from .._inference.diagnostics.fit_statistics import FitStatistics
 from .._input.dataset import Dataset, MemoryDataset, NoRows
 from .._input.formula.design import Design, Part, Product, Term
 from .._input.formula.expressions import Expression
 from .._input.formula.parsing import Evaluator
-from .._input.formula.transforms import STATE_KEYS
 from .._input.layout import Factor, Layout
 from .._input.per_row import RowSource, split_groups
 from .._support import Trouble
 from .mapping import Codec, Record, as_tuple, each, optional
 
-# What transforms have learnt: the key in a file, and our name for the item. A user's own keys pass as they are.
-_LEARNT = {
-    "ddof": "ddof", "center": "centre", "scale": "spread", "alpha": "shifts", "norms2": "squares",
-    "lower_bound": "low", "upper_bound": "high", "knots": "knots", "constraints": "constraints", "cyclic": "cyclic",
-}  # fmt: skip
-
-
-def _rekey(states: dict[str, Any], pairs: Any) -> dict[str, Any]:
-    keys = dict(pairs)
-    return {call: {keys.get(key, key): item for key, item in state.items()} for call, state in states.items()}
-
-
-_STATES = Codec(
-    lambda states: _rekey(states, ((STATE_KEYS[name], key) for key, name in _LEARNT.items())),
-    lambda saved: _rekey(saved, ((key, STATE_KEYS[name]) for key, name in _LEARNT.items())),
-)
 _PRODUCT = as_tuple(Record(Product, "multiplier", parts=each(as_tuple(Record(Part, "text coding")))))
 
 
@@ -61,8 +44,7 @@ def _design_fields(design: Design) -> dict[str, Any]:
 
 DESIGN = Record(
     _design,
-    "formula names levels not_row_wise outside lookups columns scope",
-    states=_STATES,
+    "formula names levels not_row_wise outside lookups columns scope states",
     terms=each(as_tuple(Record(Term, "name start stop", products=each(_PRODUCT)))),
 )
 LAYOUT = Record(

@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from .._core.scatter_sums import Frame
-from .._estimation.effects import Effects
+from .._core.scatter.sums import Frame
+from .._estimation.effects import NO_EFFECTS, Effects
 from .._input.dataset import Dataset, MemoryDataset
 from .._input.layout import AbsorbedFactor
 from . import format_1
-from .mapping import Record, each, optional
+from .mapping import Codec, Record, each, optional
 
 LAYOUT = format_1.LAYOUT.extended(
     "sampled variables n_alone", absorbed=each(Record(AbsorbedFactor, "name labels column"))
@@ -16,9 +16,14 @@ LAYOUT = format_1.LAYOUT.extended(
 DESIGN = format_1.DESIGN.extended("kinds absorbed")
 BLOCK = format_1.BLOCK.extended("variables effects")
 _DATA = format_1.data_codec(LAYOUT, DESIGN, BLOCK)
+_SOME_EFFECTS = Record(Effects, "values rank groups aliases")
+_EFFECTS = Codec(
+    lambda effects: _SOME_EFFECTS.write(effects) if effects.rank else None,
+    lambda saved: _SOME_EFFECTS.read(saved) if saved else NO_EFFECTS,
+)
 _FITTED = format_1.FITTED.extended(
     "n_lone",
-    plane=format_1.PLANE.extended("lone_marker", effects=optional(Record(Effects, "values rank groups aliases"))),
+    plane=format_1.PLANE.extended("lone_marker", effects=_EFFECTS),
 )
 _SCATTER = format_1.SCATTER.extended(kept=optional(Record(Frame, "location transform")))
 _MODEL = format_1.MODEL.extended(data=_DATA)

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from .._inference.standard_errors import cluster_names
+from .._inference.covariance.standard_errors import cluster_names
 from .._input.dataset import Dataset, MemoryDataset, NoRows
 from . import format_1, format_2
 from .mapping import PLAIN, Codec, Record

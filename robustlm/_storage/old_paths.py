@@ -4,6 +4,7 @@ import sys
 from types import ModuleType
 
 from .._estimation.leverage import LeverageColumns, LeverageFit
+from .._inference.diagnostics.influence import Influence
 from .._inference.prediction import Prediction
 from .._input.formula import design, expressions, parsing
 
@@ -11,6 +12,7 @@ from .._input.formula import design, expressions, parsing
 def register(leverage_results: type, param_cov: type) -> None:
     moved: dict[str, dict[str, type]] = {
         "_steps": {"ParamCov": param_cov},
+        "_inference.influence": {"Influence": Influence},
         "_prediction": {"Prediction": Prediction},
         "_leverage_fit": {"LeverageResults": leverage_results, "LeverageFit": LeverageFit, "Columns": LeverageColumns},
         "_input.design": {"Design": design.Design, "Term": design.Term, "Part": design.Part},

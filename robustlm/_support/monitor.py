@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import pulse
+from .._core.progress import listener
 from .._core.threads import serial_blas
 from .checks import function, switch, whole
 
@@ -43,7 +43,7 @@ class Monitor:
         if self._hold_blas:
             self._stack.enter_context(serial_blas)
         if self._progress is not False:
-            self._stack.callback(pulse.listener.reset, pulse.listener.set(self._show))
+            self._stack.callback(listener.reset, listener.set(self._show))
         # Wild rows overflow harmlessly on the way to a weight of zero. Results are checked at the end.
         self._stack.enter_context(np.errstate(all="ignore"))
         return self

@@ -10,9 +10,9 @@ import pandas as pd
 
 from .. import _storage
 from .._core import Array, Block, Function
-from .._core.linalg import correlation
+from .._core.numerics.linalg import correlation
 from .._estimation.scatter import ScatterFit
-from .._inference import outliers
+from .._inference.diagnostics import outliers
 from .._input import read
 from .._input.dataset import Dataset
 from .._report import plots
@@ -101,7 +101,7 @@ class RobustCovResults(Storable):
     @cached_property
     def weights(self) -> Vector:
         """The weight u of each row in the scatter. Under the MCD it is 1 or 0."""
-        return self._data.per_row(partial(_of_x, self._fit.u))
+        return self._data.per_row(self._fit.row_weights)
 
     @cached_property
     def distances(self) -> Vector:

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 from robustlm import RobustLM, leverage
-from robustlm._core.dummies import Dummies, Projector
-from robustlm._core.grams import Grams
-from robustlm._core.linalg import symmetric_gram
+from robustlm._core.absorbed.dummies import Dummies, Projector
+from robustlm._core.numerics.grams import Grams
+from robustlm._core.numerics.linalg import symmetric_gram
+from robustlm._core.numerics.quadrature import clipped_square_mean
 from robustlm._core.order import median_near
-from robustlm._core.quadrature import clipped_square_mean
 from robustlm.robust_cov import Huber, RobustCov
 from tests import helpers
 from tests.helpers import arrays, equation_error, frame, mad_scale
@@ -44,7 +44,7 @@ def test_medians_of_absorbed_levels_are_the_same_in_pieces(monkeypatch):
         return RobustLM.from_formula("y ~ x + z | firm + year", helpers.panel(100, size=7), estimator="mm").fit()
 
     whole = fit()
-    monkeypatch.setattr("robustlm._core.panel_start._PIECE_ROWS", 50)
+    monkeypatch.setattr("robustlm._core.absorbed.start._PIECE_ROWS", 50)
     helpers.same_fit(fit(), whole)
 
 
@@ -132,5 +132,5 @@ def test_taking_leverages_changes_nothing_that_threads_share():
 @pytest.mark.parametrize("formula", ["y ~ x + z + g", "y ~ 0 + g + x", "y ~ 0 + x + z", "I(y + 1e9) ~ x + z"])
 def test_the_quick_test_of_all_slopes_is_the_careful_one(formula, monkeypatch):
     quick = RobustLM.from_formula(formula, frame()).fit().fvalue
-    monkeypatch.setattr("robustlm._inference.estimates._WELL_CONDITIONED", 0)
+    monkeypatch.setattr("robustlm._inference.covariance.estimates._WELL_CONDITIONED", 0)
     assert RobustLM.from_formula(formula, frame()).fit().fvalue == pytest.approx(quick, rel=1e-10)

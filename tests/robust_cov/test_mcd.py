@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from robustlm import RobustLM
 from robustlm._core import Block, mcd_search
-from robustlm._core.ellipsoids import Ellipsoids
+from robustlm._core.scatter.ellipsoids import Ellipsoids
 from robustlm.robust_cov import MCD, Bisquare, Huber, Minimax, RobustCov, StudentT, Tyler
 from tests.helpers import dataset, reference
 

@@ -12,7 +12,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from robustlm import RobustLM, RobustLMResults, leverage, norms, param_cov, scale
-from robustlm._input.formula.transforms import STATE_KEYS
 from robustlm.robust_cov import Custom, Minimax, RobustCov, RobustCovResults
 from tests.helpers import CRIME, ESTIMATORS, arrays, dataset, few_clusters, frame, panel, rejected_leverage, same_fit
 
@@ -208,10 +207,12 @@ def test_what_transforms_learnt_in_version_1_still_predicts():
     assert_allclose(loaded.predict(frame()[:3]), [-3.3450381677992795, -2.3546129230511266, 0.3947314591150358])
 
 
-def test_every_key_that_formulaic_learns_is_translated():
+def test_formulaic_learns_under_the_keys_that_files_hold():
+    """If this fails, the saved states need a migration."""
     formula = "y ~ bs(x, df=4) + poly(z, 2) + scale(firm) + cr(np.sin(9 * z), df=3, constraints='center')"
     states = RobustLM.from_formula(formula, frame())._data.design.states
-    assert {key for state in states.values() for key in state} == set(STATE_KEYS.values())
+    saved = "ddof center scale alpha norms2 lower_bound upper_bound knots constraints cyclic"
+    assert {key for state in states.values() for key in state} == set(saved.split())
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..._core import Array, Block, Rows
 from .. import arrays, columns, per_row
-from ..dataset import Dataset, PerRow, active, different_rows, pair
+from ..dataset import Dataset, PerRow, active, active_rows, different_rows, pair
 from ..formula.parsing import parse
 from ..layout import Profile, lay_out
 from .joining import OURS, Joined
@@ -35,7 +35,7 @@ def _active_rows(partition: pd.DataFrame, reader: Reader, ways: list[list[str]])
     block, keep = reader(partition)
     if not ways or not len(block.x):
         return active(block)
-    needed = active(block._replace(x=block.x[:, :0], y=np.flatnonzero(keep))).y
+    needed = np.flatnonzero(keep)[active_rows(block)]
     keys = np.zeros((len(needed), len(ways)), dtype=np.uint64)
     for j, names in enumerate(ways):
         for name in names:

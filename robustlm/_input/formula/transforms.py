@@ -21,20 +21,10 @@ from .gaps import gaps_of
 from .library import is_built_in
 from .values import unwrap
 
-State = dict[str, Any]
+State = dict[str, Any]  # under formulaic's own keys, which saved results hold too
 Total = Callable[[Callable[[Array, Array], Any]], Any]  # merges function(x, freq) over all the rows
 
 _MOST_REPEATS = 10**7
-
-# What formulaic's transforms learn: our name for each item, and its private key. No other file knows the keys.
-STATE_KEYS = {
-    "ddof": "ddof", "centre": "center", "spread": "scale", "shifts": "alpha", "squares": "norms2",
-    "low": "lower_bound", "high": "upper_bound", "knots": "knots", "constraints": "constraints", "cyclic": "cyclic",
-}  # fmt: skip
-
-
-def _state(**items: Any) -> State:
-    return {STATE_KEYS[name]: value for name, value in items.items()}
 
 
 @dataclass
@@ -62,7 +52,7 @@ class Learner:
         try:
             return _spread(call.on(present, state), present, self.index)
         except ValueError:
-            low, high = state.get(STATE_KEYS["low"]), state.get(STATE_KEYS["high"])
+            low, high = state.get("lower_bound"), state.get("upper_bound")
             fitting = self.rows is not None or self.freq is not None
             if not fitting or low is None or call.x is None or {"lower_bound", "upper_bound"} & kwargs.keys():
                 raise
@@ -219,7 +209,7 @@ def _scale_state(options: dict[str, Any], total: Total, apply: Any) -> State:
     ddof = options.get("ddof", 1)
     if divide is True:
         divide = (total(lambda x, freq: freq @ (x - (centre or 0)) ** 2) / (count - ddof)) ** 0.5
-    return _state(ddof=ddof, centre=centre, spread=None if divide is False else divide)
+    return {"ddof": ddof, "center": centre, "scale": None if divide is False else divide}
 
 
 def _poly_state(options: dict[str, Any], total: Total, apply: Any) -> State:
@@ -236,7 +226,7 @@ def _poly_state(options: dict[str, Any], total: Total, apply: Any) -> State:
     for degree in range(0 if options["raw"] else options["degree"] + 1):
         norms[degree], moment = total(partial(sums, degree=degree))
         alpha[degree] = moment / norms[degree]
-    return _state(shifts=alpha, squares=norms)
+    return {"alpha": alpha, "norms2": norms}
 
 
 def _spline_state(options: dict[str, Any], total: Total, apply: Any) -> State | None:

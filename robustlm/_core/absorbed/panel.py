@@ -1,0 +1,161 @@
+"""Rows with absorbed effects, laid out for the solver: sorted by the largest factor, in working columns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..basis import independent_columns, shortest
+from ..numerics.linalg import cross, partial_whitener, qr_factor, row_norms, whitener
+from ..rows import Block, MemoryRows
+from ..sampling import centre_and_spread, column_centres
+from ..threads import map_threaded
+from ..types import Array
+from .dummies import Dummies, Projector
+
+_PIECE_ROWS = 2**15
+_FAR = 100  # spreads from a column's centre, beyond which a row is drawn in
+_EXPLAINED = 1e4  # widens the test for dependence, since effects are taken out less exactly than a column is
+
+
+def precisions(block: Block, weights: Array | None = None) -> Array | None:
+    """`weights`, times what the prior weights make a row count for in least squares."""
+    for factor in (block.freq, None if block.root is None else block.root**2):
+        weights = factor if weights is None else weights if factor is None else weights * factor
+    return weights
+
+
+def with_residuals(block: Block, resid: Array) -> Block:
+    """The rows without columns, as the fit of the effects alone sees them: their response is the residual."""
+    return Block(block.x[:, :0], resid, freq=block.freq, root=block.root, lev=block.lev)
+
+
+class Curvature:
+    """Weighted least squares on the columns and the dummies together."""
+
+    def __init__(self, projector: Projector, effects: Array, gram: Array) -> None:
+        self.projector, self.effects, self.gram, self.root = projector, effects, gram, partial_whitener(gram)
+
+    @classmethod
+    def of(cls, panel: "Panel", weights: Array) -> "Curvature":
+        projector = Projector(panel.dummies, weights)
+        within, effects = projector.project(panel.block.x)
+        return cls(projector, effects, MemoryRows(Block.of_points(within, weights)).sum(Block.gram))
+
+    def step(self, moment: Array, sums: Array, floor: float = 0.0) -> tuple[Array, float]:
+        """The step in all the coefficients for a score with this `moment` and these `sums`; and its squared size.
+
+        Below `floor`, a score is rounding.
+        """
+        mass = np.abs(self.projector.mass)
+        size = row_norms(sums[mass > 0] / np.sqrt(mass[mass > 0]))
+        direct = self.projector.solve(sums[:, None], np.maximum(size, 1e7 * floor), 1e-7)[:, 0]
+        whitened = (moment - sums @ self.effects) @ self.root
+        slopes = self.root @ whitened
+        return np.r_[slopes, direct - self.effects @ slopes], float(whitened @ whitened + abs(direct @ sums))
+
+
+class WithinColumns(NamedTuple):
+    """The working columns are (X − centres)·to_params. The fields are those of a `Basis`."""
+
+    centres: Array
+    to_params: Array
+    null: Array
+    dependent: tuple[int, ...]
+
+
+def _within_columns(within: Array, weights: Array | None, gram: Array, sizes: Array, centres: Array) -> WithinColumns:
+    """From what the effects leave of the columns, its Gram matrix, and the `sizes` that the columns had before."""
+    width = len(gram)
+    if (gram.diagonal() > 1e-12 * sizes**2).all() and whitener(gram, 1e5) is not None:
+        return WithinColumns(centres, np.eye(width), np.empty((width, 0)), ())
+    units = np.where(sizes > 0, sizes, 1)
+    r = qr_factor((within if weights is None else within * np.sqrt(weights)[:, None]) / units)
+    kept, triangle, null = independent_columns(r, np.full(width, _EXPLAINED))
+    to_params, dependent = np.zeros((width, len(kept))), tuple(sorted(set(range(width)) - set(kept)))
+    if kept:
+        to_params[kept] = solve_triangular(triangle, np.eye(len(kept)))
+    to_params, null = to_params / units[:, None], null / units[:, None]
+    return WithinColumns(centres, shortest(to_params, null) if dependent and kept else to_params, null, dependent)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Its coefficients are the slopes and then the effects, in one vector."""
+
+    block: Block
+    dummies: Dummies
+    columns: WithinColumns
+    offset: float  # what was taken from y
+    y_spread: float
+    plain: Curvature  # that of least squares, with wild rows drawn in
+
+    @classmethod
+    def of(cls, block: Block, sizes: list[int]) -> "Panel":
+        assert block.effects is not None
+        keys = block.effects[:, np.argmax(sizes)].astype(np.int64) << 32 | np.arange(len(block.x))
+        keys.sort()
+        order = keys & 0xFFFFFFFF
+        sample = block.take(slice(None, None, len(order) // 4000 | 1))
+        (centres, spreads), (offset, y_spread) = column_centres(sample), centre_and_spread(sample.y, sample.freq)
+        x = np.empty(block.x.shape)
+        np.subtract(block.x, centres, out=x)
+        block = block._replace(x=x, levels=None, groups=None, variables=None)
+        block = Block._make(map_threaded(lambda column: None if column is None else column.take(order, 0), block))
+        block.y.__isub__(offset)
+        assert block.effects is not None
+        reach, trust = _FAR * np.where(spreads > 0, spreads, np.inf), None
+        if max(block.x.max(), -block.x.min()) > reach.min():
+            trust = np.maximum((np.abs(block.x) / reach).max(axis=1), 1) ** -2.0
+        dummies, weights = Dummies(block.effects, sizes), precisions(block, trust)
+        projector = Projector(dummies, weights)
+        within, effects = projector.project(block.x)
+        gram = MemoryRows(Block.of_points(within, weights)).sum(Block.gram)
+        main = dummies.of(dummies.main)
+        before = np.sqrt(gram.diagonal() + projector.mass @ effects**2 + 1e-8 * projector.mass[main].sum() * centres**2)
+        columns = _within_columns(within, weights, gram, before, centres)
+        if columns.dependent or not np.array_equal(columns.to_params, np.eye(len(gram))):
+            block, within, effects = (
+                block._replace(x=block.x @ columns.to_params),
+                within @ columns.to_params,
+                effects @ columns.to_params,
+            )
+            gram = Block.of_points(within, weights).gram()
+        if not len(gram):
+            gram = np.ones((1, 1))
+        return cls(block, dummies, columns, offset, y_spread, Curvature(projector, effects, gram))
+
+    @property
+    def width(self) -> int:
+        return int(self.block.x.shape[1])
+
+    @cached_property
+    def pieces(self) -> list[tuple[slice, slice, Array]]:
+        """Runs of rows that hold whole levels of the largest factor: the rows, the levels, and codes among those."""
+        codes = self.dummies.codes[:, self.dummies.main]
+        edges = np.unique(np.r_[codes.searchsorted(codes[::_PIECE_ROWS]), len(codes)])
+        first = self.width + self.dummies.starts[self.dummies.main]
+        return [
+            (slice(a, b), slice(first + codes[a], first + codes[b - 1] + 1), (codes[a:b] - codes[a]).astype(np.intp))
+            for a, b in zip(edges[:-1], edges[1:], strict=True)
+        ]
+
+    def residuals(self, coefs: Array, rows: slice | Array = slice(None)) -> Block:
+        block = self.block.take(rows)
+        assert block.effects is not None
+        resid = block.y - block.x @ coefs[: self.width]
+        for start, codes in zip(self.dummies.starts, block.effects.T, strict=False):
+            resid -= coefs[self.width + start :].take(codes)
+        return with_residuals(block, resid)
+
+    def least_squares(self, slopes: Array | None = None) -> Array:
+        """A start, with y drawn in from absurd values. Only the effects are fitted if `slopes` are given."""
+        y = self.block.y if slopes is None else self.block.y - self.block.x @ slopes
+        centre, spread = (0.0, self.y_spread) if slopes is None else centre_and_spread(y)
+        y, projector = y.clip(centre - 1e3 * spread, centre + 1e3 * spread), self.plain.projector
+        if slopes is not None:
+            return np.concatenate([slopes, projector.effects(y[:, None])[:, 0]])
+        y = y if projector.weights is None else y * projector.weights
+        return np.asarray(self.plain.step(cross(y, self.block.x), self.dummies.sums(y))[0])

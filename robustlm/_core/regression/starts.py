@@ -1,0 +1,148 @@
+"""Where the regression loop starts: least squares, then Huber, on a subsample; or the S-estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..basis import Basis
+from ..numerics.bisquare import s_chi
+from ..numerics.linalg import partial_whitener
+from ..order import median_of
+from ..rows import Block, MemoryRows
+from ..sampling import representative, share, spread_rows
+from ..types import Array
+from .contested_levels import contested, reseat
+from .equations import EquationScale, Loss, MedianScale, ScaleRule, Weighting
+from .loop import RegressionSolution, exact_plane, solve
+from .s_search import search, search_size
+from .surface import Problem, residuals
+
+ROUGH = 1e-3  # a start need not be solved better than this
+STEPS = 200
+
+
+def _trust(block: Block, typical: float | None) -> Array | None:
+    """Weights under which no row has much more leverage than its leverage weight allows it."""
+    return None if block.lev is None or typical is None else np.minimum(block.lev / typical, 1) ** 2
+
+
+def make_problem(basis: Basis, norm: Loss, redescends: bool, weighting: Weighting, rule: ScaleRule) -> Problem:
+    def hidden(coefs: Array) -> float:
+        return abs(basis.offset) + float(basis.hidden @ np.abs(coefs))
+
+    sample, gram = basis.sample, basis.gram
+    typical = None if sample.lev is None else median_of(sample.lev, sample.freq)
+    if typical is not None and not redescends and basis.fraction < 1:  # it serves only as a yardstick
+        few = basis.representative.rows.data
+        gram = few.gram(_trust(few, typical)) / basis.fraction
+    elif typical is not None:
+        gram = basis.rows.sum(lambda block: block.gram(_trust(block, typical)))
+    pivotal = basis.representative.pivotal if typical is None else None  # leverage weights leave no row so much say
+    return Problem(basis.rows, basis.nobs, gram, norm, redescends, weighting, rule, hidden, typical, pivotal)
+
+
+def _on_sample(problem: Problem, basis: Basis) -> Problem:
+    if basis.fraction >= 1:
+        return problem if isinstance(problem.rows, MemoryRows) else replace(problem, rows=MemoryRows(basis.sample))
+    rows = basis.representative.rows
+    rule, nobs = problem.scale, rows.data.nobs
+    if isinstance(rule, EquationScale):
+        rule = replace(rule, target=rule.target * nobs / problem.nobs)
+    gram = rows.data.gram(_trust(rows.data, problem.typical_weight))
+    return replace(problem, rows=rows, nobs=nobs, gram=gram, scale=rule, pivotal=None)
+
+
+def _least_squares(problem: Problem, basis: Basis) -> Array:
+    """Least squares, with y drawn in from absurd values: each tenfold would cost the loop an iteration."""
+    assert isinstance(problem.rows, MemoryRows)
+    block = problem.rows.data
+    low, high = basis.y_centre - 1e3 * basis.y_spread, basis.y_centre + 1e3 * basis.y_spread
+    y = block.y.clip(low, high) if block.root is None else block.y.clip(low * block.root, high * block.root)
+    root = partial_whitener(problem.gram)
+    trust = _trust(block, problem.typical_weight)
+    coefs: Array = root @ (block.moment(y if trust is None else y * trust) @ root)
+    return coefs
+
+
+def reweighted(problem: Problem, coefs: Array, scale: float) -> tuple[Array, float]:
+    """Plain reweighting, until it has all but reached its root, if the rows are few.
+
+    With few rows a redescending norm has roots close together, and a bolder step can land nearer another one.
+    """
+    rows = problem.rows
+    if not isinstance(rows, MemoryRows) or rows.size > min(2000, 2e6 / len(coefs) ** 2):
+        return coefs, scale
+    block, first = rows.data, scale
+    for _ in range(300):
+        resid = residuals(block, coefs)
+        scale = problem.scale.solve(rows, lambda _, resid=resid: resid, scale)  # type: ignore[misc]
+        if scale <= 1e-3 * first:  # the loop knows what to do about an exact fit
+            break
+        t = problem.weighting.standardise(block, resid, scale)
+        weights = problem.weighting.in_slope(block, problem.norm.weights(t))
+        root = partial_whitener(block.gram(weights))
+        step = block.moment(weights * resid) @ root
+        coefs = coefs + root @ step
+        if step @ step < 1e-7 * scale * scale * problem.nobs:
+            break
+    return coefs, scale
+
+
+def _rough(problem: Problem, coefs: Array, scale: float) -> tuple[Array, float]:
+    fit = solve(problem, coefs, scale, ROUGH, STEPS)
+    return (fit.coefs, fit.scale) if fit.scale else (coefs, scale)  # an exact fit to a sample proves nothing
+
+
+def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
+    """A start and a hint for σ. A redescending norm has many roots, so it starts from the `huber` fit."""
+    small = _on_sample(problem, basis)
+    coefs, scale = _least_squares(small, basis), 0.0
+    if problem.redescends:
+        coefs, scale = _rough(replace(small, norm=huber, redescends=False), coefs, scale)
+        if basis.fraction < 1 and scale and contested(problem, coefs, scale).size:
+            return _rough(replace(problem, norm=huber, redescends=False), coefs, scale)
+        if basis.fraction >= 1 and scale:
+            coefs, scale = reweighted(small, coefs, scale)
+    return (coefs, scale) if small.rows is problem.rows else _rough(small, coefs, scale)
+
+
+def s_minima(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxiter: int) -> list[RegressionSolution]:
+    """The θ of least σ with Σ ρ(r/σ) = (n − k)/2: searched for on a subsample, and refined on all rows.
+
+    After it come any other minima that are nearly as low, as they were found on the subsample.
+    """
+    rule = EquationScale(s_chi, (basis.nobs - basis.rank) / 2)
+    problem = make_problem(basis, s_norm, True, Weighting(), rule)
+    small = _on_sample(problem, basis)
+    assert isinstance(small.rows, MemoryRows)
+    fraction = share(small.rows, search_size(basis.rank))
+    few = representative(small.rows, spread_rows(small.rows.data, fraction), small.gram, fraction).rows
+    starts, planes = search(few.data, rule.target / basis.nobs, extra)
+    for coefs, rounding in [*_tied_response(basis), *planes]:
+        # Half the rows on a plane are enough, though the S-scale itself is zero only from (n + k)/2.
+        if plane := exact_plane(replace(problem, scale=MedianScale(1.0)), coefs, rounding):
+            return [RegressionSolution(plane.coefs, 0.0, 1, True, plane.tolerance)]
+    # σ is least at the solution, so its error is the square of θ's. Where passes are dear, that saves several.
+    rough, tol = (1e-5, tol) if basis.fraction >= 1 else (ROUGH, 100 * tol)
+    best, *rivals = sorted(
+        (solve(small, s, 0.0, rough, STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale
+    )
+    best = solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)
+    for _ in range(5):
+        if not best.scale or (moved := reseat(problem, best.coefs, best.scale)) is None:
+            break
+        if (other := solve(problem, moved, best.scale, tol, maxiter, trust_start=True)).scale >= best.scale:
+            break
+        best = other
+    return [best, *rivals]
+
+
+def _tied_response(basis: Basis) -> list[tuple[Array, float]]:
+    """The flat plane through a value that most of the responses may share, with the size of its rounding."""
+    sample, centre = basis.sample, basis.y_centre
+    tied = sample.take(np.abs(sample.y - centre * sample.ones) <= 1e-14 * abs(centre) * sample.ones)
+    if tied.nobs <= sample.nobs * (0.5 if basis.fraction >= 1 else 0.45) or (centre and basis.constant is None):
+        return []
+    if len(np.unique(tied.x, axis=0)) <= basis.rank:  # any k rows lie on a plane
+        return []
+    return [(np.zeros(basis.rank) if basis.constant is None else centre * basis.constant, 1e-12 * basis.y_spread)]

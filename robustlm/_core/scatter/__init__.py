@@ -1,0 +1,1 @@
+"""Location and scatter: the loop, and the searches for the S-estimate and the MCD."""

@@ -1,0 +1,149 @@
+"""A design whose every coefficient has a column."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._choices.norm import Norm, redescends
+from ..._choices.norms import Bisquare
+from ..._core import Array, Basis, Block, MemoryRows, Rows, Weighting, find_basis
+from ..._core.numerics.bisquare import S_TUNING
+from ..._core.regression import loop, starts
+from ..._core.regression.equations import ScaleRule
+from ..._core.regression.lone_rows import find_lone_rows, is_lone, marker, through_lone_rows
+from ..._core.regression.loop import RegressionSolution, Report
+from ..._core.regression.surface import Problem
+from ..._input.dataset import PerRow
+from ..._input.layout import Layout
+from ..._support import Trouble, quoted
+from ..effects import NO_EFFECTS, Effects
+from ..estimators import Estimator
+from ..fitted import FittedPlane, WorkingFit
+from ..leverage import LeverageFit
+from .interface import FitRows, Kind, LevelCounts, Solver, Start, Sweep
+
+
+def rank_trouble(layout: Layout, basis: Basis) -> list[Trouble]:
+    if not basis.dependent:
+        return []
+    involved = np.flatnonzero(basis.null.any(axis=1))
+    message = (
+        f"The design has rank {basis.rank} for {len(layout.names)} columns: {quoted(layout.pick(basis.dependent))} "
+        f"is linearly dependent on the others. The coefficients of {quoted(layout.pick(involved))} cannot be estimated "
+        "on their own: they are the minimum-norm solution, and their standard errors are NaN. Fitted values are "
+        "unaffected; drop the dependent columns to remove this warning."
+    )
+    return [Trouble("rank_deficient", message)]
+
+
+class DenseSolver(Solver[Problem]):
+    def __init__(self, basis: Basis, layout: Layout) -> None:
+        self.basis, self._sampled, self.troubles = basis, layout.sampled, rank_trouble(layout, basis)
+        self.rows, self.sample, self.df_resid = basis.rows, basis.sample, basis.nobs - basis.rank
+
+    def params(self, coefs: Array) -> Array:
+        return self.basis.params(coefs)
+
+    def coefs(self, params: Array, effects: Effects = NO_EFFECTS) -> Array:
+        return self.basis.coefs(params)
+
+    def problem(self, norm: Norm, weighting: Weighting, rule: ScaleRule) -> Problem:
+        return starts.make_problem(self.basis, norm, redescends(norm), weighting, rule)
+
+    def m_start(self, problem: Problem, huber: Norm, given: Array | None, scale: float) -> Start:
+        return starts.m_start(problem, self.basis, huber) if given is None else (self.coefs(given), scale)
+
+    def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
+        start = None if extra is None else self.coefs(extra)
+        return starts.s_minima(self.basis, Bisquare(S_TUNING), start, tol, maxiter)[0]
+
+    def approach(self, problem: Problem, start: Start) -> Start:
+        return starts.reweighted(problem, *start)
+
+    def solve(self, problem: Problem, start: Start, tol: float, maxiter: int, report: Report) -> RegressionSolution:
+        return loop.solve(problem, *start, tol, maxiter, report)
+
+    def finish(self, plane: FittedPlane, coefs: Array, s_coefs: Array | None = None) -> tuple[FittedPlane, WorkingFit]:
+        plane = replace(plane, lone_marker=None if self.basis.lone is None else marker(self.basis.lone))
+        return plane, WorkingFit.of(self.basis, plane, coefs, self._sampled, s_coefs)
+
+
+class Dense(Kind):
+    def _find_basis(self, rows: FitRows, leverage: LeverageFit | None = None, weighted: bool = True) -> Basis:
+        taken = rows.weighted(leverage) if weighted else rows.rows
+        whole = isinstance(taken, MemoryRows) and taken.size == rows.rows.size  # no leverage weight of 0 dropped a row
+        resistant, surveyed = rows.estimator.resists_leverage, rows.surveyed if whole else None
+        return find_basis(taken, self.layout.constant, resistant=resistant, surveyed=surveyed)
+
+    def fit_rows(self, rows: Rows, estimator: Estimator, any_lone: bool = True) -> FitRows:
+        layout, everyone = self.layout, FitRows(rows, estimator)
+        if not (layout.factors and any_lone):
+            return everyone
+        basis = self._find_basis(everyone, weighted=False)
+        lone = find_lone_rows(rows, basis, layout.constant, layout.sampled) if basis.rank else None
+        if lone is None:
+            return replace(everyone, known=basis)
+        mark = marker(lone)
+        unit = (basis.nobs - lone.block.nobs) / (round(basis.nobs) - len(lone.block.x)) if layout.sampled else 1.0
+        return FitRows(rows.map(lambda block: block.take(~is_lone(block, mark)).rescaled(unit)), estimator, lone)
+
+    def _basis(self, rows: FitRows, leverage: LeverageFit | None) -> Basis:
+        known = leverage is None and rows.known is not None and rows.known.sample.lev is None
+        basis = rows.known if known and rows.known else self._find_basis(rows, leverage)
+        if not basis.rank:
+            raise ValueError("Every column of the design is zero, so there is nothing to fit.")
+        if basis.nobs <= basis.rank:
+            raise ValueError(
+                f"Too few rows: only {basis.nobs:g} have a leverage weight above zero, for {basis.rank} columns."
+            )
+        basis = replace(basis, nobs=self.layout.whole_count(basis.nobs)) if self.layout.sampled else basis
+        return basis if rows.lone is None else through_lone_rows(basis, rows.lone)
+
+    def solver(self, rows: FitRows, leverage: LeverageFit | None) -> DenseSolver:
+        return DenseSolver(self._basis(rows, leverage), self.layout)
+
+    def restored(
+        self, rows: FitRows, plane: FittedPlane, to_params: Array, null: Array, coefs: Array, s_coefs: Array | None
+    ) -> WorkingFit:
+        basis = self._basis(rows, plane.leverage)
+        to_params, own = to_params[:, : basis.rank], coefs[: basis.rank]
+        # A result that was saved on another machine may have had slightly different working columns.
+        same = np.array_equal(basis.to_params, to_params) and np.array_equal(basis.params(own), plane.params)
+
+        def current(coefs: Array) -> Array:
+            return coefs if same else basis.coefs(plane.params + to_params @ (coefs - own))
+
+        s_coefs = None if s_coefs is None else current(s_coefs)
+        return WorkingFit.of(basis, plane, current(own), self.layout.sampled, s_coefs)
+
+    def rank(self, rows: Rows) -> int:
+        return find_basis(rows, self.layout.constant, centre_y=False).rank
+
+    def sweep(self, rows: Rows, columns: PerRow, weights: PerRow) -> Sweep:
+        return Sweep(columns)
+
+    def for_covariance(self, fit: WorkingFit, slopes: Callable[[WorkingFit], PerRow], leaves_out: str) -> WorkingFit:
+        return fit
+
+    def level_counts(self, rows: Rows, classify: PerRow, classes: int) -> LevelCounts:
+        layout = self.layout
+
+        def counts(block: Block) -> tuple[Array, ...]:
+            found, freq = classify(block), layout.counted(block).freq
+            return tuple(
+                tally(factor.codes(block), len(factor.labels), found, classes, freq) for factor in layout.factors
+            )
+
+        return list(zip(layout.factors, rows.sum(counts), strict=True)) if layout.factors else []
+
+    def as_dense(self, rows: FitRows, plane: FittedPlane) -> Basis:
+        return self._basis(rows, plane.leverage)
+
+    def raw_moments(self, rows: Rows, fit: WorkingFit) -> tuple[Block, Array, int | None]:
+        assert isinstance(fit.basis, Basis)
+        return fit.basis.raw[0], fit.basis.raw[1].gram, self.layout.constant
+
+
+def tally(codes: Array, levels: int, found: Array, classes: int, freq: Array | None) -> Array:
+    return np.bincount(classes * codes + found, freq, classes * levels).reshape(-1, classes).T

@@ -1,0 +1,139 @@
+"""What the stages, the covariances and the guards may ask of a kind of design."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Generic, TypeVar
+
+from ..._choices.norm import Norm
+from ..._core import Array, Basis, Block, Rows, Weighting
+from ..._core.basis import LoneRows, Moments
+from ..._core.regression.equations import ScaleRule
+from ..._core.regression.loop import RegressionSolution, Report
+from ..._input.dataset import PerRow
+from ..._input.layout import AbsorbedFactor, Factor, Layout
+from ..._support import Trouble
+from ..effects import NO_EFFECTS, Effects
+from ..estimators import Estimator
+from ..fitted import FittedPlane, WorkingFit, with_leverage
+from ..leverage import LeverageFit
+
+Problem = TypeVar("Problem")  # the equations, as a kind's own loop takes them
+Start = tuple[Array, float]  # coefficients, and a hint for σ or 0
+LevelCounts = list[tuple[Factor | AbsorbedFactor, Array]]  # each factor, with a row for each class of row
+
+
+@dataclass(frozen=True)
+class FitRows:
+    """The rows of a fit, on their way to its solver."""
+
+    rows: Rows
+    estimator: Estimator
+    lone: LoneRows | None = None  # set aside from `rows`
+    known: Basis | None = None  # that of `rows`, if it has been found already
+    surveyed: Moments | None = None  # of `rows`, if the leverage weights have needed them
+
+    def weighted(self, fit: LeverageFit | None) -> Rows:
+        if self.estimator.leverage is None:
+            return self.rows
+        return self.rows.map(partial(with_leverage, fit=fit, estimator=self.estimator))
+
+
+class Solver(ABC, Generic[Problem]):
+    """Rows that are ready for a loop. Its coefficients are its own, and may include effects."""
+
+    rows: Rows
+    sample: Block
+    df_resid: float
+    troubles: list[Trouble]
+
+    @abstractmethod
+    def params(self, coefs: Array) -> Array: ...
+
+    @abstractmethod
+    def coefs(self, params: Array, effects: Effects = NO_EFFECTS) -> Array: ...
+
+    @abstractmethod
+    def problem(self, norm: Norm, weighting: Weighting, rule: ScaleRule) -> Problem: ...
+
+    @abstractmethod
+    def m_start(self, problem: Problem, huber: Norm, given: Array | None, scale: float) -> Start:
+        """From the `given` θ and `scale`; or from least squares, and then `huber` if the norm redescends."""
+
+    @abstractmethod
+    def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
+        """A high-breakdown fit and its S-scale, which is zero if it is exact. `extra` is one more θ to start from."""
+
+    def approach(self, problem: Problem, start: Start) -> Start:
+        """A start from which the loop will reach the root that is nearest to `start`."""
+        return start
+
+    @abstractmethod
+    def solve(self, problem: Problem, start: Start, tol: float, maxiter: int, report: Report) -> RegressionSolution: ...
+
+    @abstractmethod
+    def finish(self, plane: FittedPlane, coefs: Array, s_coefs: Array | None = None) -> tuple[FittedPlane, WorkingFit]:
+        """The `plane` with all that `coefs` say, and the same fit in working columns."""
+
+
+class Sweep:
+    """Some columns, less what absorbed effects explain of them in a weighted least-squares fit. Here there are none."""
+
+    converged = True
+
+    def __init__(self, columns: PerRow) -> None:
+        self.columns = columns
+
+    def __call__(self, block: Block) -> Array:
+        return self.columns(block)
+
+    def leverage(self) -> Callable[[Block], Array | float]:
+        """What the effects add to a row's hat value, for each unit of its weight."""
+        return lambda block: 0.0
+
+
+@dataclass(frozen=True)
+class Kind(ABC):
+    layout: Layout
+
+    @abstractmethod
+    def fit_rows(self, rows: Rows, estimator: Estimator, any_lone: bool = True) -> FitRows:
+        """The `rows` less those that would be fitted exactly whatever their y, if there may be `any_lone`."""
+
+    @abstractmethod
+    def solver(self, rows: FitRows, leverage: LeverageFit | None) -> Solver:  # type: ignore[type-arg]
+        ...
+
+    @abstractmethod
+    def restored(
+        self, rows: FitRows, plane: FittedPlane, to_params: Array, null: Array, coefs: Array, s_coefs: Array | None
+    ) -> WorkingFit:
+        """A past fit, from the arrays that its `Estimates` keep."""
+
+    @abstractmethod
+    def rank(self, rows: Rows) -> int:
+        """Of the columns and the effects together."""
+
+    @abstractmethod
+    def sweep(self, rows: Rows, columns: PerRow, weights: PerRow) -> Sweep:
+        """`columns` are scaled by the variance weights already, and `weights` leave out the prior ones."""
+
+    @abstractmethod
+    def for_covariance(self, fit: WorkingFit, slopes: Callable[[WorkingFit], PerRow], leaves_out: str) -> WorkingFit:
+        """The fit in columns whose covariance is that of the slopes; any beyond its own belong to effects.
+
+        `slopes` gives the diagonal D. `leaves_out` is "rows" or "clusters" for a jackknife.
+        """
+
+    @abstractmethod
+    def level_counts(self, rows: Rows, classify: PerRow, classes: int) -> LevelCounts:
+        """How many observations each level has in each class."""
+
+    @abstractmethod
+    def as_dense(self, rows: FitRows, plane: FittedPlane) -> Basis:
+        """Working columns of a dense design in which `plane` has the same residuals."""
+
+    @abstractmethod
+    def raw_moments(self, rows: Rows, fit: WorkingFit) -> tuple[Block, Array, int | None]:
+        """A sample and the Gram matrix in the original columns, and the place of a constant among those."""

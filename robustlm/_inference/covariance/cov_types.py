@@ -1,0 +1,118 @@
+"""The table of covariances, and the one that a `cov_type` asks for."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._choices.norm import relative_weights
+from ..._core import Array, Block, residuals
+from ..._core.numerics.linalg import row_norms
+from ..._core.regression.exact_fits import ROUNDING
+from ..._estimation.estimators import Estimator, names_with
+from ..._estimation.fitted import WorkingFit
+from ..._estimation.kinds import Kind
+from ..._input.dataset import PerRow
+from ..._input.layout import Layout
+from ..._support import Trouble, checks, quoted
+from . import averaged, sandwiches
+from .records import Covariance, CovarianceRequest, observed_diagonals, observed_slopes, undefined
+
+
+class _Method(NamedTuple):
+    compute: Callable[[WorkingFit, CovarianceRequest], Covariance]
+    sandwich: bool = False  # whether it takes each row's own score, as sampling weights need
+    keyword: str | None = None  # the entry of cov_kwds that it needs
+    plain_loss: bool = False  # whether it needs an estimator that has one
+    slopes: Callable[[WorkingFit], PerRow] = observed_slopes  # its D, up to a factor: effects are swept out under it
+    leaves_out: str = ""  # "rows" or "clusters", for a jackknife
+
+
+_METHODS = {
+    "H1": _Method(partial(averaged.average, k_power=2), slopes=averaged.slopes),
+    "fH": _Method(partial(averaged.average, k_power=1), slopes=averaged.slopes),
+    "weighted": _Method(
+        partial(averaged.average, k_power=2, weighted=True), plain_loss=True, slopes=attrgetter("reweighting")
+    ),
+    "H2": _Method(partial(averaged.huber, sandwiched=False), plain_loss=True),
+    "H3": _Method(partial(averaged.huber, sandwiched=True), plain_loss=True),
+    "average": _Method(averaged.average, slopes=averaged.slopes),
+    "observed": _Method(sandwiches.observed, True),
+    "HC0": _Method(sandwiches.observed, True),
+    "HC1": _Method(partial(sandwiches.observed, corrected=True), True),
+    "HC3": _Method(sandwiches.hc3, True, leaves_out="rows"),
+    "cluster": _Method(sandwiches.cluster, True, "groups"),
+    "CR3": _Method(sandwiches.jackknife, True, "groups", leaves_out="clusters"),
+    "HAC": _Method(sandwiches.hac, True, "maxlags"),
+}
+
+
+def check_covariance(
+    cov_type: Any, cov_kwds: Any, estimator: Estimator, layout: Layout | None = None
+) -> CovarianceRequest:
+    fallback, sampled = None, layout is not None and layout.sampled
+    if cov_type is None and layout is not None and layout.absorbed:
+        cov_type = estimator.absorbed_cov
+    if cov_type is None:
+        cov_type, fallback = ("HC1", None) if sampled else (estimator.default_cov, estimator.fallback_cov)
+    name = checks.choice("cov_type", cov_type, _METHODS)
+    method = _METHODS[name]
+    if method.plain_loss and not estimator.plain_loss:
+        raise ValueError(
+            f"cov_type={name!r} is defined for the estimators {names_with('plain_loss')} only; got {estimator.name!r}."
+        )
+    if sampled and not method.sandwich:
+        allowed = quoted([other for other, entry in _METHODS.items() if entry.sandwich])
+        raise ValueError(f"cov_type={name!r} does not hold under sampling_weights. Use a sandwich: {allowed}.")
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise TypeError(f"cov_kwds must be a dict; got {cov_kwds!r}.")
+    given, needed = dict(cov_kwds or {}), method.keyword
+    if unknown := [key for key in given if key != needed]:
+        takes = f"only {needed!r}" if needed else "none"
+        raise ValueError(f"Unknown cov_kwds {quoted(unknown)}: cov_type={name!r} takes {takes}.")
+    if needed and given.get(needed) is None:
+        raise ValueError(f"cov_type={name!r} needs {needed!r}: give cov_kwds={{{needed!r}: ...}}.")
+    return CovarianceRequest(name, given.get("groups"), checks.whole("maxlags", given.get("maxlags", 0), 0), fallback)
+
+
+def _no_spread(fit: WorkingFit, total: Callable[[Callable[[Block], Array]], Array]) -> bool:
+    """Whether the rows that keep some weight lie on the plane, as any k rows do. Under a fixed σ they can."""
+
+    def sums(block: Block) -> Array:
+        t = fit.t(block)
+        g, y = relative_weights(fit.norm, t), block.y / fit.scale
+        resid = residuals(block, fit.coefs) / fit.scale
+        return np.array([block.total(g), block.total(g == 0), block.total((g * resid) ** 2), block.total((g * y) ** 2)])
+
+    kept, rejected, squares, terms = total(sums)
+    return bool(squares <= (100 * ROUNDING) ** 2 * terms < np.inf or (rejected and squares <= 1e-14 * kept))
+
+
+def _of_slopes(result: Covariance, gram: Array, width: int) -> Covariance:
+    """The part of a covariance that concerns the first `width` columns."""
+    scaled, own = result.unknown * np.sqrt(gram.diagonal())[:, None], (slice(width), slice(width))
+    unknown = result.unknown[:width, row_norms(scaled[:width].T) > 1e-6 * row_norms(scaled.T)]
+    troubles = [trouble for trouble in result.troubles if unknown.size or trouble.flag != "full_leverage"]
+    return replace(
+        result, matrix=result.matrix[own], yardstick=result.yardstick[own], unknown=unknown, troubles=troubles
+    )
+
+
+def compute_covariance(kind: Kind, fit: WorkingFit, request: CovarianceRequest) -> Covariance:
+    if fit.scale == 0:  # the fit has said so already
+        return undefined(fit, request.name, partial(observed_diagonals, fit))
+    if _no_spread(fit, lambda function: function(fit.basis.sample)) and _no_spread(fit, fit.basis.rows.sum):
+        return undefined(fit, request.name, partial(observed_diagonals, fit), averaged.ZERO_CORRECTION)
+    method = _METHODS[request.name]
+    swept = kind.for_covariance(fit, method.slopes, method.leaves_out)
+    result = method.compute(swept, request)
+    if not swept.swept_in_full:
+        message = (
+            "The effects could not be taken out of the predictors in full, so the standard errors are inexact. Few "
+            "rows connect the levels of the absorbed factors."
+        )
+        result.troubles.append(Trouble("not_converged", message))
+    return _of_slopes(result, swept.basis.gram, fit.basis.rank) if swept.basis.rank > fit.basis.rank else result

@@ -1,0 +1,225 @@
+"""Sandwich covariances, which take each row's own ψ and ψ′ and so allow errors that are not alike."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ..._core import Array, Block, residuals
+from ..._core.numerics.bisquare import s_chi
+from ..._core.numerics.linalg import invert, partial_whitener, row_norms, spectrum
+from ..._estimation.fitted import WorkingFit
+from ..._support import Trouble
+from . import score_sums
+from .leave_out import ALONE, ClusterGrams
+from .records import Covariance, CovarianceRequest, observed_diagonals, sandwich
+
+_ENOUGH_CLUSTERS = 30
+
+
+@dataclass(frozen=True)
+class _Linearised:
+    """A fit's equations near their root."""
+
+    fit: WorkingFit
+    bread: Array  # XᵀDX
+    scores: score_sums.Scores
+    power: float  # the mean of P
+    kept: Array | None  # XᵀGX, with G the robustness weights, unless it was not asked for
+
+    @cached_property
+    def kept_root(self) -> Array:
+        assert self.kept is not None
+        return partial_whitener(self.kept)
+
+    def covariance(self, label: str, meat: Array) -> Covariance:
+        return sandwich(self.fit, label, partial(observed_diagonals, self.fit), self.bread, meat, self.power)
+
+    def squares(self, block: Block, factors: Array | None = None) -> Array:
+        """The sum of factor · score · scoreᵀ. A sampling weight is part of the score."""
+        scores = self.scores(block)
+        if self.fit.sampled:
+            scores *= np.sqrt(self.fit.size(block))[:, None]
+        return block._replace(x=scores).gram(factors)
+
+    def hat(self, block: Block) -> Array:
+        """Each row's leverage among the rows that keep some weight."""
+        return np.asarray(self.fit.reweighting(block) * row_norms(block.x @ self.kept_root) ** 2)
+
+    def alone(self, block: Block) -> list[Array]:
+        """The rows that settle some direction by themselves. Their residuals are zero whatever their errors."""
+        return list(block.x[self.hat(block) * self.fit.size(block) > 1 - ALONE])
+
+    def disown_rows(self, result: Covariance, alone: list[Array], inverse: Array | None = None) -> Covariance:
+        inverse = self.kept_root @ self.kept_root.T if inverse is None else inverse
+        result.disown(inverse @ np.reshape(alone, (-1, len(inverse))).T, lone_rows_message(result.label, len(alone)))
+        return result
+
+
+def lone_rows_message(label: str, count: int) -> str:
+    return (
+        f"{label} is undefined for {count:,} row(s) of leverage 1, such as the only row of a level that keeps its "
+        "weight. Standard errors that depend on them are NaN; pool such levels, or use cov_type='H1'."
+    )
+
+
+def _linearise(fit: WorkingFit, with_hat: bool = True) -> _Linearised:
+    """The scores are w·ψ(t)·x. An MM fit's also carry a row's effect through σ (Croux, Dhaene and Hoorelbeke 2003)."""
+
+    def scale_terms(block: Block, s_coefs: Array) -> tuple[Array, Array]:
+        return s_chi(residuals(block, s_coefs) / fit.scale)
+
+    def sums(block: Block) -> tuple[Array, Array | None, float, Any]:
+        d, p = observed_diagonals(fit, block)
+        through_scale = None
+        if fit.s_coefs is not None:
+            chi, chi_slope = scale_terms(block, fit.s_coefs)
+            through_scale = block.moment(d * fit.t(block)), block.total(chi), block.total(chi_slope)
+        kept = block.gram(fit.reweighting(block)) if with_hat else None
+        return block.gram(d), kept, block.total(p), through_scale
+
+    bread, kept, power, through_scale = fit.basis.rows.sum(sums)
+
+    def scores(block: Block) -> Array:
+        values: Array = block.x * fit.weighting.in_score(block, fit.norm.psi(fit.t(block)))[:, None]
+        if fit.s_coefs is not None:
+            drift, chi_total, chi_slope = through_scale
+            values -= np.outer(scale_terms(block, fit.s_coefs)[0] - chi_total / fit.basis.nobs, drift / chi_slope)
+        return values
+
+    return _Linearised(fit, bread, scores, power / fit.basis.nobs, kept)
+
+
+def observed(fit: WorkingFit, request: CovarianceRequest, corrected: bool = False) -> Covariance:
+    linear = _linearise(fit)
+    meat, alone = fit.basis.rows.sum(lambda block: (linear.squares(block), linear.alone(block)))
+    return linear.disown_rows(linear.covariance(request.name, meat * (fit.small_sample if corrected else 1.0)), alone)
+
+
+def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
+    linear = _linearise(fit, with_hat=False)
+    inverse, _ = invert(linear.bread)
+
+    def leverage(block: Block) -> Array:
+        return np.asarray(np.einsum("ji,ji->i", inverse @ block.x.T, block.x.T))
+
+    def inflation(block: Block, d: Array) -> Array:
+        """1/(1 − h)²; 0 for a row with h = 1, which alone determines some direction."""
+        hat = leverage(block)
+        if fit.effect_leverage is not None:
+            hat += fit.effect_leverage(block)
+        room = 1 - d * hat * fit.size(block)
+        return np.where(np.abs(room) < ALONE, 0, 1 / (room * room))
+
+    def diagonals(block: Block) -> tuple[Array, Array]:
+        d, p = observed_diagonals(fit, block)
+        return d, p * inflation(block, d)
+
+    def sums(block: Block) -> tuple[Array, list[Array]]:
+        d, p = observed_diagonals(fit, block)
+        factors = inflation(block, d)
+        alone = block.take(places := np.flatnonzero(factors == 0))
+        in_slopes = d[places] * leverage(alone) * fit.size(alone) > ALONE  # and not in an effect alone
+        along_x = fit.s_coefs is None and not fit.sampled  # the scores are then multiples of x, and need not be formed
+        return block.gram(p * factors) if along_x else linear.squares(block, factors), list(alone.x[in_slopes])
+
+    meat, alone = fit.basis.rows.sum(sums)
+    return linear.disown_rows(sandwich(fit, request.name, diagonals, linear.bread, meat, linear.power), alone, inverse)
+
+
+def hac(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
+    linear = _linearise(fit)
+
+    def sums(block: Block) -> tuple[score_sums.LagSums, list[Array]]:
+        scores, copies = linear.scores(block), block.freq
+        if fit.sampled:
+            scores, copies = scores * fit.size(block)[:, None], None
+        return score_sums.LagSums.of(scores, copies, request.maxlags), linear.alone(block)
+
+    lagged, alone = fit.basis.rows.sum(sums)
+    return linear.disown_rows(linear.covariance(f"HAC (maxlags={request.maxlags})", lagged.total), alone)
+
+
+def _combine(linear: _Linearised, name: str, counts: list[int], meats: list[Array], lost: list[Array]) -> Covariance:
+    """One way of clustering, or first + second − intersection. `lost` are directions that rest on one cluster."""
+    meat, troubles = meats[0], []
+    if len(meats) > 1:
+        meat = meats[0] + meats[1] - meats[2]
+        # Eigenvalues are taken relative to XᵀX, so that the repair does not depend on the columns' units.
+        gram = linear.fit.basis.gram
+        root = partial_whitener(gram)
+        values, vectors = np.linalg.eigh(root.T @ meat @ root)
+        if values[0] < -1e-10 * np.abs(values).max():
+            back = gram @ root @ vectors
+            meat = (back * np.maximum(values, 0)) @ back.T
+            message = (
+                "The two-way cluster covariance was not positive semi-definite, and was repaired by setting its "
+                "negative eigenvalues to zero. There may be too few clusters."
+            )
+            troubles.append(Trouble("covariance_repaired", message))
+    result = linear.covariance(f"{name} ({' x '.join(f'{count:,}' for count in counts[:2])} groups)", meat)
+    result.df, result.clusters, result.troubles = min(counts) - 1.0, counts[:2], result.troubles + troubles
+    message = (
+        "Some coefficients cannot be estimated without one particular cluster, as with a single treated group, or "
+        "dummies for the clusters themselves. Their standard errors are NaN; the others keep theirs. Such dummies "
+        "are better absorbed, as in y ~ x | firm."
+    )
+    result.disown(np.hstack(lost), message)
+    return result
+
+
+def cluster(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
+    linear, basis = _linearise(fit), fit.basis
+
+    def columns(block: Block) -> list[Array]:
+        rows = 1 / fit.size(block) if fit.sampled else np.ones(len(block.x))  # what counts them, once it is weighted
+        return [*np.ascontiguousarray(linear.scores(block).T), linear.hat(block), rows]
+
+    ways = score_sums.by_cluster(basis.rows, columns)
+    counts, factor = [len(way.keys) for way in ways], (basis.nobs - 1) / (fit.df_resid + fit.nested)
+    meats = [way.sums[:-2] @ way.sums[:-2].T * (factor * g / (g - 1)) for way, g in zip(ways, counts, strict=True)]
+
+    def resting_on_one(way: int) -> Array:
+        suspects = ways[way].keys[ways[way].sums[-2] > 1 - ALONE]  # a cluster's hat values must reach 1 for that
+        if not len(suspects):
+            return linear.kept_root[:, :0]
+
+        def grams(block: Block) -> ClusterGrams:
+            block = block.take(np.isin(score_sums.cluster_keys(block.groups)[way], suspects))
+            keys = score_sums.cluster_keys(block.groups)[way]
+            return ClusterGrams.of(keys, block.x @ linear.kept_root, block.weigh(fit.reweighting(block)))
+
+        width = linear.kept_root.shape[1]
+        lost = basis.rows.sum(grams).solve_without(np.ones(width), suspects, np.zeros((len(suspects), width)))[1]
+        return np.asarray(linear.kept_root @ lost.T)
+
+    result = _combine(linear, request.name, counts, meats, list(map(resting_on_one, range(len(ways[:2])))))
+    effective = min(way.sums[-1].sum() ** 2 / (way.sums[-1] ** 2).sum() for way in ways[:2])
+    if effective < _ENOUGH_CLUSTERS * (1 - 1e-9):
+        message = (
+            f"There are few clusters: allowing for their sizes they count as {effective:.1f}, and below "
+            f"{_ENOUGH_CLUSTERS} these standard errors tend to be too small. Use cov_type='CR3'."
+        )
+        result.troubles.append(Trouble("few_clusters", message))
+    return result
+
+
+def jackknife(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
+    """CR3: the spread of the one-step changes δ = σ(B − B_g)⁻¹s_g from leaving out each cluster g."""
+    linear, rows = _linearise(fit, with_hat=False), fit.basis.rows
+    values, vectors, _ = spectrum(linear.bread)
+    root, signs = vectors / np.sqrt(np.abs(values)), np.sign(values)
+
+    def grams(block: Block) -> tuple[ClusterGrams, ...]:
+        z, d = block.x @ root, block.weigh(observed_diagonals(fit, block)[0])
+        return tuple(ClusterGrams.of(keys, z, d) for keys in score_sums.cluster_keys(block.groups))
+
+    ways = score_sums.by_cluster(rows, lambda block: list(root.T @ linear.scores(block).T))
+    counts, meats, lost = [len(way.keys) for way in ways], [], []
+    back = linear.bread @ root
+    for way, parts, count in zip(ways, rows.sum(grams), counts, strict=True):
+        changes, directions = parts.solve_without(signs, way.keys, way.sums.T)
+        meats.append(back @ (changes.T @ changes) @ back.T * ((count - 1) / count))
+        lost.append(root @ directions.T)
+    return _combine(linear, request.name, counts, meats, lost[:2])

@@ -1,0 +1,159 @@
+"""From a fit to its standard errors, tests against zero and intervals."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..._choices.norm import Norm
+from ..._core import Array, find_basis
+from ..._core.threads import interruptible
+from ..._estimation.estimators import Estimator
+from ..._estimation.fitted import RegressionFit, WorkingFit, with_leverage
+from ..._estimation.kinds import kind_of
+from ..._estimation.kinds.dense import rank_trouble
+from ..._input.dataset import Dataset, MemoryDataset, active_rows
+from ..._input.layout import Layout
+from ..._input.per_row import split_groups
+from ..._support import Monitor, Trouble, checks, quoted
+from ..._support.trouble import merged
+from .cov_types import compute_covariance
+from .estimates import Estimates
+from .records import Covariance, CovarianceRequest, Diagonals
+from .sandwiches import lone_rows_message
+
+
+def critical_value(alpha: float, df: float | None) -> float:
+    """The two-sided quantile of t, or of the normal if `df` is None."""
+    tail = checks.fraction("alpha", alpha) / 2
+    return float(stats.norm.isf(tail) if df is None else stats.t.isf(tail, df))
+
+
+def cluster_names(groups: Any) -> list[str]:
+    """Names for two ways of clustering, of which `groups` may give fewer."""
+    ways = list(groups.columns) if hasattr(groups, "columns") else [] if groups is None else split_groups(groups)
+    names = [
+        way if isinstance(way, str) else getattr(way, "name", None) if hasattr(way, "isna") else None for way in ways
+    ]
+    return ["groups" if name is None else str(name) for name in [*names, None, None][:2]]
+
+
+@dataclass(frozen=True)
+class Inference:
+    """The part of a result that depends on `cov_type` and `use_t`."""
+
+    estimates: Estimates
+    request: CovarianceRequest
+    label: str
+    df: float  # for t and F tests
+    troubles: list[Trouble]
+    notes: list[str]
+    clusters: list[tuple[str, int]]  # the name of each way of clustering, and how many it has
+    use_t: bool = True
+
+    @property
+    def t_df(self) -> float | None:
+        """The degrees of freedom of t, or None for the normal."""
+        return self.df if self.use_t else None
+
+    def without_rows(self) -> "Inference":
+        """Groups that are column names can be kept when the rows are not."""
+        groups = self.request.groups
+        named = all(isinstance(way, str) for way in (groups if isinstance(groups, list | tuple) else [groups]))
+        return replace(self, request=self.request._replace(groups=groups if named else None))
+
+    def tvalues(self) -> Array:
+        return np.asarray(self.estimates.params / self.estimates.bse)
+
+    def pvalues(self) -> Array:
+        size = np.abs(self.tvalues())
+        return np.asarray(2 * (stats.t.sf(size, self.df) if self.use_t else stats.norm.sf(size)))
+
+    def limits(self, alpha: float) -> Array:
+        reach = np.outer(self.estimates.bse, [-1, 1]) * critical_value(alpha, self.t_df)
+        return np.asarray(self.estimates.params[:, None] + reach)
+
+    def slopes_test(self) -> tuple[float, float]:
+        """The Wald statistic for all slopes being zero, divided by their number; and its p-value."""
+        statistic, count = self.estimates.slopes_wald
+        ratio = statistic / count if count else np.nan
+        return ratio, float(stats.f.sf(ratio, count, self.df) if self.use_t else stats.chi2.sf(statistic, count))
+
+
+def _too_small(estimates: Estimates, result: Covariance, names: list[str]) -> list[Trouble]:
+    """A warning if an averaged covariance owes much to rows that the fit discounts."""
+    if result.discounted is None:
+        return []
+    discounted, rank = estimates.cov.copy(), len(result.discounted)
+    discounted[:rank, :rank] = result.discounted
+    ratios = estimates.bse / replace(estimates, cov=discounted).bse
+    if not len(short := np.flatnonzero(ratios < 0.8)):
+        return []
+    message = (
+        f"The standard error of {quoted([names[j] for j in short])} is too small: {result.label} counts the spread "
+        f"in x of rows that the fit discounts. Without that it would be {'up to ' * (len(short) > 1)}"
+        f"{1 / ratios[short].min():.3g} times as large. Use cov_type='HC3', or 'weighted' for 'm' and 'mm'."
+    )
+    return [Trouble("rejected_leverage", message)]
+
+
+def _infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> tuple[Inference, Diagonals]:
+    result, notes = compute_covariance(kind_of(layout), point, request), []
+    estimates = Estimates.of(point.basis, point.coefs, result)
+    if request.fallback and point.scale and (np.isnan(estimates.bse) & ~estimates.aliased.any(axis=1)).any():
+        notes.append(
+            f"The default covariance, {request.name}, leaves a standard error undefined here, as when a level has "
+            f"only one row that keeps its weight. {request.fallback} is used instead."
+        )
+        request = CovarianceRequest(request.fallback)
+        result = compute_covariance(kind_of(layout), point, request)
+        estimates = Estimates.of(point.basis, point.coefs, result)
+    if point.basis.lone is not None and result.lone_variance is None and result.matrix.any():
+        result.troubles.append(Trouble("full_leverage", lone_rows_message(request.name, len(point.basis.lone.block.x))))
+    troubles = result.troubles + estimates.troubles(layout.texts) + _too_small(estimates, result, layout.texts)
+    inference = Inference(
+        estimates=estimates,
+        request=request,
+        label=result.label,
+        df=result.df or point.df_resid,
+        troubles=merged(troubles),
+        notes=notes,
+        clusters=list(zip(cluster_names(request.groups), result.clusters, strict=False)),
+        use_t=use_t,
+    )
+    return inference, result.diagonals
+
+
+def infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> Inference:
+    return _infer(point, request, layout, use_t)[0]
+
+
+@interruptible
+def infer_again(
+    data: Dataset, fitted: RegressionFit, earlier: Estimates, request: CovarianceRequest, use_t: bool
+) -> Inference:
+    """Another covariance for the same fit."""
+    plane, kind = fitted.plane, kind_of(data.layout)
+    with Monitor(progress=None) as monitor:
+        rows = kind.fit_rows(data.rows(monitor.count_pass, request.groups), plane.estimator, any_lone=fitted.n_lone > 0)
+        point = kind.restored(rows, plane, earlier.to_params, earlier.aliased, earlier.coefs, fitted.s_coefs)
+        inference = infer(point, request, data.layout, use_t)
+    return replace(inference, estimates=replace(inference.estimates, params=earlier.params))
+
+
+def from_residuals(
+    data: MemoryDataset, estimator: Estimator, norm: Norm, scale: float, request: CovarianceRequest
+) -> tuple[Estimates, Array, list[Trouble]]:
+    """The covariance for `data` whose response is already a residual, with D and P as the rows of an array."""
+    with Monitor() as monitor:
+        rows = data.rows(monitor.count_pass, request.groups).map(partial(with_leverage, fit=None, estimator=estimator))
+        basis = find_basis(rows, data.layout.constant, resistant=estimator.resists_leverage, centre_y=False)
+        zero = np.zeros(basis.rank)
+        point = WorkingFit(basis, norm, estimator.weighting, zero, scale, zero if estimator.s_start else None)
+        inference, of_block = _infer(point, request, data.layout, True)
+        pieces = basis.rows.sum(lambda block: [np.column_stack(of_block(block))])
+    diagonals = np.zeros((len(data.block.x), 2))
+    diagonals[active_rows(data.block)] = np.concatenate(pieces)
+    return inference.estimates, diagonals.T, rank_trouble(data.layout, basis) + inference.troubles

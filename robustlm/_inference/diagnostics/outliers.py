@@ -1,0 +1,85 @@
+"""The outlier map of Rousseeuw and van Zomeren (1990): residuals against robust distances."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core import Array, Block
+from ..._core.regression.design_scale import shrinkage
+from ..._core.regression.lone_rows import is_lone
+from ..._core.threads import interruptible
+from ..._estimation import scatter
+from ..._estimation.fitted import FittedPlane
+from ..._estimation.hat import DesignScale
+from ..._input.dataset import Dataset
+from ..._support import Monitor
+from .predictor_distances import predictor_distances
+
+RESIDUAL_CUTOFF = 2.5
+CLASSES = ["regular", "vertical outlier", "good leverage", "bad leverage"]
+_COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", "fitted"]
+
+
+def hat(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
+    """Each row's leverage in the least-squares fit that has this fit's weights."""
+    return np.where(is_lone(block, plane.lone_marker), 1.0, design.hat(block))
+
+
+def studentized(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
+    """r/(τ·σ_D). A row that is fitted exactly has none."""
+    if not plane.scale:
+        return plane.sresid(block)
+    leverages = hat(block, plane, design) * (1 if block.freq is None else block.freq > 0)
+    return np.asarray(plane.scaled_resid(block) / (shrinkage(leverages) * design.scale))
+
+
+def row_values(data: Dataset, plane: FittedPlane, design: DesignScale) -> tuple[Any, float]:
+    """A table of `_COLUMNS` in the data's order, and the distance beyond which a row has leverage."""
+    distances = predictor_distances(data)
+
+    def values(block: Block) -> Array:
+        own = plane.sresid(block), plane.weights(block), plane.leverage_weights(block)
+        return np.array([*own, distances(block), studentized(block, plane, design), plane.fitted(block)]).T
+
+    return data.per_row(values, _COLUMNS), distances.limit
+
+
+def classify(table: pd.DataFrame, limit: float) -> pd.DataFrame:
+    codes = (np.abs(table["studentized"].to_numpy()) > RESIDUAL_CUTOFF) + 2 * (table["distance"].to_numpy() > limit)
+    return table.assign(
+        **{"class": pd.Categorical.from_codes(codes, CLASSES), "order": -np.abs(table["sresid"].to_numpy())}
+    )
+
+
+def outlier_table(data: Dataset, plane: FittedPlane, design: DesignScale) -> Any:
+    table, limit = row_values(data, plane, design)
+    if isinstance(table, pd.DataFrame):
+        ordered = classify(table, limit).sort_values("order", kind="stable")
+    else:
+        ordered = table.map_partitions(classify, limit).sort_values("order")
+    return ordered[[*_COLUMNS[:4], "class", "studentized"]]
+
+
+@interruptible
+def count_outliers(data: Dataset, fit: scatter.ScatterFit) -> int:
+    limit = fit.cutoff()
+    with Monitor(progress=None) as monitor:
+        return data.rows(monitor.count_pass).sum(lambda block: int((fit.distances(block.x) > limit).sum()))
+
+
+def scatter_table(data: Dataset, fit: scatter.ScatterFit, alpha: float) -> Any:
+    table = data.per_row(
+        lambda block: np.column_stack([fit.distances(block.x), fit.row_weights(block)]), ["distance", "weights"]
+    )
+    table = table.assign(outlier=table["distance"] > fit.cutoff(alpha))
+    return table.sort_values("distance", ascending=False, **({} if data.layout.lazy else {"kind": "stable"}))
+
+
+def scatter_points(data: Dataset, fit: scatter.ScatterFit, pair: list[int]) -> Any:
+    """A table of each row's robust and classical distance, and its values in a `pair` of columns."""
+
+    def values(block: Block) -> Array:
+        return np.column_stack([fit.distances(block.x), fit.classical_distances(block.x), block.x[:, pair]])
+
+    return data.per_row(values, ["robust", "classical", "x", "y"])
