@@ -27,7 +27,7 @@ except ImportError as error:
     ) from error
 
 _WHERE = "the data for marginaleffects"
-# marginaleffects refuses data with such columns, so those that the model does not need are left out.
+# Version 0.6 refuses data with such columns, so those that the model does not need are left out.
 _RESERVED = "rowid type group estimate std_error p_value s_value conf_low conf_high term contrast statistic"
 _NOISE = 0.05  # its Jacobians are differences of differences, so a share this small may be only rounding
 
@@ -61,7 +61,7 @@ def _to_polars(values: pd.Series, levels: list[Any] | None) -> tuple[pl.Series, 
 
 
 class _PartlyKnown(np.ndarray[Any, Any]):
-    """A covariance V that says nothing about some directions. With plain NaNs in it, all of J·V would be NaN."""
+    """A covariance V that says nothing about some directions. With plain NaNs, 0.6 would get NaN for all of J·V."""
 
     _estimates: Estimates
     _units: Array
@@ -127,14 +127,14 @@ class MarginalEffectsModel(ModelAbstract):  # type: ignore[misc]
         return f"<A model for marginaleffects: {self.model!r}>"
 
     def validation(self) -> None:
-        """The package's own would refuse center(), scale() and C() of numbers, which our design replays rightly."""
+        """That of 0.6 would refuse center(), scale() and C() of numbers, which our design replays rightly."""
 
     def find_response(self) -> str:
-        """The package's own takes the first of the data's columns that the model uses."""
+        """That of 0.6 takes the first of the data's columns that the model uses."""
         return self._layout.response
 
     def find_predictors(self) -> list[str]:
-        # Joint tests take this list for the coefficients' names, and with a factor would test the wrong ones.
+        # In 0.6, joint tests take this list for the coefficients' names, and with a factor would test the wrong ones.
         if sys._getframe(1).f_code.co_name == "joint_hypotheses":
             return self._layout.texts
         return list(map(str, self._variables))

@@ -1,4 +1,4 @@
-"""Two helpers of statsmodels that know nothing of absorbed effects, and have no hook. Other results pass untouched."""
+"""Two helpers of statsmodels 0.14 and 0.15 that have no hook for absorbed effects. Other results pass untouched."""
 
 from collections.abc import Callable
 from contextlib import suppress

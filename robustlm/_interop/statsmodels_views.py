@@ -1,4 +1,4 @@
-"""Results and data in the forms that statsmodels' plots and imputation look for."""
+"""Results and data in the forms that the plots and the imputation of statsmodels 0.14 and 0.15 look for."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """Results as Stargazer and maketables read them.
 
-Each would take a result for statsmodels' own unless told otherwise, so we register with it whenever it is imported.
+Stargazer 0.0.7 and maketables 0.2 would take a result for statsmodels' own, so we register with each on its import.
 """
 
 from contextlib import suppress

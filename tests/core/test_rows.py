@@ -180,3 +180,8 @@ def test_a_containers_quota_is_read(tmp_path, files, expected):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert cpu_quota(tmp_path, tmp_path / "membership") == expected
+
+
+def test_a_blocks_optional_fields_go_by_keyword():
+    with pytest.raises(TypeError):
+        Block(np.ones((2, 1)), np.ones(2), np.ones(2))

@@ -11,7 +11,8 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from robustlm import RobustLM
-from robustlm._core import Block, mcd_search
+from robustlm._core import Block
+from robustlm._core.scatter import mcd_search
 from robustlm._core.scatter.ellipsoids import Ellipsoids
 from robustlm.robust_cov import MCD, Bisquare, Huber, Minimax, RobustCov, StudentT, Tyler
 from tests.helpers import dataset, reference

@@ -25,7 +25,10 @@ from .panel import Curvature, Panel, with_residuals
 
 _SMALL_LEVEL = 10  # rows; such a level of any factor may have no curvature, and is solved on its own
 _SLOW, _STALLED = 0.3, 0.8  # ratios of one change to the last
-_PATIENCE = 15
+_PATIENCE = 15  # rounds without halving the change, after which σ is taken to be cycling
+_FIRST_BLEND, _LEAST_BLEND, _MOST_BLEND = 0.03, 1e-3, 0.5  # higher than a dense fit's: small levels lack curvature
+_FAR_FROM_ROOT = 0.3  # a change, in σ, above which the equations are too far from linear to accelerate
+_ROUNDING_STEP = 1e-6  # in σ; a rise in Σρ from a smaller step is only rounding
 
 
 class _Round(NamedTuple):
@@ -138,7 +141,7 @@ def solve(
         return problem.exact_fit(coefs, 1)
     unit = 1.0 if start.root is None else float(np.median(start.root))  # of a residual, per unit of an effect
     point = problem.settled(coefs, scale, 1e-2 * scale / unit)
-    guarded, blend, anderson = problem.equations.redescends, 0.03, Anderson(5)
+    guarded, blend, anderson = problem.equations.redescends, _FIRST_BLEND, Anderson(5)
     curvature = problem.curvature(point, blend) if guarded or start.lev is not None else panel.plain
     change, last, least, waited, age = np.inf, np.inf, np.inf, 0, 0
     for iteration in range(1, maxiter + 1):
@@ -162,17 +165,21 @@ def solve(
         sizes = np.r_[np.sqrt(np.r_[curvature.gram.diagonal(), curvature.projector.mass] / nobs), 1] + EPS**2
         here, forward = np.r_[point.coefs, point.scale], np.r_[step, found - point.scale]
         there = np.add(*anderson.blend(here * sizes, forward * sizes)) / sizes
-        if change > 0.3 * point.scale or ((there - here) * sizes**2) @ forward <= 0 or there[-1] < 0.1 * found:
+        if (
+            change > _FAR_FROM_ROOT * point.scale
+            or ((there - here) * sizes**2) @ forward <= 0
+            or there[-1] < 0.1 * found
+        ):
             there = here + forward
             anderson.forget(but=1)
         enough = max(min(0.01 * change, 1e-3 * found), 0.1 * tol * found) / unit
         new = problem.settled(there[:-1], float(there[-1]) if estimated else found, enough)
-        if guarded and change > 1e-6 * point.scale and problem.rise(point, new) > 0:
+        if guarded and change > _ROUNDING_STEP * point.scale and problem.rise(point, new) > 0:
             step = problem.curvature(point, 1.0).step(point.moment, point.sums, point.floor)[0]
-            new, blend, age = problem.settled(point.coefs + step, found, enough), min(4 * blend, 0.5), 3
+            new, blend, age = problem.settled(point.coefs + step, found, enough), min(4 * blend, _MOST_BLEND), 3
             anderson.forget()
         elif not age - 1:
-            blend = max(blend / 2, 1e-3)
+            blend = max(blend / 2, _LEAST_BLEND)
         point = new
     return RegressionSolution(point.coefs, point.scale, maxiter, False)
 

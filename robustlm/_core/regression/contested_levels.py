@@ -19,6 +19,11 @@ _FAR = 2.5  # in units of σ
 _RIVAL = 0.4  # the share of a direction at which far rows might deserve to win
 _MOST_ROWS = 200_000  # that are gathered
 _MOST_COLUMNS = 10  # that one level may have to itself
+_LEVEL_ROWS = 4000  # along each direction, and from all the others; more would not change the verdict
+_OWN = (0.3, 0.5)  # shares of a direction that make it a level's own: from some of its rows, and then from all
+_MEMBER = 0.02  # of a typical member's reach along those directions, below which a row is not in the level
+_SURVIVORS = (16, 8, 8, 4, 4, 4, 4, 4, 4, 1)  # moves that take each further step
+_NEW_ROOT = 0.3  # a move, in units of the tuning, that reweighting could not have made
 
 
 def contested(problem: Problem, coefs: Array, scale: float) -> Array:
@@ -34,17 +39,17 @@ def contested(problem: Problem, coefs: Array, scale: float) -> Array:
 
 def _gather(block: Block, axes: Array, fraction: float) -> Block:
     """Up to 4,000 rows along each of the `axes`, and a `fraction` of the others."""
-    each = min(4000, _MOST_ROWS / axes.shape[1])
+    each = min(_LEVEL_ROWS, _MOST_ROWS / axes.shape[1])
     return unequal_sample(block, np.clip(each * block.weigh(row_norms(block.x @ axes) ** 2), fraction, 1), 1.0)
 
 
 def _level(z: Block, rows: Array) -> tuple[Array, Array]:
     """From some `rows` of a level, all of them, and the directions that they have to themselves. `z` is whitened."""
-    for least in (0.3, 0.5):
+    for least in _OWN:
         shares, axes = np.linalg.eigh(z.take(rows).gram())
         axes = axes[:, shares > least]
         reach = row_norms(z.x @ axes) ** 2
-        rows = np.flatnonzero(reach > 0.02 * np.median(reach[rows])) if axes.size else rows
+        rows = np.flatnonzero(reach > _MEMBER * np.median(reach[rows])) if axes.size else rows
     return rows, axes
 
 
@@ -54,7 +59,7 @@ def _best_move(level: Block) -> Array:
     width, freq = level.x.shape[1], level.weigh(np.ones(len(level.x)))
     chosen = draw_rows(np.random.default_rng(0), freq, (min(20 * width**2, 200), width))
     moves = (np.linalg.pinv(level.x[chosen]) @ level.y[chosen][:, :, None])[:, :, 0]
-    for keep in (len(moves), 16, 8, 8, 4, 4, 4, 4, 4, 4, 1):
+    for keep in (len(moves), *_SURVIVORS):
         moves = moves[(rho(level.y - moves @ level.x.T) @ freq).argsort(kind="stable")[:keep]]
         resid = level.y - moves @ level.x.T
         weights = weight(resid) * freq
@@ -67,7 +72,7 @@ def reseat(problem: Problem, coefs: Array, scale: float) -> Array | None:
     axes = contested(problem, coefs, scale)
     if not axes.size:
         return None
-    block = problem.rows.sum(partial(_gather, axes=axes, fraction=min(4000 / problem.rows.size, 1)))
+    block = problem.rows.sum(partial(_gather, axes=axes, fraction=min(_LEVEL_ROWS / problem.rows.size, 1)))
     root, places, unit, found = partial_whitener(block.gram()), block.x @ axes, S_TUNING * scale, None
     z = Block(block.x @ root, residuals(block, coefs) / unit, freq=block.freq)
     untried = row_norms(places) * (np.abs(z.y) > _FAR / S_TUNING)
@@ -75,13 +80,13 @@ def reseat(problem: Problem, coefs: Array, scale: float) -> Array | None:
         row = int(untried.argmax())
         if not untried[row]:
             break
-        rows, own = _level(z, np.flatnonzero(np.abs(places @ places[row]) > 0.02 * untried[row] ** 2))
+        rows, own = _level(z, np.flatnonzero(np.abs(places @ places[row]) > _MEMBER * untried[row] ** 2))
         untried[rows] = untried[row] = 0
         if not 0 < own.shape[1] <= _MOST_COLUMNS:
             continue
         move = own @ _best_move(z.take(rows)._replace(x=z.x[rows] @ own))
         moved = z.y - z.x @ move
-        if np.abs(moved - z.y).max() > 0.3 and z.total(rho(moved) - rho(z.y)) < -1e-6:
+        if np.abs(moved - z.y).max() > _NEW_ROOT and z.total(rho(moved) - rho(z.y)) < -1e-6:
             z, coefs = z._replace(y=moved), coefs + root @ move * unit
             found = coefs
     return found

@@ -21,8 +21,16 @@ from .surface import Point, Problem, Surface, residuals
 Report = Callable[[int, Array, float, float], None]  # iteration, coefficients, scale, change
 
 _MEMORY = 4  # steps that the acceleration remembers
-_SLOW, _STALLED = 0.15, 0.7  # ratios of one change to the last
+_SLOW, _STALLED = 0.15, 0.7  # ratios of one change to the last, at which refactoring pays; and at which it is needed
 _PATIENCE = 10  # steps without halving the change, after which σ is taken to be cycling
+_STALE = 1e-3  # a move, in σ, before which refactoring would find the same curvature
+_FIRST_BLEND, _LEAST_BLEND, _MOST_BLEND = 0.01, 1e-6, 0.5  # pure Newton can be singular, and reweighting crawls
+_BOLDER, _WARIER = 4, 16  # what the blend is divided by after a good step, and multiplied by after a bad one
+_ROUNDING_STEP = 1e-7  # in σ; a rise in Σρ from a smaller step is only rounding
+_UNWATCHED_STEP = 1e-5  # where passes are dear, smaller steps are checked only after a first stall
+_REACH = 4  # times a step's size, within which the next σ is looked for first
+_COLLAPSE, _FALLING = 1e-3, 0.9  # σ over that last tested, and over the last, at which to look for an exact fit
+_ON_PLANE = 30  # the residuals, in σ, that a collapsing fit may be taking to zero
 
 
 def silent(*progress: object) -> None:
@@ -40,7 +48,7 @@ class RegressionSolution:
 
 def exact_plane(problem: Problem, coefs: Array, scale: float) -> ExactPlane | None:
     """The plane towards which σ is collapsing, if it is."""
-    plane = find_plane(problem.rows, coefs, 30 * scale, problem.hidden(coefs))
+    plane = find_plane(problem.rows, coefs, _ON_PLANE * scale, problem.hidden(coefs))
     if plane is None:
         return None
     snapped = partial(snap, coefs=plane.coefs, tolerance=plane.tolerance)
@@ -54,15 +62,12 @@ class _Stepper:
         problem = surface.problem
         self._surface, self._anderson = surface, Anderson(min(_MEMORY, len(problem.gram)))
         self._guarded = problem.redescends  # whether a step must be seen not to raise Σρ
-        self._blend = 0.01
+        self._blend = _FIRST_BLEND
         # XᵀX is no guide to the curvature if rows far out in x may have lost their say.
         self.first_blend = self._blend if self._guarded or problem.typical_weight is not None else None
         self._moved = 0.0 if self.first_blend else np.inf  # since the curvature was factored, in units of σ
         self._last_change, self.tried_scale = np.inf, 0.0
-        # A rise from a smaller step is only rounding. Where passes are dear, the check also waits for a first stall.
-        even = problem.rows.size > 100_000 and problem.pivotal is None  # no row moves much further than the mean
-        self._least_guarded = 1e-7 if problem.rows.whole is not None else 1e-3 if even else 1e-5
-        self._jitters = 0 if problem.rows.whole is not None else 2  # slow steps near the root that are let pass
+        self._least_guarded = _UNWATCHED_STEP if problem.rows.whole is None else _ROUNDING_STEP
 
     def _accelerated(self, point: Point) -> tuple[Array, float]:
         """The next θ, and the σ at which to try it."""
@@ -82,23 +87,23 @@ class _Stepper:
     def step(self, point: Point, change: float) -> Point:
         surface, size = self._surface, change / point.scale
         ratio, self._last_change = change / self._last_change, change or EPS
-        refactor = ratio > _STALLED or (ratio > _SLOW and self._moved > 1e-3)
-        if refactor and size < 1e-6 and self._jitters:  # so near the root, a median moves with single rows
-            refactor, self._jitters = False, self._jitters - 1
-        elif ratio > _STALLED:
-            self._guarded, self._least_guarded = True, 1e-7
+        refactor = ratio > _STALLED or (ratio > _SLOW and self._moved > _STALE)
+        if ratio > _STALLED:
+            self._guarded, self._least_guarded = True, _ROUNDING_STEP
         self._moved = 0.0 if refactor else self._moved + size
 
         coefs, self.tried_scale = self._accelerated(point)
         step = coefs - point.coefs if self._guarded and size > self._least_guarded else None
-        new = surface.evaluate(coefs, self.tried_scale, step, 4 * size, self._blend if refactor else None)
+        new = surface.evaluate(coefs, self.tried_scale, step, _REACH * size, self._blend if refactor else None)
         if new.rise <= 0:
-            self._blend = max(self._blend / 4, 1e-6) if refactor else self._blend
+            self._blend = max(self._blend / _BOLDER, _LEAST_BLEND) if refactor else self._blend
             return new
         self._anderson.forget(but=1)
-        self._blend, self._moved, self.tried_scale = min(self._blend * 16, 0.5), 0.0, point.scale
+        self._blend, self._moved, self.tried_scale = min(self._blend * _WARIER, _MOST_BLEND), 0.0, point.scale
         point = surface.at(point.coefs, point.scale, None, 1.0)
-        return surface.evaluate(surface.advance(point.coefs, point.score), point.scale, None, 4 * size, self._blend)
+        return surface.evaluate(
+            surface.advance(point.coefs, point.score), point.scale, None, _REACH * size, self._blend
+        )
 
 
 def solve(
@@ -127,7 +132,7 @@ def solve(
     for iteration in range(1, maxiter + 1):
         terms = surface.terms(point.coefs)
         at_rounding = point.scale <= 100 * ROUNDING * (terms + problem.hidden(point.coefs))
-        if estimated and (at_rounding or point.scale < min(1e-3 * tested, 0.9 * last_scale)):
+        if estimated and (at_rounding or point.scale < min(_COLLAPSE * tested, _FALLING * last_scale)):
             tested, plane = point.scale, exact_plane(problem, point.coefs, point.scale)
             if plane is not None or not point.scale:
                 plane = plane or ExactPlane(point.coefs, ROUNDING * terms)
@@ -164,7 +169,7 @@ def _bracket_scale(
     def hold(coefs: Array, scale: float) -> tuple[RegressionSolution, float]:
         held = solve(replace(problem, scale=FixedScale(scale)), coefs, scale, tol / 100, maxiter)
         found = problem.scale.solve(problem.rows, partial(residuals, coefs=held.coefs), scale)
-        if found < scale < 1e-3 * point.scale and (plane := exact_plane(problem, held.coefs, scale)):
+        if found < scale < _COLLAPSE * point.scale and (plane := exact_plane(problem, held.coefs, scale)):
             return RegressionSolution(plane.coefs, 0.0, 0, True, plane.tolerance), 0.0
         return held, found
 

@@ -18,8 +18,18 @@ from ..types import Array
 
 T = TypeVar("T")
 
-_DIRECTIONS = 20
-_FINALISTS = 16
+_DIRECTIONS = 20  # halves of the rows, each away from a random one; fewer miss a cluster too often
+_FINALISTS = 16  # starts that are followed to the end
+_CRAMPED_ROWS, _CRAMPED_FINALISTS = 60, 128  # with so few rows, and three to a column, the minima are many and close
+_WILD = 100  # typical sizes, beyond which a row would flatten the others when they are whitened
+_STEPS = 15  # reweighted ones, which bring a finalist near enough to its minimum for the loop
+_NEW_DIRECTION = 1e-6  # the least that a row must add to an elemental set, lest the set be singular
+_L1_STEPS, _L1_FLOOR = 10, 0.1  # of the rough L1 fits; residuals below that share of σ weigh alike
+_NEAREST = (0.5, 0.4, 0.3, 0.3)  # shares of the rows, in turn, that bring a candidate onto an exact plane
+_SAMPLED, _SAMPLED_HALF = 500, 0.42  # so many rows may be a sample, in which half of the data can show as that share
+_LOOSE = 0.2  # the leverage that a rejected row would have, from which it is worth moving the plane onto it
+_RESEATINGS = 5  # rounds of that
+_RIVAL, _APART, _RIVALS = 1.1, 0.05, 3  # more rows may reverse scales this close, of planes this many σ apart
 
 
 def search_size(width: int) -> int:
@@ -40,7 +50,7 @@ class _PlaneSearch:
         # Whiten for the bulk of the rows, so that one wild row cannot flatten the others.
         centres, spreads = column_centres(block)
         sizes = np.abs(block.x / np.maximum(np.maximum(np.abs(centres), spreads), 1e-300)).max(axis=1)
-        self.root = partial_whitener(block.gram(np.maximum(sizes / 100, 1) ** -2.0))
+        self.root = partial_whitener(block.gram(np.maximum(sizes / _WILD, 1) ** -2.0))
         x = block.x @ self.root
         # Least-squares residuals order the rows in a way that neither row order nor units can change.
         plain = partial_whitener((x.T * freq) @ x)
@@ -84,13 +94,13 @@ class _PlaneSearch:
         return np.concatenate(improved), np.concatenate(scales)
 
     def race(self, coefs: Array) -> tuple[Array, Array]:
-        """Fifteen steps. Where those are dear, the worse half of the candidates drops out at each stage."""
+        """To the end. Where steps are dear, the worse half of the candidates drops out at each stage."""
         if self.grams.batched:
-            return self.improve(coefs, 15, 4)
+            return self.improve(coefs, _STEPS, 4)
         for steps in (3, 3, 3):
             coefs, scales = self.improve(coefs, steps, 2)
             coefs = coefs[scales.argsort(kind="stable")[: max(len(coefs) // 2, 4)]]
-        return self.improve(coefs, 6, 4)
+        return self.improve(coefs, _STEPS - 9, 4)
 
     def elemental(self, count: int, random: np.random.Generator) -> Array:
         """Exact fits to random sets of rows, which are never singular (Koller and Stahel 2017).
@@ -109,7 +119,7 @@ class _PlaneSearch:
         for j in range(width):
             chosen = draw_rows(random, self.freq, count)
             new = beyond(directions[chosen], spanned[:, :j])
-            stuck = np.flatnonzero(row_norms(new) < 1e-6)
+            stuck = np.flatnonzero(row_norms(new) < _NEW_DIRECTION)
             if len(stuck):
                 free = beyond(random.standard_normal((len(stuck), width)), spanned[stuck, :j])
                 reach = np.abs(free @ directions.T)
@@ -145,9 +155,9 @@ class _PlaneSearch:
 
         def work(trust: Array) -> Array:
             coefs = np.zeros((len(trust), len(self.xt)))
-            for _ in range(10):
+            for _ in range(_L1_STEPS):
                 resid = self.residuals(coefs)
-                floor = 0.1 * self.scales(resid, None, 0)[:, None]
+                floor = _L1_FLOOR * self.scales(resid, None, 0)[:, None]
                 coefs = self.refit(coefs, resid, trust * floor / np.maximum(np.abs(resid), floor))
             return coefs
 
@@ -156,7 +166,7 @@ class _PlaneSearch:
     def concentrated(self, coefs: Array) -> Array:
         """Candidates refitted to their nearest rows. One that is close to a plane with half of them falls onto it."""
         count = len(self.y)
-        for share in (0.5, 0.4, 0.3, 0.3):
+        for share in _NEAREST:
             resid, place = self.residuals(coefs), min(max(int(share * count), len(self.xt) + 1), count - 1)
             sizes = np.abs(resid)
             coefs = self.refit(coefs, resid, (sizes <= np.partition(sizes, place, axis=1)[:, place, None]) * 1.0)
@@ -170,7 +180,7 @@ class _PlaneSearch:
         # Any k rows lie on a plane. That counts only if, by their frequencies, they make the S-scale zero.
         masses[(on_plane.sum(axis=1) <= len(self.xt)) & (masses < (total - self.target) * (1 - 1e-12))] = 0
         best = masses.argmax()
-        if masses[best] <= total * (0.5 if len(self.y) < 500 else 0.42):
+        if masses[best] <= total * (0.5 if len(self.y) < _SAMPLED else _SAMPLED_HALF):
             return []
         trivial = len(np.unique(self.x[on_plane[best]], axis=0)) <= len(self.xt)
         if trivial and masses[best] < (total - self.target) * (1 - 1e-12):
@@ -186,7 +196,7 @@ class _PlaneSearch:
         root = partial_whitener((self.xt * (weight(resid) + 1e-9) * self.freq) @ self.x)
         looseness = row_norms(self.x @ root) ** 2 * self.freq * (np.abs(resid) > 1)
         loss = rho(resid) @ self.freq
-        for i in np.argsort(-looseness)[: min(np.count_nonzero(looseness > 0.2), 8 * len(coefs))]:
+        for i in np.argsort(-looseness)[: min(np.count_nonzero(looseness > _LOOSE), 8 * len(coefs))]:
             direction = root @ (self.x[i] @ root)  # moves row i at the least cost to the rows that are kept
             direction *= resid[i] / (self.x[i] @ direction)
             moved = resid - self.x @ direction
@@ -208,13 +218,12 @@ def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array]
     medians = rows.median_fits(random)
     coefs, scales = rows.improve(np.vstack([starts, medians[3:]]), 2, 1)
 
-    # With few rows to a column the minima are many and close, and each finalist costs little.
-    places = _FINALISTS * (8 if len(rows.y) <= min(3 * width, 60) else 1)
+    places = _CRAMPED_FINALISTS if len(rows.y) <= min(3 * width, _CRAMPED_ROWS) else _FINALISTS
     finalists = [coefs[scales.argsort(kind="stable")[:places]], medians[:3]]
     if extra is not None:
         finalists.append(np.linalg.pinv(rows.root) @ extra)
     coefs, scales = rows.race(np.vstack(finalists))
-    for _ in range(5):
+    for _ in range(_RESEATINGS):
         best = np.nanargmin(scales)
         reseated = rows.reseat(coefs[best], scales[best])
         if np.array_equal(reseated, coefs[best]):
@@ -225,8 +234,8 @@ def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array]
     distinct: list[Array] = []
     least = np.nanmin(scales)
     for i in scales.argsort(kind="stable"):
-        apart = all(np.abs(rows.x @ (coefs[i] - other)).mean() > 0.05 * least for other in distinct)
-        if apart and scales[i] <= 1.1 * least and len(distinct) < 3:
+        apart = all(np.abs(rows.x @ (coefs[i] - other)).mean() > _APART * least for other in distinct)
+        if apart and scales[i] <= _RIVAL * least and len(distinct) < _RIVALS:
             distinct.append(coefs[i])
-    near_planes = rows.concentrated(coefs[scales.argsort(kind="stable")[:3]])
+    near_planes = rows.concentrated(coefs[scales.argsort(kind="stable")[:_RIVALS]])
     return [rows.root @ candidate for candidate in distinct], rows.majority(np.vstack([starts, near_planes]), least)

@@ -18,7 +18,10 @@ from .s_search import search, search_size
 from .surface import Problem, residuals
 
 ROUGH = 1e-3  # a start need not be solved better than this
-STEPS = 200
+STEPS = 200  # that it may take
+_FEW_ROWS, _FEW_CELLS = 2000, 2e6  # rows, and rows times columns², up to which plain reweighting costs little
+_NEAR_ROOT = 1e-7  # a mean squared step, in σ², after which acceleration stays with the same root
+_RESEATINGS = 5  # rounds of searching contested levels; each must lower σ
 
 
 def _trust(block: Block, typical: float | None) -> Array | None:
@@ -70,7 +73,7 @@ def reweighted(problem: Problem, coefs: Array, scale: float) -> tuple[Array, flo
     With few rows a redescending norm has roots close together, and a bolder step can land nearer another one.
     """
     rows = problem.rows
-    if not isinstance(rows, MemoryRows) or rows.size > min(2000, 2e6 / len(coefs) ** 2):
+    if not isinstance(rows, MemoryRows) or rows.size > min(_FEW_ROWS, _FEW_CELLS / len(coefs) ** 2):
         return coefs, scale
     block, first = rows.data, scale
     for _ in range(300):
@@ -83,7 +86,7 @@ def reweighted(problem: Problem, coefs: Array, scale: float) -> tuple[Array, flo
         root = partial_whitener(block.gram(weights))
         step = block.moment(weights * resid) @ root
         coefs = coefs + root @ step
-        if step @ step < 1e-7 * scale * scale * problem.nobs:
+        if step @ step < _NEAR_ROOT * scale * scale * problem.nobs:
             break
     return coefs, scale
 
@@ -128,7 +131,7 @@ def s_minima(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxite
         (solve(small, s, 0.0, rough, STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale
     )
     best = solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)
-    for _ in range(5):
+    for _ in range(_RESEATINGS):
         if not best.scale or (moved := reseat(problem, best.coefs, best.scale)) is None:
             break
         if (other := solve(problem, moved, best.scale, tol, maxiter, trust_start=True)).scale >= best.scale:

@@ -16,7 +16,10 @@ from ..types import Array
 from .loop import rough_frame
 from .sums import Frame
 
-_WIDE = 60  # columns, beyond which a random set of rows is all but never clean
+WIDE = 60  # columns, beyond which a random set of rows is all but never clean
+BEYOND = 1.2  # times a candidate's reach, past which rows are not merely its tail
+_DIRECTIONS = 40  # random ones; one of them must point to a cluster
+_NARROW, _NARROW_SETS, _SETS = 12, 200, 40  # up to so many columns a random set is often clean, so more are drawn
 
 
 def search_size(width: int) -> int:
@@ -74,12 +77,12 @@ class Ellipsoids:
         count, width = self.z.shape
         # Once the rows are sphered, the direction of a row in a tight cluster is the direction of the
         # cluster, and the half of the rows that lies least far that way is clean.
-        directions = np.vstack([self.sphered[draw_rows(random, self.freq, 40)], np.eye(width), -np.eye(width)])
+        directions = np.vstack([self.sphered[draw_rows(random, self.freq, _DIRECTIONS)], np.eye(width), -np.eye(width)])
         halves = self.lower_half(
-            np.vstack([row_norms(self.z), directions[: 40 if width > _WIDE else 80] @ self.sphered.T])
+            np.vstack([row_norms(self.z), directions[: _DIRECTIONS * (1 if width > WIDE else 2)] @ self.sphered.T])
         )
         small = (
-            np.full((200 if width <= 12 else 40 * (width <= _WIDE), count), 1e-9)
+            np.full((_NARROW_SETS if width <= _NARROW else _SETS * (width <= WIDE), count), 1e-9)
             / np.maximum(row_norms(self.z), 1) ** 2
         )
         np.put_along_axis(small, draw_rows(random, self.freq, (len(small), width + 2)), 1, axis=1)
@@ -100,4 +103,4 @@ class Ellipsoids:
         z = self.z[rows] @ transform.T
         spread = median_of(row_norms(z - freq @ z / freq.sum()), freq)
         tight = spread < width * median_of(distances[within], self.freq[within])
-        return tight and median_of(distances[rows], freq) > 1.2 * scale
+        return tight and median_of(distances[rows], freq) > BEYOND * scale

@@ -13,11 +13,13 @@ from ..numerics.linalg import row_norms
 from ..rows import Block
 from ..sampling import batches, column_centres
 from ..types import Array
-from .ellipsoids import Ellipsoids
+from .ellipsoids import BEYOND, WIDE, Ellipsoids
 from .sums import Frame
 
-_FINALISTS = 10
-_PAIRWISE_CELLS = 800_000
+_FINALISTS = 10  # seeded starts that are followed to the end
+_STEPS, _WIDE_STEPS = 100, 8  # the most that they take; with many columns steps are dear, and the rest do them
+_PAIRWISE_CELLS = 800_000  # beyond which the pairwise start is taken from a sample of the rows
+_CORE = 0.8  # of the median distance of the joined rows; nearer ones are the clean rows' tail, and not the cluster
 
 
 class _Cluster(NamedTuple):
@@ -123,11 +125,11 @@ class _Concentrator:
         rows, (_, transforms, (distances,), _) = self.rows, self.rows.shapes(trusted[None])
         tails = special.chdtri(rows.z.shape[1], [0.025, max(1 - self.count / rows.freq.sum(), 0.025)])
         reach = distances[trusted > 0].max() * (tails[0] / tails[1]) ** 0.5
-        joined = (candidates > 0) & (distances > 1.2 * reach)
+        joined = (candidates > 0) & (distances > BEYOND * reach)
         counts, least = joined @ rows.freq, max(cluster.share * rows.freq.sum(), cluster.rows)
         verdicts = (counts < least) | (counts > 0.95 * self.count)
         for i in np.flatnonzero(~verdicts):
-            core = joined[i] & (distances > 0.8 * np.median(distances[joined[i]]))
+            core = joined[i] & (distances > _CORE * np.median(distances[joined[i]]))
             verdicts[i] = not rows.cluster(core, transforms[0], distances, reach, least, cluster.width)
         return np.asarray(verdicts)
 
@@ -144,8 +146,8 @@ def search(block: Block, share: float, extra: Frame | None, count: int, wary: bo
     A `wary` search prefers a deterministic start that rejects a plain cluster to those that absorb it. The second
     value says that this happened.
     """
-    steps, wide = _Concentrator(block, share), block.x.shape[1] > 60
-    rows, most = steps.rows, 8 if wide else 100
+    steps, wide = _Concentrator(block, share), block.x.shape[1] > WIDE
+    rows, most = steps.rows, _WIDE_STEPS if wide else _STEPS
     fixed, fixed_sizes = steps.steps(np.vstack([_deterministic(rows), *([rows.around(extra)] if extra else [])]), most)
     overruled = False
     for i in _distinct(fixed_sizes, len(fixed))[1:] if wary else []:

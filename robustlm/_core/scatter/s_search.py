@@ -9,7 +9,8 @@ from ..types import Array
 from .ellipsoids import Ellipsoids
 from .sums import Frame
 
-_FINALISTS = 8
+_FINALISTS = 8  # starts that are followed to the end, beside half as many that reject the most rows
+_RIVAL, _APART, _RIVALS = 1.05, 0.1, 3  # more rows may reverse scales this close, if some weight differs by that much
 _SAME = 0.02  # the most by which a weight differs between candidates that have met
 _CLUSTER_SHARE, _CLUSTER_ROWS = 0.12, 8  # the least that makes a cluster, and not a few stray rows
 
@@ -71,7 +72,7 @@ def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -
             (weights[i] == 0) & (weights[distinct[0]] > 0), transforms[i], distances[i], scales[i], many
         ):
             return [frame(i)], True
-        apart = all(np.abs(weights[i] - weights[other]).max() > 0.1 for other in distinct)
-        if apart and scales[i] <= 1.05 * scales.min() and len(distinct) < 3:
+        apart = all(np.abs(weights[i] - weights[other]).max() > _APART for other in distinct)
+        if apart and scales[i] <= _RIVAL * scales.min() and len(distinct) < _RIVALS:
             distinct.append(i)
     return [frame(i) for i in distinct], False

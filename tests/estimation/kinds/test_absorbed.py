@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from robustlm import RobustLM, norms
-from robustlm._core import dummies
+from robustlm._core.absorbed import dummies
 from tests.helpers import ESTIMATORS, dataset, few_clusters, panel, reference, rejected_leverage, same_fit
 
 pytestmark = [few_clusters, rejected_leverage, pytest.mark.filterwarnings("ignore:Half or more of the rows")]
