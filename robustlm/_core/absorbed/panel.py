@@ -91,6 +91,7 @@ class Panel:
     offset: float  # what was taken from y
     y_spread: float
     plain: Curvature  # that of least squares, with wild rows drawn in
+    drawn_in: bool  # whether any row is
 
     @classmethod
     def of(cls, block: Block, sizes: list[int]) -> "Panel":
@@ -125,7 +126,7 @@ class Panel:
             gram = Block.of_points(within, weights).gram()
         if not len(gram):
             gram = np.ones((1, 1))
-        return cls(block, dummies, columns, offset, y_spread, Curvature(projector, effects, gram))
+        return cls(block, dummies, columns, offset, y_spread, Curvature(projector, effects, gram), trust is not None)
 
     @property
     def width(self) -> int:

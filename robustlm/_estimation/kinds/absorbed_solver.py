@@ -14,7 +14,7 @@ from ..._core.absorbed.levels import LevelEquations
 from ..._core.absorbed.loop import PanelProblem
 from ..._core.absorbed.panel import Panel
 from ..._core.basis import Coordinates
-from ..._core.numerics.bisquare import S_TUNING, s_chi
+from ..._core.numerics.bisquare import MM_TUNING, S_TUNING, s_chi
 from ..._core.numerics.linalg import row_norms
 from ..._core.regression import starts
 from ..._core.regression.equations import EquationScale, FixedScale, ScaleRule
@@ -26,6 +26,9 @@ from ..fitted import FittedPlane, WorkingFit
 from .interface import Solver, Start
 
 _CAUTIOUS_TUNING = 3.443689  # 85% efficient. Twice as many differences are bad as rows, and can drag a wider bisquare
+_DRAGGED = 0.5  # a move of the fitted values, in σ, that the M-step has no good reason to make
+_INFLATED = 1.1  # σ over that of the differences, which is below 1 unless levels are split
+_DRIFT_TOL = 3e-3  # to which that move is found
 _SAME_FIT = 0.01  # the mean distance, in σ, within which two fits to the differences are one
 
 
@@ -129,8 +132,32 @@ class AbsorbedSolver(Solver[PanelProblem]):
     def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
         problem = self.problem(LeastSquares(), Weighting(), EquationScale(s_chi, self.df_resid / 2))  # for σ alone
         slopes = partial(_fit_differences, extra=None if extra is None else self._slopes(extra), tol=tol)
-        coefs, sigma = start.start(self.panel, slopes, lambda rows: problem.scale_of(rows, 0.0))
-        return problem.exact_fit(coefs, 1) if sigma <= problem.floor else RegressionSolution(coefs, sigma, 1, True)
+        coefs, sigma, of_pairs = start.start(
+            self.panel, slopes, lambda rows: problem.scale_of(rows, 0.0), problem.floor
+        )
+        if sigma <= problem.floor:
+            return problem.exact_fit(coefs, 1)
+        return RegressionSolution(*self._steadied(coefs, sigma, of_pairs), 1, True)
+
+    def _steadied(self, coefs: Array, sigma: float, of_pairs: float) -> Start:
+        """Bad rows in levels of two inflate σ, and drag the M-step from a good start.
+
+        If they do, each such level takes one side, and σ is that `of_pairs`.
+        """
+
+        def m_step(scale: float) -> PanelProblem:
+            return self.problem(Bisquare(MM_TUNING), Weighting(), FixedScale(scale))
+
+        def drift(origin: Array, scale: float) -> float:
+            move = (loop.solve(m_step(scale), origin, scale, _DRIFT_TOL, starts.STEPS).coefs - origin)[
+                : self.panel.width
+            ]
+            return float(np.sqrt(move @ self.panel.plain.gram @ move / self.df_resid)) / of_pairs
+
+        if not 0 < _INFLATED * of_pairs < sigma or (dragged := drift(coefs, sigma)) < _DRAGGED:
+            return coefs, sigma
+        seated = start.onto_one_side(self.panel, m_step(of_pairs).equations, coefs, of_pairs)
+        return (seated, of_pairs) if drift(seated, of_pairs) < dragged / 2 else (coefs, sigma)
 
     def solve(
         self, problem: PanelProblem, start: Start, tol: float, maxiter: int, report: Report
