@@ -21,11 +21,12 @@ from ._core import Array
 from ._core.threads import interruptible
 from ._estimation import regression
 from ._estimation.estimators import Choices, check_choices
+from ._estimation.kinds import kind_of
 from ._estimation.stages import Options
-from ._inference.covariance.cov_types import check_covariance
+from ._inference.covariance.cov_types import check_covariance, check_size
 from ._inference.covariance.standard_errors import infer
 from ._inference.diagnostics.influential_rows import influential_rows
-from ._inference.diagnostics.level_doubts import level_doubts
+from ._inference.diagnostics.level_doubts import level_doubts, tied_rows
 from ._input import read
 from ._input.dataset import Dataset
 from ._input.formula.scope import calling_scope
@@ -246,11 +247,12 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         use_t = checks.switch("use_t", use_t)
         with Monitor(callback, disp, progress, layout.n_rows * len(layout.names)) as monitor:
             rows = data.rows(monitor.count_pass, request.groups, fitting=True)
+            check_size(kind_of(layout), rows, request)
             fitted, point = regression.fit(data, rows, self._choices, options, monitor)
             monitor.stage = "covariance"
             inference = infer(point, request, layout, use_t)
             monitor.stage = "checking the fit"
-            doubts = level_doubts(rows, fitted, layout)
+            doubts = layout.many_dropped() + level_doubts(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
             doubts += influential_rows(data, rows, self._choices, options, fitted.plane, point)
             fitted = replace(fitted, troubles=fitted.troubles + doubts)
         fitted.history["passes"] = data.passes + monitor.passes

@@ -100,8 +100,15 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
             root = self._data.column("root")
             return 1.0 if root is None else root**2
 
+        def error_variance() -> Any:
+            """statsmodels adds xCx to this for a prediction. With absorbed effects the rest differs from row to row."""
+            if not self._fitted.n_effects:
+                return self._error_variance
+            own = self._inference.estimates.variances(self._data.column("x"))
+            return (self.get_prediction().se_obs ** 2 - own) * variance_weights()
+
         model = Unlabelled(self.model, weights=variance_weights)
-        return Unlabelled(self, model=lambda: model, mse_resid=self._prediction_variance)
+        return Unlabelled(self, model=lambda: model, mse_resid=error_variance)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -274,8 +281,8 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
 
     @property
     def df_resid(self) -> float:
-        """The number of rows, less the rank."""
-        return self.nobs - self.rank
+        """The number of rows, less the rank. The rows of a tied level count as one."""
+        return self._fitted.n_counted - self.rank
 
     @property
     def df_resid_inference(self) -> float:
@@ -519,7 +526,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
             raise TypeError(f"restricted must be the result of a RobustLM fit; got {type(restricted).__name__}.")
         start = restricted._fitted.plane
         return comparison.tau_test(
-            self._data, self._fitted.plane, self.rank, restricted._data, start, restricted.rank, self.use_t
+            self._data, self._fitted, self.rank, restricted._data, start, restricted.rank, self.use_t
         )
 
     def rfpe(self, scale: float | None = None) -> float:
@@ -570,7 +577,12 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
     # Prediction
 
     def predict(
-        self, exog: Table | None = None, transform: bool = True, *, absorb: Table | Column | None = None
+        self,
+        exog: Table | None = None,
+        transform: bool = True,
+        *,
+        absorb: Table | Column | None = None,
+        unknown: str = "raise",
     ) -> Vector:
         """Predicted means.
 
@@ -582,6 +594,8 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
             With False, `exog` is a design matrix to which the formula is not applied.
         absorb : optional
             The rows' levels of any absorbed factors, as in `RobustLM`, if no formula or column of `exog` gives them.
+        unknown : {"raise", "nan"}
+            What a row gets whose level the fit never saw, or dropped for being alone.
 
         Returns
         -------
@@ -594,21 +608,28 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         [16.0]
         """
         design = self._data.design if transform else None
-        if absorb is not None and (exog is None or design is not None or not self._fitted.n_effects):
-            raise ValueError("absorb goes with a new design matrix, for a fit that has absorbed effects.")
+        reading = self._reading(exog, design is not None, absorb, unknown)
         if exog is None:
             return self._data.per_row(self._fitted.plane.fitted)
         means = partial(prediction.means, self._inference.estimates, self._fitted.plane.effects)
-        return read.on_new_rows(self._data.layout, design, exog, means, absorb=absorb)
+        return read.on_new_rows(self._data.layout, design, exog, means, **reading)
 
-    def get_prediction(self, exog: Table | None = None) -> Prediction:
+    def _reading(self, exog: Any, by_formula: bool, absorb: Any, unknown: str) -> dict[str, Any]:
+        if absorb is not None and (exog is None or by_formula or not self._fitted.n_effects):
+            raise ValueError("absorb goes with a new design matrix, for a fit that has absorbed effects.")
+        return {"absorb": absorb, "lenient": checks.choice("unknown", unknown, ("raise", "nan")) == "nan"}
+
+    def get_prediction(
+        self, exog: Table | None = None, *, absorb: Table | Column | None = None, unknown: str = "raise"
+    ) -> Prediction:
         """Predicted means, with intervals for the mean and for a new clean observation.
 
-        The latter rests on `design_scale`; a least-squares fit keeps the interval of OLS.
+        The latter rests on `design_scale`; a least-squares fit keeps the interval of OLS. With absorbed effects the
+        rows of the fit are needed, and the effects' share of the variance assumes independent errors.
 
         Parameters
         ----------
-        exog : DataFrame, dict or array, optional
+        exog, absorb, unknown
             As in `predict`.
 
         Returns
@@ -616,20 +637,15 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         Prediction
             Its ``summary_frame(alpha)`` has the means and both intervals.
         """
-        table = prediction.prediction_table(self._data, self._inference.estimates, self._prediction_variance(), exog)
+        reading = self._reading(exog, self._data.design is not None, absorb, unknown)
+        table = prediction.prediction_table(
+            self._data, self._fitted, self._inference, self._error_variance, exog, **reading
+        )
         return Prediction(table, self._inference.t_df)
 
     @property
     def _error_variance(self) -> float:
         return self._statistics.obs_variance if self._fitted.plane.least_squares else self.design_scale**2
-
-    def _prediction_variance(self) -> float:
-        self._refuse_absorbed("predictions have no intervals. Use predict for the means, or fit the factors as C(...).")
-        return self._error_variance
-
-    def _refuse_absorbed(self, consequence: str) -> None:
-        if self._fitted.n_effects:
-            raise ValueError(f"Absorbed effects have no standard errors, so {consequence}")
 
     # Reporting
 
@@ -728,7 +744,11 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         """
         from ._interop.marginal_effects import MarginalEffectsModel
 
-        self._refuse_absorbed("marginaleffects cannot give predictions theirs. Fit the factors as C(...).")
+        if self._fitted.n_effects:
+            raise ValueError(
+                "Absorbed effects have no standard errors, so marginaleffects cannot give predictions theirs. Use "
+                "get_prediction, or fit the factors as C(...)."
+            )
         return MarginalEffectsModel(self, self._data, None if data is None else as_frame(data))
 
     def get_influence(self) -> Influence:

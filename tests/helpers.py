@@ -105,3 +105,11 @@ def panel(firms=30, seed=0, size=None):
         2 * data.x - data.z + 3 * effects + random.normal(size=len(firm)) + 9 * (random.random(len(firm)) < 0.05)
     )
     return data.sample(frac=1, random_state=seed)
+
+
+def balanced(firms=40, years=10, seed=0):
+    """A sorted panel without effects, in which y = x + noise."""
+    random = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(firms * years), years)
+    x = random.normal(size=len(firm))
+    return pd.DataFrame({"firm": firm, "year": year, "x": x, "y": x + random.normal(size=len(firm))})

@@ -15,6 +15,7 @@ from scipy.linalg import solve_triangular
 from .numerics.linalg import partial_whitener, qr_factor, row_norms, whitener
 from .rows import Block, MemoryRows, Rows
 from .sampling import Sample, centre_and_spread, column_centres, representative, sample_size, share, spread_rows
+from .ties import SINGLE_ROUNDING, dependence_slack, single_precision
 from .types import Array
 
 _INFLATION = 1e5  # the Gram matrix keeps about 11 digits up to this variance inflation
@@ -25,7 +26,8 @@ _FAR = 1e4  # spreads from the centre, at which a row or an offset starts to cos
 class LoneRows(NamedTuple):
     """Rows that a fit passes through whatever their y, each by a direction of θ that no other row sees."""
 
-    block: Block
+    block: Block  # one row stands for all its copies
+    counts: Array  # of the observations that each stands for
     directions: Array  # a column for each: it moves that row's fitted value by 1
     null: Array  # as in `Basis`, for all the rows
     dependent: tuple[int, ...]
@@ -52,16 +54,24 @@ class Coordinates:
     constant: Array | None = None  # the γ that gives a column of ones, if one does
     offset: float = 0.0  # what was taken from y
     y_centre: float = 0.0  # of the working y, where there is a constant
+    slack: float = 1e-9  # by which a row may miss `null`, relative to its terms
     lone: LoneRows | None = None  # rows that are not among `rows`, but for which θ allows
 
     @staticmethod
-    def of(block: Block, nobs: float, to_params: Array, null: Array) -> "Coordinates":
+    def of(block: Block, nobs: float, to_params: Array, null: Array, slack: float) -> "Coordinates":
         """For rows that are in working columns already."""
         rows = MemoryRows(block)
         fraction = share(rows, sample_size(0))
         sample, gram = spread_rows(block, fraction), rows.sum(Block.gram)
         return Coordinates(
-            rows=rows, sample=sample, fraction=fraction, nobs=nobs, gram=gram, to_params=to_params, null=null
+            rows=rows,
+            sample=sample,
+            fraction=fraction,
+            nobs=nobs,
+            gram=gram,
+            to_params=to_params,
+            null=null,
+            slack=slack,
         )
 
     @property
@@ -175,6 +185,7 @@ def find_basis(
         to_params=to_params,
         origin=origin,
         null=null,
+        slack=dependence_slack(raw[0].x, null),
         dependent=dependent,
         constant=ones,
         offset=offset,
@@ -209,7 +220,7 @@ def _orthogonalise(
     r = rows.sum(triangle).r
     # Rounding in the data is relative to a column's size before centring.
     sizes = row_norms(r.T) + np.abs(shift / units)[order] * abs(r[0, 0])
-    kept, r_kept, relations = independent_columns(r, sizes)
+    kept, r_kept, relations = independent_columns(r, sizes * coarseness(sample.x)[order])
     columns = np.array(order)
     transform, null = np.zeros((width, len(kept))), np.zeros((width, relations.shape[1]))
     if kept:
@@ -218,10 +229,16 @@ def _orthogonalise(
     transform, null = transform / units[:, None], null / units[:, None]
     if constant is not None:
         terms = np.abs(null[constant] * centres[constant]) + (np.abs(shift) + typical) @ np.abs(null)
+        terms = terms * np.where(null != 0, coarseness(sample.x)[:, None] / 100, 1).max(axis=0).clip(1)
         null[constant] -= shift @ null / centres[constant]
         null[constant, np.abs(null[constant] * centres[constant]) < 100 * _DEPENDENT * terms] = 0
     dependent = tuple(sorted(set(order) - set(columns[kept].tolist())))
     return shift, transform, null, (np.abs(shift) + typical) @ np.abs(transform), dependent
+
+
+def coarseness(x: Array) -> Array:
+    """What multiplies each column's size in `independent_columns`, for the precision in which it came."""
+    return np.where(single_precision(x), SINGLE_ROUNDING / _DEPENDENT, 1.0)
 
 
 def independent_columns(r: Array, sizes: Array) -> tuple[list[int], Array, Array]:
@@ -247,7 +264,10 @@ def independent_columns(r: Array, sizes: Array) -> tuple[list[int], Array, Array
             kept.append(j)
         else:
             # A column takes no part if leaving it out would add no more than rounding.
-            idle = np.abs(relation) * row_norms(r.T) < 100 * _DEPENDENT * terms.sum()
+            rounding = _DEPENDENT * terms.sum()
+            idle = np.abs(relation) * row_norms(r.T) < (
+                rounding if length > 1e-10 * np.linalg.norm(column) else 100 * rounding
+            )
             idle[j] = False
             relations.append(np.where(idle, 0, relation))
     return kept, triangle[: len(kept), : len(kept)], np.reshape(relations, (-1, len(sizes))).T

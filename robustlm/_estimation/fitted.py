@@ -1,17 +1,17 @@
 """The record that a regression leaves behind, and the per-row values that follow from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._choices.norm import Norm, relative_weights
 from .._choices.norms import LeastSquares
-from .._core import Array, Block, Weighting, residuals
+from .._core import Array, Block, MemoryRows, Weighting, residuals
 from .._core.basis import Coordinates
 from .._core.regression.exact_fits import snap
-from .._core.regression.lone_rows import is_lone
+from .._core.regression.lone_rows import lone_class
 from .._input.dataset import active
 from .._support import Trouble
 from .effects import NO_EFFECTS, Effects
@@ -100,9 +100,14 @@ class FittedPlane:
         """The rows of the fit; a user's f(t) can give some a leverage weight of zero."""
         return with_leverage(block, self.leverage, self.estimator) if self.leverage is not None else block
 
+    def aside(self, block: Block) -> Array:
+        """1 for a row that was set aside for being alone in its level, 2 for one in a tied level, and otherwise 0."""
+        return 2 * self.effects.in_tied_level(block) if self.effects.tied else lone_class(block, self.lone_marker)
+
     def informative(self, block: Block) -> Block:
         """Those of them that say something about σ."""
-        return self.taking_part(block if self.lone_marker is None else block.take(~is_lone(block, self.lone_marker)))
+        any_aside = self.lone_marker is not None or self.effects.tied
+        return self.taking_part(block.take(self.aside(block) == 0) if any_aside else block)
 
 
 @dataclass(frozen=True)
@@ -120,7 +125,14 @@ class RegressionFit:
     history: dict[str, Any]
     troubles: list[Trouble]
     classical: bool  # whether it is ordinary least squares, with the MAD as a mere by-product
-    n_lone: int = 0
+    n_lone: int = 0  # working coefficients that only rows which were set aside have
+    n_tied: float = 0.0  # observations that were set aside in tied levels
+    n_copies: float = 0.0  # those of them that fit exactly without a coefficient of their own
+
+    @property
+    def n_counted(self) -> float:
+        """The observations, as degrees of freedom count them."""
+        return self.nobs - self.n_copies
 
     @property
     def n_effects(self) -> int:
@@ -149,9 +161,12 @@ class WorkingFit:
     def of(
         cls, basis: Coordinates, plane: FittedPlane, coefs: Array, sampled: bool, s_coefs: Array | None = None
     ) -> "WorkingFit":
-        return cls(
-            basis, plane.norm, plane.estimator.weighting, coefs, plane.scale, s_coefs, sampled, plane.effects.rank
-        )
+        n_effects = plane.effects.rank - plane.effects.n_tied
+        return cls(basis, plane.norm, plane.estimator.weighting, coefs, plane.scale, s_coefs, sampled, n_effects)
+
+    def on(self, block: Block) -> "WorkingFit":
+        """With other frequencies for the same rows."""
+        return replace(self, basis=replace(self.basis, rows=MemoryRows(block)))
 
     @property
     def rank(self) -> int:

@@ -27,6 +27,17 @@ class LeverageColumns:
         block = block if len(self.positions) == block.x.shape[1] else block._replace(x=block.x[:, self.positions])
         return block.with_constant() if self.add_constant else block
 
+    def without_explained(self, null: Array, constant: int | None) -> "LeverageColumns":
+        """Less a column for each relation in `null` that ties some of these to a factor. The later column goes."""
+        own, kept = null[self.positions], list(self.positions)
+        own = own / np.maximum(np.abs(own).max(axis=1, initial=0, keepdims=True), 1e-300)
+        for i in reversed(range(len(own)) if null.size else []):
+            if np.abs(own[i]).max() > 1e-6 and self.positions[i] != constant:
+                pivot = np.abs(own[i]).argmax()
+                own = own - np.outer(own[:, pivot], own[i] / own[i, pivot])
+                kept.remove(self.positions[i])
+        return replace(self, positions=kept)
+
     def names(self, layout: Layout) -> list[Any]:
         return ["(constant)"] * self.add_constant + layout.pick(self.positions)
 

@@ -18,7 +18,7 @@ from .._support import Monitor, Trouble
 from .._support.trouble import merged
 from .estimators import Choices
 from .fitted import FittedPlane, RegressionFit, WorkingFit
-from .kinds import kind_of
+from .kinds import FitRows, Kind, kind_of
 from .leverage import LeverageColumns, LeverageFit, default_columns, find_weights
 from .stages import Options, Stages
 
@@ -31,15 +31,24 @@ class LeveragePlan(NamedTuple):
     basis: Basis
 
 
-def _plan_leverage(rows: Rows, layout: Layout, choices: Choices) -> LeveragePlan | None:
-    default = choices.estimator.leverage
+def _plan_leverage(kind: Kind, rows: FitRows, choices: Choices) -> LeveragePlan | None:
+    default, layout = choices.estimator.leverage, kind.layout
     if default is None or choices.weights_given:
         return None
     if choices.leverage is not None:
         columns: LeverageColumns | None = LeverageColumns(list(range(len(layout.names))), bool(layout.absorbed))
     else:
-        columns = default_columns(rows, layout)
-    return None if columns is None else LeveragePlan(choices.leverage or default, columns, columns.basis(rows, layout))
+        columns = default_columns(rows.rows, layout)
+    if columns is not None and (layout.absorbed or len(columns.positions) < len(layout.names)):
+        columns = columns.without_explained(kind.null(rows), layout.constant)
+    if columns is None or (columns.positions in ([], [layout.constant]) and len(layout.names) > 1):
+        return None
+    return LeveragePlan(choices.leverage or default, columns, columns.basis(rows.rows, layout))
+
+
+def _fit_rows(kind: Kind, rows: Rows, choices: Choices) -> FitRows:
+    """Least squares keeps tied levels, so that it stays what other packages give."""
+    return kind.fit_rows(rows, choices.estimator, tied=not isinstance(choices.norm, LeastSquares))
 
 
 def _widening(choices: Choices, plan: LeveragePlan | None) -> float:
@@ -55,8 +64,9 @@ def tuned_norm(data: Dataset, choices: Choices) -> Norm:
     if not (choices.by_name and choices.estimator.weighting.schweppe):
         return choices.norm
     with Monitor() as monitor:
-        rows = kind_of(data.layout).fit_rows(data.rows(monitor.count_pass), choices.estimator)
-        return choices.tuned(_widening(choices, _plan_leverage(rows.rows, data.layout, choices)))
+        kind = kind_of(data.layout)
+        rows = _fit_rows(kind, data.rows(monitor.count_pass), choices)
+        return choices.tuned(_widening(choices, _plan_leverage(kind, rows, choices)))
 
 
 def fit(
@@ -64,8 +74,8 @@ def fit(
 ) -> tuple[RegressionFit, WorkingFit]:
     """Fit `rows`, which are those of `data` or some of them."""
     layout, estimator, kind = data.layout, choices.estimator, kind_of(data.layout)
-    working, leverage_fit, troubles = kind.fit_rows(rows, estimator), None, list[Trouble]()
-    if (plan := _plan_leverage(working.rows, layout, choices)) is not None:
+    working, leverage_fit, troubles = _fit_rows(kind, rows, choices), None, list[Trouble]()
+    if (plan := _plan_leverage(kind, working, choices)) is not None:
         leverage_fit, troubles = find_weights(
             *plan, layout, Settings(tol=options.tol, maxiter=options.maxiter), monitor
         )
@@ -90,14 +100,18 @@ def fit(
     plane, point = finish(solution, s_fit.coefs if s_fit is not None and options.scale_est is None else None)
     basis, troubles = point.basis, troubles + solver.troubles + _troubles(layout, solution, s_fit, rule)
     n_lone = 0 if basis.lone is None else len(basis.lone.block.x)
+    n_tied, n_levels = working.tied
+    n_copies = n_tied - n_levels
     fitted = RegressionFit(
         plane=plane,
         norm_label=str(norm),
         scale_label=rule.label,
         scale_constant=rule.constant,
         leverage_label=_leverage_label(choices, leverage_fit),
-        nobs=basis.nobs + n_lone,
+        nobs=basis.nobs + n_lone + plane.effects.n_tied + n_copies,
         n_lone=n_lone,
+        n_tied=n_tied,
+        n_copies=n_copies,
         y_centre=basis.offset + basis.y_centre,
         s_coefs=point.s_coefs,
         n_iter=solution.n_iter,
@@ -113,7 +127,7 @@ def refit_at_scale(data: Dataset, plane: FittedPlane, start: FittedPlane) -> tup
     """The M-estimate for `data` with the norm and the scale of `plane`, and whether it converged."""
     with Monitor() as monitor:
         kind = kind_of(data.layout)
-        solver = kind.solver(kind.fit_rows(data.rows(monitor.count_pass), plane.estimator, any_lone=False), None)
+        solver = kind.solver(kind.fit_rows(data.rows(monitor.count_pass), plane.estimator, lone=False), None)
         problem = solver.problem(plane.norm, Weighting(), FixedScale(plane.scale))
         found = solver.solve(problem, (solver.coefs(start.params, start.effects), plane.scale), 1e-8, 500, silent)
         return solver.finish(replace(plane, params=solver.params(found.coefs)), found.coefs)[0], found.converged

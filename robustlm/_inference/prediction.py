@@ -1,23 +1,38 @@
 """Predictions, with intervals for the mean and for a new clean observation."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .._choices.norm import redescends
 from .._core import Array, Block
-from .._estimation.effects import NO_EFFECTS, Effects
+from .._core.threads import interruptible
+from .._estimation.effects import Effects
+from .._estimation.fitted import RegressionFit
+from .._estimation.kinds.absorbed import Absorbed, EffectsSweep
 from .._input import read
 from .._input.dataset import Dataset
-from .._support import warn
+from .._support import Monitor, warn
 from .._support.aliases import Matrix, Vector
+from .covariance.cov_types import compute_covariance
 from .covariance.estimates import Estimates
-from .covariance.standard_errors import critical_value
+from .covariance.records import CovarianceRequest
+from .covariance.standard_errors import Inference, critical_value, restore
+
+_MOST_SOLVED = 1000  # rows, when each takes conjugate gradients
+_UNBOUNDED = 1e11  # an effect's variance over the least of them, which shows that no row with weight bears on it
+_APPROXIMATE = (
+    "These intervals treat the absorbed factors as balanced, and are too short where few rows connect their levels. "
+    f"For exact ones, ask for at most {_MOST_SOLVED:,} rows at a time."
+)
+_ALL_REJECTED = "Some rows lie in a level whose rows the fit all rejects. Their intervals are NaN."
 
 
 def means(estimates: Estimates, effects: Effects, block: Block) -> Array:
-    estimable = effects.estimable(block, estimates.aliased)
+    estimable = effects.estimable(block, estimates.aliased, estimates.slack)
     if not estimable.all():
         warn(
             f"{np.count_nonzero(~estimable):,} prediction(s) are not estimable, and are NaN: those rows break a linear "
@@ -27,18 +42,59 @@ def means(estimates: Estimates, effects: Effects, block: Block) -> Array:
     return np.where(estimable, effects.added_to(block.x @ estimates.params, block), np.nan)
 
 
-def prediction_table(data: Dataset, estimates: Estimates, variance: float, new: Any) -> Any:
-    """For each row its mean, the variance of that, and the variance of its own error."""
-    names = ["mean", "mean_variance", "error_variance"]
+class EffectsSpread(NamedTuple):
+    """What the estimates of absorbed effects add to the variance of a prediction."""
+
+    sweep: EffectsSweep  # of the columns
+    variance: float  # of an error, for a row that has a weight of 1 in that sweep
+
+    @classmethod
+    @interruptible
+    def of(cls, data: Dataset, fitted: RegressionFit, inference: Inference) -> "EffectsSpread":
+        plane, kind = fitted.plane, Absorbed(data.layout)
+        # As in the covariance of the slopes, rejected rows count only under the plain averages.
+        discounts = redescends(plane.norm) and inference.request.name not in ("H1", "fH", "average")
+        with Monitor(progress=None) as monitor:
+            rows = data.rows(monitor.count_pass)
+            point = restore(rows, data.layout, fitted, inference.estimates)
+            variance = compute_covariance(kind, point, CovarianceRequest("H1")).lone_variance or np.nan
+            weights = plane.relative_weights if discounts else lambda block: np.ones(len(block.x))
+            mass, nobs = rows.map(plane.informative).sum(lambda block: (block.total(weights(block)), block.nobs))
+            sweep = kind.sweep(rows.map(plane.taking_part), lambda block: block.scaled().x, weights)
+        return cls(sweep, variance * mass / nobs)
+
+    def __call__(self, block: Block, estimates: Estimates, notes: set[str]) -> Array:
+        codes, projector = np.maximum(np.asarray(block.effects), 0), self.sweep.projector
+        within = self.sweep(block._replace(root=None))
+        within[np.abs(within) < 1e-9 * np.abs(block.x)] = 0
+        solved = projector.exact or len(codes) <= _MOST_SOLVED
+        notes |= set() if solved else {_APPROXIMATE}
+        own = projector.variances(codes) if solved else projector.leverage()(codes)
+        notes |= {_ALL_REJECTED} if own.max(initial=0) * projector.mass.max() > _UNBOUNDED else set()
+        own[own * projector.mass.max() > _UNBOUNDED] = np.nan
+        # Whether a row is estimable has been settled with its effects in view.
+        return np.asarray(replace(estimates, aliased=estimates.aliased[:, :0]).variances(within) + self.variance * own)
+
+
+def prediction_table(
+    data: Dataset, fitted: RegressionFit, inference: Inference, variance: float, new: Any, **reading: Any
+) -> Any:
+    """For each row its mean, the variance of that, and the variance of its own error. `reading` is for new rows."""
+    names, estimates, notes = ["mean", "mean_variance", "error_variance"], inference.estimates, set[str]()
+    spread = EffectsSpread.of(data, fitted, inference) if fitted.n_effects else None
 
     def values(block: Block) -> Array:
-        return np.column_stack(
-            [means(estimates, NO_EFFECTS, block), estimates.variances(block.x), variance / block.ones**2]
-        )
+        mean = means(estimates, fitted.plane.effects, block)
+        own = estimates.variances(block.x) if spread is None else spread(block, estimates, notes)
+        return np.column_stack([mean, np.where(np.isnan(mean), np.nan, own), variance / block.ones**2])
 
-    return (
-        data.per_row(values, names) if new is None else read.on_new_rows(data.layout, data.design, new, values, names)
-    )
+    if new is None:
+        table = data.per_row(values, names)
+    else:
+        table = read.on_new_rows(data.layout, data.design, new, values, names, **reading)
+    for note in sorted(notes):
+        warn(note)
+    return table
 
 
 def _intervals(table: pd.DataFrame, quantile: float) -> pd.DataFrame:

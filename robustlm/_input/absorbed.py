@@ -11,17 +11,18 @@ from .._core import Array
 from .._support import quoted
 from . import columns
 from .formula.values import Categorical
+from .labels import check_labels, insisting
 from .layout import AbsorbedFactor
 from .per_row import RowSource
 
 Labels = dict[str, list[Categorical]]  # by a factor's name, the one or more columns whose cells are its levels
 
 
-def _factor(values: pd.Series) -> Categorical:
+def _factor(values: pd.Series, meant: bool) -> Categorical:
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return Categorical(values.cat.codes.to_numpy(), values.cat.categories, True, True)
+        return Categorical(values.cat.codes.to_numpy(), values.cat.categories, True, meant)
     codes, levels = pd.factorize(values)
-    return Categorical(codes, pd.Index(levels), False, True)
+    return Categorical(codes, pd.Index(levels), False, meant)
 
 
 def read_labels(absorb: Any, source: RowSource) -> Labels:
@@ -41,13 +42,27 @@ def read_labels(absorb: Any, source: RowSource) -> Labels:
             (f"factor {j + 1}" if name is None else name, way)
             for j, (name, way) in enumerate(zip(names, ways, strict=True))
         ]
-    labels = {str(name): list(map(_factor, source.cells("absorb", way, None))) for name, way in named}
+    labels = {str(name): [_factor(*part) for part in source.cells("absorb", way, None)] for name, way in named}
     if not 0 < len(labels) == len(named):
         raise ValueError(
             f"absorb must hold one or more factors, under different names; got "
             f"{quoted([n for n, _ in named]) or 'none'}."
         )
     return labels
+
+
+def check(labels: Labels, keep: Array, in_formula: bool) -> None:
+    """The labels of the rows `keep`, but for those that are `declared` to be meant."""
+    for name, ways in labels.items():
+        for part, way in zip(columns.cell_names(name) if len(ways) > 1 else [name], ways, strict=False):
+            if not way.declared and way.levels.dtype.kind not in "iub":
+                occurs = np.bincount(way.codes[keep], minlength=len(way.levels)) > 0
+                how = (
+                    f"write | C({columns.code_name(part)})"
+                    if in_formula
+                    else "pass their codes, pandas.factorize(labels)[0]"
+                )
+                check_labels(part, way.levels[occurs], way.fixed_order, insisting(how))
 
 
 def gaps(labels: Labels) -> dict[str, Array]:
@@ -114,8 +129,10 @@ def absorption(labels: Labels, keep: Array, weights: Mapping[str, Array]) -> Abs
     return Absorption(factors, table, keep, int(np.count_nonzero(~stay)))
 
 
-def new_codes(factors: Sequence[AbsorbedFactor], labels: Labels, keep: Array, index: pd.Index | None) -> Array:
-    """The codes of the new rows `keep`."""
+def new_codes(
+    factors: Sequence[AbsorbedFactor], labels: Labels, keep: Array, index: pd.Index | None, lenient: bool
+) -> Array:
+    """The codes of the new rows `keep`. If `lenient`, a level that the fit lacks gets −1."""
     names = [factor.name for factor in factors]
     given = [labels[name] for name in names] if set(names) <= set(labels) else list(labels.values())
     if [len(ways) for ways in given] != [factor.labels.nlevels for factor in factors]:
@@ -127,11 +144,11 @@ def new_codes(factors: Sequence[AbsorbedFactor], labels: Labels, keep: Array, in
         if isinstance(known, pd.IntervalIndex):  # which would match by containment, and only in its own unit of time
             known, levels = known.astype(object), levels.astype(object)
         table.append(known.get_indexer(levels)[codes])
-        if table[-1].min(initial=0) < 0:
+        if table[-1].min(initial=0) < 0 and not lenient:
             row = table[-1].argmin()
             raise ValueError(
                 f"{factor.name!r} has the level {quoted(levels[[codes[row]]].tolist())} in "
                 f"{columns.row_name(index, np.flatnonzero(keep)[row])}, which the fit never saw, or dropped for having "
-                f"one row. It has no effect to predict with; drop such rows."
+                f"one row. It has no effect to predict with; drop such rows, or pass unknown='nan'."
             )
     return np.array(table, dtype=np.int32).T

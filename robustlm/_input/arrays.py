@@ -202,6 +202,7 @@ def from_arrays(
         ]
         named += [(name, np.where(gaps, np.nan, 0)) for name, gaps in absorbed.gaps(labels).items()]
         keep = complete_rows(named, weights, source.index, missing)
+        absorbed.check(labels, keep, in_formula=False)
         effects = absorbed.absorption(labels, keep, weights) if labels else None
         keep = effects.keep if effects else keep
         block = (block if keep.all() else block.take(keep))._replace(effects=effects.codes if effects else None)

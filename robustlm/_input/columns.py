@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import unicodedata
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -126,33 +125,6 @@ def refuse_misread(name: Hashable, levels: Sequence[Any], word: str | None, *, a
             "with pandas.to_numeric, or read the file with the right decimal=, thousands= and na_values=."
             f"{factor}"
         )
-
-
-def refuse_lookalikes(name: str, levels: Sequence[Any]) -> None:
-    """Refuse levels that a reader of the table could not see, or tell apart."""
-    seen: dict[str, str] = {}
-    for level in (level for level in levels if isinstance(level, str)):
-        looks = unicodedata.normalize("NFKC", level).strip()
-        if seen.setdefault(looks, level) != level or not looks:
-            found = f"the levels {seen[looks]!a} and {level!a}" if looks else "a blank level"
-            raise ValueError(
-                f"{name!r} has {found}. Remove stray spaces and other spellings of the same letters with "
-                ".str.normalize('NFKC').str.strip(), and mark blanks as missing. If the levels are meant as they "
-                f"are, write C({code_name(name)})."
-            )
-
-
-def near_twins(levels: Sequence[Any]) -> list[tuple[str, str]]:
-    """Levels that differ only in case, or by spaces, control characters or a full stop at the end."""
-    seen: dict[str, str] = {}
-    pairs = []
-    for level in (level for level in levels if isinstance(level, str)):
-        visible = "".join(
-            c for c in unicodedata.normalize("NFKC", level) if unicodedata.category(c) not in ("Cc", "Cf")
-        )
-        if (first := seen.setdefault(visible.strip().rstrip(". ").casefold(), level)) != level:
-            pairs.append((first, level))
-    return pairs
 
 
 def code_name(name: Hashable) -> str:

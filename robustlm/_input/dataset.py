@@ -12,7 +12,7 @@ from .._core import Array, Block, MemoryRows, Rows
 from .._core.threads import interruptible, map_threaded
 from .formula.design import Design
 from .layout import Layout, checksum
-from .per_row import RowSource
+from .per_row import RowSource, split_groups
 
 PerRow = Callable[[Block], Array]
 
@@ -143,8 +143,14 @@ class MemoryDataset(Dataset):
         block = self.checked(thorough=not fitting)  # a fit reads the rows afresh, and need only know their kind
         if groups is None:
             return MemoryRows(active(block), on_pass)
-        keys = [pd.factorize(labels)[0] for labels in self.source.groups(groups, self.active_positions)]
-        return MemoryRows(active(block)._replace(groups=np.array(keys, dtype=np.uint64).T), on_pass)
+        block = active(block)
+
+        def keys(way: Any) -> Array:
+            if (factor := self.layout.absorbed_named(way)) is not None:
+                return factor.codes(block)
+            return self.source.cluster_codes(way, self.active_positions)
+
+        return MemoryRows(block._replace(groups=np.array(list(map(keys, split_groups(groups))), np.uint64).T), on_pass)
 
     def paired(self, other: Dataset) -> Rows:
         if isinstance(other, NoRows):

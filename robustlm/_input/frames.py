@@ -11,7 +11,7 @@ import pandas as pd
 from .._core import Array, Block
 from .._support import warn
 from . import columns
-from .absorbed import Absorption, absorption
+from .absorbed import Absorption, absorption, check
 from .arrays import RowWeights, check_count, check_weighted_count, frequencies, make_block, profile_of, read_weights
 from .dataset import MemoryDataset
 from .formula.design import Design, build, check_values
@@ -196,6 +196,7 @@ def from_formula(
 
     evaluation, keep, effects = rows_of_fit(learner)
     n_alone, lost = effects.n_alone if effects else 0, evaluation.incomplete()
+    check(formula.labels(evaluation), ~lost, in_formula=True)
     fitted = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])
     if learner.used and fitted.any() and not fitted.all():  # now that we know the rows of the fit, learn from them
         learner = Learner({}, frame.index, fitted, learner.freq, learner.sampled)

@@ -11,7 +11,7 @@ import pandas as pd
 from .._core import Array, Block
 from .._core.numerics.linalg import cross
 from .._core.threads import serial_blas
-from .._support import warn
+from .._support import Trouble, quoted, warn
 
 MOST_COLUMNS = 5_000
 MOST_CELLS = 2_000_000_000
@@ -126,6 +126,9 @@ class Layout:
     def effect_sizes(self) -> list[int]:
         return [len(factor.labels) for factor in self.absorbed]
 
+    def absorbed_named(self, name: Any) -> AbsorbedFactor | None:
+        return next((factor for factor in self.absorbed if isinstance(name, str) and factor.name == name), None)
+
     def counted(self, block: Block) -> Block:
         """The rows as observations: a sampling weight does not make several of one."""
         return block._replace(freq=None) if self.sampled else block
@@ -133,6 +136,24 @@ class Layout:
     def whole_count(self, nobs: float) -> float:
         """Sampling weights have a mean of 1, but for rounding."""
         return float(round(nobs)) if self.sampled else nobs
+
+    def many_dropped(self, remedy: str = "") -> list[Trouble]:
+        """A warning if the fit has lost over half of its rows. `remedy` is one more for missing values."""
+        if self.n_missing + self.n_alone <= self.n_rows:
+            return []
+        message = f"Only {self.n_rows:,} of the {self.n_rows + self.n_missing + self.n_alone:,} rows are in the fit."
+        if self.n_alone:
+            message += (
+                f" {self.n_alone:,} were dropped as alone in their level of {quoted([f.name for f in self.absorbed])}. "
+                "Each value of an absorbed variable is a level, so it must be a factor, and not a measurement or an "
+                "instrument."
+            )
+        if self.n_missing:
+            message += (
+                f" {self.n_missing:,} were dropped for a missing value, and those that are left may not be typical. "
+                f"Look for a column that is mostly missing{remedy}."
+            )
+        return [Trouble("many_dropped", message)]
 
     def pick(self, positions: Any) -> list[Any]:
         return [self.names[j] for j in positions]

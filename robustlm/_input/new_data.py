@@ -22,13 +22,14 @@ class NewRows(NamedTuple):
     effects: Array | None = None  # the codes of their absorbed levels
 
 
-def _with_effects(rows: NewRows, layout: Layout, labels: absorbed.Labels) -> NewRows:
+def _with_effects(rows: NewRows, layout: Layout, labels: absorbed.Labels, lenient: bool) -> NewRows:
     complete = rows.complete & ~np.logical_or.reduce(list(absorbed.gaps(labels).values()))
-    codes = absorbed.new_codes(layout.absorbed, labels, complete, rows.row_labels)
-    return NewRows(rows.x[complete[rows.complete]], complete, rows.row_labels, codes)
+    codes = absorbed.new_codes(layout.absorbed, labels, complete, rows.row_labels, lenient)
+    complete[complete] = known = (codes >= 0).all(axis=1)
+    return NewRows(rows.x[complete[rows.complete]], complete, rows.row_labels, codes[known])
 
 
-def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None) -> NewRows:
+def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None, lenient: bool = False) -> NewRows:
     """Columns are matched by name if both the fit and `new` have names, and by position otherwise."""
     new = columns.to_pandas(new)
     named = design is not None or layout.named
@@ -43,9 +44,9 @@ def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None
             new = new.to_frame(wanted[0] if new.name is None else new.name)
     if design is not None:
         frame = as_frame(new, "The new data for a formula")
-        x, complete, labels = design.new_rows(frame)
+        x, complete, labels = design.new_rows(frame, lenient)
         rows = NewRows(x, complete, frame.index)
-        return _with_effects(rows, layout, labels) if labels else rows
+        return _with_effects(rows, layout, labels, lenient) if labels else rows
     if isinstance(new, dict):
         new = as_frame(new, "the new data")
     whole = new if isinstance(new, pd.DataFrame) else None
@@ -68,5 +69,8 @@ def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None
         )
     source = RowSource(len(x), index, whole, "the new data")
     return _with_effects(
-        rows, layout, absorbed.read_labels({name: name for name in names} if absorb is None else absorb, source)
+        rows,
+        layout,
+        absorbed.read_labels({name: name for name in names} if absorb is None else absorb, source),
+        lenient,
     )

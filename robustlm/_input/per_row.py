@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._core import Array
 from . import columns
+from .labels import check_column, parts_of
 
 
 @dataclass(frozen=True)
@@ -65,27 +66,35 @@ class RowSource:
             raise ValueError("subset lists row labels, but the data's index has duplicates. Pass a boolean mask.")
         return np.asarray(self.index.get_indexer(labels))
 
-    def cells(self, name: str, value: Any, needed: Array | None) -> list[pd.Series]:
-        """As `align`, but a name may stand for the cells of several columns."""
-        parts = columns.crossed(value, self.frame, self.index) if isinstance(value, str) else [value]
-        return [self.align(name, part, needed) for part in parts]
+    def cells(self, name: str, value: Any, needed: Array | None) -> list[tuple[pd.Series, bool]]:
+        """As `align`, but a name may stand for the cells of several columns. Each says whether it is in C(...)."""
+        parts = parts_of(value, self.frame, self.index)
+        return [(self.align(name, part, needed), meant) for part, meant in parts]
 
-    def clusters(self, way: Any, needed: Array | None) -> pd.Series:
-        labels, *others = self.cells("groups", way, needed)
-        for other in others:
-            first, second = pd.factorize(labels)[0], pd.factorize(other)[0]
-            labels = pd.Series(
-                np.where((first < 0) | (second < 0), np.nan, first * (second.max(initial=0) + 1) + second)
-            )
-        return labels
+    def clusters(self, way: Any, needed: Array | None, checked: bool = True) -> Array:
+        """The codes of one way of clustering, with −1 for a missing label."""
+        codes = np.zeros(0, dtype=np.int64)
+        for values, meant in self.cells("groups", way, needed):
+            own, levels = pd.factorize(values)
+            if checked and not meant:
+                check_cluster_labels(way, values, levels)
+            if len(codes):
+                own = pd.factorize(np.where((codes < 0) | (own < 0), np.nan, codes * float(len(levels)) + own))[0]
+            codes = own
+        return codes
 
-    def groups(self, groups: Any, needed: Array | None) -> list[pd.Series]:
-        """The one or two columns of cluster labels at the positions `needed`."""
-        aligned = [self.clusters(way, needed) for way in split_groups(groups)]
-        index = self.index if self.index is not None else pd.RangeIndex(self.count)
-        for labels in aligned:
-            refuse_missing_group(labels, index if needed is None else index[needed])
-        return aligned
+    def cluster_codes(self, way: Any, needed: Array) -> Array:
+        """At the positions `needed`, each of which must have a label."""
+        if (codes := self.clusters(way, needed)).min() < 0:
+            index = self.index if self.index is not None else pd.RangeIndex(self.count)
+            refuse_missing_group(codes < 0, index[needed])
+        return codes
+
+
+def check_cluster_labels(way: Any, values: pd.Series, levels: Any) -> None:
+    named = isinstance(way, str)
+    how = f"write groups={f'C({values.name})'!r}" if named else "pass their codes, pandas.factorize(labels)[0]"
+    check_column("groups" if values.name is None else str(values.name), values, levels, how)
 
 
 def split_groups(groups: Any) -> list[Any]:
@@ -103,8 +112,8 @@ def split_groups(groups: Any) -> list[Any]:
     return ways
 
 
-def refuse_missing_group(labels: pd.Series, index: pd.Index) -> None:
-    if (missing := np.asarray(labels.isna())).any():
+def refuse_missing_group(missing: Array, index: pd.Index) -> None:
+    if missing.any():
         raise ValueError(
             f"groups: the cluster label is missing in {columns.row_name(index, missing.argmax())}. Give every row of "
             "the fit a label, or drop those rows first."

@@ -70,14 +70,15 @@ def on_new_rows(
     function: PerRow,
     names: list[str] | None = None,
     absorb: Any = None,
+    lenient: bool = False,
 ) -> Any:
     """`function` of the design of new data, labelled as that is, and NaN for its incomplete rows.
 
-    The result is a table if there are `names`, and is lazy if `new` is.
+    The result is a table if there are `names`, and is lazy if `new` is. If `lenient`, an unknown level is a gap.
     """
 
     def apply(data: Any) -> Any:
-        rows = read_new(layout, design, data, absorb)
+        rows = read_new(layout, design, data, absorb, lenient)
         values = np.full((len(rows.complete), len(names)) if names else len(rows.complete), np.nan)
         values[rows.complete] = function(Block(rows.x, np.zeros(len(rows.x)), effects=rows.effects))
         if names:

@@ -74,7 +74,7 @@ class RegressionReport:
             ("Cov. Type", inference.label),
             ("Converged", "yes" if fitted.converged else "NO"),
             ("No. Iterations", str(fitted.n_iter)),
-            ("Df Residuals", count(fitted.nobs - inference.estimates.rank - fitted.n_effects)),
+            ("Df Residuals", count(fitted.n_counted - inference.estimates.rank - fitted.n_effects)),
             *(("Absorbed", f"{f.name} ({len(f.labels):,} levels)") for f in layout.absorbed),
             *([("Data Passes", str(fitted.history["passes"]))] if layout.lazy else []),
         ]
@@ -89,6 +89,7 @@ class RegressionReport:
             ("No. Observations", count(fitted.nobs)),
             ("Dropped as Missing", str(layout.n_missing)),
             *([("Dropped as Alone", str(layout.n_alone))] if layout.absorbed else []),
+            *([("Set Aside as Tied", count(fitted.n_tied))] if fitted.n_tied else []),
             *([("Zero Weight", str(layout.n_unweighted))] if layout.n_unweighted else []),
             ("Rejected", count(statistics.rejected)),
             ("Weight below 0.5", count(statistics.rejected + statistics.below_half)),

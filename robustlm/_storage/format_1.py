@@ -62,7 +62,8 @@ def _write_rows(data: Dataset, groups: Any, columns: Record) -> dict[str, Any] |
         data.source,
         [way for way in ([] if groups is None else split_groups(groups)) if isinstance(way, str)],
     )
-    codes = {name: pd.factorize(source.clusters(name, None))[0] for name in names}
+    names = [name for name in names if data.layout.absorbed_named(name) is None]
+    codes = {name: source.clusters(name, None, checked=False) for name in names}
     named = {name: np.where(values < 0, np.nan, values) for name, values in codes.items()}
     block = {key: values for key, values in columns.write(data.checked()).items() if values is not None}
     return {"block": block, "count": source.count, "index": source.index, "positions": data.positions, "named": named}
@@ -105,10 +106,11 @@ FITTED = Record(
     plane=PLANE,
     troubles=_TROUBLES,
 )
+ESTIMATES = Record(Estimates, "params coefs to_params cov yardstick aliased unknown constant")
 INFERENCE = Record(
     Inference,
     "label df notes",
-    estimates=Record(Estimates, "params coefs to_params cov yardstick aliased unknown constant"),
+    estimates=ESTIMATES,
     request=Record(CovarianceRequest, "name maxlags groups"),
     troubles=_TROUBLES,
 )

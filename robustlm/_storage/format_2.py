@@ -16,16 +16,19 @@ LAYOUT = format_1.LAYOUT.extended(
 DESIGN = format_1.DESIGN.extended("kinds absorbed")
 BLOCK = format_1.BLOCK.extended("variables effects")
 _DATA = format_1.data_codec(LAYOUT, DESIGN, BLOCK)
-_SOME_EFFECTS = Record(Effects, "values rank groups aliases")
-_EFFECTS = Codec(
-    lambda effects: _SOME_EFFECTS.write(effects) if effects.rank else None,
-    lambda saved: _SOME_EFFECTS.read(saved) if saved else NO_EFFECTS,
-)
-_FITTED = format_1.FITTED.extended(
-    "n_lone",
-    plane=format_1.PLANE.extended("lone_marker", effects=_EFFECTS),
-)
-_SCATTER = format_1.SCATTER.extended(kept=optional(Record(Frame, "location transform")))
+EFFECTS = Record(Effects, "values rank groups aliases")
+
+
+def some_effects(record: Record) -> Codec:
+    return Codec(
+        lambda effects: record.write(effects) if effects.rank else None,
+        lambda saved: record.read(saved) if saved else NO_EFFECTS,
+    )
+
+
+PLANE = format_1.PLANE.extended("lone_marker", effects=some_effects(EFFECTS))
+FITTED = format_1.FITTED.extended("n_lone", plane=PLANE)
+SCATTER = format_1.SCATTER.extended(kept=optional(Record(Frame, "location transform")))
 _MODEL = format_1.MODEL.extended(data=_DATA)
 
 
@@ -37,8 +40,8 @@ def _with_source(data: Dataset, choices: Any, source: Any) -> dict[str, Any]:
 
 KINDS = {
     "model": _MODEL.extended("source", make=_with_source),
-    "regression": format_1.KINDS["regression"].extended("design_scale", model=_MODEL, fitted=_FITTED),
-    "scatter": format_1.KINDS["scatter"].extended(data=_DATA, fit=_SCATTER),
+    "regression": format_1.KINDS["regression"].extended("design_scale", model=_MODEL, fitted=FITTED),
+    "scatter": format_1.KINDS["scatter"].extended(data=_DATA, fit=SCATTER),
 }
 
 

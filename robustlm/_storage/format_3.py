@@ -27,11 +27,12 @@ _ROWS = Codec(
     lambda saved: saved if isinstance(saved, Dataset) else _DATA.read(saved),
 )
 _MODEL = format_1.MODEL.extended(data=_DATA)
+_PLANE = format_2.PLANE.extended(effects=format_2.some_effects(format_2.EFFECTS.extended("tied")))
+_FITTED = format_2.FITTED.extended("n_tied n_copies", plane=_PLANE)
+_INFERENCE = format_1.INFERENCE.extended("clusters", estimates=format_1.ESTIMATES.extended("slack"))
 KINDS = {
     "model": format_2.KINDS["model"].extended(data=_DATA, source=Codec(_source, PLAIN.read)),
-    "regression": format_2.KINDS["regression"].extended(
-        model=_MODEL, inference=format_1.INFERENCE.extended("clusters")
-    ),
+    "regression": format_2.KINDS["regression"].extended(model=_MODEL, fitted=_FITTED, inference=_INFERENCE),
     "scatter": format_2.KINDS["scatter"].extended(data=_DATA),
     # These hold the attributes of their objects, and were plain pickles before.
     "leverage": Record(dict, "n_iter converged", fit=("_fit", format_1.LEVERAGE), data=("_data", _ROWS)),
@@ -52,3 +53,6 @@ def migrate(kind: str, record: dict[str, Any]) -> None:
         found = re.search(r"\((.*) groups\)", inference["label"])
         counts = [int(count.replace(",", "")) for count in found[1].split(" x ")] if found else []
         inference.update(clusters=list(zip(cluster_names(inference["request"]["groups"]), counts, strict=False)))
+        inference["estimates"].update(slack=1e-9)
+        record["fitted"].update(n_tied=0.0, n_copies=0.0)
+        (record["fitted"]["plane"]["effects"] or {}).update(tied=[])

@@ -22,6 +22,9 @@ _CATEGORIES: dict[str, type[Warning]] = {
     "single_row_level": sm_exceptions.EstimationWarning,
     "influential_rows": sm_exceptions.EstimationWarning,
     "level_rejected": sm_exceptions.EstimationWarning,
+    "tied_rows": sm_exceptions.EstimationWarning,
+    "correlated_errors": sm_exceptions.EstimationWarning,
+    "many_dropped": sm_exceptions.EstimationWarning,
 }
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -104,6 +106,7 @@ class RobustCov:
         with Monitor(callback, disp, progress) as monitor:
             rows = self._data.rows(monitor.count_pass, fitting=True)
             fit = scatter.fit(rows, self._names, self._family, settings, monitor, self._v, consistency, start)
+        fit = replace(fit, troubles=fit.troubles + layout.many_dropped())
         announce(fit.troubles)
         return RobustCovResults(self._data, fit, self._data.passes + monitor.passes)
 

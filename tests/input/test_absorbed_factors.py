@@ -160,10 +160,8 @@ def test_what_is_refused(formula, words):
         fit(formula, panel())
 
 
-def test_dask_and_prediction_intervals_are_refused_by_name():
+def test_dask_is_refused_by_name():
     table = dd.from_pandas(panel(), 2)
     for call in (lambda: fit(FORMULA, table), lambda: RobustLM(table.y, table[["x"]], absorb=table.firm)):
         with pytest.raises(ValueError, match="Absorbed effects.*not available on Dask"):
             call()
-    with pytest.raises(ValueError, match="Use predict"):
-        fit(FORMULA, panel()).get_prediction()

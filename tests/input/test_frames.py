@@ -157,7 +157,7 @@ def csv(**options):
     ("content", "reading", "words"),
     [
         (csv(lineterminator="\r\n").encode("utf-8-sig"), {}, None),
-        (csv().replace("\n", "\n\n,,,\n").encode(), {}, None),
+        (csv().replace("\n", "\n\n,,,\n", 40).encode(), {}, None),
         (csv(sep=";", decimal=",").encode("cp1252"), {"sep": ";", "decimal": ",", "encoding": "cp1252"}, None),
         (csv(sep=";").encode(), {}, "separator"),
         (csv(sep="\t").encode(), {}, "separator"),

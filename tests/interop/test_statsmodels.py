@@ -55,9 +55,11 @@ def test_the_plots_of_influence_label_the_same_rows_with_effects_as_with_dummies
     assert absorbed == dummies and 0 < len(absorbed) < 30
 
 
-def test_intervals_that_would_leave_out_absorbed_effects_are_refused():
-    with pytest.raises(ValueError, match="Absorbed effects have no standard errors"):
-        sm.graphics.plot_fit(RobustLM.from_formula("y ~ x | firm", panel(), M="ls").fit(), 0)
+def test_plot_fit_has_the_same_intervals_with_effects_as_with_dummies():
+    fits = [
+        RobustLM.from_formula(f, panel(), M="ls", var_weights="z").fit() for f in ("y ~ x | firm", "y ~ x + C(firm)")
+    ]
+    assert_allclose(*(sm.graphics.plot_fit(fit, "x").axes[0].collections[0].get_segments() for fit in fits))
     plt.close("all")
 
 

@@ -198,6 +198,22 @@ class Projector:
             values[part] = (means[start : start + step] @ self._inverse)[owners[part] - start, means.indices[part]]
         return np.bincount(owners, values * means.data, means.shape[0]), owners * width + means.indices, values
 
+    def variances(self, codes: Array) -> Array:
+        """As `leverage`, for any cells that the rows connect. Unless `exact`, each takes its own iteration."""
+        main, rest = codes[:, self.dummies.main], self.dummies.rest(codes)
+        values: Array = self._over_main[main]
+        step = max(2**20 // max(len(self._units), 1), 1)
+        for start in range(0, len(codes) if self.dummies.others else 0, step):
+            part = slice(start, start + step)
+            apart = (_array(_indicator(rest[part], len(self._units))) - _array(self._means[main[part]])).T
+            if self.exact:
+                values[part] += np.einsum("ji,ji->i", apart, self._inverse @ apart)
+            else:
+                apart *= self._units[:, None]
+                solved = self._conjugate_gradients(apart, 1e-7 * np.linalg.norm(apart, axis=0))
+                values[part] += np.einsum("ji,ji->i", apart, solved)
+        return values
+
     def leverage(self) -> Callable[[Array], Array]:
         """z(ZᵀWZ)⁻¹z from the codes of rows that have weight. Threads may share the function: it changes nothing.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..basis import independent_columns, shortest
+from ..basis import coarseness, independent_columns, shortest
 from ..numerics.linalg import cross, partial_whitener, qr_factor, row_norms, whitener
 from ..rows import Block, MemoryRows
 from ..sampling import centre_and_spread, column_centres
@@ -66,14 +66,19 @@ class WithinColumns(NamedTuple):
     dependent: tuple[int, ...]
 
 
-def _within_columns(within: Array, weights: Array | None, gram: Array, sizes: Array, centres: Array) -> WithinColumns:
-    """From what the effects leave of the columns, its Gram matrix, and the `sizes` that the columns had before."""
+def _within_columns(
+    within: Array, weights: Array | None, gram: Array, sizes: Array, centres: Array, coarse: Array
+) -> WithinColumns:
+    """From what the effects leave of the columns, its Gram matrix, and the `sizes` that the columns had before.
+
+    `coarse` is the size of a column that came in single precision, times its `coarseness`; and 0 for any other.
+    """
     width = len(gram)
-    if (gram.diagonal() > 1e-12 * sizes**2).all() and whitener(gram, 1e5) is not None:
+    if (gram.diagonal() > np.maximum(1e-6 * sizes, 1e-10 * coarse) ** 2).all() and whitener(gram, 1e5) is not None:
         return WithinColumns(centres, np.eye(width), np.empty((width, 0)), ())
     units = np.where(sizes > 0, sizes, 1)
     r = qr_factor((within if weights is None else within * np.sqrt(weights)[:, None]) / units)
-    kept, triangle, null = independent_columns(r, np.full(width, _EXPLAINED))
+    kept, triangle, null = independent_columns(r, _EXPLAINED + coarse / units)
     to_params, dependent = np.zeros((width, len(kept))), tuple(sorted(set(range(width)) - set(kept)))
     if kept:
         to_params[kept] = solve_triangular(triangle, np.eye(len(kept)))
@@ -116,7 +121,10 @@ class Panel:
         gram = MemoryRows(Block.of_points(within, weights)).sum(Block.gram)
         main = dummies.of(dummies.main)
         before = np.sqrt(gram.diagonal() + projector.mass @ effects**2 + 1e-8 * projector.mass[main].sum() * centres**2)
-        columns = _within_columns(within, weights, gram, before, centres)
+        uncentred, rounding = np.hypot(before, projector.mass[main].sum() ** 0.5 * centres), coarseness(sample.x)
+        columns = _within_columns(
+            within, weights, gram, before, centres, np.where(rounding > 1, uncentred * rounding, 0)
+        )
         if columns.dependent or not np.array_equal(columns.to_params, np.eye(len(gram))):
             block, within, effects = (
                 block._replace(x=block.x @ columns.to_params),

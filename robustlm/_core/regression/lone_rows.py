@@ -1,4 +1,4 @@
-"""Rows that are fitted exactly whatever their y, such as the only row of a level.
+"""Rows that are fitted exactly whatever their y, such as the only row of a level, or a level of copies of one row.
 
 They say nothing about σ or the other coefficients, and their residuals of zero would drag σ down. So a fit sets
 them aside, and afterwards moves θ through them along directions that no other row sees.
@@ -10,32 +10,63 @@ import numpy as np
 
 from ..basis import Basis, LoneRows, find_basis, shortest
 from ..numerics.linalg import partial_whitener, row_norms, whitener
-from ..rows import Block, Rows
+from ..rows import Block, GroupSums, Rows
+from ..ties import row_keys
 from ..types import Array
 
 _NEARLY_ONE = 0.999
+_NOTABLE = 1e-3  # a leverage; copies with less are so many that the sample shows them
 
 
-def _suspect(block: Block, whitened: Array, sampled: bool) -> Array:
-    """Rows of leverage near 1. A row with a frequency above 1 is several rows, and so not alone."""
-    hat = block.weigh(row_norms(whitened) ** 2)
-    return np.asarray((hat > _NEARLY_ONE) & (sampled or block.freq is None or block.freq == 1))
+def _whole_directions(keys: Array, hat: Array) -> Array:
+    """The `keys` whose rows have leverages that add up to 1."""
+    found = GroupSums.of(keys, [hat])
+    return np.asarray(found.keys[found.sums[0] > _NEARLY_ONE])
 
 
-def find_lone_rows(rows: Rows, basis: Basis, constant: int | None, sampled: bool) -> LoneRows | None:
-    """`basis` is that of all the `rows`. With `sampled`, their frequencies are sampling weights."""
-    sample = basis.sample
-    root = whitener(sample.gram())
-    if root is not None and not _suspect(sample, sample.x @ root, sampled or basis.fraction < 1).any():
-        return None  # a lone row would either stand out in the sample, or leave it singular
-    root = basis.to_params @ partial_whitener(basis.gram)
+def _distinct(block: Block, sampled: bool) -> tuple[Block, Array]:
+    """One row for each set of copies, with their joint precision as its `root`; and how many observations each is."""
+    _, firsts, sets = np.unique(row_keys(block.x, block.y), return_index=True, return_inverse=True)
+    root = np.sqrt(np.bincount(sets, block.ones**2 if sampled else block.weigh(block.ones**2)))
+    mass = np.bincount(sets, block.weigh(np.ones(len(sets))))
+    return block.take(firsts)._replace(root=root, freq=mass), np.bincount(sets, None if sampled else block.freq)
+
+
+def find_lone_rows(rows: Rows, basis: Basis, constant: int | None, sampled: bool, tied: bool) -> LoneRows | None:
+    """`basis` is that of all the `rows`. With `sampled`, their frequencies are sampling weights.
+
+    With `tied`, copies of one row count as that row.
+    """
+    sample = basis.raw[0]
+    if (root := whitener(basis.sample.gram())) is not None:
+        # A lone row would either stand out in the sample, or leave it singular.
+        hat = sample.weigh(row_norms(basis.sample.x @ root) ** 2)
+        if not len(_whole_directions(row_keys(sample.y), hat)):
+            return None
+        if not len(seen := _whole_directions(row_keys(sample.x, sample.y), hat)):
+            return None
+    else:
+        hat = sample.weigh(row_norms(basis.sample.x @ partial_whitener(basis.sample.gram())) ** 2)
+        seen = _whole_directions(row_keys(sample.x, sample.y), hat)
+    whiten = basis.to_params @ partial_whitener(basis.gram)
+
+    def notable(block: Block) -> list[tuple[Array, Array]]:
+        keys, hat = row_keys(block.x, block.y), block.weigh((row_norms(block.x @ whiten) * block.ones) ** 2)
+        single = (hat > _NEARLY_ONE) & (sampled or block.freq is None or block.freq == 1)
+        taken = (hat > _NOTABLE) | np.isin(keys, seen) if tied else single
+        return [(keys[taken], hat[taken])]
+
+    keys, hat = map(np.concatenate, zip(*rows.sum(notable), strict=True))
+    if not len(keys) or not len(keys := _whole_directions(keys, hat)):
+        return None
 
     def suspect(block: Block) -> Array:
-        return _suspect(block, block.x @ root * block.ones[:, None], sampled)
+        return np.isin(row_keys(block.x, block.y), keys)
 
-    suspects = rows.sum(lambda block: block.take(suspect(block)))
-    if not 0 < len(suspects.x) < rows.size:
+    copies = rows.sum(lambda block: block.take(suspect(block)))
+    if len(copies.x) == rows.size:
         return None
+    suspects, counts = _distinct(copies, sampled)
     # A row that is merely far out in x has a leverage near 1 too, but the others keep their rank without it.
     rest = find_basis(rows.map(lambda block: block.take(~suspect(block))), constant, resistant=True, centre_y=False)
     if not 0 < rest.rank < basis.rank:
@@ -50,16 +81,20 @@ def find_lone_rows(rows: Rows, basis: Basis, constant: int | None, sampled: bool
     directions = (rest.null / units) @ inverse[:, alone]
     directions[np.abs(directions) < 1e-10 * np.outer(row_norms(rest.null / units), row_norms(inverse.T[alone]))] = 0
     directions = shortest(directions, basis.null) if basis.dependent else directions
-    return LoneRows(suspects.take(alone), directions, basis.null, basis.dependent)
+    return LoneRows(suspects.take(alone), counts[alone], directions, basis.null, basis.dependent)
 
 
 def marker(lone: LoneRows) -> Array:
-    """The θ whose fitted value is 1 for the lone rows, and 0 for the others."""
-    return np.asarray(lone.directions.sum(axis=1))
+    """The θ whose fitted value is 1 for a row that is alone, 2 for one of several copies, and 0 for the others."""
+    return np.asarray(lone.directions @ np.where(lone.counts == 1, 1.0, 2.0))
 
 
-def is_lone(block: Block, marker: Array | None) -> Array:
-    return np.zeros(len(block.x), dtype=bool) if marker is None else np.asarray(block.x @ marker > 0.5)
+def lone_class(block: Block, marker: Array | None) -> Array:
+    """As in `marker`."""
+    if marker is None:
+        return np.zeros(len(block.x), dtype=np.intp)
+    values = block.x @ marker
+    return np.asarray((values > 0.5).astype(np.intp) + (values > 1.5))
 
 
 def through_lone_rows(basis: Basis, lone: LoneRows) -> Basis:

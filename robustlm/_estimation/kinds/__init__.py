@@ -3,9 +3,9 @@
 from ..._input.layout import Layout
 from .absorbed import Absorbed
 from .dense import Dense
-from .interface import Kind, Solver, Sweep
+from .interface import FitRows, Kind, Solver, Sweep
 
-__all__ = ["Kind", "Solver", "Sweep", "kind_of"]
+__all__ = ["FitRows", "Kind", "Solver", "Sweep", "kind_of"]
 
 
 def kind_of(layout: Layout) -> Kind:

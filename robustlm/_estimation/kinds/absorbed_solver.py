@@ -7,18 +7,20 @@ import numpy as np
 
 from ..._choices.norm import Norm, redescends
 from ..._choices.norms import Bisquare, LeastSquares
-from ..._core import Array, Block, MemoryRows, Rows, Weighting, find_basis
+from ..._core import Array, Block, MemoryRows, Rows, Weighting, find_basis, residuals
 from ..._core.absorbed import loop, start
 from ..._core.absorbed.dummies import Dummies, Projector
 from ..._core.absorbed.levels import LevelEquations
 from ..._core.absorbed.loop import PanelProblem
 from ..._core.absorbed.panel import Panel
+from ..._core.absorbed.tied_levels import TiedLevels
 from ..._core.basis import Coordinates
 from ..._core.numerics.bisquare import MM_TUNING, S_TUNING, s_chi
 from ..._core.numerics.linalg import row_norms
 from ..._core.regression import starts
 from ..._core.regression.equations import EquationScale, FixedScale, ScaleRule
 from ..._core.regression.loop import RegressionSolution, Report, solve
+from ..._core.ties import dependence_slack
 from ..._input.layout import Layout
 from ..._support import Trouble, quoted
 from ..effects import NO_EFFECTS, Effects
@@ -53,12 +55,14 @@ def working_fit(
         x = (part.x - centres) @ to_params
         return part._replace(x=np.ascontiguousarray(x), y=plane.resid(part) + x @ coefs).scaled()
 
-    basis = Coordinates.of(MemoryRows(block).map(working).data, layout.whole_count(block.nobs), to_params, null)
+    nobs, slack = layout.whole_count(block.nobs), dependence_slack(block.x, null)
+    basis = Coordinates.of(MemoryRows(block).map(working).data, nobs, to_params, null, slack)
     return WorkingFit.of(basis, plane, coefs, layout.sampled)
 
 
 class AbsorbedSolver(Solver[PanelProblem]):
-    def __init__(self, block: Block, layout: Layout) -> None:
+    def __init__(self, block: Block, layout: Layout, tied: TiedLevels | None) -> None:
+        self._tied = tied
         self.rows, self.sample, self.block, self.layout = MemoryRows(block), block, block, layout
         self.panel, nobs = Panel.of(block, layout.effect_sizes), layout.whole_count(block.nobs)
         self.columns = self.panel.columns
@@ -81,8 +85,10 @@ class AbsorbedSolver(Solver[PanelProblem]):
         assert self.block.effects is not None
         dummies, centred = Dummies(self.block.effects, layout.effect_sizes), self.block.x - columns.centres
         combined, sizes = centred @ columns.null, row_norms(centred.T) @ np.abs(columns.null)
+        slack = dependence_slack(self.block.x, columns.null)
+        rounding = np.maximum(1e-8 * sizes, slack * (slack > 1e-8) * row_norms(self.block.x.T) @ np.abs(columns.null))
         alone = [
-            row_norms(Projector(dummies.only([j]), None).project(combined)[0].T) <= 1e-8 * sizes
+            row_norms(Projector(dummies.only([j]), None).project(combined)[0].T) <= rounding
             for j in range(len(layout.absorbed))
         ]
         parts = []
@@ -93,7 +99,7 @@ class AbsorbedSolver(Solver[PanelProblem]):
             if not partners:
                 how = f"constant within each level of {factors[0]!r}" if factors else f"explained by {effects}"
             else:
-                plain = row_norms(combined[:, i] - combined[:, i].mean()) <= 1e-8 * sizes[i]
+                plain = row_norms(combined[:, i] - combined[:, i].mean()) <= rounding[i]
                 how = f"explained by {quoted(partners)}" + f" and {effects}" * (not plain)
             parts.append(f"{layout.names[j]!r} is {how}")
         message = (
@@ -168,7 +174,12 @@ class AbsorbedSolver(Solver[PanelProblem]):
         """The start is no S-estimate of the effects, so the sandwiches have no term for σ."""
         columns, slopes, effects = self.columns, coefs[: self.panel.width], coefs[self.panel.width :].copy()
         effects[self.panel.dummies.of(0)] += self.panel.offset - columns.centres @ plane.params
-        plane = replace(plane, effects=Effects.normalised(self.panel.dummies, effects, self._aliases))
+        dummies, aliases, masks = self.panel.dummies, self._aliases, []
+        if (tied := self._tied) is not None:
+            dummies, masks = Dummies(np.vstack([dummies.codes, tied.codes()]), dummies.sizes), tied.masks(dummies.sizes)
+            effects = tied.completed(dummies, effects, partial(residuals, coefs=plane.params))
+            aliases = tied.completed(dummies, aliases, lambda block: block.x @ columns.null)
+        plane = replace(plane, effects=Effects.normalised(dummies, effects, aliases, masks))
         return plane, working_fit(self.block, self.layout, plane, columns.to_params, columns.null, slopes)
 
 

@@ -9,9 +9,10 @@ from ..._choices.norm import Norm, redescends
 from ..._choices.norms import Bisquare
 from ..._core import Array, Basis, Block, MemoryRows, Rows, Weighting, find_basis
 from ..._core.numerics.bisquare import S_TUNING
+from ..._core.numerics.linalg import invert, whitener
 from ..._core.regression import loop, starts
 from ..._core.regression.equations import ScaleRule
-from ..._core.regression.lone_rows import find_lone_rows, is_lone, marker, through_lone_rows
+from ..._core.regression.lone_rows import find_lone_rows, lone_class, marker, through_lone_rows
 from ..._core.regression.loop import RegressionSolution, Report
 from ..._core.regression.surface import Problem
 from ..._input.dataset import PerRow
@@ -76,17 +77,31 @@ class Dense(Kind):
         resistant, surveyed = rows.estimator.resists_leverage, rows.surveyed if whole else None
         return find_basis(taken, self.layout.constant, resistant=resistant, surveyed=surveyed)
 
-    def fit_rows(self, rows: Rows, estimator: Estimator, any_lone: bool = True) -> FitRows:
+    def fit_rows(self, rows: Rows, estimator: Estimator, lone: bool = True, tied: bool = False) -> FitRows:
         layout, everyone = self.layout, FitRows(rows, estimator)
-        if not (layout.factors and any_lone):
+        if not (layout.factors and lone):
             return everyone
         basis = self._find_basis(everyone, weighted=False)
-        lone = find_lone_rows(rows, basis, layout.constant, layout.sampled) if basis.rank else None
-        if lone is None:
+        found = find_lone_rows(rows, basis, layout.constant, layout.sampled, tied) if basis.rank else None
+        if found is None:
             return replace(everyone, known=basis)
-        mark = marker(lone)
-        unit = (basis.nobs - lone.block.nobs) / (round(basis.nobs) - len(lone.block.x)) if layout.sampled else 1.0
-        return FitRows(rows.map(lambda block: block.take(~is_lone(block, mark)).rescaled(unit)), estimator, lone)
+        mark, sample, copies = marker(found), basis.raw[0], found.counts[found.counts != 1]
+        left = layout.whole_count(basis.nobs) - found.counts.sum()
+        if len(copies) and (
+            left <= basis.rank - len(found.counts) or self.ties_are_chance(sample.y[lone_class(sample, mark) == 0])
+        ):
+            return self.fit_rows(rows, estimator)
+        unit = (basis.nobs - found.block.nobs) / left if layout.sampled else 1.0
+        others = rows.map(lambda block: block.take(lone_class(block, mark) == 0).rescaled(unit))
+        return FitRows(others, estimator, found, tied=(float(copies.sum()), len(copies)))
+
+    def level_sample(self, rows: Rows, fit: WorkingFit) -> Block:
+        assert isinstance(fit.basis, Basis)
+        return fit.basis.raw[0]
+
+    def null(self, rows: FitRows) -> Array:
+        found = rows.lone or rows.known
+        return np.empty((len(self.layout.names), 0)) if found is None else found.null
 
     def _basis(self, rows: FitRows, leverage: LeverageFit | None) -> Basis:
         known = leverage is None and rows.known is not None and rows.known.sample.lev is None
@@ -122,6 +137,14 @@ class Dense(Kind):
 
     def sweep(self, rows: Rows, columns: PerRow, weights: PerRow) -> Sweep:
         return Sweep(columns)
+
+    def undetermined(self, fit: WorkingFit, weights: PerRow) -> Array:
+        def gram(block: Block) -> Array:
+            return block.gram(weights(block))
+
+        if (root := whitener(gram(fit.basis.sample))) is not None:
+            return root[:, :0]
+        return invert(fit.basis.rows.sum(gram))[1]
 
     def for_covariance(self, fit: WorkingFit, slopes: Callable[[WorkingFit], PerRow], leaves_out: str) -> WorkingFit:
         return fit

@@ -8,9 +8,11 @@ from typing import Generic, TypeVar
 
 from ..._choices.norm import Norm
 from ..._core import Array, Basis, Block, Rows, Weighting
+from ..._core.absorbed.tied_levels import TiedLevels
 from ..._core.basis import LoneRows, Moments
 from ..._core.regression.equations import ScaleRule
 from ..._core.regression.loop import RegressionSolution, Report
+from ..._core.ties import is_coarse
 from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor, Layout
 from ..._support import Trouble
@@ -33,6 +35,8 @@ class FitRows:
     lone: LoneRows | None = None  # set aside from `rows`
     known: Basis | None = None  # that of `rows`, if it has been found already
     surveyed: Moments | None = None  # of `rows`, if the leverage weights have needed them
+    levels: TiedLevels | None = None  # absorbed ones that are set aside from `rows`
+    tied: tuple[float, int] = (0.0, 0)  # the observations in tied levels of either kind, and the number of those levels
 
     def weighted(self, fit: LeverageFit | None) -> Rows:
         if self.estimator.leverage is None:
@@ -98,8 +102,20 @@ class Kind(ABC):
     layout: Layout
 
     @abstractmethod
-    def fit_rows(self, rows: Rows, estimator: Estimator, any_lone: bool = True) -> FitRows:
-        """The `rows` less those that would be fitted exactly whatever their y, if there may be `any_lone`."""
+    def fit_rows(self, rows: Rows, estimator: Estimator, lone: bool = True, tied: bool = False) -> FitRows:
+        """The `rows` less those that would be fitted exactly whatever their y: `lone` ones, and `tied` levels."""
+
+    def ties_are_chance(self, y: Array) -> bool:
+        """Whether rows are expected to be alike, given some responses of those that are not. They then tell of σ."""
+        return not self.layout.continuous and is_coarse(y)
+
+    @abstractmethod
+    def level_sample(self, rows: Rows, fit: WorkingFit) -> Block:
+        """Some of the `rows`, which have several of each level that they show."""
+
+    @abstractmethod
+    def null(self, rows: FitRows) -> Array:
+        """Columns that span the changes of θ for which the effects of some factor can make up, among others."""
 
     @abstractmethod
     def solver(self, rows: FitRows, leverage: LeverageFit | None) -> Solver:  # type: ignore[type-arg]
@@ -118,6 +134,13 @@ class Kind(ABC):
     @abstractmethod
     def sweep(self, rows: Rows, columns: PerRow, weights: PerRow) -> Sweep:
         """`columns` are scaled by the variance weights already, and `weights` leave out the prior ones."""
+
+    def check_size(self, rows: Rows, leaves_out: str) -> None:  # noqa: B027
+        """Refuse a jackknife that cannot be had."""
+
+    @abstractmethod
+    def undetermined(self, fit: WorkingFit, weights: PerRow) -> Array:
+        """Columns that span the working coefficients about which the rows say nothing under these `weights`."""
 
     @abstractmethod
     def for_covariance(self, fit: WorkingFit, slopes: Callable[[WorkingFit], PerRow], leaves_out: str) -> WorkingFit:

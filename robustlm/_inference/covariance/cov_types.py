@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._choices.norm import relative_weights
-from ..._core import Array, Block, residuals
+from ..._choices.norm import redescends, relative_weights
+from ..._core import Array, Block, Rows, residuals
 from ..._core.numerics.linalg import row_norms
 from ..._core.regression.exact_fits import ROUNDING
 from ..._estimation.estimators import Estimator, names_with
@@ -20,6 +20,7 @@ from ..._input.layout import Layout
 from ..._support import Trouble, checks, quoted
 from . import averaged, sandwiches
 from .records import Covariance, CovarianceRequest, observed_diagonals, observed_slopes, undefined
+from .sole_support import disown_sole_support
 
 
 class _Method(NamedTuple):
@@ -50,14 +51,21 @@ _METHODS = {
 }
 
 
+_ONLY_REJECTED = Trouble(
+    "singular_s1",
+    "Only rows that the fit rejects bear on some coefficients, so those are arbitrary and their standard errors NaN. "
+    "Inspect those rows, or use Huber's norm, which rejects none.",
+)
+
+
 def check_covariance(
     cov_type: Any, cov_kwds: Any, estimator: Estimator, layout: Layout | None = None
 ) -> CovarianceRequest:
-    fallback, sampled = None, layout is not None and layout.sampled
-    if cov_type is None and layout is not None and layout.absorbed:
-        cov_type = estimator.absorbed_cov
-    if cov_type is None:
-        cov_type, fallback = ("HC1", None) if sampled else (estimator.default_cov, estimator.fallback_cov)
+    default, sampled = cov_type is None, layout is not None and layout.sampled
+    fallback = estimator.fallback_cov if default and not sampled else None
+    if default:
+        absorbed = estimator.absorbed_cov if layout is not None and layout.absorbed else None
+        cov_type = "HC1" if sampled else absorbed or estimator.default_cov
     name = checks.choice("cov_type", cov_type, _METHODS)
     method = _METHODS[name]
     if method.plain_loss and not estimator.plain_loss:
@@ -75,7 +83,12 @@ def check_covariance(
         raise ValueError(f"Unknown cov_kwds {quoted(unknown)}: cov_type={name!r} takes {takes}.")
     if needed and given.get(needed) is None:
         raise ValueError(f"cov_type={name!r} needs {needed!r}: give cov_kwds={{{needed!r}: ...}}.")
-    return CovarianceRequest(name, given.get("groups"), checks.whole("maxlags", given.get("maxlags", 0), 0), fallback)
+    maxlags = checks.whole("maxlags", given.get("maxlags", 0), 0)
+    return CovarianceRequest(name, given.get("groups"), maxlags, fallback, default)
+
+
+def check_size(kind: Kind, rows: Rows, request: CovarianceRequest) -> None:
+    kind.check_size(rows, _METHODS[request.name].leaves_out)
 
 
 def _no_spread(fit: WorkingFit, total: Callable[[Callable[[Block], Array]], Array]) -> bool:
@@ -109,6 +122,12 @@ def compute_covariance(kind: Kind, fit: WorkingFit, request: CovarianceRequest) 
     method = _METHODS[request.name]
     swept = kind.for_covariance(fit, method.slopes, method.leaves_out)
     result = method.compute(swept, request)
+    if fit.n_effects and method.sandwich and not method.leaves_out:
+        disown_sole_support(kind, fit, swept, result, method.keyword == "groups")
+    counts_rejected = method.slopes is averaged.slopes and redescends(fit.norm)
+    if counts_rejected and (null := kind.undetermined(fit, fit.reweighting)).size:
+        result.unknown = np.hstack([result.unknown, null])
+        result.troubles.append(_ONLY_REJECTED)
     if not swept.swept_in_full:
         message = (
             "The effects could not be taken out of the predictors in full, so the standard errors are inexact. Few "

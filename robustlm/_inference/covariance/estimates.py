@@ -27,6 +27,7 @@ class Estimates:
     aliased: Array  # columns span the changes of θ that the design cannot see
     unknown: Array  # and those for which there is no variance
     constant: Array | None  # the γ that gives a column of ones
+    slack: float = 1e-9  # by which a contrast may touch `aliased`, relative to its terms
 
     @classmethod
     def of(cls, basis: Coordinates, coefs: Array, covariance: Covariance) -> "Estimates":
@@ -44,6 +45,7 @@ class Estimates:
             aliased=basis.null,
             unknown=unknown,
             constant=basis.constant,
+            slack=basis.slack,
         )
         return estimates if basis.lone is None else estimates._with(basis.lone, basis.offset, covariance.lone_variance)
 
@@ -56,7 +58,7 @@ class Estimates:
             to_params=np.hstack([self.to_params, lone.directions]),
             cov=linalg.block_diag(self.cov, own),
             yardstick=linalg.block_diag(self.yardstick, own),
-            unknown=self.unknown if variance else np.hstack([self.unknown, lone.directions]),
+            unknown=self.unknown if variance else np.hstack([self.unknown, lone.directions[:, lone.counts == 1]]),
             constant=None if self.constant is None else np.r_[self.constant, np.ones(len(own))],
         )
 
@@ -64,7 +66,9 @@ class Estimates:
         """With a covariance of θ that the user has supplied. A coefficient whose variance is NaN has none."""
         identity, known = np.eye(len(cov)), np.nan_to_num(cov)
         unknown = identity[:, np.isnan(cov.diagonal())]
-        return Estimates(self.params, self.params, identity, known, known * identity, self.aliased, unknown, None)
+        return Estimates(
+            self.params, self.params, identity, known, known * identity, self.aliased, unknown, None, self.slack
+        )
 
     @property
     def rank(self) -> int:
@@ -75,11 +79,11 @@ class Estimates:
         return self.rank - (self.constant is not None)
 
     def estimable(self, contrasts: Array) -> Array:
-        return ~_touches(contrasts, self.aliased)
+        return ~_touches(contrasts, self.aliased, self.slack)
 
     def variances(self, contrasts: Array) -> Array:
         """The variance of each row of `contrasts` times θ; NaN where there is none to stand behind."""
-        undefined = _touches(contrasts, self.aliased) | _touches(contrasts, self.unknown)
+        undefined = _touches(contrasts, self.aliased, self.slack) | _touches(contrasts, self.unknown)
         return np.where(undefined, np.nan, self._positive(contrasts @ self.to_params))
 
     def _positive(self, loadings: Array) -> Array:
@@ -175,6 +179,6 @@ def _eliminate(contrasts: Array, values: Array, sizes: Array) -> tuple[Array, Ar
     return system[:, :-1], system[:, -1]
 
 
-def _touches(contrasts: Array, directions: Array) -> Array:
+def _touches(contrasts: Array, directions: Array, slack: float = 1e-9) -> Array:
     """Which contrasts change along some of `directions`."""
-    return np.asarray((np.abs(contrasts @ directions) > 1e-9 * (np.abs(contrasts) @ np.abs(directions))).any(axis=1))
+    return np.asarray((np.abs(contrasts @ directions) > slack * (np.abs(contrasts) @ np.abs(directions))).any(axis=1))

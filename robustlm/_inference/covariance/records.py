@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core import Array, Block
-from ..._core.numerics.linalg import invert
+from ..._core.numerics.linalg import invert, partial_whitener
 from ..._estimation.fitted import WorkingFit
 from ..._support import Trouble
 
@@ -21,6 +21,7 @@ class CovarianceRequest(NamedTuple):
     groups: Any = None
     maxlags: int = 0
     fallback: str | None = None  # for a default that may leave a standard error undefined
+    default: bool = False  # whether the user named none
 
 
 @dataclass
@@ -49,9 +50,26 @@ def undefined(fit: WorkingFit, label: str, diagonals: Diagonals, *troubles: Trou
     return Covariance(zeros, np.eye(len(zeros)), label, diagonals, zeros, troubles=list(troubles))
 
 
+def clear_of(null: Array, gram: Array, vectors: Array) -> Array:
+    """The columns of `vectors`, less their least-squares fit on the directions `null`.
+
+    A generalised inverse that is built from these owes nothing to how the columns are coded.
+    """
+    if not null.size:
+        return vectors
+    axes = null @ partial_whitener(null.T @ gram @ null)
+    return np.asarray(vectors - axes @ (axes.T @ gram @ vectors))
+
+
+def inverse_bread(fit: WorkingFit, bread: Array) -> tuple[Array, Array]:
+    """As `invert`."""
+    inverse, null = invert(bread)
+    return clear_of(null, fit.basis.gram, clear_of(null, fit.basis.gram, inverse).T), null
+
+
 def sandwich(fit: WorkingFit, label: str, diagonals: Diagonals, bread: Array, meat: Array, power: float) -> Covariance:
     """σ²·bread⁻¹·meat·bread⁻¹. `power` is the mean square of the scores' weights."""
-    inverse, null = invert(bread)
+    inverse, null = inverse_bread(fit, bread)
     matrix = fit.scale * inverse @ meat @ inverse * fit.scale
     result = Covariance((matrix + matrix.T) / 2, null, label, diagonals, power * fit.scale * inverse * fit.scale)
     if null.size:

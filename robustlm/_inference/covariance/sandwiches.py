@@ -8,18 +8,23 @@ import numpy as np
 
 from ..._core import Array, Block, residuals
 from ..._core.numerics.bisquare import s_chi
-from ..._core.numerics.linalg import invert, partial_whitener, row_norms, spectrum
+from ..._core.numerics.linalg import partial_whitener, row_norms, spectrum
 from ..._estimation.fitted import WorkingFit
 from ..._support import Trouble
 from . import score_sums
 from .leave_out import ALONE, ClusterGrams
-from .records import Covariance, CovarianceRequest, observed_diagonals, sandwich
+from .records import Covariance, CovarianceRequest, clear_of, inverse_bread, observed_diagonals, sandwich
 
-_ENOUGH_CLUSTERS = 30
+ENOUGH_CLUSTERS = 30
+ONE_CLUSTER = (
+    "Some coefficients cannot be estimated without one particular cluster, as with a single treated group, so "
+    "clustering cannot tell their variance. Their standard errors are NaN; the others keep theirs. If they are only "
+    "dummies for the clusters themselves, absorb them, as in y ~ x | firm."
+)
 
 
 @dataclass(frozen=True)
-class _Linearised:
+class Linearised:
     """A fit's equations near their root."""
 
     fit: WorkingFit
@@ -64,7 +69,7 @@ def lone_rows_message(label: str, count: int) -> str:
     )
 
 
-def _linearise(fit: WorkingFit, with_hat: bool = True) -> _Linearised:
+def linearise(fit: WorkingFit, with_hat: bool = True) -> Linearised:
     """The scores are w·ψ(t)·x. An MM fit's also carry a row's effect through σ (Croux, Dhaene and Hoorelbeke 2003)."""
 
     def scale_terms(block: Block, s_coefs: Array) -> tuple[Array, Array]:
@@ -88,18 +93,18 @@ def _linearise(fit: WorkingFit, with_hat: bool = True) -> _Linearised:
             values -= np.outer(scale_terms(block, fit.s_coefs)[0] - chi_total / fit.basis.nobs, drift / chi_slope)
         return values
 
-    return _Linearised(fit, bread, scores, power / fit.basis.nobs, kept)
+    return Linearised(fit, bread, scores, power / fit.basis.nobs, kept)
 
 
 def observed(fit: WorkingFit, request: CovarianceRequest, corrected: bool = False) -> Covariance:
-    linear = _linearise(fit)
+    linear = linearise(fit)
     meat, alone = fit.basis.rows.sum(lambda block: (linear.squares(block), linear.alone(block)))
     return linear.disown_rows(linear.covariance(request.name, meat * (fit.small_sample if corrected else 1.0)), alone)
 
 
 def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
-    linear = _linearise(fit, with_hat=False)
-    inverse, _ = invert(linear.bread)
+    linear = linearise(fit, with_hat=False)
+    inverse, _ = inverse_bread(fit, linear.bread)
 
     def leverage(block: Block) -> Array:
         return np.asarray(np.einsum("ji,ji->i", inverse @ block.x.T, block.x.T))
@@ -129,7 +134,7 @@ def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
 
 
 def hac(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
-    linear = _linearise(fit)
+    linear = linearise(fit)
 
     def sums(block: Block) -> tuple[score_sums.LagSums, list[Array]]:
         scores, copies = linear.scores(block), block.freq
@@ -141,7 +146,7 @@ def hac(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     return linear.disown_rows(linear.covariance(f"HAC (maxlags={request.maxlags})", lagged.total), alone)
 
 
-def _combine(linear: _Linearised, name: str, counts: list[int], meats: list[Array], lost: list[Array]) -> Covariance:
+def _combine(linear: Linearised, name: str, counts: list[int], meats: list[Array], lost: list[Array]) -> Covariance:
     """One way of clustering, or first + second − intersection. `lost` are directions that rest on one cluster."""
     meat, troubles = meats[0], []
     if len(meats) > 1:
@@ -160,17 +165,12 @@ def _combine(linear: _Linearised, name: str, counts: list[int], meats: list[Arra
             troubles.append(Trouble("covariance_repaired", message))
     result = linear.covariance(f"{name} ({' x '.join(f'{count:,}' for count in counts[:2])} groups)", meat)
     result.df, result.clusters, result.troubles = min(counts) - 1.0, counts[:2], result.troubles + troubles
-    message = (
-        "Some coefficients cannot be estimated without one particular cluster, as with a single treated group, or "
-        "dummies for the clusters themselves. Their standard errors are NaN; the others keep theirs. Such dummies "
-        "are better absorbed, as in y ~ x | firm."
-    )
-    result.disown(np.hstack(lost), message)
+    result.disown(np.hstack(lost), ONE_CLUSTER)
     return result
 
 
 def cluster(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
-    linear, basis = _linearise(fit), fit.basis
+    linear, basis = linearise(fit), fit.basis
 
     def columns(block: Block) -> list[Array]:
         rows = 1 / fit.size(block) if fit.sampled else np.ones(len(block.x))  # what counts them, once it is weighted
@@ -196,10 +196,10 @@ def cluster(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
 
     result = _combine(linear, request.name, counts, meats, list(map(resting_on_one, range(len(ways[:2])))))
     effective = min(way.sums[-1].sum() ** 2 / (way.sums[-1] ** 2).sum() for way in ways[:2])
-    if effective < _ENOUGH_CLUSTERS * (1 - 1e-9):
+    if effective < ENOUGH_CLUSTERS * (1 - 1e-9):
         message = (
             f"There are few clusters: allowing for their sizes they count as {effective:.1f}, and below "
-            f"{_ENOUGH_CLUSTERS} these standard errors tend to be too small. Use cov_type='CR3'."
+            f"{ENOUGH_CLUSTERS} these standard errors tend to be too small. Use cov_type='CR3'."
         )
         result.troubles.append(Trouble("few_clusters", message))
     return result
@@ -207,9 +207,9 @@ def cluster(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
 
 def jackknife(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     """CR3: the spread of the one-step changes δ = σ(B − B_g)⁻¹s_g from leaving out each cluster g."""
-    linear, rows = _linearise(fit, with_hat=False), fit.basis.rows
-    values, vectors, _ = spectrum(linear.bread)
-    root, signs = vectors / np.sqrt(np.abs(values)), np.sign(values)
+    linear, rows = linearise(fit, with_hat=False), fit.basis.rows
+    values, vectors, null = spectrum(linear.bread)
+    root, signs = clear_of(null, fit.basis.gram, vectors) / np.sqrt(np.abs(values)), np.sign(values)
 
     def grams(block: Block) -> tuple[ClusterGrams, ...]:
         z, d = block.x @ root, block.weigh(observed_diagonals(fit, block)[0])

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import stats
 
 from ..._choices.norm import Norm
-from ..._core import Array, find_basis
+from ..._core import Array, Rows, find_basis
+from ..._core.numerics.linalg import invert, partial_whitener
 from ..._core.threads import interruptible
 from ..._estimation.estimators import Estimator
 from ..._estimation.fitted import RegressionFit, WorkingFit, with_leverage
@@ -19,9 +20,10 @@ from ..._input.layout import Layout
 from ..._input.per_row import split_groups
 from ..._support import Monitor, Trouble, checks, quoted
 from ..._support.trouble import merged
-from .cov_types import compute_covariance
+from .correlated_errors import correlated_errors
+from .cov_types import check_size, compute_covariance
 from .estimates import Estimates
-from .records import Covariance, CovarianceRequest, Diagonals
+from .records import Covariance, CovarianceRequest, Diagonals, clear_of
 from .sandwiches import lone_rows_message
 
 
@@ -99,20 +101,39 @@ def _too_small(estimates: Estimates, result: Covariance, names: list[str]) -> li
     return [Trouble("rejected_leverage", message)]
 
 
+def _filled(result: Covariance, other: Covariance) -> Covariance:
+    """`result`, with the variance that `other` has in the directions of which it says nothing."""
+    lost, precision = result.unknown, invert(other.matrix)[0]
+    axes = lost @ partial_whitener(lost.T @ precision @ lost) if lost.size else lost
+    kept = [trouble for trouble in result.troubles if trouble.flag not in ("full_leverage", "singular_s1")]
+    return replace(
+        result,
+        matrix=clear_of(lost, precision, clear_of(lost, precision, result.matrix).T) + axes @ axes.T,
+        unknown=other.unknown,
+        troubles=kept + other.troubles,
+        lone_variance=other.lone_variance,
+    )
+
+
 def _infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> tuple[Inference, Diagonals]:
-    result, notes = compute_covariance(kind_of(layout), point, request), []
+    kind, notes = kind_of(layout), []
+    result = compute_covariance(kind, point, request)
     estimates = Estimates.of(point.basis, point.coefs, result)
-    if request.fallback and point.scale and (np.isnan(estimates.bse) & ~estimates.aliased.any(axis=1)).any():
-        notes.append(
-            f"The default covariance, {request.name}, leaves a standard error undefined here, as when a level has "
-            f"only one row that keeps its weight. {request.fallback} is used instead."
-        )
-        request = CovarianceRequest(request.fallback)
-        result = compute_covariance(kind_of(layout), point, request)
+    lacking = np.flatnonzero(estimates.unknown.any(axis=1) & ~estimates.aliased.any(axis=1))
+    if request.fallback and len(lacking) and point.scale:
+        result = _filled(result, compute_covariance(kind, point, CovarianceRequest(request.fallback)))
         estimates = Estimates.of(point.basis, point.coefs, result)
-    if point.basis.lone is not None and result.lone_variance is None and result.matrix.any():
-        result.troubles.append(Trouble("full_leverage", lone_rows_message(request.name, len(point.basis.lone.block.x))))
+        notes.append(
+            f"The default covariance, {request.name}, is undefined for {quoted(layout.pick(lacking))}, as when a level "
+            f"has only one row that keeps its weight. What it lacks is taken from {request.fallback}, which assumes "
+            "equal variances; any other standard errors are its own."
+        )
+    single = 0 if point.basis.lone is None else np.count_nonzero(point.basis.lone.counts == 1)
+    if single and result.lone_variance is None and result.matrix.any():
+        result.troubles.append(Trouble("full_leverage", lone_rows_message(request.name, int(single))))
     troubles = result.troubles + estimates.troubles(layout.texts) + _too_small(estimates, result, layout.texts)
+    if request.default and layout.absorbed and np.isfinite(estimates.bse).any():
+        troubles += correlated_errors(kind, point, estimates.bse)
     inference = Inference(
         estimates=estimates,
         request=request,
@@ -130,16 +151,22 @@ def infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: 
     return _infer(point, request, layout, use_t)[0]
 
 
+def restore(rows: Rows, layout: Layout, fitted: RegressionFit, earlier: Estimates) -> WorkingFit:
+    """A past fit in its working columns."""
+    plane, kind = fitted.plane, kind_of(layout)
+    working = kind.fit_rows(rows, plane.estimator, lone=fitted.n_lone > 0, tied=fitted.n_tied > 0)
+    return kind.restored(working, plane, earlier.to_params, earlier.aliased, earlier.coefs, fitted.s_coefs)
+
+
 @interruptible
 def infer_again(
     data: Dataset, fitted: RegressionFit, earlier: Estimates, request: CovarianceRequest, use_t: bool
 ) -> Inference:
     """Another covariance for the same fit."""
-    plane, kind = fitted.plane, kind_of(data.layout)
     with Monitor(progress=None) as monitor:
-        rows = kind.fit_rows(data.rows(monitor.count_pass, request.groups), plane.estimator, any_lone=fitted.n_lone > 0)
-        point = kind.restored(rows, plane, earlier.to_params, earlier.aliased, earlier.coefs, fitted.s_coefs)
-        inference = infer(point, request, data.layout, use_t)
+        rows = data.rows(monitor.count_pass, request.groups)
+        check_size(kind_of(data.layout), rows, request)
+        inference = infer(restore(rows, data.layout, fitted, earlier), request, data.layout, use_t)
     return replace(inference, estimates=replace(inference.estimates, params=earlier.params))
 
 

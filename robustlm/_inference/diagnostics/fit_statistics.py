@@ -1,7 +1,6 @@
 """What a fit's weights add up to: the rows that were down-weighted, and the robust R²."""
 
 from functools import lru_cache
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +25,8 @@ class FitStatistics(NamedTuple):
     obs_variance: float  # RSS/(n − k) for a `classical` fit, and otherwise σ²
 
     def rsquared_adj(self, fitted: RegressionFit, estimates: Estimates) -> float:
-        free = fitted.nobs - fitted.n_lone - fitted.n_effects - (estimates.constant is not None)
-        return 1 - (1 - self.rsquared) * free / (fitted.nobs - estimates.rank - fitted.n_effects)
+        free = fitted.n_counted - fitted.n_lone - fitted.n_effects - (estimates.constant is not None)
+        return 1 - (1 - self.rsquared) * free / (fitted.n_counted - estimates.rank - fitted.n_effects)
 
 
 @lru_cache(maxsize=256)
@@ -87,7 +86,9 @@ def find_design_scale(data: Dataset, fitted: RegressionFit, estimates: Estimates
 
     with Monitor(progress=None) as monitor:
         rows = data.rows(monitor.count_pass).map(plane.informative)
-        if data.layout.sampled and fitted.n_lone:  # the weights of the other rows are to have a mean of 1
-            unit = rows.sum(attrgetter("nobs")) / (fitted.nobs - fitted.n_lone)
+        if data.layout.sampled and (
+            fitted.n_lone or fitted.n_tied
+        ):  # the weights of the other rows are to have a mean of 1
+            unit = np.divide(*rows.sum(lambda block: (block.nobs, len(block.x))))
             rows = rows.map(lambda block: block.rescaled(unit))
         return design_scale_of(kind_of(data.layout), rows, columns, plane.scaled_resid, plane.reweighting, plane.scale)

@@ -115,4 +115,4 @@ def influence(data: Dataset, fitted: RegressionFit, estimates: Estimates, design
         return np.column_stack([leverages, plane.resid(block), studentized(block, plane, design), dffits, changes])
 
     table = data.per_row(measures, [*_COLUMNS, *map(str, range(len(layout.names)))])
-    return Influence(table, layout.texts, estimates.bse, estimates.rank + fitted.n_effects, fitted.nobs)
+    return Influence(table, layout.texts, estimates.bse, estimates.rank + fitted.n_effects, fitted.n_counted)

@@ -95,7 +95,7 @@ def _step(rows: Rows, layout: Layout, plane: FittedPlane, far: _FarRows) -> tupl
     """The size of a Newton step on the other rows alone, its noise, and the rank of those rows."""
     kind, muted = kind_of(layout), rows.map(lambda block: block._replace(freq=block.weigh(1.0 - far.mask(block))))
     try:
-        basis = kind.as_dense(kind.fit_rows(muted, plane.estimator, any_lone=False), plane)
+        basis = kind.as_dense(kind.fit_rows(muted, plane.estimator, lone=False), plane)
     except ValueError:  # too few rows are left to say anything
         return np.zeros(len(far.columns)), np.zeros(len(far.columns)), 0
     point = WorkingFit(basis, plane.norm, plane.estimator.weighting, basis.coefs(plane.params), plane.scale)

@@ -3,13 +3,15 @@
 import numpy as np
 
 from ..._core import Array, Block, Rows
-from ..._core.regression.lone_rows import is_lone
-from ..._estimation.fitted import RegressionFit
+from ..._core.ties import row_keys
+from ..._estimation.fitted import RegressionFit, WorkingFit
 from ..._estimation.kinds import kind_of
 from ..._input.layout import AbsorbedFactor, Factor, Layout
 from ..._support import Trouble, quoted
 
 ALL_BUT_REJECTED = 0.1  # a weight below this leaves a row next to no say
+_ENOUGH_TO_MATTER = 0.05  # the share of the rows in rejected levels of an absorbed factor, which is not reported
+_MANY_COPIES = 0.08  # such a share of residuals near zero takes a tenth off the MAD
 
 
 def _listed(found: list[tuple[Factor | AbsorbedFactor, Array]], most: int = 5) -> str:
@@ -27,12 +29,14 @@ def level_doubts(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Trou
     plane = fitted.plane
 
     def classify(block: Block) -> Array:
-        return np.asarray((plane.relative_weights(block) < ALL_BUT_REJECTED) + 2 * is_lone(block, plane.lone_marker))
+        return np.asarray((plane.relative_weights(block) < ALL_BUT_REJECTED) + 2 * (plane.aside(block) == 1))
 
-    starved, single, lost_rows, all_rows = [], [], 0.0, 0.0
+    starved, single, lost_rows, all_rows, n_alone = [], [], 0.0, 0.0, 0
     for factor, table in kind_of(layout).level_counts(rows, classify, 4):
-        sizes, lost = table.sum(axis=0), table[1]
+        sizes, lost, n_alone = table.sum(axis=0), table[1], round(table[2:].sum())
         at = np.flatnonzero((lost > 0) & (2 * lost >= sizes))
+        if isinstance(factor, AbsorbedFactor) and sizes[at].sum() < _ENOUGH_TO_MATTER * sizes.sum():
+            continue
         starved.append((factor, at))
         single.append((factor, np.flatnonzero((sizes == 1) & (table[2:].sum(axis=0) == 1))))
         lost_rows, all_rows = lost_rows + lost[at].sum(), all_rows + sizes[at].sum()
@@ -44,13 +48,44 @@ def level_doubts(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Trou
             f"level describes only the rest. Inspect those rows."
         )
         troubles.append(Trouble("level_rejected", message))
-    if fitted.n_lone:
+    if n_alone:
         assert plane.lone_marker is not None
         where = _listed(single) or f"a combination of {quoted(layout.pick(np.flatnonzero(plane.lone_marker)))}"
         message = (
-            f"{fitted.n_lone:,} row(s) are alone in their level: {where}. Such a row is fitted exactly, so it can "
+            f"{n_alone:,} row(s) are alone in their level: {where}. Such a row is fitted exactly, so it can "
             "never be down-weighted, and it takes no part in the scale or the other estimates. Check that it is data, "
             "and not a total or a misspelling; or pool such levels."
         )
         troubles.append(Trouble("single_row_level", message))
     return troubles
+
+
+def tied_rows(rows: Rows, fitted: RegressionFit, point: WorkingFit, layout: Layout) -> list[Trouble]:
+    """A warning for levels that are mostly copies of one row, and that could not be set aside."""
+    plane, kind = fitted.plane, kind_of(layout)
+    if plane.least_squares or not plane.scale or not (layout.factors or layout.absorbed):
+        return []
+    sample = plane.informative(kind.level_sample(rows, point))
+    if len(np.unique(sample.y)) > (1 - _MANY_COPIES / 2) * len(sample.y):
+        return []
+    factors: list[Factor | AbsorbedFactor] = [*layout.absorbed, *layout.factors]
+    for factor in factors:
+        codes = factor.codes(sample)
+        _, sets, counts = np.unique(row_keys(codes, sample.y), return_inverse=True, return_counts=True)
+        copies = (counts[sets] > 1) & (2 * counts[sets] > np.bincount(codes)[codes])
+        # A trend goes on where all else is carried forward, so one column that is copied too is enough.
+        keys = [row_keys(codes, sample.y, sample.x[:, j])[copies] for j in layout.continuous[:20]]
+        if keys:
+            distinct = [np.unique(own, return_inverse=True, return_counts=True)[1:] for own in keys]
+            copies[copies] = np.logical_or.reduce(
+                [2 * sizes[own] > counts[sets][copies] + 0.5 for own, sizes in distinct]
+            )
+        if copies.mean() >= _MANY_COPIES and not kind.ties_are_chance(sample.y[~copies]):
+            message = (
+                f"About {copies.mean():.0%} of the rows repeat the response and a predictor of most rows in their "
+                f"level, as in {_listed([(factor, np.unique(codes[copies])[:3])])}. Values that were carried forward "
+                "or filled with zeros do that. They distort the scale, so that good rows can look like outliers and "
+                "intervals be too short. Drop the repeats, or mark them as missing."
+            )
+            return [Trouble("tied_rows", message)]
+    return []

@@ -7,7 +7,6 @@ import pandas as pd
 
 from ..._core import Array, Block
 from ..._core.regression.design_scale import shrinkage
-from ..._core.regression.lone_rows import is_lone
 from ..._core.threads import interruptible
 from ..._estimation import scatter
 from ..._estimation.fitted import FittedPlane
@@ -23,15 +22,16 @@ _COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", 
 
 def hat(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
     """Each row's leverage in the least-squares fit that has this fit's weights."""
-    return np.where(is_lone(block, plane.lone_marker), 1.0, design.hat(block))
+    return np.where(plane.aside(block), 1.0, design.hat(block))
 
 
 def studentized(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
-    """r/(τ·σ_D). A row that is fitted exactly has none."""
+    """r/(τ·σ_D). A row that is alone in its level has none, and any other that is fitted exactly has 0."""
     if not plane.scale:
         return plane.sresid(block)
     leverages = hat(block, plane, design) * (1 if block.freq is None else block.freq > 0)
-    return np.asarray(plane.scaled_resid(block) / (shrinkage(leverages) * design.scale))
+    spreads = shrinkage(leverages) * design.scale
+    return np.where(np.isnan(spreads) & (plane.aside(block) != 1), 0, plane.scaled_resid(block) / spreads)
 
 
 def row_values(data: Dataset, plane: FittedPlane, design: DesignScale) -> tuple[Any, float]:

@@ -9,7 +9,7 @@ from ..._core import Array, Block, Weighting
 from ..._core.regression.surface import loss_rise
 from ..._core.threads import interruptible
 from ..._estimation.estimators import names_with
-from ..._estimation.fitted import FittedPlane
+from ..._estimation.fitted import FittedPlane, RegressionFit
 from ..._estimation.kinds import kind_of
 from ..._estimation.regression import refit_at_scale
 from ..._input.dataset import Dataset
@@ -30,8 +30,9 @@ def _refuse_flat(slope: float, what: str) -> None:
 
 @interruptible
 def tau_test(
-    data: Dataset, plane: FittedPlane, rank: int, smaller: Dataset, start: FittedPlane, smaller_rank: int, use_f: bool
+    data: Dataset, fit: RegressionFit, rank: int, smaller: Dataset, start: FittedPlane, smaller_rank: int, use_f: bool
 ) -> tuple[float, float, int]:
+    plane = fit.plane
     for estimator in (plane.estimator, start.estimator):
         if not estimator.plain_loss:
             raise ValueError(
@@ -59,14 +60,14 @@ def tau_test(
             own, other = block._replace(x=block.x[:, :width]), block._replace(x=block.x[:, width:])
             moves = (plane.fitted(own) - refit.fitted(other)) * block.ones
             rise = -loss_rise(block, plane.norm, Weighting(), plane.t(own), moves, plane.scale)
-            return rise, np.r_[block.nobs, _psi_sums(plane, plane.informative(own))]
+            return rise, _psi_sums(plane, plane.informative(own))
 
-        rise, (everyone, n, square, slope) = rows.sum(sums)
+        rise, (n, square, slope) = rows.sum(sums)
     _refuse_flat(slope, "The tau test")
     if not converged:
         warn("The refit of the restricted model did not converge, so the tau statistic may be too large.")
     statistic, df = float(2 * max(rise, 0) * slope / square), rank - smaller_rank
-    free = everyone - rank
+    free = fit.n_counted - rank
     pvalue = stats.f.sf(statistic / df * free / n, df, free) if use_f else stats.chi2.sf(statistic, df)
     return statistic, float(pvalue), df
 

@@ -16,6 +16,7 @@ from ..._core import Array, Block, Rows
 from .. import arrays, columns, per_row
 from ..dataset import Dataset, PerRow, active, active_rows, different_rows, pair
 from ..formula.parsing import parse
+from ..labels import parts_of
 from ..layout import Profile, lay_out
 from .joining import OURS, Joined
 from .partitions import ColumnReader, FormulaReader, Reader, learn, refusal
@@ -23,7 +24,7 @@ from .rows import Box, DaskRows, Watch, sum_partitions
 
 
 def _hashes(labels: pd.Series) -> Array:
-    per_row.refuse_missing_group(labels, labels.index)
+    per_row.refuse_missing_group(np.asarray(labels.isna()), labels.index)
     codes, distinct = pd.factorize(labels)
     # As text, so that a label hashes alike whether its partition holds integers or floats.
     texts = [str(int(label) if isinstance(label, float) and label.is_integer() else label) for label in distinct]
@@ -41,6 +42,13 @@ def _active_rows(partition: pd.DataFrame, reader: Reader, ways: list[list[str]])
         for name in names:
             keys[:, j] = keys[:, j] * np.uint64(2**31 - 1) + _hashes(partition[OURS + name].iloc[needed])
     return active(block)._replace(groups=keys)
+
+
+def _distinct(partition: pd.DataFrame, reader: Reader, names: list[str]) -> tuple[list[pd.Series], ...]:
+    """The labels that the rows of the fit have in each of these columns."""
+    block, keep = reader(partition)
+    needed = np.flatnonzero(keep)[active_rows(block)]
+    return tuple([partition[OURS + name].iloc[needed].dropna().drop_duplicates()] for name in names)
 
 
 def _profile(partition: pd.DataFrame, reader: Reader) -> tuple[int, int, list[Profile]]:
@@ -99,13 +107,22 @@ class DaskDataset(Dataset):
             groups = [
                 groups[:, j] if isinstance(groups, da.Array) else groups.iloc[:, j] for j in range(groups.shape[1])
             ]
-        joined, meta, ways = self.joined, self.joined.frame._meta, list[list[str]]()
+        joined, meta, ways, doubtful = self.joined, self.joined.frame._meta, list[list[str]](), {}
         for way in [] if groups is None else per_row.split_groups(groups):
-            parts = columns.crossed(way, meta, meta.index) if isinstance(way, str) else [way]
+            parts = parts_of(way, meta, meta.index)
             ways.append([f"groups {len(ways)}.{j}" for j in range(len(parts))])
-            for name, part in zip(ways[-1], parts, strict=True):
+            for name, (part, meant) in zip(ways[-1], parts, strict=True):
                 joined = joined.with_value(name, part)
+                values = columns.column(meta, part) if isinstance(part, str) else joined.values[name]
+                if not meant and values.dtype.kind not in "iubM":
+                    doubtful[name] = way, values.name
         total = partial(self.watch.for_other_groups().sum, joined.select(self.reader.needed))
+        if doubtful:
+            on_pass()
+            found = total(partial(_distinct, reader=self.reader, names=list(doubtful)))
+            for (way, label), pieces in zip(doubtful.values(), found, strict=True):
+                values = pd.concat([piece for piece in pieces if len(piece)] or pieces[:1]).rename(label)
+                per_row.check_cluster_labels(way, values, values.unique())
         return DaskRows(total, partial(_active_rows, reader=self.reader, ways=ways), self.size, on_pass)
 
     def paired(self, other: Dataset) -> Rows:

@@ -19,7 +19,7 @@ from formulaic.parser import types as syntax
 
 from ..._core import Array
 from ..._support import quoted, warn
-from .. import columns
+from .. import columns, labels
 from ..layout import MOST_CELLS, MOST_COLUMNS, Factor
 from .expressions import ONE, Expression
 from .parsing import Evaluation, Evaluator, Formula
@@ -67,19 +67,19 @@ class Design:
     variables: Sequence[Expression] = ()  # behind the predictors; only reading the fit's own rows needs them
     absorbed: dict[str, list[str]] = field(default_factory=dict)  # as in `Syntax`
 
-    def codes(self, text: str, value: Value, keep: Array | slice, index: pd.Index) -> Array:
-        """A factor's rows as positions in the fit's levels."""
+    def codes(self, text: str, value: Value, keep: Array | slice, index: pd.Index, lenient: bool = False) -> Array:
+        """A factor's rows as positions in the fit's levels. If `lenient`, one that has none gets −1."""
         if isinstance(value, Numeric):  # its levels are numbers, and this time it is not marked as a factor
             codes, levels = pd.factorize(value.values[:, 0])
             value = Categorical(codes, pd.Index(levels), False, True)
         places = {level: i for i, level in enumerate(self.levels[text])}
         lookup = np.array([places.get(level, -1) for level in value.levels] + [-1], dtype=np.int32)
         codes = lookup[value.codes[keep]]
-        if len(codes) and codes.min() < 0:
+        if len(codes) and codes.min() < 0 and not lenient:
             raise ValueError(
                 f"{text!r} has the level {quoted([value.levels[value.codes[keep][codes.argmin()]]])} in "
                 f"{columns.row_name(index[keep], codes.argmin())}, which the fit never saw. Its levels are "
-                f"{quoted(self.levels[text])}. Drop or recode such rows."
+                f"{quoted(self.levels[text])}. Drop or recode such rows, or pass unknown='nan'."
             )
         return codes
 
@@ -142,7 +142,7 @@ class Design:
             sets.append((Factor(":".join(texts), labels, j, None), list(texts)))
         return sets
 
-    def new_rows(self, frame: pd.DataFrame) -> tuple[Array, Array, dict[str, list[Any]]]:
+    def new_rows(self, frame: pd.DataFrame, lenient: bool = False) -> tuple[Array, Array, dict[str, list[Any]]]:
         """The matrix for the complete rows of new data, the mask of those rows, and the labels of absorbed factors."""
         if self.outside:
             raise ValueError(
@@ -151,6 +151,8 @@ class Design:
             )
         evaluation = self.evaluator.evaluate(frame, Learner(self.states, frame.index), "the new data")
         keep = ~evaluation.incomplete()
+        for text in self.levels if lenient else []:
+            keep &= self.codes(text, evaluation.values[text], slice(None), frame.index, lenient) >= 0
         check_values(evaluation, keep, frame.index)
         if self.not_row_wise:
             warn(
@@ -217,21 +219,6 @@ def _shown(name: str) -> str:
     return re.sub(f"(?<![^:]){ONE}(?![^:[])", "1", name)
 
 
-def _warn_of_twins(seen: dict[str, Seen]) -> None:
-    bare = {text: part.value for text, part in seen.items() if part.value.metadata is None}
-    found = [
-        f"{text!r} has the levels {' and '.join(map(repr, pairs[0]))}"
-        + f", and {len(pairs) - 1:,} more such pairs" * (len(pairs) > 1)
-        for text, value in bare.items()
-        if isinstance(value, Categorical) and (pairs := columns.near_twins(value.levels))
-    ]
-    if found:
-        warn(
-            f"{'; '.join(found)}. They differ only in case, a full stop or an unseen character, yet are fitted apart. "
-            "Recode them if they are one level; if not, write C(...) round the name."
-        )
-
-
 def build(
     formula: Formula, seen: dict[str, Seen], states: dict[str, State], not_row_wise: list[str], nobs: float
 ) -> Design:
@@ -241,7 +228,10 @@ def build(
         if isinstance(value, Categorical) and not value.declared:
             columns.refuse_misread(text, value.levels, seen[text].word, as_factor=True)
             _refuse_too_wide(text, len(value.levels))
-            columns.refuse_lookalikes(text, value.levels)
+        if isinstance(value, Categorical) and value.metadata is None:
+            labels.check_labels(
+                text, value.levels, value.declared, labels.insisting(f"write C({columns.code_name(text)})")
+            )
         if isinstance(value, Categorical) and len(value.levels) >= nobs > 1:
             raise ValueError(
                 f"{text!r} has a different level in each of the {nobs:,} rows, which leaves nothing to estimate "
@@ -250,7 +240,6 @@ def build(
     for term in formula.terms:
         _refuse_too_wide(str(term), math.prod(seen[f.expr].width for f in term.factors if f.expr in seen))
 
-    _warn_of_twins(seen)
     spec = _model_spec(formula, seen)
     contrasts = {factor.expr: state for factor, state in spec.factor_contrasts.items()}
 

@@ -156,6 +156,15 @@ class Formula:
     evaluator: Evaluator
     per_row: dict[str, Any]  # what the caller's scope supplies one row at a time
     absorbed: dict[str, list[str]]  # as in `Syntax`
+    meant: frozenset[str] = frozenset()  # likewise
+
+    def labels(self, evaluation: Evaluation) -> dict[str, list[Any]]:
+        """Those of the absorbed factors, which are `declared` if the user wrote C(...)."""
+        values = evaluation.values
+        return {
+            name: [replace(values[text], declared=text in self.meant) for text in texts]  # type: ignore[arg-type]
+            for name, texts in self.absorbed.items()
+        }
 
     @property
     def predictors(self) -> list[str]:
@@ -270,5 +279,11 @@ def parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int 
     }
     kinds = {name: kind for name, kind in found.items() if kind}
     return Formula(
-        text, response.text, terms, Evaluator(expressions, list(used), scope, kinds), per_row, syntax.absorbed
+        text,
+        response.text,
+        terms,
+        Evaluator(expressions, list(used), scope, kinds),
+        per_row,
+        syntax.absorbed,
+        syntax.meant,
     )

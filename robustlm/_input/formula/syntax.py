@@ -78,6 +78,7 @@ class Syntax:
             raise self._shapeless()
         left, self._right = tree.args
         self.absorbed: dict[str, list[str]] = {}  # by name, the expressions whose cells are a factor's levels
+        self.meant = frozenset[str]()  # those of the expressions that were written in C(...)
         if isinstance(self._right, ASTNode) and self._right.operator.symbol == "|":
             self._right, effects = self._right.args
             self._read_effects(effects)
@@ -112,6 +113,7 @@ class Syntax:
             ]
             bare = [re.sub(r"^C\(([^(),]*)\)$", r"\1", code) for code in codes]
             self.absorbed[":".join(code.strip("`") for code in bare)] = [ABSORBED + code for code in bare]
+            self.meant |= {ABSORBED + own for own, code in zip(bare, codes, strict=True) if code.startswith("C(")}
         else:
             if self.absorbed and not any(node.operator.symbol == "|" for node in _nodes(self._right)):
                 return

@@ -155,6 +155,7 @@ def test_also_when_a_plane_through_the_bad_rows_fits_nearly_as_well(size):
         assert abs(fit("y ~ x | firm", data, estimator="mm").params["x"] - 1) < 0.25
 
 
+@pytest.mark.filterwarnings("ignore:The errors are correlated")
 def test_ties_among_the_medians_of_a_balanced_panel_do_not_let_row_order_in():
     formula = "np.log(invest) ~ np.log(value) + np.log(capital) | firm + year"
     first, *others = (

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from robustlm import RobustLM
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # such small panels draw many, and rightly
-CLIPPED = pytest.mark.xfail(reason="The dummies of a level whose rows are all clipped stop anywhere in an interval.")
 COVARIANCES = {
     **{name: {} for name in ("H1", "fH", "weighted", "H2", "H3", "average", "HC0", "HC1", "HC3")},
     "HAC": {"maxlags": 2},
@@ -38,18 +37,33 @@ def errors(result, name):
     return result.get_robustcov_results(name, **COVARIANCES[name]).bse[["x", "z"]]
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[CLIPPED] * (s in (0, 2, 12, 15, 16, 19, 29, 39, 40, 49, 55))) for s in range(60)]
-)
+@pytest.mark.parametrize("seed", range(60))
 def test_absorbed_effects_are_dummies(seed):
     data, factors, options = random_panel(seed)
     options["estimator"] = ["m", "mallows", "schweppe"][seed // 4 % 3]
     dummies = RobustLM.from_formula(f"y ~ x + z + {' + '.join(f'C({f})' for f in factors)}", data, **options)
     absorbed = RobustLM.from_formula(f"y ~ x + z | {' + '.join(factors)}", data, **options)
-    # A level whose equation holds over an interval may stop anywhere in it. The χ scale does not depend on where.
-    absorbed, dummies = (model.fit(scale_est="chi", tol=1e-11, maxiter=2000) for model in (absorbed, dummies))
+    absorbed, dummies = (model.fit(tol=1e-11, maxiter=2000) for model in (absorbed, dummies))
     assert_allclose(absorbed.params, dummies.params[["x", "z"]], rtol=1e-6)
     assert_allclose([absorbed.scale, absorbed.df_resid], [dummies.scale, dummies.df_resid], rtol=1e-6)
     names = list(COVARIANCES)[6 if "sampling_weights" in options else 0 :]
+    if not np.allclose(absorbed.resid, dummies.resid[absorbed.resid.index], atol=1e-6):
+        # The dummy of a level whose rows are all clipped stops anywhere in an interval, and these see where.
+        assert (absorbed.weights < 1).groupby(data.firm).all().any()
+        moved = ["weighted", *["H1", "fH", "average"] * (options["estimator"] == "schweppe")]
+        names = [name for name in names if name not in moved]
     for name in (name for name in names if options["estimator"] == "m" or name not in ("weighted", "H2", "H3")):
         assert_allclose(errors(absorbed, name), errors(dummies, name), rtol=1e-5, err_msg=name)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_mm_is_equivariant_under_added_effects_and_row_order(seed):
+    data, factors, options = random_panel(seed)
+    random, formula = np.random.default_rng(seed), f"y ~ x + z | {' + '.join(factors)}"
+    added = sum(1000 * random.normal(size=30)[data[name]] for name in factors)
+    first, *others = (
+        RobustLM.from_formula(formula, rows, estimator="mm", **options).fit(tol=1e-10)
+        for rows in (data, data.assign(y=data.y + added), data[::-1])
+    )
+    for other in others:
+        assert_allclose([*other.params, other.scale], [*first.params, first.scale], rtol=1e-5)

@@ -62,14 +62,16 @@ def test_outliers_in_y_alone_are_no_rejected_leverage(estimator):
 
 
 @pytest.mark.parametrize("estimator", ["mallows", "schweppe"])
-def test_where_hc3_is_undefined_the_default_is_h1_and_says_so(estimator):
+def test_where_hc3_is_undefined_the_default_keeps_the_rest_of_it_and_says_which(estimator):
     data = frame().assign(g=lambda d: d.g.mask(d.index.isin([1, 2, 3]), "d"))
     data.loc[[1, 2], "y"] += [-20, 20]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimationWarning)
         result = RobustLM.from_formula("y ~ x + z + g", data, estimator=estimator).fit()
-        assert result.get_robustcov_results("HC3").bse.isna().any()
-    assert result.cov_type == "H1" and result.bse.notna().all() and "H1 is used instead" in result.summary().extra_txt
+        sandwich, averaged = (result.get_robustcov_results(name).bse for name in ("HC3", "H1"))
+    assert list(sandwich.index[sandwich.isna()]) == ["g[T.d]"] and 0.8 < result.bse["g[T.d]"] / averaged["g[T.d]"] < 1.3
+    np.testing.assert_allclose(result.bse.drop("g[T.d]"), sandwich.dropna())
+    assert result.cov_type == "HC3" and "is undefined for 'g[T.d]'" in result.summary().extra_txt
 
 
 def test_weighted_is_refused_for_bounded_influence():

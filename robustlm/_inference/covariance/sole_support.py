@@ -1,0 +1,45 @@
+"""Slopes that rest on one row or one cluster once effects are absorbed. Hat values alone do not show those."""
+
+import numpy as np
+
+from ..._core import Array, Block, GroupSums
+from ..._core.numerics.linalg import partial_whitener, row_norms
+from ..._estimation.fitted import WorkingFit
+from ..._estimation.kinds import Kind
+from ..._estimation.kinds.absorbed_solver import whole
+from .records import Covariance
+from .sandwiches import ONE_CLUSTER, lone_rows_message
+
+_SUSPECT = 0.1  # the share of some direction of the swept columns that such a row or cluster holds, at the least
+
+
+def disown_sole_support(kind: Kind, fit: WorkingFit, swept: WorkingFit, result: Covariance, clustered: bool) -> None:
+    """Suspects are left out together, and by halves if that loses a slope. Most fits have none."""
+
+    def weights(block: Block) -> Array:
+        return swept.reweighting(block)
+
+    root = partial_whitener(swept.basis.rows.sum(lambda block: block.gram(weights(block))))
+    hat = np.concatenate(swept.basis.rows.sum(lambda block: [weights(block) * row_norms(block.x @ root) ** 2]))
+    block = whole(fit.basis.rows)
+    if clustered:
+        ways, hat = list(np.asarray(block.groups).T), block.weigh(hat)
+    else:  # one of several copies is not alone
+        ways, hat = [np.arange(len(hat))], hat * fit.size(block) * (fit.size(block) == block.weigh(np.ones(len(hat))))
+
+    def lost(keys: Array, suspects: Array) -> list[Array]:
+        left = block._replace(freq=block.weigh(1.0 - np.isin(keys, suspects)))
+        null = kind.undetermined(fit.on(left), fit.reweighting)
+        if null.shape[1] <= len(root) - root.shape[1]:
+            return []
+        return [null] if len(suspects) == 1 else [n for half in np.array_split(suspects, 2) for n in lost(keys, half)]
+
+    found = []
+    for keys in ways if clustered or hat.max() > _SUSPECT else []:
+        totals = GroupSums.of(keys, [hat])
+        suspects = totals.keys[totals.sums[0] > _SUSPECT]
+        found += lost(keys, suspects) if len(suspects) else []
+    if found:
+        message = ONE_CLUSTER if clustered else lone_rows_message(result.label, len(found))
+        result.troubles = [trouble for trouble in result.troubles if trouble.flag != "full_leverage"]
+        result.disown(np.hstack(found), message)
