@@ -39,6 +39,10 @@ def draw(case: str, n: int, k: int, seed: int) -> tuple[np.ndarray, np.ndarray, 
         errors *= np.where(random.random(n) < 0.1, 10, 1)
     elif case == "heteroscedastic":
         errors *= np.exp(x[:, 0] / 2)
+    elif case == "skewed":
+        errors = np.exp(errors)
+    elif case == "good leverage":
+        x[: n // 10, 0] += 10
     elif case == "lognormal x":
         x = np.exp(x)
     elif case == "t3 x":
@@ -56,6 +60,8 @@ def draw(case: str, n: int, k: int, seed: int) -> tuple[np.ndarray, np.ndarray, 
         x[:bad, 0] += 10
     elif case.endswith("near cluster"):
         x[:bad], y[:bad] = 0.1 * x[:bad] + 3 * np.eye(k - 1)[0], 10 + 0.1 * errors[:bad]
+    elif case.endswith("loose cluster"):
+        x[:bad, 0], y[:bad] = x[:bad, 0] + 4, y[:bad] + 12
     elif case == "one wild x":
         x[0, 0] = -999
     return y, np.column_stack([np.ones(n), x]), groups
@@ -197,12 +203,44 @@ def alarms() -> None:
     cases = [
         (case, n, 4) for case in ("normal", "lognormal x", "t3 x", "contaminated", "heteroscedastic") for n in SIZES
     ]
+    cases += [(case, n, 4) for case in ("skewed", "good leverage", "10% vertical") for n in SIZES]
     cases += [("a factor", 40, 6), ("normal", 100, 25)]
     rows = [
         [*case, *(f"{rate:.1f}" for rate in 100 * run(flagged, *case, share=0.25).mean(axis=0).max(axis=1))]
         for case in cases
     ]
     show("False alarms, %", ["data", "n", "k", *(f"`{flag}`" for flag in FLAGS), "any other"], rows)
+
+
+def minority_found(case: str, n: int, k: int, name: str, seed: int) -> list[float]:
+    """Whether the slope is wrong; whether it also warns; and how many rows it then marks, rightly and in all."""
+    y, x, _ = draw(case, n, k, seed)
+    fit = RobustLM(y, x, estimator=name).fit()
+    wrong = abs(fit.params[1] - 1) > 0.4 if name == "mm" else not covers(fit)[1]
+    marked = fit.influential_rows * wrong
+    return [wrong, marked.any(), marked[: n * int(case.partition("%")[0]) // 100].sum(), marked.sum()]
+
+
+def minorities() -> None:
+    kinds = ("bad leverage", "loose cluster", "near cluster")
+    cases = [
+        ([f"{s}% {kind}" for s in (15, 20, 25, 30)], n, k, "mm")
+        for n, k in ((200, 4), (200, 10), (50, 4), (400, 25))
+        for kind in kinds
+    ]
+    cases += [([f"{s}% bad leverage"], 200, 4, name) for s in (2, 5, 20) for name in OURS[:3]]
+    rows = []
+    for names, n, k, name in cases:
+        found = np.vstack([run(minority_found, case, n, k, name, share=0.025 if k < 20 else 0.005) for case in names])
+        wrong, warned, right, marked = found.sum(axis=0)
+        shares = [wrong / len(found), warned / max(wrong, 1), right / max(marked, 1)]
+        label = names[0] if len(names) == 1 else f"15% to {names[-1]}"
+        rows.append([label, n, k, name, *(f"{100 * share:.0f}" for share in shares)])
+    show(
+        "Fits that a minority decides, %",
+        ["outliers", "n", "k", "estimator", "wrong", "of those, warned", "marked rows that are bad"],
+        rows,
+    )
 
 
 def panel_fits(size: int, share: float, seed: int) -> list[list[float]]:
@@ -220,6 +258,8 @@ def panel_fits(size: int, share: float, seed: int) -> list[list[float]]:
         [fit.params[0] - 1 for fit in fits],
         [covers(fit.get_robustcov_results("cluster", groups=firm))[slopes].mean() for fit in fits],
         [covers(fit)[slopes].mean() for fit in fits],
+        [100 * (abs(fit.params[0] - 1) < 0.4 or "influential_rows" in fit.flags) for fit in fits],
+        [100 * ("correlated_errors" in fit.flags) for fit in fits],
     ]
 
 
@@ -230,13 +270,29 @@ def panels() -> None:
         for size, found in clean.items()
         for j, name in ((1, "cluster"), (2, "default"))
     ]
+    print(
+        f"\nAt most {max(found[:, 4, 1:].mean(axis=0).max() for found in clean.values()):.1f}% raise correlated_errors."
+    )
     show("Coverage with absorbed effects, %", ["rows per firm", "cov_type", *OURS], rows)
     bad = {size: run(panel_fits, size, 0.1, share=0.25) for size in clean}
     rows = [
-        [size, relative(clean[size][:, 0] ** 2)[-1], *cells(found[:, 0], ".3f"), cells(found[:, 1])[1]]
+        [
+            size,
+            relative(clean[size][:, 0] ** 2)[-1],
+            *cells(found[:, 0], ".3f"),
+            cells(found[:, 1])[1],
+            cells(found[:, 3])[1],
+        ]
         for size, found in bad.items()
     ]
-    heading = ["rows per firm", "efficiency, clean", "bias of least squares", "bias of mm", "cluster coverage"]
+    heading = [
+        "rows per firm",
+        "efficiency, clean",
+        "bias of least squares",
+        "bias of mm",
+        "cluster coverage",
+        "right or warned",
+    ]
     show("MM with absorbed effects, clean and under 10% of bad leverage", heading, rows)
 
 
@@ -266,7 +322,9 @@ def screening() -> None:
     show("Outliers found (and clean rows marked), %", ["bad rows", "n", "m", "how many", *WEIGHTS, "MinCovDet"], rows)
 
 
-SECTIONS = {section.__name__: section for section in (efficiency, bias, coverage, tests, alarms, panels, screening)}
+SECTIONS = {
+    section.__name__: section for section in (efficiency, bias, coverage, tests, alarms, minorities, panels, screening)
+}
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(initializer=quietly) as POOL:

@@ -253,8 +253,8 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
             inference = infer(point, request, layout, use_t)
             monitor.stage = "checking the fit"
             doubts = layout.many_dropped() + level_doubts(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
-            doubts += influential_rows(data, rows, self._choices, options, fitted.plane, point)
-            fitted = replace(fitted, troubles=fitted.troubles + doubts)
+            minority, decided = influential_rows(data, rows, self._choices, options, fitted.plane, point)
+            fitted = replace(fitted, troubles=fitted.troubles + doubts + decided, minority=minority)
         fitted.history["passes"] = data.passes + monitor.passes
         announce(fitted.troubles + inference.troubles)
         return RobustLMResults(self, fitted, inference)

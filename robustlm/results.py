@@ -34,7 +34,7 @@ from ._report import plots
 from ._report.regression import RegressionReport, tidy
 from ._report.tables import Summary, Summary2
 from ._storage.files import Storable
-from ._support import announce, checks
+from ._support import announce, checks, warn
 from ._support.aliases import Column, Hypotheses, Matrix, Patterns, Table, Vector
 from .leverage import LeverageResults
 
@@ -256,6 +256,13 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
     def leverage_weights(self) -> Vector:
         """The weights w that Mallows and Schweppe give a row for its place in x; 1 for the other estimators."""
         return self._data.per_row(self._fitted.plane.leverage_weights)
+
+    @cached_property
+    def influential_rows(self) -> Vector:
+        """True for each row behind the flag of that name: a minority that decides a coefficient."""
+        if self._fitted.minority is None and "influential_rows" in self.flags:
+            warn("This result was saved before influential rows were marked, so none is. Fit the model again.")
+        return self._data.per_row(partial(outliers.marked, self._fitted)) > 0
 
     # The fit
 
@@ -775,15 +782,16 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         Returns
         -------
         DataFrame
-            ``sresid``, ``weights``, ``leverage_weights``, ``distance``, ``class`` and ``studentized``, with the largest
-            residual first. The class rests on the studentized residual and the distance.
+            ``sresid``, ``weights``, ``leverage_weights``, ``distance``, ``class``, ``studentized`` and
+            ``influential_rows``, with the largest residual first.
+            The class rests on the studentized residual and the distance.
 
         Examples
         --------
         >>> int(result.outlier_table().index[0])
         20
         """
-        return outliers.outlier_table(self._data, self._fitted.plane, self._design)
+        return outliers.outlier_table(self._data, self._fitted, self._design)
 
     def plot_diagnostics(self, axes: Sequence[Axes] | None = None, *, n_labels: int = 3) -> Figure:
         """Plot the residuals against fitted values, normal quantiles and distances, and the weights.
@@ -800,7 +808,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         matplotlib.figure.Figure
         """
         n_labels = checks.whole("n_labels", n_labels, 0)
-        table, limit = outliers.row_values(self._data, self._fitted.plane, self._design)
+        table, limit = outliers.row_values(self._data, self._fitted, self._design)
         return plots.regression(table, limit, self._data.layout.n_rows, not self.scale, axes, n_labels)
 
     # Storage
@@ -810,7 +818,8 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         self._statistics, self.design_scale  # noqa: B018  (the summary and prediction will need them)
         choices = replace(self.model._choices, norm=self._fitted.plane.norm, by_name=False)
         self.model, self._inference = self.model._of(self._data.without_rows(), choices), self._inference.without_rows()
-        for name in ("resid", "sresid", "fittedvalues", "weights", "leverage_weights", "leverage_fit", "_design"):
+        per_row = ("resid", "sresid", "fittedvalues", "weights", "leverage_weights", "influential_rows")
+        for name in (*per_row, "leverage_fit", "_design"):
             self.__dict__.pop(name, None)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ CRIME = "murder ~ poverty + hs_grad + single + urban"
 
 # For tests of something else, whose data would rightly draw these warnings.
 few_clusters = pytest.mark.filterwarnings("ignore:There are few clusters")
+influential = pytest.mark.filterwarnings("ignore:.*decide the coefficient")
 rejected_leverage = pytest.mark.filterwarnings("ignore:The standard error of .* is too small")
 
 

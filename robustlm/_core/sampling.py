@@ -39,6 +39,12 @@ def spread_rows(block: Block, fraction: float) -> Block:
     return block.take(((np.arange(count) + _jitter(count)) * (len(block.x) / count)).astype(np.intp))
 
 
+def lots(sresid: Array) -> Array:
+    """Numbers from 0 to 1 that are as good as random, yet the same in any order and units: far digits of residuals."""
+    values = 997 * np.log1p(np.abs(sresid))
+    return np.asarray(values - np.floor(values))
+
+
 class Sample(NamedTuple):
     rows: MemoryRows
     pivotal: Block | None = None  # every row of all the data that holds much of some direction, if any does

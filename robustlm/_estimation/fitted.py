@@ -12,6 +12,7 @@ from .._core import Array, Block, MemoryRows, Weighting, residuals
 from .._core.basis import Coordinates
 from .._core.regression.exact_fits import snap
 from .._core.regression.lone_rows import lone_class
+from .._core.regression.rivals import Rival
 from .._input.dataset import active
 from .._support import Trouble
 from .effects import NO_EFFECTS, Effects
@@ -111,6 +112,24 @@ class FittedPlane:
 
 
 @dataclass(frozen=True)
+class Minority:
+    """The rows that decide a fit, as those that lie off a rival plane and yet have a say."""
+
+    rival: Rival
+    effects: list[Array]  # the change in those of each absorbed factor
+
+    def moves(self, block: Block) -> Array:
+        """How far the rival's fitted values are from the fit's."""
+        moves = block.x @ self.rival.change + self.rival.offset
+        return np.asarray(sum((own[np.asarray(block.effects)[:, j]] for j, own in enumerate(self.effects)), moves))
+
+    def marks(self, block: Block, plane: FittedPlane) -> Array:
+        weights = plane.relative_weights(block) * (block.weigh(block.ones * plane.leverage_weights(block)) > 0)
+        weights = weights * (plane.aside(block) == 0)
+        return self.rival.group(plane.scaled_resid(block), self.moves(block) * block.ones, weights)
+
+
+@dataclass(frozen=True)
 class RegressionFit:
     plane: FittedPlane
     norm_label: str
@@ -128,6 +147,7 @@ class RegressionFit:
     n_lone: int = 0  # working coefficients that only rows which were set aside have
     n_tied: float = 0.0  # observations that were set aside in tied levels
     n_copies: float = 0.0  # those of them that fit exactly without a coefficient of their own
+    minority: Minority | None = None
 
     @property
     def n_counted(self) -> float:

@@ -56,6 +56,7 @@ class ScatterFit:
     troubles: list[Trouble]
     notes: list[str]
     kept: Frame | None = None  # of the MCD: the rows that it keeps are those within a distance of 1
+    marked: float = 0.0  # the share of a sample that lies beyond the cut-off; only a new fit has it
 
     @property
     def cov(self) -> Array:
@@ -227,6 +228,7 @@ def fit(
     )
     if consistency is True and not ratio < 1e12:
         raise _crowded(direction, natural, columns, names, family)
+    limit = distance_cutoff(family, basis.nobs, m, 0.025)
     return ScatterFit(
         family,
         scatter_functions(family, m).label,
@@ -241,6 +243,7 @@ def fit(
         troubles,
         [_OVERRULED] * overruled,
         kept and columns.original(kept),
+        sample.data.total(frame.distances(sample.data.x) > limit * correction**0.5) / sample.data.nobs,
     )
 
 

@@ -13,6 +13,7 @@ from .._support import quoted
 
 _SAMPLE, _EXTREMES = 4000, 200
 _COLOURS = dict(zip(outliers.CLASSES, ["#5f6f80", "#e69f00", "#0072b2", "#c0392b"], strict=True))
+_RING: dict[str, Any] = {"s": 60, "facecolors": "none", "edgecolors": "black", "linewidths": 0.7}
 _GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": "--"}
 
 
@@ -107,7 +108,7 @@ def regression(table: Any, limit: float, count: int, exact: bool, axes: Any, n_l
     figure, panels = _canvas(axes, (2, 2), (10, 7.5))
     if isinstance(table, pd.DataFrame):
         table = table.assign(row=np.arange(len(table)))
-    points = outliers.classify(_thin(table, ["sresid", "distance"], count), limit)
+    points = outliers.classify(_thin(table, ["sresid", "distance", "influential_rows"], count), limit)
     edge = outliers.RESIDUAL_CUTOFF
     both = points[["sresid", "studentized"]].to_numpy().T
     sresid, studentized = np.nan_to_num(both, posinf=2 * edge, neginf=-2 * edge)  # infinite in an exact fit
@@ -127,9 +128,11 @@ def regression(table: Any, limit: float, count: int, exact: bool, axes: Any, n_l
         ),
         (place, points["weights"], ("Weights", "Row number", "Robustness weight")),
     ]
-    colours = [_COLOURS[name] for name in points["class"]]
+    colours, marked = [_COLOURS[name] for name in points["class"]], points["influential_rows"].to_numpy() > 0
     for panel, (x, y, texts) in zip(panels, contents, strict=True):
         _draw(panel, x, y, colours, texts)
+        if marked.any():
+            panel.scatter(np.asarray(x)[marked], np.asarray(y)[marked], **_RING)
         if panel is not panels[3]:
             _tame(panel, "y", np.r_[y, -edge], 2 * edge)
     for panel in (panels[0], panels[2]):
@@ -148,11 +151,13 @@ def regression(table: Any, limit: float, count: int, exact: bool, axes: Any, n_l
     from matplotlib.lines import Line2D
 
     keys = [Line2D([], [], marker="o", linestyle="", color=colour, label=name) for name, colour in _COLOURS.items()]
+    if marked.any():
+        keys.append(Line2D([], [], marker="o", linestyle="", color="black", fillstyle="none", label="influential rows"))
     note = (
         f"{len(points):,} of {count:,} rows are shown: a sample, and the most extreme" if len(points) < count else None
     )
     if axes is None:
-        figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False, title=note)
+        figure.legend(handles=keys, loc="outside lower center", ncols=5, frameon=False, title=note)
     else:
         panels[2].legend(handles=keys, fontsize="small")
     return figure

@@ -3,10 +3,12 @@
 import re
 from typing import Any
 
+from .._core.regression.rivals import Rival
+from .._estimation.fitted import Minority
 from .._inference.covariance.standard_errors import cluster_names
 from .._input.dataset import Dataset, MemoryDataset, NoRows
 from . import format_1, format_2
-from .mapping import PLAIN, Codec, Record
+from .mapping import PLAIN, Codec, Record, optional
 from .plain_values import AsItIs
 
 _DATA = format_1.data_codec(format_2.LAYOUT.extended("captions"), format_2.DESIGN, format_2.BLOCK)
@@ -28,7 +30,8 @@ _ROWS = Codec(
 )
 _MODEL = format_1.MODEL.extended(data=_DATA)
 _PLANE = format_2.PLANE.extended(effects=format_2.some_effects(format_2.EFFECTS.extended("tied")))
-_FITTED = format_2.FITTED.extended("n_tied n_copies", plane=_PLANE)
+_MINORITY = Record(Minority, "effects", rival=Record(Rival, "change offset scale limit centre spread captured"))
+_FITTED = format_2.FITTED.extended("n_tied n_copies", plane=_PLANE, minority=optional(_MINORITY))
 _INFERENCE = format_1.INFERENCE.extended("clusters", estimates=format_1.ESTIMATES.extended("slack"))
 KINDS = {
     "model": format_2.KINDS["model"].extended(data=_DATA, source=Codec(_source, PLAIN.read)),
@@ -54,5 +57,5 @@ def migrate(kind: str, record: dict[str, Any]) -> None:
         counts = [int(count.replace(",", "")) for count in found[1].split(" x ")] if found else []
         inference.update(clusters=list(zip(cluster_names(inference["request"]["groups"]), counts, strict=False)))
         inference["estimates"].update(slack=1e-9)
-        record["fitted"].update(n_tied=0.0, n_copies=0.0)
+        record["fitted"].update(n_tied=0.0, n_copies=0.0, minority=None)
         (record["fitted"]["plane"]["effects"] or {}).update(tied=[])

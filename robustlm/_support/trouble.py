@@ -24,6 +24,7 @@ _CATEGORIES: dict[str, type[Warning]] = {
     "level_rejected": sm_exceptions.EstimationWarning,
     "tied_rows": sm_exceptions.EstimationWarning,
     "correlated_errors": sm_exceptions.EstimationWarning,
+    "many_outliers": sm_exceptions.EstimationWarning,
     "many_dropped": sm_exceptions.EstimationWarning,
 }
 

@@ -12,6 +12,7 @@ from .._choices.scatter_weights import Family, resolve_family, scatter_equations
 from .._core.threads import interruptible
 from .._estimation import scatter
 from .._estimation.scatter_loop import checked_settings
+from .._inference.diagnostics import outliers
 from .._input import read
 from .._support import Callback, Monitor, announce, checks
 from .._support.aliases import Coefficients, Table
@@ -106,7 +107,7 @@ class RobustCov:
         with Monitor(callback, disp, progress) as monitor:
             rows = self._data.rows(monitor.count_pass, fitting=True)
             fit = scatter.fit(rows, self._names, self._family, settings, monitor, self._v, consistency, start)
-        fit = replace(fit, troubles=fit.troubles + layout.many_dropped())
+        fit = replace(fit, troubles=fit.troubles + layout.many_dropped() + outliers.many_outliers(fit))
         announce(fit.troubles)
         return RobustCovResults(self._data, fit, self._data.passes + monitor.passes)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from robustlm import RobustLM
-from tests.helpers import arrays, equation_error
+from tests.helpers import arrays, equation_error, influential
 
 
 def with_cluster(n, m, share, seed):
@@ -23,6 +23,7 @@ def with_cluster(n, m, share, seed):
 @pytest.mark.parametrize(("n", "m", "share"), [(100, 4, 0.35), (300, 10, 0.3), (400, 20, 0.2), (60_000, 4, 0.35)])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.filterwarnings("ignore:.*decide its coefficient")
+@influential
 def test_a_bad_leverage_cluster_is_rejected(n, m, share, seed):
     y, x = with_cluster(n, m, share, seed)
     result = RobustLM(y, x, estimator="mm").fit(cov_type="HC0")

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM
-from tests.helpers import ESTIMATORS, arrays, few_clusters, frame, rejected_leverage, same_fit
+from tests.helpers import ESTIMATORS, arrays, few_clusters, frame, influential, rejected_leverage, same_fit
 
 pytestmark = [few_clusters, rejected_leverage]
 
@@ -19,6 +19,7 @@ COVARIANCES = [
 @each_estimator
 @pytest.mark.parametrize("rule", [None, "chi"])
 @pytest.mark.parametrize("formula", ["y ~ x + z + g", "y ~ scale(x) + poly(z, 2)", "y ~ bs(x, df=4)"])
+@influential
 def test_frequency_weights_equal_repeated_rows(estimator, rule, formula):
     data = frame().assign(f=np.random.default_rng(1).integers(1, 6, 120))
     weighted = RobustLM.from_formula(formula, data, estimator=estimator, freq_weights="f").fit(scale_est=rule)

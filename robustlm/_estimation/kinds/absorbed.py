@@ -6,24 +6,27 @@ from operator import attrgetter
 
 import numpy as np
 
-from ..._core import Array, Basis, Block, MemoryRows, Rows, residuals
+from ..._core import Array, Block, MemoryRows, Rows, residuals
 from ..._core.absorbed.dummies import MOST_DENSE, Dummies, Projector
+from ..._core.absorbed.levels import level_medians
 from ..._core.absorbed.panel import Panel, precisions
 from ..._core.absorbed.tied_levels import find_tied_levels
 from ..._core.basis import Coordinates
 from ..._core.numerics.linalg import invert, row_norms, spectrum
-from ..._core.sampling import sample_size, spread_rows
+from ..._core.regression.rivals import Rival
+from ..._core.sampling import column_centres, lots, sample_size
 from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor
 from ..estimators import Estimator
-from ..fitted import FittedPlane, WorkingFit
+from ..fitted import FittedPlane, Minority, WorkingFit
 from ..leverage import LeverageFit
 from .absorbed_solver import AbsorbedSolver, rough_centres, whole, working_fit
-from .dense import Dense, tally
+from .dense import tally
 from .interface import FitRows, Kind, LevelCounts, Sweep
 
 _MOST_CELLS = 50_000_000  # of the dummies that CR3 writes out
 _EXPLAINED = 1e-20  # of the sum of squares of a column; what a sweep leaves below this is rounding
+_DRAWN_IN = 5  # median distances from the centre of a column
 _IDLE = 1e-13  # the weight of the rows of a level that has none, so that they count alike
 
 
@@ -83,11 +86,16 @@ class Absorbed(Kind):
         rest = rest.rescaled(rest.nobs / len(rest.x) if layout.sampled else 1.0)
         return FitRows(MemoryRows(rest, rows.on_pass), estimator, levels=found, tied=(aside, len(found.codes())))
 
-    def _some_levels(self, block: Block) -> Block:
-        """Whole levels of the largest factor."""
-        step = len(block.x) // sample_size(block.x.shape[1]) | 1
+    def _some_levels(self, block: Block, size: int = 0) -> Block:
+        """Whole levels of the largest factor; all of them, unless they are many."""
+        step = min(len(block.x) // (size or sample_size(block.x.shape[1])), max(self.layout.effect_sizes) // 50) | 1
+        if step == 1:
+            return block
         codes = np.asarray(block.effects)[:, np.argmax(self.layout.effect_sizes)]
-        return block if step == 1 else block.take(np.flatnonzero(codes % step == codes[0] % step))
+        present = np.flatnonzero(np.bincount(codes))
+        chosen = np.zeros(present[-1] + 1, dtype=bool)
+        chosen[present[:: min(step, len(present) // 50 + 1)]] = True
+        return block.take(np.flatnonzero(chosen[codes]))
 
     def level_sample(self, rows: Rows, fit: WorkingFit) -> Block:
         return self._some_levels(whole(rows))
@@ -183,19 +191,44 @@ class Absorbed(Kind):
         factors: list[Factor | AbsorbedFactor] = [*self.layout.factors, *self.layout.absorbed]
         return [(f, tally(f.codes(block), len(f.labels), found, classes, block.freq)) for f in factors]
 
-    def as_dense(self, rows: FitRows, plane: FittedPlane) -> Basis:
-        weighted = rows.weighted(plane.leverage)
-        sweep = self.sweep(weighted, lambda block: block.x * block.ones[:, None], plane.reweighting)
+    def _trends(self, block: Block, values: Array) -> Array:
+        """The effects in the columns of `values`, of the factors beyond the largest. Wild values are drawn in."""
+        dummies = Dummies(np.asarray(block.effects), self.layout.effect_sizes)
+        if not dummies.others:
+            return np.zeros((dummies.starts[-1], values.shape[1]))
+        centres, spreads = column_centres(Block.of_points(values[:: len(values) // 2000 + 1]))
+        reach = _DRAWN_IN * np.where(spreads > 0, spreads, np.inf)
+        effects = Projector(dummies, precisions(block)).effects((values - centres).clip(-reach, reach))
+        return np.where(dummies.in_main[:, None], 0, effects)
 
-        def swept(block: Block) -> Block:
-            x = sweep(block) / block.ones[:, None]
-            return block._replace(x=x, y=plane.resid(block) + x @ plane.params)
+    def independent_rows(self, sample: Block, plane: FittedPlane, size: int) -> tuple[Block, Array]:
+        """Differences within the levels of the largest factor: each row less the next, in a shuffled order."""
+        main = int(np.argmax(self.layout.effect_sizes))
+        block = plane.informative(self._some_levels(sample, 4 * size))
+        codes, resid, weights = np.asarray(block.effects), plane.resid(block), plane.relative_weights(block)
+        x = block.x - Dummies(codes, self.layout.effect_sizes).spread(self._trends(block, block.x))
+        drawn = lots(resid / plane.scale)
+        order = np.lexsort([drawn, codes[:, main]])
+        own = codes[order, main]
+        starts, ends = own.searchsorted(own), own.searchsorted(own, side="right")
+        following = np.arange(1, len(own) + 1)
+        wanted = (following < ends) | (ends - starts > 2)  # two rows make one pair
+        wanted &= 97 * drawn[order] % 1 < (size / len(own) if len(own) > 2 * size else 1)
+        first, second = order[wanted], order[np.where(following < ends, following, starts)[wanted]]
+        freq = None if block.freq is None else np.sqrt(block.freq[first] * block.freq[second])
+        root = (block.ones[first] ** -2 + block.ones[second] ** -2) ** -0.5
+        pairs = Block(x[first] - x[second], resid[first] - resid[second], freq=freq, root=root)
+        return pairs, np.minimum(weights[first], weights[second])
 
-        dense = Dense(replace(self.layout, constant=None))
-        return dense.as_dense(FitRows(weighted.map(swept), rows.estimator), replace(plane, leverage=None))
-
-    def raw_moments(self, rows: Rows, fit: WorkingFit) -> tuple[Block, Array, int | None]:
-        gram = rows.sum(lambda block: block.with_constant().scaled().gram())
-        sample = spread_rows(whole(rows), fit.basis.fraction).with_constant()
-        last = np.roll(np.arange(len(gram)), -1)
-        return sample._replace(x=sample.x[:, last]), gram[np.ix_(last, last)], len(gram) - 1
+    def minority(self, rows: Rows, plane: FittedPlane, rival: Rival) -> Minority:
+        block = plane.informative(whole(rows))
+        dummies, moves = Dummies(np.asarray(block.effects), self.layout.effect_sizes), block.x @ rival.change
+        effects = -self._trends(block, moves[:, None])[:, 0]
+        left = plane.resid(block) - moves - dummies.spread(effects)
+        # A level whose rows split evenly sides with those that are more central in x.
+        weights = block.weigh(block.ones) * (1 + 0.01 / (1 + np.abs(moves - np.median(moves)) / rival.scale))
+        for j in [dummies.main, *dummies.others, dummies.main]:
+            medians = level_medians(left, dummies.codes[:, j], weights, dummies.sizes[j])
+            effects[dummies.of(j)] += medians
+            left -= medians[dummies.codes[:, j]]
+        return Minority(rival, [effects[dummies.of(j)] for j in range(len(dummies.sizes))])

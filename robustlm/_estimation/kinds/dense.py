@@ -14,13 +14,15 @@ from ..._core.regression import loop, starts
 from ..._core.regression.equations import ScaleRule
 from ..._core.regression.lone_rows import find_lone_rows, lone_class, marker, through_lone_rows
 from ..._core.regression.loop import RegressionSolution, Report
+from ..._core.regression.rivals import Rival
 from ..._core.regression.surface import Problem
+from ..._core.sampling import lots
 from ..._input.dataset import PerRow
 from ..._input.layout import Layout
 from ..._support import Trouble, quoted
 from ..effects import NO_EFFECTS, Effects
 from ..estimators import Estimator
-from ..fitted import FittedPlane, WorkingFit
+from ..fitted import FittedPlane, Minority, WorkingFit
 from ..leverage import LeverageFit
 from .interface import FitRows, Kind, LevelCounts, Solver, Start, Sweep
 
@@ -160,12 +162,17 @@ class Dense(Kind):
 
         return list(zip(layout.factors, rows.sum(counts), strict=True)) if layout.factors else []
 
-    def as_dense(self, rows: FitRows, plane: FittedPlane) -> Basis:
-        return self._basis(rows, plane.leverage)
+    def independent_rows(self, sample: Block, plane: FittedPlane, size: int) -> tuple[Block, Array]:
+        few = sample._replace(y=plane.resid(sample))
+        if len(few.y) > 2 * size:
+            chosen = np.flatnonzero(lots(few.y / plane.scale) < size / len(few.y))
+            if not size / 2 < len(chosen) < 2 * size:  # equal rows draw one lot
+                chosen = np.arange(0, len(few.y), len(few.y) // size | 1)
+            few, sample = few.take(chosen), sample.take(chosen)
+        return few, plane.relative_weights(sample)
 
-    def raw_moments(self, rows: Rows, fit: WorkingFit) -> tuple[Block, Array, int | None]:
-        assert isinstance(fit.basis, Basis)
-        return fit.basis.raw[0], fit.basis.raw[1].gram, self.layout.constant
+    def minority(self, rows: Rows, plane: FittedPlane, rival: Rival) -> Minority:
+        return Minority(rival, [])
 
 
 def tally(codes: Array, levels: int, found: Array, classes: int, freq: Array | None) -> Array:

@@ -12,13 +12,14 @@ from ..._core.absorbed.tied_levels import TiedLevels
 from ..._core.basis import LoneRows, Moments
 from ..._core.regression.equations import ScaleRule
 from ..._core.regression.loop import RegressionSolution, Report
+from ..._core.regression.rivals import Rival
 from ..._core.ties import is_coarse
 from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor, Layout
 from ..._support import Trouble
 from ..effects import NO_EFFECTS, Effects
 from ..estimators import Estimator
-from ..fitted import FittedPlane, WorkingFit, with_leverage
+from ..fitted import FittedPlane, Minority, WorkingFit, with_leverage
 from ..leverage import LeverageFit
 
 Problem = TypeVar("Problem")  # the equations, as a kind's own loop takes them
@@ -154,9 +155,9 @@ class Kind(ABC):
         """How many observations each level has in each class."""
 
     @abstractmethod
-    def as_dense(self, rows: FitRows, plane: FittedPlane) -> Basis:
-        """Working columns of a dense design in which `plane` has the same residuals."""
+    def independent_rows(self, sample: Block, plane: FittedPlane, size: int) -> tuple[Block, Array]:
+        """From a `level_sample`, about `size` rows that need no effects, with residuals as y; and their weights."""
 
     @abstractmethod
-    def raw_moments(self, rows: Rows, fit: WorkingFit) -> tuple[Block, Array, int | None]:
-        """A sample and the Gram matrix in the original columns, and the place of a constant among those."""
+    def minority(self, rows: Rows, plane: FittedPlane, rival: Rival) -> Minority:
+        """A rival that was found among the `independent_rows`, as it bears on these."""

@@ -14,6 +14,7 @@ from ..._core import Array, Block, Distribution, Rows, distribution
 
 Averages = Callable[[Array], tuple[Array, Array]]
 
+_ON_EDGE = 1 + 1e-6  # in a level of two rows one lies right on the other's edge, and rounding must not tell
 _EVALUATIONS = 3e7  # of a user's ψ, beyond which we interpolate in w
 
 
@@ -65,7 +66,7 @@ def _by_running_sums(sizes: Distribution, pieces: Pieces) -> Averages:
         w = weights[order]
         d, p, start = np.zeros(len(w)), np.zeros(len(w)), np.zeros(len(w), dtype=np.intp)
         for (edge, _), slope, square in zip(pieces, slopes, squares, strict=True):
-            end = sizes.points.searchsorted(edge * w, side="right")
+            end = sizes.points.searchsorted(edge * w * _ON_EDGE, side="right")
             d[order] += piece_mean(slope, start, end, w)
             p[order] += piece_mean(square, start, end, w) * w * w
             start = end

@@ -5,19 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._choices.scatter_weights import MCD
 from ..._core import Array, Block
 from ..._core.regression.design_scale import shrinkage
 from ..._core.threads import interruptible
 from ..._estimation import scatter
-from ..._estimation.fitted import FittedPlane
+from ..._estimation.fitted import FittedPlane, RegressionFit
 from ..._estimation.hat import DesignScale
 from ..._input.dataset import Dataset
-from ..._support import Monitor
+from ..._support import Monitor, Trouble
 from .predictor_distances import predictor_distances
 
+_LONG_TAILS = 0.4  # the share of rows that tails as long as those of t₃ can have marked, in many columns
 RESIDUAL_CUTOFF = 2.5
 CLASSES = ["regular", "vertical outlier", "good leverage", "bad leverage"]
-_COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", "fitted"]
+_COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", "fitted", "influential_rows"]
 
 
 def hat(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
@@ -34,13 +36,19 @@ def studentized(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
     return np.where(np.isnan(spreads) & (plane.aside(block) != 1), 0, plane.scaled_resid(block) / spreads)
 
 
-def row_values(data: Dataset, plane: FittedPlane, design: DesignScale) -> tuple[Any, float]:
+def marked(fitted: RegressionFit, block: Block) -> Array:
+    return np.zeros(len(block.x), dtype=bool) if fitted.minority is None else fitted.minority.marks(block, fitted.plane)
+
+
+def row_values(data: Dataset, fitted: RegressionFit, design: DesignScale) -> tuple[Any, float]:
     """A table of `_COLUMNS` in the data's order, and the distance beyond which a row has leverage."""
-    distances = predictor_distances(data)
+    distances, plane = predictor_distances(data), fitted.plane
 
     def values(block: Block) -> Array:
         own = plane.sresid(block), plane.weights(block), plane.leverage_weights(block)
-        return np.array([*own, distances(block), studentized(block, plane, design), plane.fitted(block)]).T
+        return np.array(
+            [*own, distances(block), studentized(block, plane, design), plane.fitted(block), marked(fitted, block)]
+        ).T
 
     return data.per_row(values, _COLUMNS), distances.limit
 
@@ -52,13 +60,28 @@ def classify(table: pd.DataFrame, limit: float) -> pd.DataFrame:
     )
 
 
-def outlier_table(data: Dataset, plane: FittedPlane, design: DesignScale) -> Any:
-    table, limit = row_values(data, plane, design)
+def outlier_table(data: Dataset, fitted: RegressionFit, design: DesignScale) -> Any:
+    table, limit = row_values(data, fitted, design)
     if isinstance(table, pd.DataFrame):
         ordered = classify(table, limit).sort_values("order", kind="stable")
     else:
         ordered = table.map_partitions(classify, limit).sort_values("order")
-    return ordered[[*_COLUMNS[:4], "class", "studentized"]]
+    return ordered[[*_COLUMNS[:4], "class", "studentized", "influential_rows"]].astype({"influential_rows": bool})
+
+
+def many_outliers(fit: scatter.ScatterFit) -> list[Trouble]:
+    """A warning if more rows are marked than the weights can withstand."""
+    most = max(getattr(fit.weights, "breakdown", 0.0), _LONG_TAILS)
+    if fit.marked <= most:
+        return []
+    remedy = "Try weights='mcd'"
+    remedy = "Try fewer columns" if isinstance(fit.weights, MCD) and most == 0.5 else remedy
+    message = (
+        f"{fit.marked:.0%} of the rows are marked as outliers, which is more than {fit.label} can withstand. That "
+        "usually means that the fit has settled on a tight cluster, so that the rows which it marks are the good ones; "
+        f"or that the rows are from several populations. Look at the rows with the least distances. {remedy}."
+    )
+    return [Trouble("many_outliers", message)]
 
 
 @interruptible

@@ -82,7 +82,7 @@ def test_sampling_weights_and_the_tau_test():
 
 
 @pytest.mark.parametrize("case", reference("absorbed"), ids=lambda case: f"{case['formula']} {case['drop_every']}")
-@pytest.mark.filterwarnings("ignore:.*far out in 'capital'")
+@pytest.mark.filterwarnings("ignore:.*decide the coefficient", "ignore:The errors are correlated")
 def test_least_squares_is_fixests(case):
     data = dataset(case["data"])
     data = data[data.index % case["drop_every"] > 0] if case["drop_every"] else data
@@ -180,7 +180,7 @@ def test_one_wild_x_is_withstood_or_named(wild):
     data.loc[5, "x"] = wild
     for estimator in ("mm", "mallows"):
         assert abs(fit("y ~ x + z | firm + year", data, estimator=estimator).params["x"] - 2) < 0.2
-    with pytest.warns(Warning, match=r"\(5\) far out in 'x'"):
+    with pytest.warns(Warning, match=r"\(5\) decide the coefficient of 'x'"):
         fit("y ~ x + z | firm + year", data)
 
 

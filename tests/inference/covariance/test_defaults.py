@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from robustlm import RobustLM, param_cov
-from tests.helpers import ESTIMATORS, arrays, dataset, frame, reference, same_fit
+from tests.helpers import ESTIMATORS, arrays, dataset, frame, influential, reference, same_fit
 
 
 def spoilt(estimator, seed=0):
@@ -29,6 +29,7 @@ def test_each_estimator_has_its_own_default(estimator, default):
 
 
 @pytest.mark.parametrize("case", reference("design_scale"), ids=lambda case: case["data"])
+@influential
 def test_weighted_is_lmrobs(case):
     result = RobustLM.from_formula(case["formula"], dataset(case["data"]), estimator="mm").fit()
     assert_allclose(result.bse, case["weighted_bse"], rtol=1e-4)

@@ -46,7 +46,7 @@ def test_a_twentieth_of_the_rows_at_one_value(n, sentinel, formula):
 def test_sentinels_in_two_columns_are_both_named():
     data = table()
     data.loc["r1", "a"], data.loc["r2", "b"] = -999, 9999
-    with pytest.warns(EstimationWarning, match="(?=.*'r1'. far out in 'a')(?=.*'r2'. far out in 'b')"):
+    with pytest.warns(EstimationWarning, match="(?=.*'r1')(?=.*'r2')(?=.*of 'a')(?=.*of 'b')"):
         RobustLM.from_formula("y ~ a + b + c", data).fit()
 
 
