@@ -296,6 +296,27 @@ def panels() -> None:
     show("MM with absorbed effects, clean and under 10% of bad leverage", heading, rows)
 
 
+def serial_fits(units: int, times: int, cov_type: str, share: float, seed: int) -> list[float]:
+    """x and the errors are AR(1) at 0.5 in each unit. For DK, half of their variance is shared by all the units."""
+    random, (unit, time) = np.random.default_rng([seed, units, times]), np.divmod(np.arange(units * times), times)
+    shocks = random.normal(size=(2, units, times + 20)) + random.normal(size=(2, 1, times + 20)) * (cov_type == "DK")
+    x, errors = signal.lfilter([1], [1, -0.5], shocks)[:, :, 20:].reshape(2, -1)
+    y = (
+        x
+        + errors
+        + random.normal(size=units)[unit]
+        + random.choice([-15, 0, 15], len(x), p=[share / 2, 1 - share, share / 2])
+    )
+    models = [RobustLM(y, x, absorb=[unit], unit=unit, time=time, estimator=name) for name in OURS]
+    return [covers(model.fit(cov_type=cov_type, cov_kwds={"maxlags": round(times ** (1 / 3))}))[0] for model in models]
+
+
+def serial() -> None:
+    cases = [(30, 5, "HAC"), (30, 20, "HAC"), (1, 200, "HAC"), *((10, times, "DK") for times in (10, 25, 50, 100))]
+    rows = [[*case, *cells(run(serial_fits, *case, 0.05, share=0.15))] for case in cases]
+    show("Coverage with serial errors and 5% of outliers, %", ["units", "times", "cov_type", *OURS], rows)
+
+
 def screened(kind: str, n: int, m: int, bad: int, seed: int) -> list[list[float]]:
     """For each kind of weights and for MinCovDet, the percentages that are marked of the bad rows and of the others."""
     random = np.random.default_rng([seed, n, m, bad])
@@ -323,7 +344,8 @@ def screening() -> None:
 
 
 SECTIONS = {
-    section.__name__: section for section in (efficiency, bias, coverage, tests, alarms, minorities, panels, screening)
+    section.__name__: section
+    for section in (efficiency, bias, coverage, tests, alarms, minorities, panels, serial, screening)
 }
 
 if __name__ == "__main__":

@@ -21,9 +21,8 @@ from ._core import Array
 from ._core.threads import interruptible
 from ._estimation import regression
 from ._estimation.estimators import Choices, check_choices
-from ._estimation.kinds import kind_of
 from ._estimation.stages import Options
-from ._inference.covariance.cov_types import check_covariance, check_size
+from ._inference.covariance.cov_types import check_covariance, rows_for
 from ._inference.covariance.standard_errors import infer
 from ._inference.diagnostics.influential_rows import influential_rows
 from ._inference.diagnostics.level_doubts import level_doubts, tied_rows
@@ -34,6 +33,7 @@ from ._interop.statsmodels_views import ModelData
 from ._storage.files import Copyable
 from ._support import Callback, Monitor, announce, checks
 from ._support.aliases import Coefficients, Column, Matrix, Table, Vector
+from ._support.trouble import merged
 from .leverage import LeverageResults
 from .results import RobustLMResults
 
@@ -91,6 +91,9 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         A survey's weights: how much of the population each row stands for. Only their proportions matter.
     absorb : DataFrame, column or list of columns, optional
         Factors whose effects are estimated without dummies, such as firm and year. `exog` then has no constant.
+    unit, time : column name, index level, Series or array, optional
+        Whose row it is, and when: whole numbers, periods or dates. Lags, "HAC" and "DK" go by them, and not by the
+        order of the rows. `time` alone is one series.
     missing : {"raise", "drop"}
         What to do about rows with a missing value.
 
@@ -117,12 +120,14 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         var_weights: Column | None = None,
         sampling_weights: Column | None = None,
         absorb: Table | Column | Sequence[Column] | None = None,
+        unit: Column | None = None,
+        time: Column | None = None,
         missing: str = "raise",
     ) -> None:
         # The base class's constructor would convert and scan the data again, less strictly.
         prior = {"freq_weights": freq_weights, "var_weights": var_weights, "sampling_weights": sampling_weights}
         self._choices, given = check_choices(M, estimator, _unwrapped(leverage), **prior)
-        self._data: Dataset = read.from_arrays(endog, exog, given, missing, absorb=absorb)
+        self._data: Dataset = read.from_arrays(endog, exog, given, missing, absorb=absorb, when=(unit, time))
 
     def __repr__(self) -> str:
         layout, design = self._data.layout, self._data.design
@@ -145,6 +150,8 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         freq_weights: Column | None = None,
         var_weights: Column | None = None,
         sampling_weights: Column | None = None,
+        unit: Column | None = None,
+        time: Column | None = None,
         missing: str = "drop",
         eval_env: int | Mapping[str, object] = 0,
     ) -> RobustLM:
@@ -163,7 +170,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
             Whose names the formula sees: 0 for the caller's, 1 for its caller's, and so on; −1 for none; or the
             names themselves.
 
-        M, estimator, leverage, freq_weights, var_weights, sampling_weights
+        M, estimator, leverage, freq_weights, var_weights, sampling_weights, unit, time
             As in `RobustLM`.
 
         Returns
@@ -173,7 +180,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         prior = {"freq_weights": freq_weights, "var_weights": var_weights, "sampling_weights": sampling_weights}
         choices, given = check_choices(M, estimator, _unwrapped(leverage), **prior)
         scope = calling_scope(eval_env, sys._getframe(2), cls)  # the frame beyond our decorator's
-        return cls._of(read.from_formula(formula, data, subset, given, missing, scope), choices)
+        return cls._of(read.from_formula(formula, data, subset, given, missing, scope, (unit, time)), choices)
 
     @classmethod
     def _of(cls, data: Dataset, choices: Choices) -> RobustLM:
@@ -207,11 +214,11 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
             How σ is estimated; a number holds it fixed. The default is "mad", and the S-scale for "mm".
             "design", for "mm", repeats the M-step at the design-adaptive scale, which pays with many columns.
         cov_type : str, optional
-            "H1", "fH", "weighted", "H2", "H3", "average", "observed", "HC0", "HC1", "HC3", "cluster", "CR3" or
-            "HAC". The default is "H1" for "m", "weighted" for "mm", and "HC3" for "mallows" and "schweppe"; under
+            "H1", "fH", "weighted", "H2", "H3", "average", "observed", "HC0", "HC1", "HC3", "cluster", "CR3", "HAC"
+            or "DK". The default is "H1" for "m", "weighted" for "mm", and "HC3" for "mallows" and "schweppe"; under
             sampling weights it is "HC1", as it is for the last two with absorbed effects.
         cov_kwds : dict, optional
-            ``{"groups": one or two}`` for "cluster" and "CR3", and ``{"maxlags": L}`` for "HAC".
+            ``{"groups": one or two}`` for "cluster" and "CR3", and ``{"maxlags": L}`` for "HAC" and "DK".
         start_params, start_scale : optional
             Where to start. For "mm", `start_params` is one more start for the search.
         tol : float
@@ -246,15 +253,15 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         )
         use_t = checks.switch("use_t", use_t)
         with Monitor(callback, disp, progress, layout.n_rows * len(layout.names)) as monitor:
-            rows = data.rows(monitor.count_pass, request.groups, fitting=True)
-            check_size(kind_of(layout), rows, request)
+            rows = rows_for(data, request, monitor.count_pass, fitting=True)
             fitted, point = regression.fit(data, rows, self._choices, options, monitor)
             monitor.stage = "covariance"
             inference = infer(point, request, layout, use_t)
             monitor.stage = "checking the fit"
-            doubts = layout.many_dropped() + level_doubts(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
+            doubts = layout.many_dropped() + layout.row_order(checks.quoted(layout.by_position))
+            doubts += level_doubts(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
             minority, decided = influential_rows(data, rows, self._choices, options, fitted.plane, point)
-            fitted = replace(fitted, troubles=fitted.troubles + doubts + decided, minority=minority)
+            fitted = replace(fitted, troubles=merged(fitted.troubles + doubts + decided), minority=minority)
         fitted.history["passes"] = data.passes + monitor.passes
         announce(fitted.troubles + inference.troubles)
         return RobustLMResults(self, fitted, inference)

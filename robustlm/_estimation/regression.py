@@ -99,6 +99,8 @@ def fit(
     solution, rule, s_fit = stages.mm_estimate() if estimator.s_start else stages.m_estimate()
     plane, point = finish(solution, s_fit.coefs if s_fit is not None and options.scale_est is None else None)
     basis, troubles = point.basis, troubles + solver.troubles + _troubles(layout, solution, s_fit, rule)
+    if solver.troubles and data.design is not None and (advice := data.design.ignored_reference()):
+        troubles.append(Trouble("rank_deficient", advice))
     n_lone = 0 if basis.lone is None else len(basis.lone.block.x)
     n_tied, n_levels = working.tied
     n_copies = n_tied - n_levels

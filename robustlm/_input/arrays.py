@@ -13,6 +13,7 @@ from .._support import quoted
 from . import absorbed, columns, per_row
 from .dataset import Loan, MemoryDataset, active
 from .layout import MOST_COLUMNS, Profile, lay_out
+from .timeline import disorder, read_timeline
 
 RowWeights = dict[str, Array]  # by argument: freq_weights, sampling_weights, var_weights, leverage
 
@@ -178,8 +179,9 @@ def from_arrays(
     argument: str = "exog",
     response: str = "endog",
     absorb: Any = None,
+    when: tuple[Any, Any] = (None, None),
 ) -> MemoryDataset:
-    """`endog` is ... for data that has no response."""
+    """`endog` is ... for data that has no response. `when` holds the arguments unit and time."""
     x, names, index, frame, borrowed = read_matrix(argument, exog)
     y, y_name, y_index = (np.broadcast_to(0.0, len(x)), "", None) if endog is ... else read_response(endog, response)
     if len(y) != len(x):
@@ -192,8 +194,8 @@ def from_arrays(
     weights = read_weights(source, given, None)
     labels = {} if absorb is None else absorbed.read_labels(absorb, source)
     block, profile = make_block(x.copy(order="K") if borrowed and weights else x, y, weights), None
-    keep, effects = None, None
-    if not (weights or labels):
+    keep, effects, timeline = None, None, read_timeline(source, *when)
+    if not (weights or labels or timeline):
         profile = profile_of(block)
     if profile is None or not (np.isfinite(profile.checksum).all() and np.isfinite(y).all()):
         named = [
@@ -201,6 +203,9 @@ def from_arrays(
             *zip(names or _positional(argument, x.shape[1]), x.T, strict=True),
         ]
         named += [(name, np.where(gaps, np.nan, 0)) for name, gaps in absorbed.gaps(labels).items()]
+        if timeline:
+            timeline.refuse_repeats(None)
+            named += [(name, np.where(gaps, np.nan, 0)) for name, gaps in timeline.gaps.items()]
         keep = complete_rows(named, weights, source.index, missing)
         absorbed.check(labels, keep, in_formula=False)
         effects = absorbed.absorption(labels, keep, weights) if labels else None
@@ -214,6 +219,8 @@ def from_arrays(
     check_count(profile.nobs, x.shape[1], n_missing)
     layout = lay_out(profile, names, y_name, source.index is not None, len(block.x), n_missing)
     layout = replace(layout, absorbed=effects.factors, n_alone=effects.n_alone) if effects else layout
+    layout = replace(layout, timed=bool(timeline), disorder=None if timeline else disorder(source.index, bool(labels)))
+    loan = Loan(x, profile.checksum) if block.x is x and borrowed else None
     return MemoryDataset(
-        layout, None, block, source, positions, Loan(x, profile.checksum) if block.x is x and borrowed else None
+        layout, None, block, source, positions, loan, timeline.of_rows(positions) if timeline else None
     )

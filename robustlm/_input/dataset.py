@@ -73,6 +73,10 @@ class Dataset(ABC):
     def column(self, name: str) -> Any:
         """A field of `Block`, for every row."""
 
+    def in_time(self, rows: Rows, by_unit: bool) -> Rows:
+        """Our `rows`, with their units if `by_unit` and then their times in the place of cluster keys."""
+        raise NotImplementedError
+
     def by_column(self, values: Array) -> Any:
         """A copy of a vector or a square matrix over the columns, labelled as the input was."""
         if not self.layout.labelled:
@@ -121,6 +125,12 @@ class MemoryDataset(Dataset):
     source: RowSource
     positions: Array | None  # of our rows in the source, unless we have them all
     borrowed: Loan | None = None
+    times: Array | None = None  # of a model that has any: each row's unit, and its time in steps
+
+    def in_time(self, rows: Rows, by_unit: bool) -> Rows:
+        assert self.times is not None and isinstance(rows, MemoryRows)
+        keys = self.times[active_rows(self.block), 0 if by_unit else 1 :].astype(np.uint64)
+        return MemoryRows(rows.data._replace(groups=keys), rows.on_pass)
 
     @property
     def index(self) -> pd.Index | None:

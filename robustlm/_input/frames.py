@@ -14,6 +14,7 @@ from . import columns
 from .absorbed import Absorption, absorption, check
 from .arrays import RowWeights, check_count, check_weighted_count, frequencies, make_block, profile_of, read_weights
 from .dataset import MemoryDataset
+from .formula.calls import Unlagged
 from .formula.design import Design, build, check_values
 from .formula.expressions import Expression, Stateful
 from .formula.parsing import Evaluation, Formula, parse
@@ -22,6 +23,7 @@ from .formula.transforms import Learner, State
 from .formula.values import Numeric
 from .layout import Layout, Profile, few_values, lay_out
 from .per_row import RowSource
+from .timeline import Timeline, disorder, read_timeline
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
@@ -42,7 +44,10 @@ def evaluate(
     formula: Formula, frame: pd.DataFrame, weights: RowWeights, missing: str, stateful: Stateful
 ) -> tuple[Evaluation, Array]:
     """The values of the formula's factors, and the mask of complete rows."""
-    evaluation = formula.evaluator.evaluate(frame, stateful)
+    return _complete(formula, formula.evaluator.evaluate(frame, stateful), weights, missing)
+
+
+def _complete(formula: Formula, evaluation: Evaluation, weights: RowWeights, missing: str) -> tuple[Evaluation, Array]:
     formula.response_values(evaluation)
     for name, values in weights.items():  # a column may be called "leverage" too
         evaluation.missing[name] = np.isnan(values) | evaluation.missing.get(name, False)
@@ -50,7 +55,7 @@ def evaluate(
     keep = ~evaluation.incomplete()
     if missing == "raise" and not keep.all():
         name, mask = next(item for item in evaluation.missing.items() if item[1].any())
-        raise columns.missing_error(name, mask, frame.index)
+        raise columns.missing_error(name, mask, evaluation.frame.index)
     return evaluation, keep
 
 
@@ -142,14 +147,15 @@ class Survey:
         return replace(layout, variables=sorted(j for j in shown if len(profile.values[j]) > 2))
 
 
-def _variable(formula: Formula, variable: Expression, frame: pd.DataFrame) -> Array:
+def _variable(formula: Formula, variable: Expression, evaluation: Evaluation) -> Array:
     """Zeros if it is not a number for each row, as `x.std()` in ``I(x * x.std())`` is not."""
     evaluator = replace(formula.evaluator, expressions={variable.text: variable})
+    (frame, rows), zeros = evaluation.taken_from or (evaluation.frame, slice(None)), np.zeros(len(evaluation.frame))
     try:
         value = evaluator.evaluate(frame, Learner({}, frame.index)).values[variable.text]
     except (ValueError, TypeError):
-        return np.zeros(len(frame))
-    return np.nan_to_num(value.values[:, 0], posinf=0, neginf=0) if isinstance(value, Numeric) else np.zeros(len(frame))
+        return zeros
+    return np.nan_to_num(value.values[rows, 0], posinf=0, neginf=0) if isinstance(value, Numeric) else zeros
 
 
 def fill(
@@ -163,34 +169,69 @@ def fill(
     ]
     y = formula.response_values(evaluation)[rows].copy()
     block = make_block(x, y, {name: values[rows] for name, values in weights.items()})
-    hidden = [_variable(formula, variable, evaluation.frame)[rows] for variable in design.hidden_variables]
+    hidden = [_variable(formula, variable, evaluation)[rows] for variable in design.hidden_variables]
     return block._replace(
         levels=np.array(cells, dtype=np.int32).T if cells else None, variables=np.array(hidden).T if hidden else None
     )
 
 
+def _with_order(layout: Layout, formula: Formula, timeline: Timeline | None, index: pd.Index) -> Layout:
+    evaluator = formula.evaluator
+    shifted = [text for text in evaluator.shifted if "groupby" not in evaluator.expressions[text].methods]
+    if timeline is None:
+        sign = disorder(index, bool(layout.absorbed))
+        return replace(layout, disorder=sign, by_position=list(dict.fromkeys(evaluator.lagged + shifted)))
+    unsorted = "they are not in that order" if (np.diff(timeline.ticks) < 0).any() else None
+    sign = "they belong to several units" if timeline.clock.unit else unsorted
+    return replace(layout, timed=True, disorder=sign, by_position=shifted)
+
+
 def from_formula(
-    text: Any, data: Any, subset: Any, given: dict[str, Any], missing: str, caller: Mapping[str, Any]
+    text: Any,
+    data: Any,
+    subset: Any,
+    given: dict[str, Any],
+    missing: str,
+    caller: Mapping[str, Any],
+    when: tuple[Any, Any],
 ) -> MemoryDataset:
+    """`when` holds the arguments unit and time."""
     data = as_frame(data)
     formula = parse(text, data, caller, len(data))
     source = RowSource(len(data), data.index, columns.frozen(data))
-    chosen = None if subset is None else source.subset(subset)
+    chosen, timeline = None if subset is None else source.subset(subset), read_timeline(source, *when)
     weights = read_weights(source, given, chosen)
+    # A lag reaches into rows that the subset leaves out, so the subset is then taken afterwards.
+    early, late = (None, chosen) if formula.evaluator.lagged or formula.evaluator.shifted else (chosen, None)
+    if timeline:
+        timeline.refuse_repeats(early)
     used = {
-        name: source.align(name, formula.per_row.get(name, name), chosen).array for name in formula.evaluator.columns
+        name: source.align(name, formula.per_row.get(name, name), early).array for name in formula.evaluator.columns
     }
-    frame = pd.DataFrame(used, copy=False, index=pd.RangeIndex(len(data) if chosen is None else len(chosen)))
-    frame.index = data.index if chosen is None else data.index[chosen]
+    read = pd.DataFrame(used, copy=False, index=pd.RangeIndex(len(data) if early is None else len(early)))
+    read.index = data.index if early is None else data.index[early]
     tables = {name: value for name, value in formula.per_row.items() if name not in used}
-    formula = formula.for_frame(
-        {name: value if chosen is None else value.take(chosen, 0) for name, value in tables.items()}, len(frame)
-    )
+    scope = {name: value if early is None else value.take(early, 0) for name, value in tables.items()}
+    formula = formula.for_frame(scope, len(read), timeline.earlier if timeline else None)
+    frame = read if late is None else read.iloc[late]
 
-    learner = Learner({}, frame.index, None, frequencies(weights), "sampling_weights" in weights)
+    def spread(values: Array | None) -> Array | None:
+        """Over the rows that are read."""
+        if late is None or values is None:
+            return values
+        everywhere = np.zeros(len(read), values.dtype)
+        everywhere[late] = values
+        return everywhere
+
+    first = None if late is None else spread(np.ones(len(late), dtype=bool))
+    learner = Learner({}, read.index, first, spread(frequencies(weights)), "sampling_weights" in weights)
 
     def rows_of_fit(learner: Learner) -> tuple[Evaluation, Array, Absorption | None]:
-        evaluation, keep = evaluate(formula, frame, weights, missing, learner)
+        evaluation = formula.evaluator.evaluate(read, learner)
+        evaluation = evaluation if late is None else evaluation.take(late)
+        for name, gaps in timeline.gaps.items() if timeline else []:
+            evaluation.missing[name] = (gaps if chosen is None else gaps[chosen]) | evaluation.missing.get(name, False)
+        evaluation, keep = _complete(formula, evaluation, weights, missing)
         effects = absorption(evaluation.labels(formula.absorbed), keep, weights) if formula.absorbed else None
         return evaluation, effects.keep if effects else keep, effects
 
@@ -199,7 +240,7 @@ def from_formula(
     check(formula.labels(evaluation), ~lost, in_formula=True)
     fitted = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])
     if learner.used and fitted.any() and not fitted.all():  # now that we know the rows of the fit, learn from them
-        learner = Learner({}, frame.index, fitted, learner.freq, learner.sampled)
+        learner = Learner({}, read.index, spread(fitted), learner.freq, learner.sampled)
         evaluation, keep, effects = rows_of_fit(learner)
         # A row that was alone may now lie beyond the ends of a spline, which is no news.
         evaluation.invalid.update({text: part & (lost | fitted) for text, part in evaluation.invalid.items()})
@@ -210,8 +251,13 @@ def from_formula(
     survey = Survey.of(formula, frame, evaluation, keep)
     survey = replace(survey, n_missing=survey.n_missing - n_alone)
     trial = frame.iloc[np.flatnonzero(fitted)[:: max(len(frame) // 256, 1)]]
-    varying = [] if tables else formula.right.not_row_wise(trial, replay)
-    design = survey.design(formula, learner.states, varying, "freq_weights" in weights)
+    right = formula.right
+    if timeline:  # new rows bring their own times, so a lag is no reason to warn; on trial it is the row itself
+        right = replace(right, calls=Unlagged())
+    design = survey.design(
+        formula, learner.states, [] if tables else right.not_row_wise(trial, replay), "freq_weights" in weights
+    )
+    design = replace(design, clock=timeline.clock if timeline else None)
     block = fill(formula, design, evaluation, keep, weights, frame.index)
     positions = chosen if keep.all() else np.flatnonzero(keep) if chosen is None else chosen[keep]
     profile, unit = profile_of(block).settled(weights)
@@ -224,4 +270,8 @@ def from_formula(
             replace(layout, absorbed=effects.factors, n_alone=n_alone),
             block._replace(effects=effects.codes),
         )
-    return MemoryDataset(layout, design, block.rescaled(unit), source, positions)
+    layout, times = (
+        _with_order(layout, formula, timeline, data.index),
+        timeline.of_rows(positions) if timeline else None,
+    )
+    return MemoryDataset(layout, design, block.rescaled(unit), source, positions, None, times)

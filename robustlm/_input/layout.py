@@ -117,6 +117,9 @@ class Layout:
     absorbed: Sequence[AbsorbedFactor] = ()
     n_alone: int = 0  # rows that were dropped for being alone in an absorbed level
     captions: dict[str, str] | None = None  # the data's ``attrs["variable_labels"]``
+    timed: bool = False  # whether the model has times
+    disorder: str | None = None  # a sign that the rows are not one series in the order of time
+    by_position: Sequence[str] = ()  # expressions that take the order of the rows for that of time
 
     @property
     def texts(self) -> list[str]:
@@ -154,6 +157,19 @@ class Layout:
                 f"Look for a column that is mostly missing{remedy}."
             )
         return [Trouble("many_dropped", message)]
+
+    def row_order(self, what: str) -> list[Trouble]:
+        """A warning, if there is reason for one, about `what` goes by the order of the rows."""
+        if not what or self.disorder is None:
+            return []
+        remedy = (
+            "Use lag() and diff(), which go by unit and time."
+            if self.timed
+            else "Give the model time=, and unit= for a panel."
+        )
+        return [
+            Trouble("row_order", f"{what} takes the order of the rows for that of time, but {self.disorder}. {remedy}")
+        ]
 
     def pick(self, positions: Any) -> list[Any]:
         return [self.names[j] for j in positions]

@@ -71,10 +71,10 @@ class RowSource:
         parts = parts_of(value, self.frame, self.index)
         return [(self.align(name, part, needed), meant) for part, meant in parts]
 
-    def clusters(self, way: Any, needed: Array | None, checked: bool = True) -> Array:
+    def clusters(self, way: Any, needed: Array | None, checked: bool = True, argument: str = "groups") -> Array:
         """The codes of one way of clustering, with −1 for a missing label."""
         codes = np.zeros(0, dtype=np.int64)
-        for values, meant in self.cells("groups", way, needed):
+        for values, meant in self.cells(argument, way, needed):
             own, levels = pd.factorize(values)
             if checked and not meant:
                 check_cluster_labels(way, values, levels)

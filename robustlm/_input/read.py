@@ -39,7 +39,13 @@ def _captioned(data: Dataset, *tables: Any) -> Dataset:
 
 @interruptible
 def from_arrays(
-    endog: Any, exog: Any, given: dict[str, Any], missing: Any, argument: str = "exog", absorb: Any = None
+    endog: Any,
+    exog: Any,
+    given: dict[str, Any],
+    missing: Any,
+    argument: str = "exog",
+    absorb: Any = None,
+    when: tuple[Any, Any] = (None, None),
 ) -> Dataset:
     """`given` holds per-row weights by the name of their argument. `endog` is ... if there is no response."""
     if is_dask(exog) or is_dask(endog) or is_dask(absorb):
@@ -47,19 +53,29 @@ def from_arrays(
 
         if absorb is not None:
             raise reading.no_absorption()
+        reading.refuse_times(when)
         return _captioned(reading.from_arrays(endog, exog, given, _missing(missing), argument), exog, endog)
-    return _captioned(arrays.from_arrays(endog, exog, given, _missing(missing), argument, absorb=absorb), exog, endog)
+    return _captioned(
+        arrays.from_arrays(endog, exog, given, _missing(missing), argument, absorb=absorb, when=when), exog, endog
+    )
 
 
 @interruptible
 def from_formula(
-    formula: Any, data: Any, subset: Any, given: dict[str, Any], missing: Any, caller: Mapping[str, Any]
+    formula: Any,
+    data: Any,
+    subset: Any,
+    given: dict[str, Any],
+    missing: Any,
+    caller: Mapping[str, Any],
+    when: tuple[Any, Any],
 ) -> Dataset:
     if is_dask(data):
         from .dask import reading
 
+        reading.refuse_times(when)
         return _captioned(reading.from_formula(formula, data, subset, given, _missing(missing), caller), data)
-    return _captioned(frames.from_formula(formula, data, subset, given, _missing(missing), caller), data)
+    return _captioned(frames.from_formula(formula, data, subset, given, _missing(missing), caller, when), data)
 
 
 @interruptible
@@ -99,7 +115,7 @@ def on_new_rows(
         frame = joining.Joined(frame).select(list(needed))
     elif design is None and len(frame.columns) == len(layout.names):
         frame = frame.rename(columns=dict(zip(frame.columns, layout.names, strict=True)))
-    if design is not None and design.not_row_wise:
-        raise partitions.refusal(design.not_row_wise, "its value in one row depends on other rows")
+    if design is not None and (varying := design.not_row_wise or design.evaluator.lagged):
+        raise partitions.refusal(varying, "its value in one row depends on other rows")
     lazy = reading.map_rows(frame, apply, names)
     return lazy if names or chunks is None else reading.to_array(lazy, chunks)

@@ -36,10 +36,18 @@ def _design(
 
 
 def _design_fields(design: Design) -> dict[str, Any]:
-    """One from a plain pickle of the first release lacks two, and has plain tuples for its products."""
+    """One from a plain pickle of the first release lacks some, and has plain tuples for its products."""
     terms = [replace(term, products=list(map(Product._make, term.products))) for term in design.terms]
     lookups = {text: expression.lookup for text, expression in design.evaluator.expressions.items()}
-    return {"kinds": None, "absorbed": {}, **vars(design), **vars(design.evaluator), "lookups": lookups, "terms": terms}
+    return {
+        "kinds": None,
+        "absorbed": {},
+        "clock": None,
+        **vars(design),
+        **vars(design.evaluator),
+        "lookups": lookups,
+        "terms": terms,
+    }
 
 
 DESIGN = Record(

@@ -1,17 +1,29 @@
 """Format 3: what it adds to format 2, and the migration that fills those keys in."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 from .._core.regression.rivals import Rival
 from .._estimation.fitted import Minority
 from .._inference.covariance.standard_errors import cluster_names
 from .._input.dataset import Dataset, MemoryDataset, NoRows
+from .._input.timeline import Clock
 from . import format_1, format_2
 from .mapping import PLAIN, Codec, Record, optional
 from .plain_values import AsItIs
 
-_DATA = format_1.data_codec(format_2.LAYOUT.extended("captions"), format_2.DESIGN, format_2.BLOCK)
+_LAYOUT = format_2.LAYOUT.extended("captions timed disorder by_position")
+_DESIGN = format_2.DESIGN.extended(clock=optional(Record(Clock, "unit time step calendar")))
+_UNTIMED = format_1.data_codec(_LAYOUT, _DESIGN, format_2.BLOCK)
+
+
+def _with_times(saved: dict[str, Any]) -> Any:
+    data = _UNTIMED.read(saved)
+    return data if saved["times"] is None else replace(data, times=saved["times"])
+
+
+_DATA = Codec(lambda pair: {**_UNTIMED.write(pair), "times": getattr(pair[0], "times", None)}, _with_times)
 
 
 def _source(data: Dataset) -> Any:
@@ -50,7 +62,10 @@ KINDS = {
 
 def migrate(kind: str, record: dict[str, Any]) -> None:
     """Bring a record of format 2 up to this one, in place."""
-    record.get("model", record)["data"]["layout"].update(captions=None)
+    data = record.get("model", record)["data"]
+    data.update(times=None)
+    data["layout"].update(captions=None, timed=False, disorder=None, by_position=[])
+    (data["design"] or {}).update(clock=None)
     if kind == "regression":  # it has the numbers of clusters in its label alone
         inference = record["inference"]
         found = re.search(r"\((.*) groups\)", inference["label"])

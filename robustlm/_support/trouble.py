@@ -25,6 +25,7 @@ _CATEGORIES: dict[str, type[Warning]] = {
     "tied_rows": sm_exceptions.EstimationWarning,
     "correlated_errors": sm_exceptions.EstimationWarning,
     "many_outliers": sm_exceptions.EstimationWarning,
+    "row_order": sm_exceptions.EstimationWarning,
     "many_dropped": sm_exceptions.EstimationWarning,
 }
 

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM, leverage, norms, param_cov, scale
-from tests.helpers import arrays, dataset, few_clusters, reference, rejected_leverage
+from tests.helpers import arrays, dataset, few_clusters, influential, reference, rejected_leverage
 
 pytestmark = [few_clusters, rejected_leverage]
 
@@ -72,6 +72,7 @@ def test_robeth(case):
 
 
 @pytest.mark.parametrize("case", reference("mm"), ids=name)
+@influential
 def test_lmrob_in_any_row_order(case):
     for seed in range(5):
         data = dataset(case["data"]).sample(frac=1, random_state=seed)
@@ -84,6 +85,7 @@ def test_lmrob_in_any_row_order(case):
 
 
 @pytest.mark.parametrize("case", reference("sandwich"), ids=name)
+@influential
 def test_r_sandwich(case):
     model = RobustLM.from_formula(case["formula"], dataset(case["data"]))
     result = model.fit(scale_est=case["scale"], cov_type=case["cov_type"], cov_kwds=case["cov_kwds"])

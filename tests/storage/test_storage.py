@@ -13,7 +13,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from robustlm import RobustLM, RobustLMResults, leverage, norms, param_cov, scale
 from robustlm.robust_cov import Custom, Minimax, RobustCov, RobustCovResults
-from tests.helpers import CRIME, ESTIMATORS, arrays, dataset, few_clusters, frame, panel, rejected_leverage, same_fit
+from tests.helpers import (
+    CRIME,
+    ESTIMATORS,
+    arrays,
+    dataset,
+    few_clusters,
+    frame,
+    influential,
+    panel,
+    rejected_leverage,
+    same_fit,
+)
 
 pytestmark = [few_clusters, rejected_leverage]
 
@@ -30,6 +41,7 @@ def listing(folder):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@influential
 def test_a_result_comes_back_whole(estimator, tmp_path):
     data = frame().rename(index="r{}".format)
     data.iloc[1, 0] = np.nan

@@ -24,11 +24,11 @@ FAR_OUT = 2.5  # in spreads of the change in fitted values
 _HALVES = 12  # each lies away from a drawn row; without them a tight cluster of 30% is missed
 _TRIMMED_STEPS, _REFITS = 1, 6
 _KEPT, _KEPT_SPREAD = 3.0, 0.9866  # a rival keeps the rows within 3σ, whose spread is then that much of σ
-_WIDE, _TIGHT = 3.7, 1.6  # median residuals within which rows are kept at first. Many bad rows inflate that median,
-_TIGHT_STARTS, _TIGHT_ROWS = 4, 45  # so some start tightly as well; but among few rows that finds planes by chance
+_WIDE, _TIGHT = 3.7, 1.6  # median residuals within which rows are first kept. Many bad rows inflate the median,
+_TIGHT_STARTS, _TIGHT_ROWS = 4, 45  # so some start tightly; but among few rows that finds planes by chance
 _MAJORITY = 0.55
 _LEAST_ROWS, _LEAST_SHARE = 4, 0.05  # of a group that has captured a fit
-_REJECTED = 0.1
+_REJECTED, _GROSS, _MANY_GROSS = 0.1, 0.25, 0.2  # two robustness weights, and a share of the rows
 _BETTER = 0.85  # the rival's S-scale over the fit's, without the group
 _APART, _PULLED = 0.5, 0.12  # how far, in σ, the fitted values are from the rival's if the fit is captured; or pulled
 _REMOTE = 4.5  # times the spread of the rival's predictions, for rows that merely pull; a tail is nearer
@@ -112,12 +112,18 @@ class Contest:
         return np.asarray(np.maximum(self.remoteness / _WILD, 1) ** -2.0 * self.freq)
 
     @cached_property
+    def _credible(self) -> Array:
+        """A rival may not lean on the fit's gross outliers, unless those are so many that the fit is in doubt."""
+        gross = self.weights < _GROSS
+        return np.asarray(self._tame * ~(gross & (self.freq @ gross < _MANY_GROSS * self.freq.sum())))
+
+    @cached_property
     def _grams(self) -> Grams:
         return Grams(self.z.T)
 
     def _fits(self, kept: Array) -> Array:
         """Least squares on each set of rows. What those do not determine stays as the fit has it."""
-        weights = kept * self._tame
+        weights = kept * self._credible
         grams = self._grams.of(weights) if len(kept) > 1 else ((self.z * weights) @ self.z.T)[None]
         diagonal = np.einsum("kjj->kj", grams)
         diagonal += 1e-9 * diagonal + 1e-9 * self.freq[0]
@@ -216,7 +222,7 @@ class Contest:
         if not resists and len(self.z) > len(self.columns):  # it is known to let outliers move its constant
             moves -= ((moves * kept) @ self._tame / mass)[:, None]
         apart = np.sqrt(np.where(kept, moves, 0) ** 2 @ self._tame / mass) / scales
-        valid = (mass >= max(_MAJORITY * total, min(3 * len(self.z), 0.75 * total))) & (mass < total)
+        valid = (mass >= max(_MAJORITY * total, min(3 * len(self.z), 0.9 * total))) & (mass < total)
         tried: list[Array] = []
         for i in np.lexsort([scales, np.arange(len(scales)) >= len(sizes)]):
             if not valid[i] or apart[i] < (_APART if resists else _PULLED) + noise:
@@ -235,7 +241,8 @@ class Contest:
         if resists or not noise:
             return None
         best = int(np.argmin(np.where(mass >= _MAJORITY * total, scales, np.inf)))  # a wild row may not be among these
-        return self._rival(coefs[best], scales[best], False)[0] if apart[best] > _APART + noise else None
+        rival, group = self._rival(coefs[best], scales[best], False)
+        return rival if apart[best] > _APART + noise and not self._takes_level(group) else None
 
     def polished(self, rival: Rival) -> Rival:
         """A rival that was found on fewer rows, refitted to these."""

@@ -14,8 +14,8 @@ from ..._core.numerics.linalg import row_norms
 from ..._core.regression.exact_fits import ROUNDING
 from ..._estimation.estimators import Estimator, names_with
 from ..._estimation.fitted import WorkingFit
-from ..._estimation.kinds import Kind
-from ..._input.dataset import PerRow
+from ..._estimation.kinds import Kind, kind_of
+from ..._input.dataset import Dataset, PerRow
 from ..._input.layout import Layout
 from ..._support import Trouble, checks, quoted
 from . import averaged, sandwiches
@@ -30,6 +30,7 @@ class _Method(NamedTuple):
     plain_loss: bool = False  # whether it needs an estimator that has one
     slopes: Callable[[WorkingFit], PerRow] = observed_slopes  # its D, up to a factor: effects are swept out under it
     leaves_out: str = ""  # "rows" or "clusters", for a jackknife
+    by_time: bool = False  # whether it needs the model's times, and sums the scores of each
 
 
 _METHODS = {
@@ -48,6 +49,7 @@ _METHODS = {
     "cluster": _Method(sandwiches.cluster, True, "groups"),
     "CR3": _Method(sandwiches.jackknife, True, "groups", leaves_out="clusters"),
     "HAC": _Method(sandwiches.hac, True, "maxlags"),
+    "DK": _Method(sandwiches.driscoll_kraay, True, "maxlags", by_time=True),
 }
 
 
@@ -75,6 +77,8 @@ def check_covariance(
     if sampled and not method.sandwich:
         allowed = quoted([other for other, entry in _METHODS.items() if entry.sandwich])
         raise ValueError(f"cov_type={name!r} does not hold under sampling_weights. Use a sandwich: {allowed}.")
+    if method.by_time and (layout is None or not layout.timed):
+        raise ValueError(f"cov_type={name!r} needs to know each row's time. Give the model unit= and time=.")
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError(f"cov_kwds must be a dict; got {cov_kwds!r}.")
     given, needed = dict(cov_kwds or {}), method.keyword
@@ -87,8 +91,11 @@ def check_covariance(
     return CovarianceRequest(name, given.get("groups"), maxlags, fallback, default)
 
 
-def check_size(kind: Kind, rows: Rows, request: CovarianceRequest) -> None:
-    kind.check_size(rows, _METHODS[request.name].leaves_out)
+def rows_for(data: Dataset, request: CovarianceRequest, on_pass: Callable[[], None], fitting: bool = False) -> Rows:
+    """The rows with the keys that the covariance needs, once it is known that it can be had at their size."""
+    rows, method = data.rows(on_pass, request.groups, fitting=fitting), _METHODS[request.name]
+    kind_of(data.layout).check_size(rows, method.leaves_out)
+    return data.in_time(rows, not method.by_time) if method.keyword == "maxlags" and data.layout.timed else rows
 
 
 def _no_spread(fit: WorkingFit, total: Callable[[Callable[[Block], Array]], Array]) -> bool:
@@ -123,11 +130,14 @@ def compute_covariance(kind: Kind, fit: WorkingFit, request: CovarianceRequest) 
     swept = kind.for_covariance(fit, method.slopes, method.leaves_out)
     result = method.compute(swept, request)
     if fit.n_effects and method.sandwich and not method.leaves_out:
-        disown_sole_support(kind, fit, swept, result, method.keyword == "groups")
+        by_cluster = sandwiches.ONE_CLUSTER if method.keyword == "groups" else None
+        disown_sole_support(kind, fit, swept, result, sandwiches.ONE_TIME if method.by_time else by_cluster)
     counts_rejected = method.slopes is averaged.slopes and redescends(fit.norm)
     if counts_rejected and (null := kind.undetermined(fit, fit.reweighting)).size:
         result.unknown = np.hstack([result.unknown, null])
         result.troubles.append(_ONLY_REJECTED)
+    if method.keyword == "maxlags" and request.maxlags and not kind.layout.timed:
+        result.troubles += kind.layout.row_order(f"cov_type={request.name!r}")
     if not swept.swept_in_full:
         message = (
             "The effects could not be taken out of the predictors in full, so the standard errors are inexact. Few "

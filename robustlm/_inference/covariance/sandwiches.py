@@ -16,6 +16,11 @@ from .leave_out import ALONE, ClusterGrams
 from .records import Covariance, CovarianceRequest, clear_of, inverse_bread, observed_diagonals, sandwich
 
 ENOUGH_CLUSTERS = 30
+_ENOUGH_TIMES = 10  # for each lag of "DK", and the time itself
+ONE_TIME = (
+    "Some coefficients cannot be estimated without the rows of one particular time, as in an event study, so 'DK' "
+    "cannot tell their variance. Their standard errors are NaN; the others keep theirs. Cluster by unit instead."
+)
 ONE_CLUSTER = (
     "Some coefficients cannot be estimated without one particular cluster, as with a single treated group, so "
     "clustering cannot tell their variance. Their standard errors are NaN; the others keep theirs. If they are only "
@@ -142,8 +147,51 @@ def hac(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
             scores, copies = scores * fit.size(block)[:, None], None
         return score_sums.LagSums.of(scores, copies, request.maxlags), linear.alone(block)
 
-    lagged, alone = fit.basis.rows.sum(sums)
-    return linear.disown_rows(linear.covariance(f"HAC (maxlags={request.maxlags})", lagged.total), alone)
+    def timed(block: Block) -> tuple[list[tuple[Array, Any]], list[Array]]:
+        return [(block.weigh(linear.scores(block).T).T, block.groups)], linear.alone(block)
+
+    if fit.basis.sample.groups is None:
+        lagged, alone = fit.basis.rows.sum(sums)
+        meat = lagged.total
+    else:
+        pieces, alone = fit.basis.rows.sum(timed)
+        scores, keys = map(np.concatenate, zip(*pieces, strict=True))
+        meat = score_sums.over_time(scores, keys[:, 0], keys[:, 1], request.maxlags)
+    return linear.disown_rows(linear.covariance(f"HAC (maxlags={request.maxlags})", meat), alone)
+
+
+def driscoll_kraay(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
+    linear = linearise(fit)
+    if fit.basis.rows.sum(lambda block: [np.ptp(np.asarray(block.groups))]) == [0]:
+        raise ValueError("cov_type='DK' needs rows at two times at least.")
+    (way,) = score_sums.by_cluster(fit.basis.rows, lambda block: [*linear.scores(block).T, linear.hat(block)])
+    count = len(way.keys)
+    meat = score_sums.over_time(way.sums[:-1].T, np.zeros(count), way.keys, request.maxlags)
+    result = linear.covariance(f"DK (maxlags={request.maxlags}, {count:,} times)", meat)
+    result.df = count - 1.0
+    result.disown(_resting_on_one(linear, 0, way.keys[way.sums[-1] > 1 - ALONE]), ONE_TIME)
+    if count < (enough := _ENOUGH_TIMES * (request.maxlags + 1)):
+        message = (
+            f"There are few times: with maxlags={request.maxlags}, 'DK' needs about {enough}, "
+            f"and with {count} its standard errors tend to be too small. Cluster by unit, or by unit and time."
+        )
+        result.troubles.append(Trouble("few_clusters", message))
+    return result
+
+
+def _resting_on_one(linear: Linearised, way: int, suspects: Array) -> Array:
+    """The directions that rest on one cluster. Only `suspects`, whose hat values add up to 1, can hold any."""
+    if not len(suspects):
+        return linear.kept_root[:, :0]
+
+    def grams(block: Block) -> ClusterGrams:
+        block = block.take(np.isin(score_sums.cluster_keys(block.groups)[way], suspects))
+        keys = score_sums.cluster_keys(block.groups)[way]
+        return ClusterGrams.of(keys, block.x @ linear.kept_root, block.weigh(linear.fit.reweighting(block)))
+
+    width = linear.kept_root.shape[1]
+    lost = linear.fit.basis.rows.sum(grams).solve_without(np.ones(width), suspects, np.zeros((len(suspects), width)))[1]
+    return np.asarray(linear.kept_root @ lost.T)
 
 
 def _combine(linear: Linearised, name: str, counts: list[int], meats: list[Array], lost: list[Array]) -> Covariance:
@@ -180,21 +228,8 @@ def cluster(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     counts, factor = [len(way.keys) for way in ways], (basis.nobs - 1) / (fit.df_resid + fit.nested)
     meats = [way.sums[:-2] @ way.sums[:-2].T * (factor * g / (g - 1)) for way, g in zip(ways, counts, strict=True)]
 
-    def resting_on_one(way: int) -> Array:
-        suspects = ways[way].keys[ways[way].sums[-2] > 1 - ALONE]  # a cluster's hat values must reach 1 for that
-        if not len(suspects):
-            return linear.kept_root[:, :0]
-
-        def grams(block: Block) -> ClusterGrams:
-            block = block.take(np.isin(score_sums.cluster_keys(block.groups)[way], suspects))
-            keys = score_sums.cluster_keys(block.groups)[way]
-            return ClusterGrams.of(keys, block.x @ linear.kept_root, block.weigh(fit.reweighting(block)))
-
-        width = linear.kept_root.shape[1]
-        lost = basis.rows.sum(grams).solve_without(np.ones(width), suspects, np.zeros((len(suspects), width)))[1]
-        return np.asarray(linear.kept_root @ lost.T)
-
-    result = _combine(linear, request.name, counts, meats, list(map(resting_on_one, range(len(ways[:2])))))
+    lost = [_resting_on_one(linear, j, way.keys[way.sums[-2] > 1 - ALONE]) for j, way in enumerate(ways[:2])]
+    result = _combine(linear, request.name, counts, meats, lost)
     effective = min(way.sums[-1].sum() ** 2 / (way.sums[-1] ** 2).sum() for way in ways[:2])
     if effective < ENOUGH_CLUSTERS * (1 - 1e-9):
         message = (

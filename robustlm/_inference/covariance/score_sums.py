@@ -72,3 +72,17 @@ class LagSums:
             head, tail = np.vstack([head, part.head])[:maxlags], np.vstack([tail, part.tail])
             tail = tail[max(len(tail) - maxlags, 0) :]
         return cls(total, head, tail, maxlags)
+
+
+def over_time(scores: Array, units: Array, times: Array, maxlags: int) -> Array:
+    """The Newey-West sum over the pairs of rows of one unit, by their distance in time."""
+    order = (units.astype(np.int64) * (int(times.max()) + 1) + times.astype(np.int64)).argsort()
+    scores, units, times = scores.take(order, 0), units[order], times[order].astype(np.int64)
+    total: Array = scores.T @ scores
+    for back in range(1, min(maxlags + 1, len(scores))):
+        weights = np.maximum(1 - (times[back:] - times[:-back]) / (maxlags + 1), 0) * (units[back:] == units[:-back])
+        if not weights.any():
+            break
+        cross = (scores[back:] * weights[:, None]).T @ scores[:-back]
+        total += cross + cross.T
+    return total

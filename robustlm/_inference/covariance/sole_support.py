@@ -2,23 +2,25 @@
 
 import numpy as np
 
-from ..._core import Array, Block, GroupSums
+from ..._core import Array, GroupSums
 from ..._core.numerics.linalg import partial_whitener, row_norms
 from ..._estimation.fitted import WorkingFit
 from ..._estimation.kinds import Kind
 from ..._estimation.kinds.absorbed_solver import whole
 from .records import Covariance
-from .sandwiches import ONE_CLUSTER, lone_rows_message
+from .sandwiches import lone_rows_message
 
 _SUSPECT = 0.1  # the share of some direction of the swept columns that such a row or cluster holds, at the least
 
 
-def disown_sole_support(kind: Kind, fit: WorkingFit, swept: WorkingFit, result: Covariance, clustered: bool) -> None:
-    """Suspects are left out together, and by halves if that loses a slope. Most fits have none."""
+def disown_sole_support(
+    kind: Kind, fit: WorkingFit, swept: WorkingFit, result: Covariance, clustered: str | None
+) -> None:
+    """Suspects are left out together, and by halves if that loses a slope. Most fits have none.
 
-    def weights(block: Block) -> Array:
-        return swept.reweighting(block)
-
+    If the rows are `clustered`, that is the message to give.
+    """
+    weights = swept.reweighting
     root = partial_whitener(swept.basis.rows.sum(lambda block: block.gram(weights(block))))
     hat = np.concatenate(swept.basis.rows.sum(lambda block: [weights(block) * row_norms(block.x @ root) ** 2]))
     block = whole(fit.basis.rows)
@@ -40,6 +42,6 @@ def disown_sole_support(kind: Kind, fit: WorkingFit, swept: WorkingFit, result: 
         suspects = totals.keys[totals.sums[0] > _SUSPECT]
         found += lost(keys, suspects) if len(suspects) else []
     if found:
-        message = ONE_CLUSTER if clustered else lone_rows_message(result.label, len(found))
+        message = clustered or lone_rows_message(result.label, len(found))
         result.troubles = [trouble for trouble in result.troubles if trouble.flag != "full_leverage"]
         result.disown(np.hstack(found), message)

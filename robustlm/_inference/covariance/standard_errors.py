@@ -21,7 +21,7 @@ from ..._input.per_row import split_groups
 from ..._support import Monitor, Trouble, checks, quoted
 from ..._support.trouble import merged
 from .correlated_errors import correlated_errors
-from .cov_types import check_size, compute_covariance
+from .cov_types import compute_covariance, rows_for
 from .estimates import Estimates
 from .records import Covariance, CovarianceRequest, Diagonals, clear_of
 from .sandwiches import lone_rows_message
@@ -164,8 +164,7 @@ def infer_again(
 ) -> Inference:
     """Another covariance for the same fit."""
     with Monitor(progress=None) as monitor:
-        rows = data.rows(monitor.count_pass, request.groups)
-        check_size(kind_of(data.layout), rows, request)
+        rows = rows_for(data, request, monitor.count_pass)
         inference = infer(restore(rows, data.layout, fitted, earlier), request, data.layout, use_t)
     return replace(inference, estimates=replace(inference.estimates, params=earlier.params))
 

@@ -166,6 +166,14 @@ def no_absorption() -> ValueError:
     )
 
 
+def refuse_times(when: tuple[Any, Any]) -> None:
+    if any(value is not None for value in when):
+        raise ValueError(
+            "unit and time are not available on Dask, since a unit's rows may lie in several partitions. Call "
+            "compute() on the columns that the model needs, or add the lags to the frame as columns."
+        )
+
+
 def from_formula(
     text: Any, frame: Any, subset: Any, given: dict[str, Any], missing: str, caller: Mapping[str, Any]
 ) -> DaskDataset:

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 
 from . import arithmetic, library
+from .panel_terms import Earlier, diff, indicators, lag
 
 _Column = pd.Series | pd.DataFrame | np.ndarray
 _MOST_REMEMBERED = 32  # a comprehension may make a call for every row
@@ -21,7 +23,17 @@ def _unbound(function: Any) -> tuple[Any, Any]:
 
 
 class Calls:
+    earlier: Earlier | None = None  # for lags, if the model has times
+
+    def __init__(self, earlier: Earlier | None = None) -> None:
+        self.earlier = earlier
+
     def call(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if function is lag:  # which does no arithmetic
+            return lag(*args, **kwargs, _earlier=self.earlier)
+        if function is indicators:
+            return indicators(*args, **kwargs)
+        function = partial(diff, _earlier=self.earlier) if function is diff else function
         owner, target = _unbound(function)
 
         def run(owner: Any, *values: Any) -> Any:
@@ -29,6 +41,13 @@ class Calls:
             return (target if owner is None else getattr(owner, target))(*values[: len(args)], **named)
 
         return arithmetic.without_overflow(run, (owner, *args, *kwargs.values()))
+
+
+class Unlagged(Calls):
+    """For trials on a few rows, in which a lag is the row itself."""
+
+    def call(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return args[0] if function is lag or function is diff else super().call(function, args, kwargs)
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -53,7 +72,8 @@ def _own(value: Any) -> Any:
 class RememberedCalls(Calls):
     """Reading a frame of `count` rows evaluates some expressions again. A user's function is spared that."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, earlier: Earlier | None) -> None:
+        super().__init__(earlier)
         self._count, self._made = count, list[tuple[list[Any], Any]]()
 
     def call(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -8,7 +8,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import formulaic
@@ -21,7 +21,10 @@ from ..._core import Array
 from ..._support import quoted, warn
 from .. import columns, labels
 from ..layout import MOST_CELLS, MOST_COLUMNS, Factor
+from ..timeline import Clock, new_timeline
+from .calls import Calls
 from .expressions import ONE, Expression
+from .panel_terms import kept_levels, reference_of
 from .parsing import Evaluation, Evaluator, Formula
 from .seen import Seen
 from .transforms import Learner, State
@@ -66,6 +69,7 @@ class Design:
     outside: list[str]  # tables in the caller's scope that supplied rows, and are not kept
     variables: Sequence[Expression] = ()  # behind the predictors; only reading the fit's own rows needs them
     absorbed: dict[str, list[str]] = field(default_factory=dict)  # as in `Syntax`
+    clock: Clock | None = None  # if the model has times
 
     def codes(self, text: str, value: Value, keep: Array | slice, index: pd.Index, lenient: bool = False) -> Array:
         """A factor's rows as positions in the fit's levels. If `lenient`, one that has none gets −1."""
@@ -124,6 +128,17 @@ class Design:
             if len(zeros := np.flatnonzero(~part.coding.any(axis=1))) == 1 and np.isin(part.coding, (0, 1)).all()
         }
 
+    def ignored_reference(self) -> str | None:
+        """Advice for ``treated:C(year, Treatment(2005))``, which has a column for its reference level too."""
+        for term in self.terms:
+            for part in (part for _, parts in term.products if len(parts) == 2 for part in parts):
+                named = re.fullmatch(r"C\((\w+), *(?:contr\.t|T)reatment\((?:\w+=)?(.+)\)\)", part.text)
+                if named and part.coding is not None and part.coding.any(axis=1).all():
+                    other = next(text for text in term.factors if text != part.text)
+                    better = f"i({named[1]}, {other}, ref={named[2]})"
+                    return f"{term.name!r} ignores its reference level. To leave that out, write {better}."
+        return None
+
     def column_of(self, text: str) -> int | None:
         """The position of the column that is just this factor, if one is."""
         return next((term.start for term in self.terms if term.name == text and term.stop == term.start + 1), None)
@@ -149,7 +164,10 @@ class Design:
                 f"The formula reads {quoted(self.outside)} from outside the data, so it cannot be applied to new "
                 "rows. Make those values columns of the data."
             )
-        evaluation = self.evaluator.evaluate(frame, Learner(self.states, frame.index), "the new data")
+        evaluator = self.evaluator
+        if self.clock is not None and evaluator.lagged:
+            evaluator = replace(evaluator, calls=Calls(new_timeline(self.clock, frame).earlier))
+        evaluation = evaluator.evaluate(frame, Learner(self.states, frame.index), "the new data")
         keep = ~evaluation.incomplete()
         for text in self.levels if lenient else []:
             keep &= self.codes(text, evaluation.values[text], slice(None), frame.index, lenient) >= 0
@@ -192,6 +210,32 @@ def _refuse_too_wide(name: str, width: int) -> None:
         )
 
 
+def _indicator_parts(formula: Formula, seen: dict[str, Seen]) -> dict[str, tuple[list[Any], list[int], list[Part]]]:
+    """For each i(...): its levels, the positions of those that have a column, and the parts that make those."""
+    found, constant = {}, any(str(term) == "1" for term in formula.terms)
+    for text in formula.predictors:
+        if (reference := reference_of(seen[text].value)) is None:
+            continue
+        levels, variable = seen[text].levels(text).tolist(), formula.multipliers.get(text)
+        if not text.startswith("i("):
+            raise ValueError(
+                f"{text!r}: i(...) must be a term, or a factor of one, and cannot stand inside an expression."
+            )
+        if variable is not None and (isinstance(seen[variable].value, Categorical) or seen[variable].width != 1):
+            raise ValueError(
+                f"{text!r}: {variable!r} must be one column of numbers. For a factor, write i(...):C(...)."
+            )
+        if not (kept := kept_levels(text, levels, reference, constant and variable is None)):
+            raise ValueError(f"{text!r} has no level but its reference.")
+        coding = Part(text, np.asfortranarray(np.eye(len(levels))[:, kept]))
+        found[text] = levels, kept, [coding, *([] if variable is None else [Part(variable, None)])]
+    return found
+
+
+def _level_name(level: Any) -> str:
+    return str(int(level) if isinstance(level, float) and level.is_integer() else level).removesuffix(" 00:00:00")
+
+
 def _prototype(text: str, seen: Seen) -> Any:
     """One row that shows formulaic all that it needs to know of a factor."""
     value = seen.value
@@ -203,12 +247,15 @@ def _prototype(text: str, seen: Seen) -> Any:
     return row if value.metadata is None else FactorValues(row, metadata=value.metadata)
 
 
-def _model_spec(formula: Formula, seen: dict[str, Seen]) -> Any:
+def _model_spec(formula: Formula, seen: dict[str, Seen], named: dict[str, list[str]]) -> Any:
+    """The `named` factors have just those columns, whatever the other terms are."""
+
     def lookup(factor: Any) -> Any:
         return factor if factor.eval_method.value == "literal" else syntax.Factor(factor.expr, eval_method="lookup")
 
     terms = formulaic.SimpleFormula([syntax.Term(map(lookup, term.factors)) for term in formula.terms])
     context = {text: _prototype(text, seen[text]) for text in formula.predictors}
+    context |= {text: {name: np.zeros(1) for name in names} for text, names in named.items()}
     try:
         return terms.get_model_matrix(pd.DataFrame(index=[0]), context=context, na_action="ignore").model_spec
     except (ValueError, formulaic.errors.FormulaicError) as error:
@@ -240,7 +287,10 @@ def build(
     for term in formula.terms:
         _refuse_too_wide(str(term), math.prod(seen[f.expr].width for f in term.factors if f.expr in seen))
 
-    spec = _model_spec(formula, seen)
+    own = _indicator_parts(formula, seen)
+    spec = _model_spec(
+        formula, seen, {text: [_level_name(every[j]) for j in kept] for text, (every, kept, _) in own.items()}
+    )
     contrasts = {factor.expr: state for factor, state in spec.factor_contrasts.items()}
 
     def part(scoped: Any) -> Part:
@@ -255,15 +305,18 @@ def build(
             return Part(text, np.delete(np.eye(len(value.names)), value.names.index(value.metadata.drop_field), 1))
         return Part(text, None)
 
+    def parts(scoped: Any) -> list[Part]:
+        return [each for f in scoped.factors for each in (own[f.factor.expr][2] if f.factor.expr in own else [part(f)])]
+
     terms, start, skipped = [], 0, int(bool(formula.absorbed))  # the intercept, which has settled the contrasts
     for row in spec.structure[skipped:]:
-        products = [Product(float(scoped.scale), list(map(part, scoped.factors))) for scoped in row.scoped_terms]
+        products = [Product(float(scoped.scale), parts(scoped)) for scoped in row.scoped_terms]
         name = ":".join(factor.expr for factor in row.term.factors)
         terms.append(Term("Intercept" if name == "1" else _shown(name), start, start + len(row.columns), products))
         start += len(row.columns)
     _refuse_too_wide(formula.text, start)
 
-    levels = {text: list(state.levels) for text, state in contrasts.items()}
+    levels = {text: list(state.levels) for text, state in contrasts.items()} | {text: own[text][0] for text in own}
     evaluator = formula.right
     outside = [name for name in evaluator.scope if name in formula.per_row]
     scope = {name: value for name, value in evaluator.scope.items() if name not in outside}

@@ -126,6 +126,11 @@ class Expression:
         return compile(self._tree, "<formula>", "eval")
 
     @property
+    def methods(self) -> set[str]:
+        """The names that follow a dot in it."""
+        return {node.attr for node in ast.walk(self._tree) if isinstance(node, ast.Attribute)}
+
+    @property
     def variables(self) -> list[str]:
         """The names that it reads as values; a column of that name comes before any other meaning."""
         return list(dict.fromkeys(name for key, name in self._aliases.items() if not key.startswith("_function")))

@@ -9,6 +9,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from ..layout import MOST_CELLS, MOST_COLUMNS
+from .panel_terms import diff, indicators, lag
 from .values import unwrap
 
 
@@ -22,7 +23,7 @@ def _exp10(x: Any) -> Any:
     return 10.0**x
 
 
-LIBRARY: dict[str, Any] = {**TRANSFORMS, "hashed": _hashed, "exp10": _exp10}
+LIBRARY: dict[str, Any] = {**TRANSFORMS, "hashed": _hashed, "exp10": _exp10, "lag": lag, "diff": diff, "i": indicators}
 _FROM_R = {
     **dict.fromkeys(["factor", "as.factor", "ordered", "as_factor"], "For a factor, write C(...)."),
     "offset": "For an offset z, take it from the response: I(y - z) ~ x.",
@@ -33,7 +34,7 @@ _FROM_R = {
 
 
 def is_known(name: str) -> bool:
-    return name in LIBRARY or hasattr(builtins, name)
+    return (name in LIBRARY and name not in ("i", "diff")) or hasattr(builtins, name)
 
 
 def is_built_in(function: Any) -> bool:
@@ -44,13 +45,15 @@ def remedy(name: str) -> str | None:
     """What was probably meant by a function that does not exist."""
     if name in _FROM_R:
         return _FROM_R[name]
-    known = {entry.lower(): entry for entry in LIBRARY}.get(name.lower())
+    known = {entry.lower(): entry for entry in LIBRARY if entry != "i"}.get(name.lower())
     meant = known or (f"np.{name.lower()}" if isinstance(vars(np).get(name.lower()), np.ufunc) else None)
     return meant and f"Did you mean {meant}(...)?"
 
 
 def from_patsy(value: Any) -> Any:
     """Our counterpart of a transform or a contrast of patsy's; anything else as it is."""
+    if value is TRANSFORMS["lag"]:  # formulaic's own, if the user has imported it
+        return lag
     kind = getattr(value, "__patsy_stateful_transform__", value) if inspect.isfunction(value) else value
     named = kind if inspect.isclass(kind) or inspect.isfunction(kind) else type(kind)
     if not str(named.__module__).startswith("patsy."):

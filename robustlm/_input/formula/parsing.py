@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -15,10 +15,16 @@ from .. import columns
 from . import library
 from .arithmetic import number_kind
 from .calls import Calls, RememberedCalls
-from .expressions import ONE, Expression, Kinds, Stateful, snapshot
+from .expressions import ONE, Expression, Kinds, Stateful, as_python, snapshot
 from .gaps import gaps_of
+from .panel_terms import Earlier, variable_of
 from .syntax import Syntax, several_responses
 from .values import Categorical, Numeric, Value, to_value, unwrap
+
+_SHIFTS = {
+    "shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm", "ffill", "bfill", "interpolate", "cumsum",
+    "cumprod", "cummax", "cummin", "cumcount",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,17 @@ class Evaluation:
     missing: dict[str, Array]  # by column or expression, in the order in which to blame them
     invalid: dict[str, Array]  # the part of that where an expression made NaN out of numbers, as log(-1) does
     frame: pd.DataFrame
+    taken_from: tuple[pd.DataFrame, Array] | None = None  # the rows on which it was computed, and the places of its own
+
+    def take(self, rows: Array) -> "Evaluation":
+        values: dict[str, Value] = {
+            text: replace(v, values=v.values[rows]) if isinstance(v, Numeric) else replace(v, codes=v.codes[rows])
+            for text, v in self.values.items()
+        }
+        missing, invalid = (
+            {name: mask[rows] for name, mask in masks.items()} for masks in (self.missing, self.invalid)
+        )
+        return Evaluation(values, missing, invalid, self.frame.iloc[rows], (self.frame, rows))
 
     def labels(self, absorbed: dict[str, list[str]]) -> dict[str, list[Any]]:
         return {name: [self.values[text] for text in texts] for name, texts in absorbed.items()}
@@ -77,6 +94,23 @@ class Evaluator:
             self.kinds,
             self.calls,
         )
+
+    def _calls(self, expression: Expression, ours: bool) -> bool:
+        """Whether it calls our `lag` or `diff`; or else the user's own of those names."""
+        return any(
+            (name in self.scope and callable(self.scope[name])) != ours
+            for name in expression.functions
+            if name in ("lag", "diff")
+        )
+
+    @property
+    def lagged(self) -> list[str]:
+        return [text for text, part in self.expressions.items() if self._calls(part, True)]
+
+    @property
+    def shifted(self) -> list[str]:
+        """The expressions that go by the order of the rows, whatever their times."""
+        return [text for text, part in self.expressions.items() if part.methods & _SHIFTS or self._calls(part, False)]
 
     def evaluate(self, frame: pd.DataFrame, stateful: Stateful, where: str = "the data") -> Evaluation:
         data = {name: columns.column(frame, name, where) for name in self.columns}
@@ -157,6 +191,7 @@ class Formula:
     per_row: dict[str, Any]  # what the caller's scope supplies one row at a time
     absorbed: dict[str, list[str]]  # as in `Syntax`
     meant: frozenset[str] = frozenset()  # likewise
+    multipliers: dict[str, str] = field(default_factory=dict)  # the variable of each i(factor, variable)
 
     def labels(self, evaluation: Evaluation) -> dict[str, list[Any]]:
         """Those of the absorbed factors, which are `declared` if the user wrote C(...)."""
@@ -168,17 +203,17 @@ class Formula:
 
     @property
     def predictors(self) -> list[str]:
-        return _factors(self.terms)
+        return list(dict.fromkeys([*_factors(self.terms), *self.multipliers.values()]))
 
     @property
     def right(self) -> Evaluator:
         """For the predictors and the absorbed factors."""
         return self.evaluator.only([*self.predictors, *(text for texts in self.absorbed.values() for text in texts)])
 
-    def for_frame(self, values: dict[str, Any], count: int) -> "Formula":
+    def for_frame(self, values: dict[str, Any], count: int, earlier: Earlier | None) -> "Formula":
         """With more `values` in its scope, and for repeated use on the same `count` rows."""
         scope = {**self.evaluator.scope, **values}
-        return replace(self, evaluator=replace(self.evaluator, scope=scope, calls=RememberedCalls(count)))
+        return replace(self, evaluator=replace(self.evaluator, scope=scope, calls=RememberedCalls(count, earlier)))
 
     def response_values(self, evaluation: Evaluation) -> Array:
         value = evaluation.values[self.response]
@@ -251,8 +286,11 @@ def parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int 
     taken = [name for expression in (response, *effects.values()) for name in expression.variables]
     terms = syntax.terms([name for name in own if name not in taken], taken)
     factors = {f.expr: f for term in terms for f in term.factors if f.eval_method.value != "literal"}
+    calls_i = [name for name in factors if name.startswith("i(") and not callable(caller.get("i"))]
+    multipliers = {name: variable for name in calls_i if (variable := variable_of(as_python(name)))}
     expressions = {
         response.text: response,
+        **{variable: Expression(variable, False, available) for variable in multipliers.values()},
         **{name: expression_of(factor) for name, factor in factors.items()},
         **effects,
     }
@@ -286,4 +324,5 @@ def parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int 
         per_row,
         syntax.absorbed,
         syntax.meant,
+        multipliers,
     )

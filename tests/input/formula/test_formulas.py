@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from robustlm import RobustLM
-from tests.helpers import frame, same_fit
+from tests.helpers import frame, influential, same_fit
 
 
 def fit(formula, data, **options):
@@ -23,6 +23,7 @@ def fit(formula, data, **options):
         "bs(x, df=4, include_intercept=True)", "scale(center(x) ** 2) + {z * z}", "1", "(x + z + g) ** 2",
     ],
 )  # fmt: skip
+@influential
 def test_the_design_is_formulaics_and_predict_reuses_it(right):
     data = frame()
     expected = formulaic.model_matrix(right, data)
