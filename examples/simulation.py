@@ -13,7 +13,7 @@ from functools import cache, partial
 
 import numpy as np
 import statsmodels.api as sm
-from scipy import stats
+from scipy import signal, stats
 from sklearn.covariance import MinCovDet
 from threadpoolctl import threadpool_limits
 
@@ -174,10 +174,21 @@ def tau_rejects(case: str, k: int, q: int, seed: int) -> list[float]:
     return [100 * (larger.compare_tau_test(smaller)[1] < 0.05) for larger, smaller in pairs]
 
 
-def wald_rejects(k: int, seed: int) -> list[float]:
-    y, x, _ = draw("normal", 100, k, seed)
-    fits = [RobustLM(y - x.sum(axis=1), x, estimator=name).fit() for name in OURS[:3]]
-    return [100 * (fit.get_robustcov_results(name).f_pvalue < 0.05) for name in ("HC3", "H1") for fit in fits]
+def wald_rejects(case: str, n: int, k: int, seed: int) -> list[float]:
+    y, x, groups = draw(case, n, k, seed)
+    options = {"cov_type": "CR3", "cov_kwds": {"groups": groups}} if case in CLUSTERS else {"cov_type": "HC3"}
+    y = y - x.sum(axis=1)
+    return [100 * (RobustLM(y, x, estimator=name).fit(**options).f_pvalue < 0.05) for name in OURS]
+
+
+def slopes_differ(case: str, n: int, seed: int) -> list[float]:
+    y, x, _ = draw(case, n, 4, seed)
+    return [100 * (RobustLM(y, x, estimator=name).fit().compare_ols().pvalue < 0.05) for name in OURS]
+
+
+def any_outlier(n: int, k: int, seed: int) -> list[float]:
+    y, x, _ = draw("normal", n, k, seed)
+    return [100 * RobustLM(y, x, estimator=name).fit().outlier_test().outlier.any() for name in OURS]
 
 
 def tests() -> None:
@@ -186,9 +197,18 @@ def tests() -> None:
     cases = [("normal", 4, 2), ("contaminated", 4, 2), ("normal", 8, 5)]
     rows = [[*case, *cells(run(tau_rejects, *case, share=0.75))] for case in cases]
     show("True models that the τ test rejects at n = 30, %", ["errors", "k", "q", "m", "mm"], rows)
-    rows = [[k, *cells(run(wald_rejects, k, share=0.5))] for k in (4, 10, 25)]
-    heading = ["k", *(f"{name}, {cov_type}" for cov_type in ("HC3", "H1") for name in OURS[:3])]
-    show("True models that the Wald test of all slopes rejects at n = 100, %", heading, rows)
+
+
+def reporting() -> None:
+    cases = [("normal", 30, 4), ("heteroscedastic", 100, 10), ("contaminated", 100, 10), ("lognormal x", 100, 10)]
+    cases += [("normal", 100, 25), ("10 equal clusters", 200, 8), ("12 unequal clusters", 390, 4)]
+    rows = [[*case, *cells(run(wald_rejects, *case, share=0.1))] for case in cases]
+    show("True models that the test of all slopes rejects under HC3 or CR3, %", ["data", "n", "k", *OURS], rows)
+    cases = [(case, n) for case in ("normal", "heteroscedastic", "skewed", "5% bad leverage") for n in (60, 300)]
+    rows = [[*case, *cells(run(slopes_differ, *case, share=0.1))] for case in cases]
+    show("Fits whose slopes compare_ols finds to differ, %", ["data", "n", *OURS], rows)
+    rows = [[*case, *cells(run(any_outlier, *case, share=0.2))] for case in ((20, 2), (20, 4), (50, 10), (200, 4))]
+    show("Clean samples in which outlier_test marks a row, %", ["n", "k", *OURS], rows)
 
 
 def flagged(case: str, n: int, k: int, seed: int) -> list[list[bool]]:
@@ -345,7 +365,7 @@ def screening() -> None:
 
 SECTIONS = {
     section.__name__: section
-    for section in (efficiency, bias, coverage, tests, alarms, minorities, panels, serial, screening)
+    for section in (efficiency, bias, coverage, tests, reporting, alarms, minorities, panels, serial, screening)
 }
 
 if __name__ == "__main__":

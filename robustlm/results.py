@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,13 +16,13 @@ from . import _storage
 from ._core import Array
 from ._estimation.fitted import RegressionFit
 from ._estimation.hat import DesignScale
-from ._inference import prediction
+from ._inference import curves, prediction
 from ._inference.covariance.cov_types import check_covariance
 from ._inference.covariance.standard_errors import Inference, infer_again
 from ._inference.diagnostics import outliers
 from ._inference.diagnostics.fit_statistics import FitStatistics, find_design_scale, fit_statistics
 from ._inference.diagnostics.influence import Influence, influence
-from ._inference.hypotheses import comparison, restrictions, wald
+from ._inference.hypotheses import comparison, least_squares, restrictions, terms, wald
 from ._inference.prediction import Prediction
 from ._input import read
 from ._input.dataset import Dataset, NoRows
@@ -30,7 +30,8 @@ from ._input.frames import as_frame
 from ._interop import statsmodels_mends  # noqa: F401
 from ._interop.statsmodels_views import NO_ANOVA, Unlabelled
 from ._interop.table_makers import TableHooks
-from ._report import plots
+from ._report import fit_plots, plots
+from ._report.comparison import Comparison
 from ._report.regression import RegressionReport, tidy
 from ._report.tables import Summary, Summary2
 from ._storage.files import Storable
@@ -58,6 +59,7 @@ def _meaningless(name: str, instead: str) -> property:
 
 _storage.pickle_as(Prediction, "prediction")
 _storage.pickle_as(Influence, "influence")
+_storage.pickle_as(Comparison, "comparison")
 
 
 class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodResultsWrapper):  # type: ignore[misc]
@@ -352,7 +354,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
 
     @property
     def fvalue(self) -> float:
-        """The Wald statistic for all slopes being zero, divided by their number."""
+        """F for all slopes being zero: the Wald statistic over their number, adjusted under "HC3" and "CR3"."""
         return self._inference.slopes_test()[0]
 
     @property
@@ -367,7 +369,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
 
     @property
     def ssr(self) -> NoReturn:
-        """Not defined for a robust fit. Use wald_test_terms or compare_tau_test in place of ``anova_lm``."""
+        """Not defined for a robust fit. Use anova or compare_tau_test in place of ``anova_lm``."""
         raise AttributeError(f"A robust fit has no ssr. {NO_ANOVA}")
 
     # Inference
@@ -382,7 +384,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         if cov_p is None:
             return self._inference
         cov = checks.covariance("cov_p", cov_p, self._data.layout.names)
-        return replace(self._inference, estimates=self._inference.estimates.with_cov(cov))
+        return replace(self._inference, estimates=self._inference.estimates.with_cov(cov), wishart_df=None)
 
     def t_test(self, r_matrix: Hypotheses, cov_p: Matrix | None = None, use_t: bool | None = None) -> ContrastResults:
         """Test linear hypotheses one by one.
@@ -453,7 +455,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """A Wald test of each term of the formula, or of each column.
+        """A Wald test of each term of the formula, or of each column. Under an interaction, use `anova`.
 
         Parameters
         ----------
@@ -472,7 +474,22 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
             Its ``table`` has a row for each test.
         """
         extra, combine = extra_constraints or [], combine_terms or []
-        return wald.wald_test_terms(self._inference, self._data, skip_single, extra, combine)
+        return terms.wald_test_terms(self._inference, self._data, skip_single, extra, combine)
+
+    def anova(self) -> pd.DataFrame:
+        """Type II tests: each term, given all those that do not contain it. They do not depend on the factors' coding.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``pvalue``, ``df_constraint`` and, with `use_t`, ``df_denom``, in a row for each term.
+
+        Examples
+        --------
+        >>> result.anova().index.tolist()
+        ['AIRFLOW', 'WATERTEMP']
+        """
+        return terms.anova(self._inference, self._data)
 
     def t_test_pairwise(
         self,
@@ -482,6 +499,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         factor_labels: Sequence[str] | None = None,
         *,
         term_name: str | None = None,
+        average: bool = False,
     ) -> MultiCompResult:
         """Compare each pair of a factor's levels.
 
@@ -490,13 +508,15 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         term : str
             A factor that is a term of the formula on its own.
         method : str or list of str
-            How to correct the p-values, as in statsmodels' ``multipletests``.
+            How to correct the p-values, as in statsmodels' ``multipletests``; or "tukey", which adds intervals.
         alpha : float
             The level of the tests and intervals.
         factor_labels : list of str, optional
             Other names for the levels.
         term_name : str, optional
             The name that statsmodels has for `term`.
+        average : bool
+            Average over what the factor interacts with: other factors' levels alike, and numbers at their means.
 
         Returns
         -------
@@ -506,7 +526,27 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         if (name := term or term_name) is None or (term and term_name):
             raise TypeError("t_test_pairwise needs the name of one factor, as term or as term_name.")
         methods, alpha = [method] if isinstance(method, str) else method, checks.fraction("alpha", alpha)
-        return wald.t_test_pairwise(self._inference, self._data, name, methods, alpha, factor_labels)
+        average = checks.switch("average", average)
+        return terms.t_test_pairwise(self._inference, self._data, name, methods, alpha, factor_labels, average)
+
+    def compare_ols(self) -> Comparison:
+        """Least squares on the same rows and under the same kind of covariance, with a test that the slopes agree.
+
+        Returns
+        -------
+        Comparison
+            Print it, or read its ``table``, ``statistic``, ``pvalue`` and ``df``.
+
+        Examples
+        --------
+        >>> round(float(result.compare_ols().table.ols["AIRFLOW"]), 4)
+        0.6712
+        """
+        found, ours = least_squares.compare(self._data, self._fitted, self._inference), self._inference.estimates
+        theirs = found.least_squares
+        columns = {"ols": theirs.params, "ols_se": theirs.bse, "robust": ours.params, "robust_se": ours.bse}
+        table = pd.DataFrame({**columns, "shift": (theirs.params - ours.params) / ours.bse}, self._data.layout.names)
+        return Comparison(table, found.statistic, found.pvalue, found.df, self._inference.label)
 
     def compare_tau_test(self, restricted: RobustLMResults) -> tuple[float, float, int]:
         """The τ test against a nested model, which is refitted with this one's norm and scale.
@@ -793,6 +833,30 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         """
         return outliers.outlier_table(self._data, self._fitted, self._design)
 
+    def outlier_test(self, method: str = "holm", alpha: float = 0.05) -> pd.DataFrame:
+        """Test each row for being an outlier among normal errors, allowing for the number of rows.
+
+        Parameters
+        ----------
+        method : str
+            How to correct the p-values, as in statsmodels' ``multipletests``.
+        alpha : float
+            The chance that a clean sample has any row marked.
+
+        Returns
+        -------
+        DataFrame
+            ``studentized``, ``unadj_p``, ``adj_p`` and ``outlier``, in the data's order; in memory also for Dask.
+
+        Examples
+        --------
+        >>> bool(result.outlier_test().outlier.any())
+        False
+        """
+        return outliers.outlier_test(
+            self._data, self._fitted, self._design, self.rank, method, checks.fraction("alpha", alpha)
+        )
+
     def plot_diagnostics(self, axes: Sequence[Axes] | None = None, *, n_labels: int = 3) -> Figure:
         """Plot the residuals against fitted values, normal quantiles and distances, and the weights.
 
@@ -809,7 +873,61 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         """
         n_labels = checks.whole("n_labels", n_labels, 0)
         table, limit = outliers.row_values(self._data, self._fitted, self._design)
-        return plots.regression(table, limit, self._data.layout.n_rows, not self.scale, axes, n_labels)
+        return plots.regression(table, limit, self._data.layout, not self.scale, axes, n_labels)
+
+    def plot_fit(
+        self, variable: Hashable, by: Hashable | None = None, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
+        """Plot the rows against one variable, shaded by weight, with the fitted curve, its bands and least squares.
+
+        Other numbers are held at their medians and other factors at their commonest levels. The rows are then drawn as
+        partial residuals, so that they lie about the curve.
+
+        Parameters
+        ----------
+        variable : name
+            A variable that the formula reads, or a column of the design.
+        by : name, optional
+            Another one, each of whose values gets a curve.
+        alpha : float
+            One less the confidence level of the bands.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        thin = partial(plots.thin, by=["resid", "x"], count=self._data.layout.n_rows, extremes=10)
+        found = curves.curves(
+            self._data, self._fitted, self._inference, self._error_variance, variable, by, alpha, thin
+        )
+        return fit_plots.fit(found, variable, by, self._data.layout, alpha, ax)
+
+    def plot_coefficients(
+        self,
+        keep: Patterns = None,
+        drop: Patterns = None,
+        others: Mapping[str, object] | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot estimates with their intervals. A model with one ``i()`` term gets its event-study plot.
+
+        Parameters
+        ----------
+        keep, drop
+            As in `summary`. Keeping a coefficient outside the ``i()`` term gives the plain plot.
+        others : dict, optional
+            Other results by their labels, ours or statsmodels'. Coefficients are matched by name.
+        alpha : float
+            One less the confidence level.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return fit_plots.coefficients(self, self._data.design, keep, drop, others, alpha, ax)
 
     # Storage
 

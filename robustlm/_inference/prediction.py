@@ -14,7 +14,7 @@ from .._estimation.effects import Effects
 from .._estimation.fitted import RegressionFit
 from .._estimation.kinds.absorbed import Absorbed, EffectsSweep
 from .._input import read
-from .._input.dataset import Dataset
+from .._input.dataset import Dataset, PerRow
 from .._support import Monitor, warn
 from .._support.aliases import Matrix, Vector
 from .covariance.cov_types import compute_covariance
@@ -76,18 +76,24 @@ class EffectsSpread(NamedTuple):
         return np.asarray(replace(estimates, aliased=estimates.aliased[:, :0]).variances(within) + self.variance * own)
 
 
-def prediction_table(
-    data: Dataset, fitted: RegressionFit, inference: Inference, variance: float, new: Any, **reading: Any
-) -> Any:
-    """For each row its mean, the variance of that, and the variance of its own error. `reading` is for new rows."""
-    names, estimates, notes = ["mean", "mean_variance", "error_variance"], inference.estimates, set[str]()
-    spread = EffectsSpread.of(data, fitted, inference) if fitted.n_effects else None
+def predictor(data: Dataset, fitted: RegressionFit, inference: Inference, variance: float, notes: set[str]) -> PerRow:
+    """For each row its mean, the variance of that, and the variance of its own error. Doubts are added to `notes`."""
+    estimates, spread = inference.estimates, EffectsSpread.of(data, fitted, inference) if fitted.n_effects else None
 
     def values(block: Block) -> Array:
         mean = means(estimates, fitted.plane.effects, block)
         own = estimates.variances(block.x) if spread is None else spread(block, estimates, notes)
         return np.column_stack([mean, np.where(np.isnan(mean), np.nan, own), variance / block.ones**2])
 
+    return values
+
+
+def prediction_table(
+    data: Dataset, fitted: RegressionFit, inference: Inference, variance: float, new: Any, **reading: Any
+) -> Any:
+    """The values of `predictor`. `reading` is for new rows."""
+    names, notes = ["mean", "mean_variance", "error_variance"], set[str]()
+    values = predictor(data, fitted, inference, variance, notes)
     if new is None:
         table = data.per_row(values, names)
     else:

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 import pandas as pd
 
 NO_ANOVA = (
-    "anova_lm needs sums of squares, which a robust fit does not minimise. Use wald_test_terms() to test each term, "
-    "or compare_tau_test(smaller) to compare two models."
+    "anova_lm needs sums of squares, which a robust fit does not minimise. Use anova() or wald_test_terms() to test "
+    "each term, or compare_tau_test(smaller) to compare two models."
 )
 
 

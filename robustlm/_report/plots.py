@@ -1,5 +1,6 @@
 """Diagnostic plots. On large data they draw an even sample of the rows, and all the most extreme ones."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import special
 from .._core import Array
 from .._estimation.scatter import ScatterFit
 from .._inference.diagnostics import outliers
+from .._input.layout import Layout
 from .._support import quoted
 
 _SAMPLE, _EXTREMES = 4000, 200
@@ -17,7 +19,7 @@ _RING: dict[str, Any] = {"s": 60, "facecolors": "none", "edgecolors": "black", "
 _GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": "--"}
 
 
-def _canvas(axes: Any, shape: tuple[int, int], size: tuple[float, float]) -> tuple[Any, list[Any]]:
+def canvas(axes: Any, shape: tuple[int, int], size: tuple[float, float]) -> tuple[Any, list[Any]]:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -42,11 +44,11 @@ def _thin_frame(table: pd.DataFrame, by: list[str], fraction: float, extremes: i
     return table.assign(mass=mass)[mass > 0]
 
 
-def _thin(table: Any, by: list[str], count: float) -> pd.DataFrame:
+def thin(table: Any, by: list[str], count: float, extremes: int = _EXTREMES) -> pd.DataFrame:
     fraction = min(_SAMPLE / count, 1)
     if isinstance(table, pd.DataFrame):
-        return _thin_frame(table, by, fraction, _EXTREMES)
-    return table.map_partitions(_thin_frame, by, fraction, max(_EXTREMES // table.npartitions, 3)).compute()
+        return _thin_frame(table, by, fraction, extremes)
+    return table.map_partitions(_thin_frame, by, fraction, max(extremes // table.npartitions, 3)).compute()
 
 
 def _draw(panel: Any, x: Any, y: Any, colours: Any, texts: tuple[str, str, str]) -> None:
@@ -100,15 +102,43 @@ def _tame(panel: Any, axis: str, values: Array, linear: float) -> None:
     """Go logarithmic beyond `linear` if a few huge values would flatten all the others."""
     if np.abs(values).max() > 10 * linear:
         getattr(panel, f"set_{axis}scale")("symlog", linthresh=linear, linscale=2)
-        getattr(panel, f"set_{axis}lim")(min(2 * values.min(), 0), max(2 * values.max(), linear))
+        low, high = min(2 * values.min(), 0), max(2 * values.max(), linear)
+        getattr(panel, f"set_{axis}lim")(low, high)
+        top = int(np.log10(max(high, -low)))
+        decades = 10.0 ** np.arange(np.ceil(np.log10(3 * linear)), top + 1, top // 6 + 1)
+        inner = float(f"{linear / 2:.2g}")
+        ticks = [
+            tick for tick in (*-decades[::-1], -2 * inner, -inner, 0, inner, 2 * inner, *decades) if low <= tick <= high
+        ]
+        ticks = [tick for tick in ticks if top < 5 or abs(tick) != inner]
+        getattr(panel, f"set_{axis}ticks")(ticks, [f"{tick:g}".replace("-", "−") for tick in ticks])
+        getattr(panel, f"set_{axis}ticks")([], minor=True)
 
 
-def regression(table: Any, limit: float, count: int, exact: bool, axes: Any, n_labels: int) -> Any:
-    """Plot the `table` and the `limit` of `outliers.row_values`, for a fit to `count` rows."""
-    figure, panels = _canvas(axes, (2, 2), (10, 7.5))
+def name_ticks(panel: Any, labels: Sequence[Any]) -> None:
+    """For levels at 0, 1 and so on along x. Of many, only some are named."""
+    places = range(0, len(labels), len(labels) // 25 + 1)
+    texts = [shortened(labels[i], 20) for i in places]
+    slanted = sum(map(len, texts)) > 40
+    panel.set_xticks(places, texts, parse_math=False, rotation=45 * slanted, ha="right" if slanted else "center")
+
+
+def shortened(name: Any, most: int) -> str:
+    text = str(name).removesuffix(" 00:00:00")
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def jittered(codes: Any) -> Array:
+    return np.asarray(codes + np.random.default_rng(0).uniform(-0.2, 0.2, len(codes)))
+
+
+def regression(table: Any, limit: float, layout: Layout, exact: bool, axes: Any, n_labels: int) -> Any:
+    """Plot the `table` and the `limit` of `outliers.row_values`."""
+    count = layout.n_rows
+    figure, panels = canvas(axes, (2, 2), (10, 7.5))
     if isinstance(table, pd.DataFrame):
         table = table.assign(row=np.arange(len(table)))
-    points = outliers.classify(_thin(table, ["sresid", "distance", "influential_rows"], count), limit)
+    points = outliers.classify(thin(table, ["sresid", "distance", "influential_rows"], count), limit)
     edge = outliers.RESIDUAL_CUTOFF
     both = points[["sresid", "studentized"]].to_numpy().T
     sresid, studentized = np.nan_to_num(both, posinf=2 * edge, neginf=-2 * edge)  # infinite in an exact fit
@@ -128,6 +158,15 @@ def regression(table: Any, limit: float, count: int, exact: bool, axes: Any, n_l
         ),
         (place, points["weights"], ("Weights", "Row number", "Robustness weight")),
     ]
+    factor = layout.factors[0] if layout.factors and not np.isfinite(limit) else None
+    if factor is not None:  # no predictor has distances
+        contents[2] = (
+            jittered(points["level"]),
+            studentized,
+            ("Residuals by level", shortened(factor.name, 60), judged),
+        )
+    elif not np.isfinite(limit):
+        contents[2] = (place, studentized, ("Residuals in order", "Row number", judged))
     colours, marked = [_COLOURS[name] for name in points["class"]], points["influential_rows"].to_numpy() > 0
     for panel, (x, y, texts) in zip(panels, contents, strict=True):
         _draw(panel, x, y, colours, texts)
@@ -138,6 +177,8 @@ def regression(table: Any, limit: float, count: int, exact: bool, axes: Any, n_l
     for panel in (panels[0], panels[2]):
         panel.axhline(edge, **_GUIDE)
         panel.axhline(-edge, **_GUIDE)
+    if factor is not None:
+        name_ticks(panels[2], factor.labels)
     ends = np.linspace(quantiles.min(), quantiles.max(), 50)
     panels[1].plot(ends, ends, **_GUIDE)
     if np.isfinite(limit):
@@ -176,8 +217,8 @@ def column_pair(columns: Any, names: list[Any]) -> list[int]:
 
 def scatter(table: Any, fit: ScatterFit, names: list[Any], pair: list[int], axes: Any, n_labels: int) -> Any:
     """Plot the `table` of `outliers.scatter_points`."""
-    figure, panels = _canvas(axes, (1, 2), (10, 4.4))
-    points = _thin(table, ["robust"], fit.nobs)
+    figure, panels = canvas(axes, (1, 2), (10, 4.4))
+    points = thin(table, ["robust"], fit.nobs)
     limit = fit.cutoff()
     colours = np.where(points["robust"] > limit, _COLOURS["bad leverage"], _COLOURS["regular"])
     _draw(

@@ -31,6 +31,14 @@ def tidy(inference: Inference, names: list[Any], alpha: float) -> pd.DataFrame:
     ).reset_index()
 
 
+def chosen(names: list[str], keep: Patterns, drop: Patterns) -> Array:
+    """The mask of the coefficients to show."""
+    shown = np.ones(len(names), dtype=bool) if keep is None else _matching("keep", keep, names)
+    if not (shown := shown & ~_matching("drop", [] if drop is None else drop, names)).any():
+        raise ValueError(f"keep and drop leave no coefficient to show. The names are {quoted(names)}.")
+    return shown
+
+
 def _matching(argument: str, patterns: str | Sequence[str], names: list[str]) -> Array:
     found = np.zeros(len(names), dtype=bool)
     for pattern in patterns if isinstance(patterns, list | tuple | pd.Index | np.ndarray) else [patterns]:
@@ -78,9 +86,9 @@ class RegressionReport:
             *(("Absorbed", f"{f.name} ({len(f.labels):,} levels)") for f in layout.absorbed),
             *([("Data Passes", str(fitted.history["passes"]))] if layout.lazy else []),
         ]
-        slopes, (ratio, pvalue) = inference.estimates.n_slopes, inference.slopes_test()
+        slopes, (ratio, pvalue, df) = inference.estimates.n_slopes, inference.slopes_test()
         if inference.use_t:
-            wald = (f"Wald F({slopes}, {count(inference.df)})", f"{ratio:.4g}")
+            wald = (f"Wald F({slopes}, {count(df if df > 0 else inference.df)})", f"{ratio:.4g}")
         else:
             wald = (f"Wald chi2({slopes})", f"{ratio * slopes:.4g}")
         flat_centred = isinstance(fitted.plane.norm, Huber | Hampel)  # under a smooth norm every row is down-weighted
@@ -107,16 +115,15 @@ class RegressionReport:
         names = self.layout.texts if xname is None else list(map(str, xname))
         if len(names) != wanted:
             raise ValueError(f"xname must have one name for each of the {wanted} coefficients; got {len(names)}.")
-        shown = np.ones(wanted, dtype=bool) if keep is None else _matching("keep", keep, names)
-        if not (shown := shown & ~_matching("drop", [] if drop is None else drop, names)).any():
-            raise ValueError(f"keep and drop leave no coefficient to show. The names are {quoted(names)}.")
         letter = "t" if self.inference.use_t else "z"
         columns = [*labels, letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        return pd.DataFrame(_values(self.inference, alpha), names, columns)[shown]
+        return pd.DataFrame(_values(self.inference, alpha), names, columns)[chosen(names, keep, drop)]
 
     def _notes(self, shown: int) -> list[str]:
         troubles, notes = self.fitted.troubles + self.inference.troubles, list(self.inference.notes)
-        if self.inference.estimates.n_slopes and np.isnan(self.inference.slopes_test()[0]) and not troubles:
+        if self.inference.use_t and (reason := self.inference.too_many(self.inference.estimates.n_slopes)):
+            notes.append(reason)
+        elif self.inference.estimates.n_slopes and np.isnan(self.inference.slopes_test()[0]) and not troubles:
             notes.append("There is no Wald test of all slopes: their covariance is singular, as with too few clusters.")
         levels = "; ".join(f"{name} = {level}" for name, level in self.reference_levels.items())
         footnotes = [f"Reference level{'s' * (len(self.reference_levels) > 1)}: {levels}."] if levels else []

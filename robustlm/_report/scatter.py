@@ -8,6 +8,8 @@ from .._estimation.scatter import ScatterFit
 from .._input.layout import Layout
 from .tables import Summary, TextTable, facts, numbers, remarks
 
+_MOST_IN_MATRIX = 10  # columns, whose correlations still fit on a page
+
 
 def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int) -> Summary:
     names = layout.texts
@@ -31,7 +33,13 @@ def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int)
     heading = ["", "robust location", "classical mean", "robust sd", "classical sd"]
     rows = [[name, *numbers(row, row[2])] for name, row in zip(names, values, strict=True)]
     tables, notes = [TextTable(facts(left, right), "lrlr", False), TextTable([heading, *rows], "lrrrr", True)], []
-    if len(names) > 1:
+    if len(names) > _MOST_IN_MATRIX:
+        robust, classical, (j, k) = correlation(fit.cov), correlation(fit.classical_cov), np.triu_indices(len(names), 1)
+        pairs = [(j[i], k[i]) for i in np.argsort(-np.abs(robust - classical)[j, k], kind="stable")[:10]]
+        rows = [[names[a], names[b], f"{robust[a, b]:.3f}", f"{classical[a, b]:.3f}"] for a, b in pairs]
+        tables.append(TextTable([["correlation of", "with", "robust", "classical"], *rows], "llrr", True))
+        notes.append("These are the ten pairs whose two correlations differ most; corr has all the robust ones.")
+    elif len(names) > 1:
         both = np.tril(correlation(fit.cov)) + np.triu(correlation(fit.classical_cov), 1)
         rows = [[name, *(f"{value:.3f}" for value in row)] for name, row in zip(names, both, strict=True)]
         tables.append(TextTable([["correlation", *names], *rows], "l" + "r" * len(names), True))

@@ -44,7 +44,7 @@ _MODEL = format_1.MODEL.extended(data=_DATA)
 _PLANE = format_2.PLANE.extended(effects=format_2.some_effects(format_2.EFFECTS.extended("tied")))
 _MINORITY = Record(Minority, "effects", rival=Record(Rival, "change offset scale limit centre spread captured"))
 _FITTED = format_2.FITTED.extended("n_tied n_copies", plane=_PLANE, minority=optional(_MINORITY))
-_INFERENCE = format_1.INFERENCE.extended("clusters", estimates=format_1.ESTIMATES.extended("slack"))
+_INFERENCE = format_1.INFERENCE.extended("clusters wishart_df", estimates=format_1.ESTIMATES.extended("slack"))
 KINDS = {
     "model": format_2.KINDS["model"].extended(data=_DATA, source=Codec(_source, PLAIN.read)),
     "regression": format_2.KINDS["regression"].extended(model=_MODEL, fitted=_FITTED, inference=_INFERENCE),
@@ -56,6 +56,7 @@ KINDS = {
     ),
     "prediction": Record(dict, "", table=("_table", PLAIN), df=("_df", PLAIN)),
     "influence": Record(dict, "", **{key: (f"_{key}", PLAIN) for key in ("table", "names", "bse", "rank", "nobs")}),
+    "comparison": Record(dict, "table statistic pvalue df", label=("_label", PLAIN)),
     "param_cov": Record(dict, "cov bse d p"),
 }
 
@@ -71,6 +72,7 @@ def migrate(kind: str, record: dict[str, Any]) -> None:
         found = re.search(r"\((.*) groups\)", inference["label"])
         counts = [int(count.replace(",", "")) for count in found[1].split(" x ")] if found else []
         inference.update(clusters=list(zip(cluster_names(inference["request"]["groups"]), counts, strict=False)))
+        inference.update(wishart_df=None)  # so that its tests stay as they were
         inference["estimates"].update(slack=1e-9)
         record["fitted"].update(n_tied=0.0, n_copies=0.0, minority=None)
         (record["fitted"]["plane"]["effects"] or {}).update(tied=[])

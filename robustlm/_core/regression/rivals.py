@@ -35,7 +35,7 @@ _REMOTE = 4.5  # times the spread of the rival's predictions, for rows that mere
 _MOST_OF_LEVEL = 0.6  # a group that holds more of a level is not its minority
 _WILD = 100  # spreads, beyond which a row would flatten the others when they are whitened
 _STANDS_OUT = 4.0  # spreads from a column's median
-_MANY_MISS, _MUCH_SPREAD = 0.01, 1.0  # the share of such rows that miss; their squares over a normal column's
+_MANY_MISS, _MUCH_SPREAD = 0.01, 1.0  # the share of far rows that miss; and their mean square, over all the rows
 _SCREEN = 0.05  # a bound on the share of healthy fits that are searched
 _MOST_COLUMNS = 50
 
@@ -50,7 +50,7 @@ class Rival(NamedTuple):
     captured: bool  # whether the fit passes through the group, and is not merely pulled by it
 
     def group(self, resid: Array, moves: Array, weights: Array) -> Array:
-        """The rows that lie off this plane, and sway the fit away from it, given its `resid` and robustness `weights`."""
+        """The rows that lie off this plane and sway the fit away from it, by its `resid` and robustness `weights`."""
         pulling = (np.abs(moves - self.centre) > FAR_OUT * self.spread) & (weights > 0)
         off = np.abs(resid - moves) > np.maximum(self.limit, np.abs(resid))
         return np.asarray(off & ((weights > HAS_SAY) | pulling))

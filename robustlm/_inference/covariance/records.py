@@ -37,6 +37,8 @@ class Covariance:
     lone_variance: float | None = None  # of a row that has only its own y to go by; a sandwich cannot tell
 
     clusters: Sequence[int] = ()  # how many, in each way of clustering
+    # Of a jackknife: given W, the sum of ‖Wᵀδ‖⁴ and the number of its terms δδᵀ; or None if it is no sum of those.
+    fourth_powers: Callable[[Array], tuple[float, float] | None] | None = None
 
     def disown(self, directions: Array, message: str) -> None:
         """Give up the variance along the columns of `directions`, if there are any."""

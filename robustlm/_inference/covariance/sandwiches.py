@@ -135,29 +135,42 @@ def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
         return block.gram(p * factors) if along_x else linear.squares(block, factors), list(alone.x[in_slopes])
 
     meat, alone = fit.basis.rows.sum(sums)
-    return linear.disown_rows(sandwich(fit, request.name, diagonals, linear.bread, meat, linear.power), alone, inverse)
+    result = sandwich(fit, request.name, diagonals, linear.bread, meat, linear.power)
+
+    def fourth_powers(root: Array) -> tuple[float, float]:
+        loadings = fit.scale * inverse @ root
+
+        def total(block: Block) -> float:
+            squares = row_norms(linear.scores(block) @ loadings) ** 2 * inflation(
+                block, observed_diagonals(fit, block)[0]
+            )
+            return block.total(squares**2 * (fit.size(block) ** 3 if fit.sampled else 1))
+
+        return fit.basis.rows.sum(total), fit.basis.nobs
+
+    result.fourth_powers = fourth_powers
+    return linear.disown_rows(result, alone, inverse)
+
+
+def serial_sum(fit: WorkingFit, scores: score_sums.Scores, maxlags: int) -> Array:
+    """The Newey-West sum: by unit and time if the rows have those as their keys, and otherwise by their order."""
+
+    def in_order(block: Block) -> score_sums.LagSums:
+        if fit.sampled:
+            return score_sums.LagSums.of(scores(block) * fit.size(block)[:, None], None, maxlags)
+        return score_sums.LagSums.of(scores(block), block.freq, maxlags)
+
+    if fit.basis.sample.groups is None:
+        return fit.basis.rows.sum(in_order).total
+    pieces = fit.basis.rows.sum(lambda block: [(block.weigh(scores(block).T).T, block.groups)])
+    values, keys = map(np.concatenate, zip(*pieces, strict=True))
+    return score_sums.over_time(values, keys[:, 0], keys[:, 1], maxlags)
 
 
 def hac(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     linear = linearise(fit)
-
-    def sums(block: Block) -> tuple[score_sums.LagSums, list[Array]]:
-        scores, copies = linear.scores(block), block.freq
-        if fit.sampled:
-            scores, copies = scores * fit.size(block)[:, None], None
-        return score_sums.LagSums.of(scores, copies, request.maxlags), linear.alone(block)
-
-    def timed(block: Block) -> tuple[list[tuple[Array, Any]], list[Array]]:
-        return [(block.weigh(linear.scores(block).T).T, block.groups)], linear.alone(block)
-
-    if fit.basis.sample.groups is None:
-        lagged, alone = fit.basis.rows.sum(sums)
-        meat = lagged.total
-    else:
-        pieces, alone = fit.basis.rows.sum(timed)
-        scores, keys = map(np.concatenate, zip(*pieces, strict=True))
-        meat = score_sums.over_time(scores, keys[:, 0], keys[:, 1], request.maxlags)
-    return linear.disown_rows(linear.covariance(f"HAC (maxlags={request.maxlags})", meat), alone)
+    result = linear.covariance(f"HAC (maxlags={request.maxlags})", serial_sum(fit, linear.scores, request.maxlags))
+    return linear.disown_rows(result, fit.basis.rows.sum(linear.alone))
 
 
 def driscoll_kraay(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
@@ -257,4 +270,11 @@ def jackknife(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
         changes, directions = parts.solve_without(signs, way.keys, way.sums.T)
         meats.append(back @ (changes.T @ changes) @ back.T * ((count - 1) / count))
         lost.append(root @ directions.T)
-    return _combine(linear, request.name, counts, meats, lost[:2])
+    result, terms = _combine(linear, request.name, counts, meats, lost[:2]), changes @ root.T * fit.scale
+
+    def fourth_powers(root: Array) -> tuple[float, float] | None:
+        squares = row_norms(terms[:, : len(root)] @ root) ** 2 * ((count - 1) / count)
+        return (float(squares @ squares), count) if len(ways) == 1 else None
+
+    result.fourth_powers = fourth_powers
+    return result

@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 from ..._choices.norm import Norm
 from ..._core import Array, Rows, find_basis
-from ..._core.numerics.linalg import invert, partial_whitener
+from ..._core.numerics.linalg import invert, partial_whitener, row_norms, whitener
 from ..._core.threads import interruptible
 from ..._estimation.estimators import Estimator
 from ..._estimation.fitted import RegressionFit, WorkingFit, with_leverage
@@ -54,6 +54,7 @@ class Inference:
     notes: list[str]
     clusters: list[tuple[str, int]]  # the name of each way of clustering, and how many it has
     use_t: bool = True
+    wishart_df: float | None = None  # η, if joint tests are to allow for the noise in a jackknife
 
     @property
     def t_df(self) -> float | None:
@@ -77,11 +78,48 @@ class Inference:
         reach = np.outer(self.estimates.bse, [-1, 1]) * critical_value(alpha, self.t_df)
         return np.asarray(self.estimates.params[:, None] + reach)
 
-    def slopes_test(self) -> tuple[float, float]:
-        """The Wald statistic for all slopes being zero, divided by their number; and its p-value."""
+    def f_test(self, statistic: float, count: int) -> tuple[float, float]:
+        """F and its denominator's degrees of freedom, for the Wald `statistic` of `count` restrictions."""
+        if self.wishart_df is None or count < 2:
+            return statistic / count if count else np.nan, self.df
+        df = self.wishart_df - count + 1  # as in Hotelling's T²
+        return (statistic * df / (self.wishart_df * count), df) if df > 0 else (np.nan, np.nan)
+
+    def too_many(self, count: int) -> str | None:
+        """Why there is no F test of `count` restrictions, if they are too many."""
+        if self.wishart_df is None or count < 2 or self.wishart_df > count - 1:
+            return None
+        return (
+            f"There is no joint test of {count} restrictions: {self.request.name} rests on so few rows or clusters "
+            f"that it has only {self.wishart_df:.1f} degrees of freedom. Test fewer at once."
+        )
+
+    def slopes_test(self) -> tuple[float, float, float]:
+        """F for all slopes being zero, or χ² over their number; its p-value; and its residual df."""
         statistic, count = self.estimates.slopes_wald
-        ratio = statistic / count if count else np.nan
-        return ratio, float(stats.f.sf(ratio, count, self.df) if self.use_t else stats.chi2.sf(statistic, count))
+        if not self.use_t:
+            return statistic / count if count else np.nan, float(stats.chi2.sf(statistic, count)), np.inf
+        ratio, df = self.f_test(statistic, count)
+        return ratio, float(stats.f.sf(ratio, count, df)), df
+
+
+def slope_loadings(fit: WorkingFit, unknown: Array) -> Array:
+    """Columns that span the combinations of working coefficients which owe nothing to the constant or to `unknown`."""
+    sizes, constant = np.sqrt(fit.basis.gram.diagonal())[:, None], fit.basis.constant
+    idle = np.column_stack([unknown, *([] if constant is None else [constant])]) * sizes
+    return np.asarray(
+        (linalg.null_space((idle / row_norms(idle.T)).T, 1e-8) if idle.size else np.eye(len(sizes))) * sizes
+    )
+
+
+def _wishart_df(fit: WorkingFit, result: Covariance) -> float | None:
+    if result.fourth_powers is None:
+        return None
+    usual, loadings = result.df or fit.df_resid, slope_loadings(fit, result.unknown)
+    root = whitener(loadings.T @ result.matrix @ loadings) if (p := loadings.shape[1]) > 1 else None
+    if root is None or (found := result.fourth_powers(loadings @ root)) is None:
+        return usual
+    return min(usual, p * (p + 1) / max(found[0] - p / found[1], 1e-300))
 
 
 def _too_small(estimates: Estimates, result: Covariance, names: list[str]) -> list[Trouble]:
@@ -119,6 +157,7 @@ def _infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t:
     kind, notes = kind_of(layout), []
     result = compute_covariance(kind, point, request)
     estimates = Estimates.of(point.basis, point.coefs, result)
+    wishart_df = _wishart_df(point, result)
     lacking = np.flatnonzero(estimates.unknown.any(axis=1) & ~estimates.aliased.any(axis=1))
     if request.fallback and len(lacking) and point.scale:
         result = _filled(result, compute_covariance(kind, point, CovarianceRequest(request.fallback)))
@@ -143,6 +182,7 @@ def _infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t:
         notes=notes,
         clusters=list(zip(cluster_names(request.groups), result.clusters, strict=False)),
         use_t=use_t,
+        wishart_df=wishart_df,
     )
     return inference, result.diagonals
 

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
+from statsmodels.stats.multitest import multipletests
 
 from ..._choices.scatter_weights import MCD
 from ..._core import Array, Block
@@ -17,9 +19,10 @@ from ..._support import Monitor, Trouble
 from .predictor_distances import predictor_distances
 
 _LONG_TAILS = 0.4  # the share of rows that tails as long as those of t₃ can have marked, in many columns
+_TAIL = 8.0  # found by simulation
 RESIDUAL_CUTOFF = 2.5
 CLASSES = ["regular", "vertical outlier", "good leverage", "bad leverage"]
-_COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", "fitted", "influential_rows"]
+_COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", "fitted", "influential_rows", "level"]
 
 
 def hat(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
@@ -43,11 +46,20 @@ def marked(fitted: RegressionFit, block: Block) -> Array:
 def row_values(data: Dataset, fitted: RegressionFit, design: DesignScale) -> tuple[Any, float]:
     """A table of `_COLUMNS` in the data's order, and the distance beyond which a row has leverage."""
     distances, plane = predictor_distances(data), fitted.plane
+    factors = data.layout.factors
 
     def values(block: Block) -> Array:
         own = plane.sresid(block), plane.weights(block), plane.leverage_weights(block)
+        level = factors[0].codes(block) if factors else np.zeros(len(block.x))
         return np.array(
-            [*own, distances(block), studentized(block, plane, design), plane.fitted(block), marked(fitted, block)]
+            [
+                *own,
+                distances(block),
+                studentized(block, plane, design),
+                plane.fitted(block),
+                marked(fitted, block),
+                level,
+            ]
         ).T
 
     return data.per_row(values, _COLUMNS), distances.limit
@@ -67,6 +79,25 @@ def outlier_table(data: Dataset, fitted: RegressionFit, design: DesignScale) -> 
     else:
         ordered = table.map_partitions(classify, limit).sort_values("order")
     return ordered[[*_COLUMNS[:4], "class", "studentized", "influential_rows"]].astype({"influential_rows": bool})
+
+
+def outlier_test(
+    data: Dataset, fitted: RegressionFit, design: DesignScale, rank: int, method: str, alpha: float
+) -> Any:
+    plane, nobs = fitted.plane, fitted.n_counted
+
+    def values(block: Block) -> Array:
+        return np.column_stack([studentized(block, plane, design), block.weigh(block.ones) > 0])
+
+    table = data.per_row(values, ["studentized", "tested"])
+    table = table.compute() if data.layout.lazy else table
+    # A row that loses its weight also loses its leverage, which gives these a longer tail than least squares' have.
+    df = (nobs - rank) / (1 + _TAIL * rank / nobs)
+    pvalues, adjusted = 2 * special.stdtr(df, -np.abs(table["studentized"].to_numpy())), np.full(len(table), np.nan)
+    tested = (table["tested"].to_numpy() > 0) & ~np.isnan(pvalues)
+    with np.errstate(divide="ignore"):  # at a p-value of 1
+        adjusted[tested] = multipletests(pvalues[tested], alpha, method)[1]
+    return table[["studentized"]].assign(unadj_p=pvalues, adj_p=adjusted, outlier=adjusted <= alpha)
 
 
 def many_outliers(fit: scatter.ScatterFit) -> list[Trouble]:

@@ -1,0 +1,184 @@
+"""A fit as a function of one variable, with the others held at typical values; and the rows as partial residuals."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core import Block
+from .._core.threads import interruptible
+from .._estimation.fitted import RegressionFit
+from .._input import columns
+from .._input.dataset import Dataset, MemoryDataset
+from .._input.new_data import read_new
+from .._support import Monitor, warn
+from .covariance.standard_errors import Inference, critical_value
+from .hypotheses.least_squares import fit_least_squares
+from .prediction import means, predictor
+
+_GRID, _MOST_CURVES = 120, 12
+Build = Callable[[pd.DataFrame], Block]  # rows of the design, from values of the variables
+
+
+class Curves(NamedTuple):
+    points: pd.DataFrame  # x, y, weight and by
+    lines: pd.DataFrame  # x, by, mean, ols, and the half-widths `confidence` and `prediction`
+    levels: list[Any] | None  # of the variable, if it is a factor; x then holds their positions
+    partial: bool  # whether other predictors have been taken out of the points
+
+
+def _variables(data: MemoryDataset, names: list[Any]) -> tuple[pd.DataFrame, Build]:
+    """The formula's variables if they are at hand and each row's design follows from its own; or else the columns."""
+    design, layout, frame = data.design, data.layout, data.source.frame
+    row_wise = design is not None and not (design.not_row_wise or design.evaluator.lagged or design.outside)
+    wanted = design.evaluator.columns if design is not None and row_wise else []
+    if wanted and frame is not None and all(columns.labels_of(frame, n) or n in frame.index.names for n in wanted):
+        table = pd.DataFrame({name: data.source.align(name, name, data.positions).array for name in wanted})
+
+        def by_formula(new: pd.DataFrame) -> Block:
+            rows = read_new(layout, design, new)
+            x = np.full((len(new), len(layout.names)), np.nan)
+            x[rows.complete] = rows.x
+            return Block(x, np.zeros(len(x)), effects=rows.effects)
+
+        return table, by_formula
+    if design is not None:
+        for name in names:
+            terms = [
+                t
+                for t in design.terms
+                if any(name in (f, *design.evaluator.expressions[f].variables) for f in t.factors)
+            ]
+            if [term.name for term in terms if name in term.factors or name not in layout.names or row_wise] != [name]:
+                raise ValueError(
+                    f"plot_fit cannot follow {name!r} through the formula: a saved result lacks the data's frame, and "
+                    "a lag needs other rows. It can draw a numeric term that enters no other, by its name in params."
+                )
+    effects = data.block.effects
+
+    def by_columns(new: pd.DataFrame) -> Block:
+        codes = (
+            None
+            if effects is None
+            else effects[np.full(len(new), np.bincount(effects[:, 0] + 1)[effects[:, 0] + 1].argmax())]
+        )
+        return Block(new.to_numpy(dtype=float), np.zeros(len(new)), effects=codes)
+
+    return pd.DataFrame(data.block.x, columns=layout.names), by_columns
+
+
+def _factors(data: Dataset, table: pd.DataFrame) -> tuple[set[Any], set[Any]]:
+    """The variables that are factors, and those of them that are absorbed."""
+    design = data.design
+    if design is None or list(table) == data.layout.names:
+        return set(), set()
+    absorbed = [text for texts in design.absorbed.values() for text in texts]
+    first = [design.evaluator.expressions[text].variables[:1] for text in (*design.levels, *absorbed)]
+    return {name for names in first for name in names}, {
+        name for names in first[len(design.levels) :] for name in names
+    }
+
+
+def _typical(table: pd.DataFrame, factors: set[Any], absorbed: set[Any]) -> dict[Any, int]:
+    """For each variable, a row that has its median or its commonest level. Absorbed factors share one row."""
+
+    def row(values: pd.Series) -> int:
+        if values.name not in factors and columns.kind(values) == "number":
+            numbers = columns.floats(values)
+            return int(np.argsort(numbers)[np.count_nonzero(~np.isnan(numbers)) // 2])
+        codes = pd.factorize(values)[0] + 1
+        return int((np.bincount(codes)[codes] * (codes > 0)).argmax())
+
+    rows = {name: row(values) for name, values in table.items()}
+    return rows | dict.fromkeys(absorbed, next((rows[name] for name in table if name in absorbed), 0))
+
+
+def _distinct(values: pd.Series) -> pd.Series:
+    distinct = values.dropna().drop_duplicates()
+    return (
+        distinct.sort_values()
+        if distinct.dtype != object
+        else distinct.iloc[np.argsort(distinct.astype(str).to_numpy())]
+    )
+
+
+@interruptible
+def curves(
+    data: Dataset,
+    fitted: RegressionFit,
+    inference: Inference,
+    variance: float,
+    variable: Any,
+    by: Any,
+    alpha: float,
+    thin: Any,
+) -> Curves:
+    """`thin` picks the rows to draw from a table of them all."""
+    if data.layout.lazy:
+        raise ValueError("plot_fit is not available on Dask. Fit a sample in memory, or plot get_prediction on a grid.")
+    rows, plane, notes = data.rows(lambda: None), fitted.plane, set[str]()
+    assert isinstance(data, MemoryDataset)
+    names = [variable, *([] if by is None else [by])]
+    table, build = _variables(data, names)
+    for name in (name for name in names if name not in list(table)):
+        raise columns.absent(name, list(table), "the model's predictors")
+    if by == variable:
+        raise ValueError(f"by must be another variable than {variable!r}.")
+    each = data.per_row(
+        lambda b: np.column_stack([plane.resid(b), plane.relative_weights(b), b.weigh(b.ones)]),
+        ["resid", "weight", "prior"],
+    )
+    each = each.reset_index(drop=True)
+    each = each[(each["prior"] > 0) & table[names].notna().all(axis=1)]
+    factors, absorbed = _factors(data, table)
+    table = table.loc[each.index]
+    typical, discrete = (
+        _typical(table, factors, absorbed),
+        variable in factors or columns.kind(table[variable]) != "number",
+    )
+
+    def held(new: pd.DataFrame) -> Block:
+        others = {name: table[name].array.take([row] * len(new)) for name, row in typical.items() if name not in names}
+        return build(pd.DataFrame({**others, **{name: new[name].array for name in names}})[list(table)])
+
+    groups = [None] if by is None else _distinct(table[by])
+    if len(groups) > _MOST_CURVES:
+        raise ValueError(f"by={by!r} has {len(groups):,} values; at most {_MOST_CURVES} curves can be told apart.")
+    levels, grids = _distinct(table[variable]) if discrete else None, []
+    for group in groups:
+        own = table if by is None else table[table[by] == group]
+        values = _distinct(own[variable]) if discrete or own[variable].iloc[:999].nunique() <= 2 else None
+        grid = (
+            np.linspace(float(own[variable].min()), float(own[variable].max()), _GRID)
+            if values is None
+            else values.array
+        )
+        grids.append(
+            pd.DataFrame({variable: grid, **({} if by is None else {by: own[by].array.take([0] * len(grid))})})
+        )
+    grid, shown = (
+        pd.concat(grids, ignore_index=True),
+        thin(each.assign(x=0.0 if discrete else columns.floats(table[variable]))),
+    )
+    with Monitor(progress=None):
+        block, quantile = held(grid), critical_value(alpha, inference.t_df)
+        mean, spread, error = predictor(data, fitted, inference, variance, notes)(block).T
+        ols = fit_least_squares(data, rows, plane)[0].plane.fitted(block)
+        y = means(inference.estimates, plane.effects, held(table.loc[shown.index])) + shown["resid"].to_numpy()
+    for note in sorted(notes):
+        warn(note)
+
+    def placed(new: pd.DataFrame, **values: Any) -> pd.DataFrame:
+        x = columns.floats(new[variable]) if levels is None else pd.Index(levels).get_indexer(new[variable])
+        return pd.DataFrame({"x": x, "by": "" if by is None else new[by].to_numpy(), **values})
+
+    return Curves(
+        placed(table.loc[shown.index], y=y, weight=shown["weight"].to_numpy()),
+        placed(
+            grid, mean=mean, ols=ols, confidence=quantile * spread**0.5, prediction=quantile * (spread + error) ** 0.5
+        ),
+        None if levels is None else levels.tolist(),
+        any(table[name].iloc[:: len(table) // 5000 + 1].nunique() > 1 for name in table if name not in names)
+        or bool(fitted.n_effects and by is None),
+    )
