@@ -2,12 +2,13 @@
 
 from . import leverage, norms, robust_cov, scale
 from ._storage import old_paths as _old_paths
+from .many_results import ManyResults
 from .model import RobustLM
 from .param_cov import ParamCov as _ParamCov
 from .param_cov import param_cov
 from .results import RobustLMResults
 
 __version__ = "0.1.0"
-__all__ = ["RobustLM", "RobustLMResults", "leverage", "norms", "param_cov", "robust_cov", "scale"]
+__all__ = ["ManyResults", "RobustLM", "RobustLMResults", "leverage", "norms", "param_cov", "robust_cov", "scale"]
 
 _old_paths.register(leverage.LeverageResults, _ParamCov)

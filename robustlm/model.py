@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import wraps
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
@@ -22,19 +22,18 @@ from ._core.threads import interruptible
 from ._estimation import regression
 from ._estimation.estimators import Choices, check_choices
 from ._estimation.stages import Options
-from ._inference.covariance.cov_types import check_covariance, rows_for
-from ._inference.covariance.standard_errors import infer
-from ._inference.diagnostics.influential_rows import influential_rows
-from ._inference.diagnostics.level_doubts import level_doubts, tied_rows
+from ._inference.covariance.cov_types import check_covariance
+from ._inference.whole_fit import Job, run
 from ._input import read
 from ._input.dataset import Dataset
 from ._input.formula.scope import calling_scope
 from ._interop.statsmodels_views import ModelData
+from ._many import fitting as many
 from ._storage.files import Copyable
 from ._support import Callback, Monitor, announce, checks
 from ._support.aliases import Coefficients, Column, Matrix, Table, Vector
-from ._support.trouble import merged
 from .leverage import LeverageResults
+from .many_results import ManyResults
 from .results import RobustLMResults
 
 __all__ = ["RobustLM"]
@@ -240,31 +239,93 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         -------
         RobustLMResults
         """
-        data, layout = self._data, self._data.layout
+        layout = self._data.layout
+        job = self._job(scale_est, cov_type, cov_kwds, start_params, start_scale, tol, maxiter, use_t, cov)
+        with Monitor(callback, disp, progress, layout.n_rows * len(layout.names)) as monitor:
+            fitted, inference = run(self._data, job, monitor)
+        announce(fitted.troubles + inference.troubles)
+        return RobustLMResults(self, fitted, inference)
+
+    def _job(
+        self,
+        scale_est: ScaleLike = None,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        start_params: Coefficients | None = None,
+        start_scale: float | None = None,
+        tol: float = 1e-8,
+        maxiter: int = 200,
+        use_t: bool = True,
+        cov: str | None = None,
+    ) -> Job:
+        layout, estimator = self._data.layout, self._choices.estimator
         if cov is not None and cov_type is not None:
             raise TypeError(f"cov is another name for cov_type, so give only one; got {cov!r} and {cov_type!r}.")
-        request = check_covariance(cov_type if cov is None else cov, cov_kwds, self._choices.estimator, layout)
+        request = check_covariance(cov_type if cov is None else cov, cov_kwds, estimator, layout)
         options = Options(
-            check_scale(scale_est, self._choices.estimator.s_start),
+            check_scale(scale_est, estimator.s_start),
             None if start_params is None else checks.by_name("start_params", start_params, layout.names, layout.named),
             0.0 if start_scale is None else checks.positive("start_scale", start_scale),
             checks.positive("tol", tol),
             checks.whole("maxiter", maxiter, 1),
         )
-        use_t = checks.switch("use_t", use_t)
-        with Monitor(callback, disp, progress, layout.n_rows * len(layout.names)) as monitor:
-            rows = rows_for(data, request, monitor.count_pass, fitting=True)
-            fitted, point = regression.fit(data, rows, self._choices, options, monitor)
-            monitor.stage = "covariance"
-            inference = infer(point, request, layout, use_t)
-            monitor.stage = "checking the fit"
-            doubts = layout.many_dropped() + layout.row_order(checks.quoted(layout.by_position))
-            doubts += level_doubts(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
-            minority, decided = influential_rows(data, rows, self._choices, options, fitted.plane, point)
-            fitted = replace(fitted, troubles=merged(fitted.troubles + doubts + decided), minority=minority)
-        fitted.history["passes"] = data.passes + monitor.passes
-        announce(fitted.troubles + inference.troubles)
-        return RobustLMResults(self, fitted, inference)
+        return Job(self._choices, options, request, checks.switch("use_t", use_t))
+
+    def _job_for_many(self, arguments: dict[str, Any]) -> tuple[Job, Any]:
+        progress, known = arguments.pop("progress", None), list(inspect.signature(self._job).parameters)
+        if unknown := [name for name in arguments if name not in known]:
+            raise TypeError(
+                f"Many fits take no {checks.quoted(unknown)}; they take {checks.quoted([*known, 'progress'], 12)}."
+            )
+        job = self._job(**arguments)
+        many.refuse_unsupported(self._data, job)
+        return job, progress
+
+    @_translating
+    @interruptible
+    def fit_groups(self, by: Column | Sequence[Column], **arguments: object) -> ManyResults:
+        """Fit the model to each group of rows. The formula is read once, so a column means the same in every fit.
+
+        Parameters
+        ----------
+        by : column name, Series or array, or a list of those
+            The labels of the groups. A row without one is left out.
+        **arguments
+            Those of `fit`, but for `callback`, `disp` and the covariances that need clusters.
+
+        Returns
+        -------
+        ManyResults
+            With a row for each group, under the sorted keys.
+        """
+        job, progress = self._job_for_many(arguments)
+        return ManyResults._announced(self, job, many.fit_groups(self._data, job, by, progress))
+
+    @_translating
+    @interruptible
+    def fit_rolling(self, window: int, min_nobs: int | None = None, **arguments: object) -> ManyResults:
+        """Fit the model to the window that ends at each row.
+
+        Parameters
+        ----------
+        window : int
+            Its length: in steps of `time` within the `unit` if the model has those, and otherwise in rows.
+        min_nobs : int, optional
+            The fewest rows that are fitted. By default a window must not reach back before the first row of its unit.
+        **arguments
+            As in `fit_groups`.
+
+        Returns
+        -------
+        ManyResults
+            With a row for each window, under the index of its last row.
+        """
+        job, progress = self._job_for_many(arguments)
+        window, least = (
+            checks.whole("window", window, 1),
+            None if min_nobs is None else checks.whole("min_nobs", min_nobs, 1),
+        )
+        return ManyResults._announced(self, job, many.fit_rolling(self._data, job, window, least, progress))
 
     def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
         """A design matrix, by default the model's own, times `params`.

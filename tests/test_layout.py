@@ -12,7 +12,7 @@ from robustlm import RobustLM, RobustLMResults, leverage, norms, param_cov, robu
 
 PACKAGE = Path(robustlm.__file__).parent
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
-CLASSES = [RobustLM, RobustLMResults, robust_cov.RobustCov, robust_cov.RobustCovResults]
+CLASSES = [robustlm.ManyResults, RobustLM, RobustLMResults, robust_cov.RobustCov, robust_cov.RobustCovResults]
 MEMBERS = {
     f"{cls.__name__}.{name}": getattr(member, "fget", None) or getattr(member, "func", member)
     for cls in CLASSES

@@ -11,7 +11,7 @@ _MIGRATIONS = [format_2.migrate, format_3.migrate]  # from version 1 onwards
 
 
 def pack(kind: str, /, **parts: Any) -> dict[str, Any]:
-    live = kind not in ("regression", "scatter")  # only those are meant to outlive the user's functions
+    live = kind not in ("regression", "scatter", "many")  # only those are meant to outlive the user's functions
     return {"format_version": FORMAT_VERSION, "record": encode(format_3.KINDS[kind].write(parts), live)}
 
 

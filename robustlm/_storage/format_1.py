@@ -95,7 +95,7 @@ def data_codec(layout: Record, design: Record, block: Record) -> Codec:
 
 _DATA = data_codec(LAYOUT, DESIGN, BLOCK)
 _ESTIMATOR = Codec(lambda estimator: estimator.name, ESTIMATORS.__getitem__)
-_TROUBLES = each(as_tuple(Record(Trouble, "flag message")))
+TROUBLES = each(as_tuple(Record(Trouble, "flag message")))
 _COLUMNS = Record(LeverageColumns, "positions add_constant")
 LEVERAGE = Record(LeverageFit, "kind transform n_iter converged", columns=_COLUMNS)
 
@@ -112,7 +112,7 @@ FITTED = Record(
     _regression_fit,
     "norm_label scale_label scale_constant leverage_label nobs y_centre s_coefs n_iter converged history",
     plane=PLANE,
-    troubles=_TROUBLES,
+    troubles=TROUBLES,
 )
 ESTIMATES = Record(Estimates, "params coefs to_params cov yardstick aliased unknown constant")
 INFERENCE = Record(
@@ -120,12 +120,12 @@ INFERENCE = Record(
     "label df notes",
     estimates=ESTIMATES,
     request=Record(CovarianceRequest, "name maxlags groups"),
-    troubles=_TROUBLES,
+    troubles=TROUBLES,
 )
 SCATTER = Record(
     ScatterFit,
     "weights label v method location transform correction classical_location classical_cov nobs n_iter converged notes",
-    troubles=_TROUBLES,
+    troubles=TROUBLES,
 )
 _CHOICES = Record(Choices, "norm by_name leverage weights_given prior_weights", estimator=_ESTIMATOR)
 _STATISTICS = Record(FitStatistics, "downweighted below_half rejected rsquared obs_variance")

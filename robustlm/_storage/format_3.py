@@ -6,9 +6,13 @@ from typing import Any
 
 from .._core.regression.rivals import Rival
 from .._estimation.fitted import Minority
+from .._estimation.stages import Options
+from .._inference.covariance.records import CovarianceRequest
 from .._inference.covariance.standard_errors import cluster_names
 from .._input.dataset import Dataset, MemoryDataset, NoRows
 from .._input.timeline import Clock
+from .._many.sets import RowSets
+from .._many.table import FitTable, ManyFits
 from . import format_1, format_2
 from .mapping import PLAIN, Codec, Record, optional
 from .plain_values import AsItIs
@@ -45,7 +49,17 @@ _PLANE = format_2.PLANE.extended(effects=format_2.some_effects(format_2.EFFECTS.
 _MINORITY = Record(Minority, "effects", rival=Record(Rival, "change offset scale limit centre spread captured"))
 _FITTED = format_2.FITTED.extended("n_tied n_copies", plane=_PLANE, minority=optional(_MINORITY))
 _INFERENCE = format_1.INFERENCE.extended("clusters wishart_df", estimates=format_1.ESTIMATES.extended("slack"))
+_TABLE = Record(FitTable, "keys params bse scale nobs rsquared df converged flags kinds examples")
+_SETS = Record(RowSets, "keys order starts stops window")
+_MANY = Record(ManyFits, "window resid weights times", table=_TABLE, troubles=format_1.TROUBLES, sets=optional(_SETS))
+_JOB = Record(
+    dict,
+    "use_t",
+    options=Record(Options, "scale_est start_params start_scale tol maxiter"),
+    request=Record(CovarianceRequest, "name maxlags fallback default"),
+)
 KINDS = {
+    "many": Record(dict, "", model=_MODEL, job=_JOB, fits=_MANY),
     "model": format_2.KINDS["model"].extended(data=_DATA, source=Codec(_source, PLAIN.read)),
     "regression": format_2.KINDS["regression"].extended(model=_MODEL, fitted=_FITTED, inference=_INFERENCE),
     "scatter": format_2.KINDS["scatter"].extended(data=_DATA),

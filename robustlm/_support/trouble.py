@@ -26,6 +26,7 @@ _CATEGORIES: dict[str, type[Warning]] = {
     "correlated_errors": sm_exceptions.EstimationWarning,
     "many_outliers": sm_exceptions.EstimationWarning,
     "row_order": sm_exceptions.EstimationWarning,
+    "not_fitted": sm_exceptions.EstimationWarning,
     "many_dropped": sm_exceptions.EstimationWarning,
 }
 

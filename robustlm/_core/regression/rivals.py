@@ -3,6 +3,7 @@
 The response here is the fit's residual, so the fit is the plane at zero, and a rival is a change to it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from scipy import special
 
 from ..numerics.bisquare import s_scales
 from ..numerics.grams import Grams
-from ..numerics.linalg import partial_whitener
+from ..numerics.linalg import partial_whitener, solve_each
 from ..rows import Block
 from ..sampling import draw_rows
 from ..types import Array
@@ -22,7 +23,7 @@ _DWARFED, _PLAINLY_OFF = 30, 15  # beside a row that is 30 times as far off, one
 HAS_SAY = 0.5  # a robustness weight
 FAR_OUT = 2.5  # in spreads of the change in fitted values
 _HALVES = 12  # each lies away from a drawn row; without them a tight cluster of 30% is missed
-_TRIMMED_STEPS, _REFITS = 1, 6
+_AIMS, _TRIMMED_STEPS, _REFITS = 3, 1, 6
 _KEPT, _KEPT_SPREAD = 3.0, 0.9866  # a rival keeps the rows within 3σ, whose spread is then that much of σ
 _WIDE, _TIGHT = 3.7, 1.6  # median residuals within which rows are first kept. Many bad rows inflate the median,
 _TIGHT_STARTS, _TIGHT_ROWS = 4, 45  # so some start tightly; but among few rows that finds planes by chance
@@ -60,6 +61,26 @@ def _middle(values: Array) -> Array:
     """The upper median along the last axis."""
     place = values.shape[-1] // 2
     return np.asarray(np.partition(values, place, axis=-1)[..., place])
+
+
+def suspect(
+    z: Array, y: Array, weights: Array, remoteness: Array, freq: Array, middle: Callable[[Array], Array]
+) -> Array:
+    """The screen: whether rows far out in x miss a fit or outweigh the rest, or the central ones disagree with it.
+
+    It takes one fit, or a stack of them. `z` has a row for each column, and `middle` gives medians along the last axis.
+    """
+    sizes, far = np.abs(y), freq * ((remoteness > _STANDS_OUT) & (weights > 0)) / freq.sum(axis=-1, keepdims=True)
+    missing = (far * (sizes > 4 * middle(sizes)[..., None])).sum(axis=-1) > _MANY_MISS
+    outweighing = (far * np.minimum(remoteness, _WILD) ** 2).sum(axis=-1) > _MUCH_SPREAD
+    central, pulls = freq * (remoteness <= middle(remoteness)[..., None]), y * weights
+    kept = z * central[..., None, :]
+    score, gram = (kept @ pulls[..., None])[..., 0], kept @ np.swapaxes(z, -1, -2)
+    gain = (
+        score * solve_each(gram.reshape(-1, *gram.shape[-2:]), score.reshape(-1, score.shape[-1])).reshape(score.shape)
+    ).sum(axis=-1)
+    noise = (central * pulls**2).sum(axis=-1) / central.sum(axis=-1)
+    return np.asarray(missing | outweighing | (gain > special.chdtri(z.shape[-2], _SCREEN) * noise))
 
 
 @dataclass(frozen=True)
@@ -141,18 +162,7 @@ class Contest:
         return np.asarray(self.remoteness <= _middle(self.remoteness[self.some]))[None]
 
     def is_suspect(self) -> bool:
-        """The screen: whether rows far out in x miss the fit or outweigh the rest, or the central ones disagree."""
-        sizes = np.abs(self.y)
-        own = _middle(sizes[self.some])
-        far = self.freq * ((self.remoteness > _STANDS_OUT) & (self.weights > 0)) / self.freq.sum()
-        if far @ (sizes > 4 * own) > _MANY_MISS or far @ np.minimum(self.remoteness, _WILD) ** 2 > _MUCH_SPREAD:
-            return True
-        central, pulls = self._central()[0], self.y * self.weights
-        z = self.z * (central * np.sqrt(self.freq))
-        gain = ((z @ (pulls * np.sqrt(self.freq))) @ partial_whitener(z @ z.T)) ** 2
-        return bool(
-            gain.sum() * (central @ self.freq) > special.chdtri(len(gain), _SCREEN) * (central * self.freq) @ pulls**2
-        )
+        return bool(suspect(self.z, self.y, self.weights, self.remoteness, self.freq, lambda v: _middle(v[self.some])))
 
     def _starts(self) -> Array:
         """All the rows, the central ones, and halves that lie away from drawn rows once (x, y) has been sphered."""
@@ -161,6 +171,11 @@ class Contest:
         sphered = partial_whitener((joint * self.freq) @ joint.T).T @ joint
         order = np.abs(self.y).argsort(kind="stable")  # which neither row order nor units can change
         along = sphered[:, order[draw_rows(np.random.default_rng(0), self.freq[order], _HALVES)]].T @ sphered
+        for _ in range(_AIMS):  # among many columns one row points only roughly to its cluster
+            lead = np.partition(along[:, self.some], -(count := along[:, self.some].shape[1] // 5 + 1), axis=1)[
+                :, -count
+            ]
+            along[::2] = ((along >= lead[:, None]) * self.freq)[::2] @ sphered.T @ sphered
         return np.vstack([self.remoteness < np.inf, self._central(), along <= _middle(along[:, self.some])[:, None]])
 
     def _refitted(self, kept: Array, steps: int) -> tuple[Array, Array, Array]:

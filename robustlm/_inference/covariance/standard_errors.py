@@ -26,6 +26,8 @@ from .estimates import Estimates
 from .records import Covariance, CovarianceRequest, Diagonals, clear_of
 from .sandwiches import lone_rows_message
 
+TOO_SMALL = 0.8  # a standard error over what it would be if discounted rows counted for less
+
 
 def critical_value(alpha: float, df: float | None) -> float:
     """The two-sided quantile of t, or of the normal if `df` is None."""
@@ -129,7 +131,7 @@ def _too_small(estimates: Estimates, result: Covariance, names: list[str]) -> li
     discounted, rank = estimates.cov.copy(), len(result.discounted)
     discounted[:rank, :rank] = result.discounted
     ratios = estimates.bse / replace(estimates, cov=discounted).bse
-    if not len(short := np.flatnonzero(ratios < 0.8)):
+    if not len(short := np.flatnonzero(ratios < TOO_SMALL)):
         return []
     message = (
         f"The standard error of {quoted([names[j] for j in short])} is too small: {result.label} counts the spread "

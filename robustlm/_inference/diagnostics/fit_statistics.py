@@ -30,7 +30,7 @@ class FitStatistics(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _normal_means(norm: Norm, w: float) -> tuple[float, float]:
+def normal_means(norm: Norm, w: float) -> tuple[float, float]:
     """E ψ(Z)/Z and E Z·ψ(Z), for the ψ(z) = w·norm.psi(z/w) that a row of Schweppe weight w sees."""
     return normal_expectation(lambda z: norm.weights(z / w)), normal_expectation(lambda z: z * z * norm.weights(z / w))
 
@@ -38,10 +38,10 @@ def _normal_means(norm: Norm, w: float) -> tuple[float, float]:
 def _rsquared_constant(plane: FittedPlane, rows: Rows) -> float:
     """Renaud and Victoria-Feser's a, which makes R² consistent at the normal."""
     if not plane.estimator.weighting.schweppe:
-        weight, slope = _normal_means(plane.norm, 1.0)
+        weight, slope = normal_means(plane.norm, 1.0)
         return weight / slope
     weights = distribution(rows, lambda block: np.minimum(plane.leverage_weights(block), 1e6), 2**14, 7)
-    weight, slope = (weights.mean_of(lambda w, i=i: _normal_means(plane.norm, w)[i], 8) for i in range(2))  # type: ignore[misc]
+    weight, slope = (weights.mean_of(lambda w, i=i: normal_means(plane.norm, w)[i], 8) for i in range(2))  # type: ignore[misc]
     return weight / slope
 
 

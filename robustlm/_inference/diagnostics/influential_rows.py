@@ -19,7 +19,7 @@ from ..covariance.cov_types import compute_covariance
 from ..covariance.estimates import Estimates
 from ..covariance.records import CovarianceRequest
 
-_SCREENED, _SEARCHED = 300, 1000  # rows, or ten to a column
+SCREENED, _SEARCHED = 300, 1000  # rows, or ten to a column
 # A group decides a coefficient that it changes by so many standard errors: the larger of the two fits', if it has
 # captured MM or pulls another estimator; or, for those others, the refit's alone.
 _CAPTURED, _PULLED, _PLAIN = 2.8, 2.0, 4.0
@@ -28,20 +28,20 @@ _PULLED_ROWS = 4  # fewer can pull one way by chance, so they must change a coef
 _DECISIVE = 0.5  # by this much of the larger of its two values
 
 
-def _find_rival(kind: Kind, rows: Rows, plane: FittedPlane, point: WorkingFit) -> Rival | None:
+def find_rival(kind: Kind, sample: Block, plane: FittedPlane, centred: bool, count: int) -> Rival | None:
+    """From the `level_sample` of a fit to `count` rows. With `centred`, it has a constant."""
     layout, resists = kind.layout, plane.estimator.s_start
-    sample, centred = kind.level_sample(rows, point), point.basis.constant is not None
 
     def contest(size: int) -> Contest:
         block, weights = kind.independent_rows(sample, plane, max(size, 10 * min(len(layout.names), 50)))
         return Contest.of(block, weights, layout.continuous, centred)
 
-    if not resists and not contest(_SCREENED).is_suspect():
+    if not resists and not contest(SCREENED).is_suspect():
         return None
     few = contest(_SEARCHED)
     if not len(few.columns):
         return None
-    sampled = few.rows.nobs < 0.99 * point.basis.nobs and point.basis.rows.size > 2 * _SEARCHED
+    sampled = count > 2 * _SEARCHED and len(few.y) < count
     rival = few.rival(resists, 1.5 * (len(few.z) / len(few.y)) ** 0.5 * sampled)
     return contest(len(sample.x)).polished(rival) if rival and sampled else rival
 
@@ -70,7 +70,8 @@ def influential_rows(
     data: Dataset, rows: Rows, choices: Choices, options: Options, plane: FittedPlane, point: WorkingFit
 ) -> tuple[Minority | None, list[Trouble]]:
     layout, kind = data.layout, kind_of(data.layout)
-    if not plane.scale or (rival := _find_rival(kind, rows, plane, point)) is None:
+    sample, centred = kind.level_sample(rows, point), point.basis.constant is not None
+    if not plane.scale or (rival := find_rival(kind, sample, plane, centred, point.basis.rows.size)) is None:
         return None, []
     minority = kind.minority(rows, plane, rival)
     others = rows.map(lambda block: block.take(~minority.marks(block, plane)))

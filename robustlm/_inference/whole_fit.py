@@ -1,0 +1,39 @@
+"""One regression from its rows to all that is reported of it: the fit, its covariance and its doubts."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from .._estimation import regression
+from .._estimation.estimators import Choices
+from .._estimation.fitted import RegressionFit
+from .._estimation.stages import Options
+from .._input.dataset import Dataset
+from .._support import Monitor, quoted
+from .._support.trouble import merged
+from .covariance.cov_types import rows_for
+from .covariance.records import CovarianceRequest
+from .covariance.standard_errors import Inference, infer
+from .diagnostics.influential_rows import influential_rows
+from .diagnostics.level_doubts import level_doubts, tied_rows
+
+
+class Job(NamedTuple):
+    """The checked arguments of a model and of its `fit`."""
+
+    choices: Choices
+    options: Options
+    request: CovarianceRequest
+    use_t: bool
+
+
+def run(data: Dataset, job: Job, monitor: Monitor) -> tuple[RegressionFit, Inference]:
+    layout, rows = data.layout, rows_for(data, job.request, monitor.count_pass, fitting=True)
+    fitted, point = regression.fit(data, rows, job.choices, job.options, monitor)
+    monitor.stage = "covariance"
+    inference = infer(point, job.request, layout, job.use_t)
+    monitor.stage = "checking the fit"
+    doubts = layout.many_dropped() + layout.row_order(quoted(layout.by_position))
+    doubts += level_doubts(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
+    minority, decided = influential_rows(data, rows, job.choices, job.options, fitted.plane, point)
+    fitted.history["passes"] = data.passes + monitor.passes
+    return replace(fitted, troubles=merged(fitted.troubles + doubts + decided), minority=minority), inference

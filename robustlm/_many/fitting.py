@@ -1,0 +1,174 @@
+"""Fitting many sets of rows: the plain ones in stacks, and the others one by one."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core import Array
+from .._inference.diagnostics.fit_statistics import fit_statistics
+from .._inference.whole_fit import Job, run
+from .._input.dataset import Dataset, MemoryDataset
+from .._input.labels import parts_of
+from .._input.layout import Layout
+from .._support import Monitor, Trouble, quoted
+from . import stacked
+from .sets import RowSets, check_keys, grouped, groups, part_of, unlabelled, ways_of, windows
+from .table import FitTable, ManyFits
+
+_STACK_CELLS = 2**16  # which fit the cache
+_LONGEST = 4000  # rows of a set that is still worth stacking
+_PADDING = 1.25  # the longest set of a stack, over its shortest
+
+
+def refuse_unsupported(data: Dataset, job: Job) -> None:
+    if data.layout.absorbed:
+        raise ValueError("Many fits cannot absorb effects. Write the factor as C(...), or fit each group on its own.")
+    if job.request.groups is not None:
+        raise ValueError(
+            f"Many fits cannot take cov_type={job.request.name!r}, which needs clusters. Use 'HC3' or 'HAC'."
+        )
+    if data.layout.lazy and job.request.name == "HAC":
+        raise ValueError("cov_type='HAC' cannot go with fit_groups on Dask, whose shuffle loses the order of the rows.")
+
+
+def _stacks(sizes: Array, chosen: Array, width: int) -> Iterator[Array]:
+    """The `chosen` sets, with those of about one size together."""
+    chosen = chosen[sizes[chosen].argsort(kind="stable")]
+    ordered, start = sizes[chosen], 0
+    while start < len(chosen):
+        stop = min(
+            ordered.searchsorted(_PADDING * ordered[start] + 2), start + _STACK_CELLS // (width * ordered[start]) + 1
+        )
+        yield chosen[start:stop]
+        start = stop
+
+
+def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monitor: Monitor) -> tuple[FitTable, Array]:
+    """The table; and for groups, the residuals and the weights. Sets that are not `wanted` are not fitted."""
+    block, layout, sizes = data.checked(), data.layout, sets.stops - sets.starts
+    width = len(layout.names)
+    table, per_row = FitTable.empty(sets.keys, width), np.full((2, len(block.x) * (sets.window is None)), np.nan)
+    counted = layout.counted(block).weigh(1.0 * (block.weigh(block.ones) > 0))
+    reached = np.r_[0, counted[sets.order].cumsum()]
+    table.nobs[:] = reached[sets.stops] - reached[sets.starts]
+    left = wanted & (table.nobs > width)
+    if not left.all():
+        table.flag(np.flatnonzero(~left), [Trouble("not_fitted", "There are too few rows, so its values are NaN.")])
+    total = int(left.sum())
+
+    def advance() -> None:
+        monitor.stage = f"{total - int(left.sum()):,} of {total:,} fits"
+        monitor.count_pass()
+
+    for some in _stacks(sizes, np.flatnonzero(left & (sizes <= _LONGEST) & stacked.applies(layout, block, job)), width):
+        places = np.arange(sizes[some].max())
+        present = places < sizes[some, None]
+        rows = sets.order[sets.starts[some, None] + places * present]
+        found = stacked.fit(stacked.Stack.of(block, rows, present), layout, job)
+        at, present = some[found.plain], present & found.plain[:, None]
+        for name in ("params", "bse", "scale", "rsquared"):
+            getattr(table, name)[at] = getattr(found, name)[found.plain]
+        table.df[at], table.converged[at], left[at] = sizes[at] - width, True, False
+        if sets.window is None:
+            per_row[:, rows[present]] = found.resid[present], found.weights[present]
+        advance()
+    for i in np.flatnonzero(left).tolist():
+        try:
+            fitted, inference = run(part := part_of(data, sets.rows(i)), job, Monitor())
+        except ValueError as error:  # one bad set stops nothing
+            table.flag(i, [Trouble("not_fitted", str(error))])
+        else:
+            plane, estimates = fitted.plane, inference.estimates
+            table.params[i], table.bse[i], table.scale[i], table.df[i] = (
+                estimates.params,
+                estimates.bse,
+                plane.scale,
+                inference.df,
+            )
+            table.rsquared[i], table.converged[i] = fit_statistics(part, fitted, estimates).rsquared, fitted.converged
+            table.flag(i, fitted.troubles + inference.troubles)
+            if sets.window is None:
+                per_row[:, sets.rows(i)] = plane.resid(part.block), plane.weights(part.block)
+        left[i] = False
+        advance()
+    return table, per_row
+
+
+def _of_all_rows(layout: Layout) -> list[Trouble]:
+    return layout.many_dropped() + layout.row_order(quoted(layout.by_position))
+
+
+def _no_groups() -> ValueError:
+    return ValueError("by: no row of the fit has a label.")
+
+
+def fit_groups(data: Dataset, job: Job, by: Any, progress: bool | None) -> ManyFits:
+    with Monitor(progress=progress) as monitor:
+        if data.layout.lazy:
+            table = _on_workers(data, job, by)
+            return ManyFits(table, _of_all_rows(data.layout) + table.troubles(), None)
+        data.rows(monitor.count_pass)  # which says so if they are gone
+        assert isinstance(data, MemoryDataset)
+        if not len((sets := groups(data, by)).keys):
+            raise _no_groups()
+        table, (resid, weights) = _fit_sets(data, job, sets, np.ones(len(sets.keys), dtype=bool), monitor)
+    return ManyFits(table, _of_all_rows(data.layout) + table.troubles(), None, sets, resid, weights)
+
+
+def fit_rolling(data: Dataset, job: Job, window: int, min_nobs: int | None, progress: bool | None) -> ManyFits:
+    layout = data.layout
+    if layout.lazy:
+        raise ValueError("fit_rolling is not available on Dask. Call compute() on the columns that the model needs.")
+    if not (len(layout.names) < window >= (min_nobs or 0)):
+        raise ValueError(f"window must exceed the {len(layout.names)} columns, and be at least min_nobs; got {window}.")
+    with Monitor(progress=progress) as monitor:
+        data.rows(monitor.count_pass)
+        assert isinstance(data, MemoryDataset)
+        sets, early = windows(data, window)
+        wanted = ~early if min_nobs is None else sets.stops - sets.starts >= min_nobs
+        if not wanted.any():
+            raise ValueError(f"No window of {window:,} has rows enough. Shorten it, or give a lower min_nobs.")
+        table = _fit_sets(data, job, sets, wanted, monitor)[0]
+    doubts = _of_all_rows(layout) + ([] if layout.timed else layout.row_order("fit_rolling"))
+    return ManyFits(table, doubts + table.troubles(early & table.flagged("not_fitted")), window, sets, times=data.times)
+
+
+def _of_partition(
+    partition: pd.DataFrame, reader: Any, names: dict[str, Any], layout: Layout, job: Job
+) -> FitTable | None:
+    block, keep = reader(partition)
+    if not len(block.x) or not len((sets := grouped([partition[c][keep].rename(n) for c, n in names.items()])).keys):
+        return None
+    data = MemoryDataset(layout, None, block, unlabelled(len(block.x)), None)
+    with Monitor() as monitor:
+        return _fit_sets(data, job, sets, np.ones(len(sets.keys), dtype=bool), monitor)[0]
+
+
+def _on_workers(data: Any, job: Job, by: Any) -> FitTable:
+    """Each group's rows are brought into one partition."""
+    from .._input.dask.joining import OURS
+    from .._input.dask.rows import sum_partitions
+
+    joined, names, meta = data.joined, {}, data.joined.frame._meta
+    parts = [
+        part
+        for way in (ways_of(by) if isinstance(by, list | tuple) else [by])
+        for part in parts_of(way, meta, meta.index)
+    ]
+    for j, (part, _) in enumerate(parts):
+        joined = joined.with_value(f"groups {j}", part)
+        names[f"{OURS}groups {j}"] = part if isinstance(part, str) else getattr(part, "name", None)
+    shuffled = joined.select(data.reader.needed).shuffle(on=list(names))
+    table: FitTable | None = sum_partitions(
+        shuffled, partial(_of_partition, reader=data.reader, names=names, layout=data.layout, job=job)
+    )
+    if table is None:
+        raise _no_groups()
+    for j, (part, meant) in enumerate(parts):
+        if not meant:
+            keys = pd.Series(table.keys.get_level_values(j))
+            check_keys(keys, keys.unique(), isinstance(part, str))
+    return table
