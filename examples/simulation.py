@@ -14,11 +14,11 @@ from functools import cache, partial
 import numpy as np
 import statsmodels.api as sm
 from scipy import signal, stats
-from sklearn.covariance import MinCovDet
+from sklearn.covariance import LedoitWolf, MinCovDet
 from threadpoolctl import threadpool_limits
 
 from robustlm import RobustLM
-from robustlm.robust_cov import RobustCov
+from robustlm.robust_cov import RobustCov, Tyler
 
 OURS = ["m", "mallows", "schweppe", "mm"]
 METHODS = ["OLS", "RLM", *OURS]
@@ -26,6 +26,7 @@ SIZES = [30, 200]
 CLUSTERS = {"10 equal clusters": [20] * 10, "12 unequal clusters": range(5, 61, 5), "40 equal clusters": [5] * 40}
 FLAGS = ["influential_rows", "rejected_leverage", "level_rejected", "single_row_level", "not_converged"]
 WEIGHTS = ["huber", "minimax", "t", "tyler", "bisquare", "mcd"]
+GAPPED = ["huber", "minimax", "t", "tyler", "mcd"]
 REPLICATIONS = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
 
 
@@ -363,9 +364,56 @@ def screening() -> None:
     show("Outliers found (and clean rows marked), %", ["bad rows", "n", "m", "how many", *WEIGHTS, "MinCovDet"], rows)
 
 
+def correlated(n: int, m: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.random.Generator]:
+    """Normal rows whose columns j and k have the correlation 0.6^|j − k|, and that matrix."""
+    random, truth = np.random.default_rng([seed, n, m]), 0.6 ** np.abs(np.subtract.outer(np.arange(m), np.arange(m)))
+    return random.normal(size=(n, m)) @ np.linalg.cholesky(truth).T, truth, random
+
+
+def divergence(weights: str, seed: int) -> list[float]:
+    x, truth, random = correlated(750, 100, seed)
+    x[:22] *= 4
+    gapped = np.where(random.random(x.shape) < 0.02, np.nan, x)
+    ratios = [np.linalg.solve(truth, RobustCov(rows, weights, missing="keep").fit().cov) for rows in (gapped, x)]
+    errors = [np.trace(ratio) - np.linalg.slogdet(ratio)[1] - 100 for ratio in ratios]
+    return [errors[0] / errors[1]]
+
+
+def marked_among_gaps(share: float, seed: int) -> list[float]:
+    x, _, random = correlated(400, 10, seed)
+    x[random.random(x.shape) < share] = np.nan
+    clean = [RobustCov(x, name, missing="keep").fit().outliers().mean() for name in GAPPED]
+    x[:80] += 5
+    return [100 * rate for rate in (*clean, RobustCov(x, "mcd", missing="keep").fit().outliers()[:80].mean())]
+
+
+def shrunk_errors(n: int, bad: str, seed: int) -> list[float]:
+    x, truth, random = correlated(n, 100, seed)
+    x[: n // 10] = {"none": x, "scattered": 5 * random.normal(size=x.shape), "shifted": x + 3}[bad][: n // 10]
+    fit = RobustCov(x, Tyler("auto")).fit()
+    ours, theirs = (
+        np.linalg.norm(cov / np.trace(cov) * 100 - truth) for cov in (fit.cov, LedoitWolf().fit(x).covariance_)
+    )
+    return [ours / theirs, 100 * fit.outliers()[n // 10 :].mean()]
+
+
+def gaps() -> None:
+    rows = [[name, *cells(run(divergence, name, share=0.003), ".2f")] for name in GAPPED[:4]]
+    show("Kullback–Leibler error with 2% of cells missing, over that with none", ["weights", "ratio"], rows)
+    rows = [[f"{share:.0%}", *cells(run(marked_among_gaps, share, share=0.01))] for share in (0.05, 0.15)]
+    show("Clean rows marked among gaps, %", ["cells missing", *GAPPED, "a shifted fifth, by mcd"], rows)
+    cases = [(n, bad) for n in (60, 200) for bad in ("none", "scattered", "shifted")]
+    rows = [[*case, *cells(run(shrunk_errors, *case, share=0.005), ".2f")] for case in cases]
+    show(
+        "The shrunk shape at 100 columns",
+        ["n", "a tenth of bad rows", "error over LedoitWolf's", "clean rows marked, %"],
+        rows,
+    )
+
+
 SECTIONS = {
     section.__name__: section
-    for section in (efficiency, bias, coverage, tests, reporting, alarms, minorities, panels, serial, screening)
+    for section in (efficiency, bias, coverage, tests, reporting, alarms, minorities, panels, serial, screening, gaps)
 }
 
 if __name__ == "__main__":

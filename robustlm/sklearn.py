@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike
 
 from ._choices.norms import NormLike
 from ._choices.scale import ScaleLike
-from ._choices.scatter_weights import Family, distance_cutoff, resolve_family
+from ._choices.scatter_weights import Family, resolve_family
 from ._core import Array
 from ._input import per_row
-from ._support import checks
+from ._support import checks, warn
 from ._support.aliases import Matrix, Table
 from .model import RobustLM
 from .robust_cov import RobustCov
@@ -108,8 +108,8 @@ class RobustCovariance(OutlierMixin, EmpiricalCovariance):  # type: ignore[misc]
 
     Parameters
     ----------
-    weights
-        As in `RobustCov`.
+    weights, missing
+        As in `RobustCov`; but `missing` is "raise" or "keep".
     alpha : float
         The share of clean normal rows of the fit that `predict` is to mark.
 
@@ -122,29 +122,44 @@ class RobustCovariance(OutlierMixin, EmpiricalCovariance):  # type: ignore[misc]
     """
 
     store_precision, assume_centered = True, False  # for the methods that we inherit
+    missing = "raise"  # for pickles from before there was a choice
 
-    def __init__(self, weights: Family | str = "mcd", alpha: float = 0.025) -> None:
-        self.weights, self.alpha = weights, alpha
+    def __init__(self, weights: Family | str = "mcd", alpha: float = 0.025, missing: str = "raise") -> None:
+        self.weights, self.alpha, self.missing = weights, alpha, missing
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "keep"
+        return tags
+
+    def _checked(self, X: Table, **options: Any) -> Array:
+        keep = checks.choice("missing", self.missing, ("raise", "keep")) == "keep"
+        return np.asarray(
+            validate_data(self, X, dtype=float, ensure_all_finite="allow-nan" if keep else True, **options)
+        )
 
     def fit(self, X: Table, y: None = None) -> RobustCovariance:
         """Fit the rows. `y` is not used."""
         family, alpha = resolve_family(self.weights), checks.fraction("alpha", self.alpha)
-        x = validate_data(self, X, dtype=float, ensure_min_samples=2, copy=True)
-        self.results_ = result = RobustCov(_named(self, x), family).fit()
+        x = self._checked(X, ensure_min_samples=2, copy=True)
+        self.results_ = result = RobustCov(_named(self, x), family, missing=self.missing).fit()
         self.location_, self.covariance_ = np.array(result.location), np.array(result.cov)
         transform = np.asarray(result.transform)
         self.precision_ = transform.T @ transform / result.correction
-        self.offset_ = -(distance_cutoff(family, len(x), x.shape[1], alpha) ** 2)
+        self.offset_ = -(result._fit.cutoff(alpha) ** 2)
         return self
 
     def mahalanobis(self, X: Table) -> Array:
         """The squared distance of each row."""
         check_is_fitted(self)
-        return np.asarray(self.results_.mahalanobis(validate_data(self, X, dtype=float, reset=False)) ** 2)
+        return np.asarray(self.results_.mahalanobis(self._checked(X, reset=False)) ** 2)
 
     def score_samples(self, X: Table) -> Array:
-        """Minus `mahalanobis`: the lower, the more outlying."""
-        return np.asarray(-self.mahalanobis(X))
+        """Minus `mahalanobis`: the lower, the more outlying. A row with gaps is scaled to the cut-off of the others."""
+        squares, fit = self.mahalanobis(X), self.results_._fit
+        return np.asarray(
+            -squares * (fit.cutoff(self.alpha) / fit.cutoffs(self._checked(X, reset=False), self.alpha)) ** 2
+        )
 
     def decision_function(self, X: Table) -> Array:
         """Negative for an outlier."""
@@ -152,4 +167,10 @@ class RobustCovariance(OutlierMixin, EmpiricalCovariance):  # type: ignore[misc]
 
     def predict(self, X: Table) -> Array:
         """−1 for an outlier, and 1 for any other row."""
-        return np.where(self.decision_function(X) < 0, -1, 1)
+        marked = self.decision_function(X) < 0
+        if self.results_._fit.shrinkage and len(marked) > 2 and marked.mean() > 0.25:
+            warn(
+                f"{marked.mean():.0%} of these rows are marked. With few rows to a column, new rows lie further out "
+                "than those of the fit, for which the cut-off is made. Compare their scores with each other."
+            )
+        return np.where(marked, -1, 1)

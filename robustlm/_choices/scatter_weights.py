@@ -51,6 +51,10 @@ class Family(ABC):
         return Equations(with_v(functions.values), with_v(functions.slopes), functions.flat)
 
 
+def shrinks(family: Family) -> bool:
+    return bool(getattr(family, "shrinkage", 0))
+
+
 def scatter_functions(family: Family, m: int) -> Functions:
     return family._functions(m)
 
@@ -105,7 +109,7 @@ class Huber(Family):
         return super()._equations(m, v)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=1024)
 def _minimax_constants(eps: float, m: int) -> tuple[float, float, float]:
     """a, b and cw."""
 
@@ -163,7 +167,19 @@ class StudentT(Family):
 
 @dataclass(frozen=True)
 class Tyler(Family):
-    """u = m/t² and w = 1/t. They fix the shape only; the size puts the median squared distance at χ²_m's."""
+    """u = m/t² and w = 1/t. They fix the shape only; the size puts the median squared distance at χ²_m's.
+
+    With `shrinkage`, a share or "auto", that much of the shape is the diagonal of squared MADs, which also sets the
+    size. It then needs only three rows, however many the columns are.
+    """
+
+    shrinkage: float | str = 0.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.shrinkage, str):
+            object.__setattr__(self, "shrinkage", checks.choice("Tyler's shrinkage", self.shrinkage, ["auto"]))
+        elif not 0 <= checks.number("Tyler's shrinkage", self.shrinkage) <= 1:
+            raise ValueError(f"Tyler's shrinkage must be a share from 0 to 1, or 'auto'; got {self.shrinkage!r}.")
 
     def _functions(self, m: int) -> Functions:
         return Functions("Tyler", lambda t: (m / (t * t), 1 / t), lambda t: (-2 * m / t**3, -1 / (t * t)))

@@ -1,5 +1,6 @@
 """The stages of a fit of location and scatter: working columns, start, iteration and size."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -26,6 +27,7 @@ from .._core.numerics.linalg import lower_triangular, partial_whitener, row_norm
 from .._core.sampling import column_centres, share, spread_rows
 from .._core.scatter import loop, s_search
 from .._core.scatter.ellipsoids import least_determinant, search_size
+from .._core.scatter.gaps import GappedRows
 from .._core.scatter.mcd import Flat
 from .._core.scatter.sums import AT_CENTRE, Frame
 from .._support import Monitor, Trouble, quoted
@@ -37,6 +39,10 @@ _OVERRULED = (
     "There is a solution of smaller determinant, but it absorbs a tight cluster of outlying rows. This is the "
     "solution that rejects the cluster."
 )
+
+
+class TooFewRows(ValueError):
+    """For a breakdown point."""
 
 
 @dataclass(frozen=True)
@@ -57,27 +63,66 @@ class ScatterFit:
     notes: list[str]
     kept: Frame | None = None  # of the MCD: the rows that it keeps are those within a distance of 1
     marked: float = 0.0  # the share of a sample that lies beyond the cut-off; only a new fit has it
+    shrinkage: float = 0.0
+    log_distances: tuple[float, float] | None = None  # if it is shrunk: their centre and spread, over the median of χ
 
     @property
     def cov(self) -> Array:
         return self.correction * scatter_matrix(self.transform)
 
-    def cutoff(self, alpha: float = 0.025) -> float:
-        return distance_cutoff(self.weights, self.nobs, len(self.location), alpha)
+    def cutoff(self, alpha: float = 0.025, count: int | None = None) -> float:
+        """For a row that has `count` values; by default all."""
+        count = count or len(self.location)
+        if self.log_distances is None:
+            return distance_cutoff(self.weights, self.nobs, count, alpha)
+        centre, spread = self.log_distances
+        widening = (len(self.location) / count) ** 0.5
+        return float(np.exp(centre - special.ndtri(alpha) * spread * widening) * median_distance(count))
+
+    def by_count(self, x: Array, function: Callable[[int, Array], Array | float]) -> Array:
+        """`function` of each number of values that rows have, and of the mask of those rows."""
+        counts, values = x.shape[1] - np.isnan(x).sum(axis=1), np.empty(len(x))
+        for count in np.flatnonzero(np.bincount(counts)).tolist():
+            values[counts == count] = function(count, counts == count)
+        return values
+
+    def cutoffs(self, x: Array, alpha: float = 0.025) -> Array:
+        return self.by_count(x, lambda count, _: self.cutoff(alpha, count))
+
+    @property
+    def frame(self) -> Frame:
+        """That of the corrected covariance."""
+        return Frame(self.location, self.transform / self.correction**0.5)
+
+    def centred(self, x: Array) -> Array:
+        """The rows less the location, with any gaps filled by their conditional means."""
+        return GappedRows(x).filled(self.frame)[0] if np.isnan(x).any() else x - self.location
 
     def distances(self, x: Array) -> Array:
-        """Mahalanobis distances under the corrected covariance."""
-        return row_norms((x - self.location) @ (self.transform.T / self.correction**0.5))
+        """Mahalanobis distances under the corrected covariance, among the columns that each row has."""
+        return row_norms(self.centred(x) @ (self.transform.T / self.correction**0.5))
 
     def classical_distances(self, x: Array) -> Array:
         return row_norms((x - self.classical_location) @ partial_whitener(self.classical_cov))
 
     def row_weights(self, block: Block) -> Array:
-        x = block.x
+        x, width = block.x, len(self.location)
         if self.kept is not None:
             return (row_norms((x - self.kept.location) @ self.kept.transform.T) < 1) * 1.0
+        if isinstance(self.weights, MCD):  # from rows with gaps
+            return (self.distances(x) <= self.cutoffs(x)) * 1.0
         t = np.maximum(self.distances(x) * self.correction**0.5, AT_CENTRE)
-        return scatter_functions(self.weights, len(self.location)).values(t)[0]
+
+        def weights(count: int, rows: Array) -> Array:
+            ratio = 1.0 if count == width else own_size(self.weights, count) / own_size(self.weights, width)
+            return scatter_functions(self.weights, count).values(t[rows] * ratio)[0]
+
+        return self.by_count(x, weights)
+
+
+def own_size(family: Family, count: int) -> float:
+    """τ for rows with `count` values."""
+    return 1.0 if isinstance(family, Tyler) else float((built_in_correction(family, count, "one") or 1.0) ** 0.5)
 
 
 def _without_constant(block: Block) -> Block:
@@ -110,8 +155,8 @@ def _classical(basis: Basis) -> tuple[Array, Array]:
     return mean, basis.gram[1:, 1:] / basis.nobs - np.outer(mean, mean)
 
 
-@lru_cache(maxsize=64)
-def _built_in_correction(family: Family, m: int, v: str) -> float | None:
+@lru_cache(maxsize=1024)
+def built_in_correction(family: Family, m: int, v: str) -> float | None:
     return normal_correction(scatter_equations(family, m, v), m)
 
 
@@ -119,7 +164,7 @@ def _refuse_collapse(rows: Rows, names: list[Any], nobs: float, family: HighBrea
     """Such an estimate collapses onto any plane that holds all but `breakdown` of the rows."""
     breakdown, label = family.breakdown, scatter_functions(family, len(names)).label
     if nobs * (1 - breakdown) <= len(names):
-        raise ValueError(
+        raise TooFewRows(
             f"Too few rows: {label} needs more than {len(names) / (1 - breakdown):g} for "
             f"{len(names)} columns; got {nobs:g}. Use a lower breakdown, or fewer columns."
         )
@@ -248,7 +293,7 @@ def fit(
 
 
 def _median_ratio(rows: Rows, frame: Frame) -> float:
-    return median(rows, lambda block: frame.distances(block.x)) / _median_distance(len(frame.location))
+    return median(rows, lambda block: frame.distances(block.x)) / median_distance(len(frame.location))
 
 
 def _tyler_size(rows: Rows, frame: Frame, v: str) -> Frame:
@@ -269,10 +314,10 @@ def _correction(rows: Rows, frame: Frame, family: Family, v: str) -> float:
         return 1.0
     if isinstance(family, Custom):  # a user's functions may have changed since the last fit
         return normal_correction(scatter_equations(family, m, v), m) or _median_ratio(rows, frame) ** 2
-    return _built_in_correction(family, m, v) or _median_ratio(rows, frame) ** 2
+    return built_in_correction(family, m, v) or _median_ratio(rows, frame) ** 2
 
 
-def _median_distance(m: int) -> float:
+def median_distance(m: int) -> float:
     return float(special.chdtri(m, 0.5) ** 0.5)
 
 

@@ -132,6 +132,32 @@ def complete_rows(
     return keep
 
 
+def rows_with_values(x: Array, names: Iterable[Any], index: pd.Index | None) -> Array:
+    """The mask of rows that are not all NaN. An infinity is an error."""
+    for name, values in zip(names, x.T, strict=True) if np.isinf(x).any() else []:
+        columns.refuse_infinite(name, values, index)
+    return np.asarray(~np.isnan(x).all(axis=1))
+
+
+def table(data: Any, missing: str) -> MemoryDataset:
+    """Rows without a response, however few. Under missing="keep" they may have gaps."""
+    if missing != "keep":
+        return from_arrays(..., data, {}, missing, "data", any_width=True)
+    x, names, index, frame, _ = read_matrix("data", data)
+    labels = names or _positional("data", x.shape[1])
+    keep = rows_with_values(x, labels, index)
+    x, gaps = np.asfortranarray(x[keep]), np.isnan(x[keep])
+    check_count(len(x), 0, int((~keep).sum()))
+    if gaps.all(axis=0).any():
+        raise ValueError(
+            f"{quoted([labels[j] for j in np.flatnonzero(gaps.all(axis=0))])} is all missing. Leave it out."
+        )
+    profile = profile_of(Block.of_points(np.where(gaps, np.nanmax(x, axis=0), x)))
+    layout = replace(lay_out(profile, names, "", index is not None, len(x), int((~keep).sum())), n_gaps=int(gaps.sum()))
+    source = per_row.RowSource(len(keep), index, None)
+    return MemoryDataset(layout, None, Block.of_points(x), source, None if keep.all() else np.flatnonzero(keep))
+
+
 def check_weighted_count(profile: Profile, n_rows: int, width: int, weights: Collection[str]) -> None:
     """Blame the `weights` if there would be enough of the `n_rows` without them."""
     if n_rows <= width or not 0 < profile.nobs <= width:
@@ -180,6 +206,7 @@ def from_arrays(
     response: str = "endog",
     absorb: Any = None,
     when: tuple[Any, Any] = (None, None),
+    any_width: bool = False,
 ) -> MemoryDataset:
     """`endog` is ... for data that has no response. `when` holds the arguments unit and time."""
     x, names, index, frame, borrowed = read_matrix(argument, exog)
@@ -216,7 +243,7 @@ def from_arrays(
     profile, unit = profile.settled(weights)
     block, n_missing = block.rescaled(unit), len(x) - len(block.x) - (effects.n_alone if effects else 0)
     check_weighted_count(profile, len(block.x), x.shape[1], weights)
-    check_count(profile.nobs, x.shape[1], n_missing)
+    check_count(profile.nobs, 0 if any_width else x.shape[1], n_missing)
     layout = lay_out(profile, names, y_name, source.index is not None, len(block.x), n_missing)
     layout = replace(layout, absorbed=effects.factors, n_alone=effects.n_alone) if effects else layout
     layout = replace(layout, timed=bool(timeline), disorder=None if timeline else disorder(source.index, bool(labels)))

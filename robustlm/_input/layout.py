@@ -117,6 +117,7 @@ class Layout:
     absorbed: Sequence[AbsorbedFactor] = ()
     n_alone: int = 0  # rows that were dropped for being alone in an absorbed level
     captions: dict[str, str] | None = None  # the data's ``attrs["variable_labels"]``
+    n_gaps: int | None = None  # missing cells, if the rows that have them are kept
     timed: bool = False  # whether the model has times
     disorder: str | None = None  # a sign that the rows are not one series in the order of time
     by_position: Sequence[str] = ()  # expressions that take the order of the rows for that of time

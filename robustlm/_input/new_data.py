@@ -8,7 +8,7 @@ import pandas as pd
 from .._core import Array
 from .._support import quoted
 from . import absorbed, columns
-from .arrays import complete_rows, read_matrix
+from .arrays import complete_rows, read_matrix, rows_with_values
 from .formula.design import Design
 from .frames import as_frame
 from .layout import Layout
@@ -58,7 +58,10 @@ def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None
     x, _, index, _, _ = read_matrix("the new data", new)
     if x.shape[1] != len(wanted):
         raise ValueError(f"The new data has {x.shape[1]} columns, but the fit has {len(wanted)}: {wanted}.")
-    complete = complete_rows(zip(wanted, x.T, strict=True), {}, index, "drop")
+    if layout.n_gaps is None:
+        complete = complete_rows(zip(wanted, x.T, strict=True), {}, index, "drop")
+    else:
+        complete = rows_with_values(x, wanted, index)
     rows = NewRows(x if complete.all() else x[complete], complete, index)
     if not layout.absorbed:
         return rows

@@ -61,6 +61,17 @@ def from_arrays(
 
 
 @interruptible
+def table(data: Any, missing: Any) -> Dataset:
+    """For a scatter. Whether there are rows enough for the columns is left to the caller."""
+    missing = "raise" if missing == "none" else checks.choice("missing", missing, ("drop", "raise", "keep"))
+    if not is_dask(data):
+        return _captioned(arrays.table(data, missing), data)
+    if missing == "keep":
+        raise ValueError("missing='keep' is not available on Dask, since its rows are held in memory. Call compute().")
+    return from_arrays(..., data, {}, missing, "data")
+
+
+@interruptible
 def from_formula(
     formula: Any,
     data: Any,

@@ -15,6 +15,7 @@ def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int)
     names = layout.texts
     left = [
         ("Weights", fit.label),
+        *([("Shrinkage", f"{fit.shrinkage:.3g}")] if fit.shrinkage else []),
         ("v", "1" if fit.v == "one" else "u"),
         ("Correction", f"{fit.correction:.5g}"),
         ("Method", fit.method),
@@ -23,6 +24,7 @@ def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int)
     right = [
         ("No. Observations", str(int(fit.nobs))),
         ("Dropped as Missing", str(layout.n_missing)),
+        *([] if layout.n_gaps is None else [("Cells Missing", f"{layout.n_gaps / layout.n_rows / len(names):.1%}")]),
         ("No. Columns", str(len(names))),
         ("Outliers (2.5% level)", str(outliers)),
         ("No. Iterations", str(fit.n_iter)),
@@ -44,7 +46,7 @@ def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int)
         rows = [[name, *(f"{value:.3f}" for value in row)] for name, row in zip(names, both, strict=True)]
         tables.append(TextTable([["correlation", *names], *rows], "l" + "r" * len(names), True))
         notes.append("Correlations are robust below the diagonal, and classical above it.")
-    if not isinstance(fit.weights, HighBreakdown):
+    if not isinstance(fit.weights, HighBreakdown) and not fit.shrinkage:
         notes.append(
             "Under these weights outliers can mask each other, so their count may be low. Screen with weights='mcd'."
         )

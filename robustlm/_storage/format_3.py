@@ -17,7 +17,7 @@ from . import format_1, format_2
 from .mapping import PLAIN, Codec, Record, optional
 from .plain_values import AsItIs
 
-_LAYOUT = format_2.LAYOUT.extended("captions timed disorder by_position")
+_LAYOUT = format_2.LAYOUT.extended("captions n_gaps timed disorder by_position")
 _DESIGN = format_2.DESIGN.extended(clock=optional(Record(Clock, "unit time step calendar")))
 _UNTIMED = format_1.data_codec(_LAYOUT, _DESIGN, format_2.BLOCK)
 
@@ -62,7 +62,7 @@ KINDS = {
     "many": Record(dict, "", model=_MODEL, job=_JOB, fits=_MANY),
     "model": format_2.KINDS["model"].extended(data=_DATA, source=Codec(_source, PLAIN.read)),
     "regression": format_2.KINDS["regression"].extended(model=_MODEL, fitted=_FITTED, inference=_INFERENCE),
-    "scatter": format_2.KINDS["scatter"].extended(data=_DATA),
+    "scatter": format_2.KINDS["scatter"].extended(data=_DATA, fit=format_2.SCATTER.extended("shrinkage log_distances")),
     # These hold the attributes of their objects, and were plain pickles before.
     "leverage": Record(dict, "n_iter converged", fit=("_fit", format_1.LEVERAGE), data=("_data", _ROWS)),
     "scatter model": Record(
@@ -79,8 +79,10 @@ def migrate(kind: str, record: dict[str, Any]) -> None:
     """Bring a record of format 2 up to this one, in place."""
     data = record.get("model", record)["data"]
     data.update(times=None)
-    data["layout"].update(captions=None, timed=False, disorder=None, by_position=[])
+    data["layout"].update(captions=None, n_gaps=None, timed=False, disorder=None, by_position=[])
     (data["design"] or {}).update(clock=None)
+    if kind == "scatter":
+        record["fit"].update(shrinkage=0.0, log_distances=None)
     if kind == "regression":  # it has the numbers of clusters in its label alone
         inference = record["inference"]
         found = re.search(r"\((.*) groups\)", inference["label"])

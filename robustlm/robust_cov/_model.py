@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _storage
-from .._choices.scatter_weights import Family, resolve_family, scatter_equations
+from .._choices.scatter_weights import Family, resolve_family, scatter_equations, shrinks
 from .._core.threads import interruptible
-from .._estimation import scatter
+from .._estimation import gapped_scatter, scatter
 from .._estimation.scatter_loop import checked_settings
 from .._inference.diagnostics import outliers
 from .._input import read
 from .._support import Callback, Monitor, announce, checks
 from .._support.aliases import Coefficients, Table
+from .._support.trouble import merged
 from ._results import RobustCovResults
 
 
@@ -33,8 +34,8 @@ class RobustCov:
         `Bisquare`, `MCD` or `Custom`. To screen for outliers use "mcd": under the default they can mask each other.
     v : {"one", "u"}
         v(t) = 1, or v(t) = u(t).
-    missing : {"raise", "drop"}
-        What to do about rows with a missing value.
+    missing : {"raise", "drop", "keep"}
+        What to do about rows with a missing value. "keep" uses every row that has a value.
     """
 
     def __init__(
@@ -42,13 +43,33 @@ class RobustCov:
     ) -> None:
         self._family = resolve_family(weights)
         self._v = checks.choice("v", v, ("one", "u"))
-        self._data = read.from_arrays(..., data, {}, missing, "data")
+        self._data = read.table(data, missing)
         layout = self._data.layout
         self._names = layout.names if layout.named else [f"data[:, {j}]" for j in range(len(layout.names))]
+        self._check_size()
+        if layout.n_gaps or shrinks(self._family):
+            gapped_scatter.refuse_unsupported(self._family, self._v, bool(layout.n_gaps))
         if layout.flat:
             flat = checks.quoted([self._names[j] for j in layout.flat])
             raise ValueError(f"The column {flat} is constant, so it has no scatter. Leave it out.")
         scatter_equations(self._family, len(layout.names), self._v)
+
+    def _check_size(self) -> None:
+        layout, shrinking = self._data.layout, shrinks(self._family)
+        if shrinking and layout.lazy:
+            raise ValueError("Tyler's shrinkage is for few rows, and is not available on Dask. Call compute().")
+        if layout.n_rows <= (2 if shrinking else len(layout.names)):
+            needed = "3 at least" if shrinking else f"more rows than the m = {len(layout.names)} columns (n > m)"
+            remedy = "" if shrinking else " Use fewer columns, or weights=robust_cov.Tyler(shrinkage='auto')."
+            raise ValueError(f"Too few rows: n = {layout.n_rows}, but there must be {needed}.{remedy}{self._dropped}")
+
+    @property
+    def _dropped(self) -> str:
+        """For an error about too few rows."""
+        layout = self._data.layout
+        if not layout.n_missing or layout.n_gaps is not None:
+            return ""
+        return f" That is after dropping {layout.n_missing:,} with missing values; missing='keep' would use them."
 
     def __repr__(self) -> str:
         return f"<RobustCov: {self._family!r} for {self._data.layout.n_rows:,} rows x {len(self._names):,} columns>"
@@ -106,8 +127,16 @@ class RobustCov:
         )
         with Monitor(callback, disp, progress) as monitor:
             rows = self._data.rows(monitor.count_pass, fitting=True)
-            fit = scatter.fit(rows, self._names, self._family, settings, monitor, self._v, consistency, start)
-        fit = replace(fit, troubles=fit.troubles + layout.many_dropped() + outliers.many_outliers(fit))
+            try:
+                if layout.n_gaps or shrinks(self._family):
+                    x = self._data.column("x")
+                    fit = gapped_scatter.fit(x, self._names, self._family, settings, monitor, consistency, start)
+                else:
+                    fit = scatter.fit(rows, self._names, self._family, settings, monitor, self._v, consistency, start)
+            except scatter.TooFewRows as error:
+                raise ValueError(f"{error}{self._dropped}") from None
+        dropped = layout.many_dropped(", or pass missing='keep'" * (layout.n_gaps is None))
+        fit = replace(fit, troubles=merged(fit.troubles + dropped + outliers.many_outliers(fit)))
         announce(fit.troubles)
         return RobustCovResults(self._data, fit, self._data.passes + monitor.passes)
 

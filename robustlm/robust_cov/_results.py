@@ -119,7 +119,7 @@ class RobustCovResults(Storable):
         Returns
         -------
         Series or array
-            The distances, not squared; NaN for an incomplete row.
+            The distances, not squared; NaN for an incomplete row, unless the fit has ``missing="keep"``.
         """
         return read.on_new_rows(self._data.layout, None, new, partial(_of_x, self._fit.distances))
 
@@ -130,14 +130,14 @@ class RobustCovResults(Storable):
         ----------
         alpha : float
             The share of clean normal rows that is to be marked. Under high-breakdown weights the cut-off allows
-            for the numbers of rows and columns; under the others it is that of χ².
+            for the numbers of rows and columns; under the others it is that of χ², for the row's own number of
+            values. With shrinkage it comes from the spread of the distances.
 
         Returns
         -------
         Series or array of bool
         """
-        limit = self._fit.cutoff(checks.fraction("alpha", alpha))
-        return self._data.per_row(partial(_of_x, self._fit.distances)) > limit
+        return self._data.per_row(partial(outliers.excess, self._fit, checks.fraction("alpha", alpha))) > 0
 
     def outlier_table(self, alpha: float = 0.025) -> pd.DataFrame:
         """Each row's distance and weight, and whether it is an outlier.

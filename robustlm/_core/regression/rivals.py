@@ -33,6 +33,7 @@ _REJECTED, _GROSS, _MANY_GROSS = 0.1, 0.25, 0.2  # two robustness weights, and a
 _BETTER = 0.85  # the rival's S-scale over the fit's, without the group
 _APART, _PULLED = 0.5, 0.12  # how far, in σ, the fitted values are from the rival's if the fit is captured; or pulled
 _REMOTE = 4.5  # times the spread of the rival's predictions, for rows that merely pull; a tail is nearer
+_PICKED = 2.5  # a rival has picked its rows, so its σ is too small by about this many times k/n
 _MOST_OF_LEVEL = 0.6  # a group that holds more of a level is not its minority
 _WILD = 100  # spreads, beyond which a row would flatten the others when they are whitened
 _STANDS_OUT = 4.0  # spreads from a column's median
@@ -248,7 +249,7 @@ class Contest:
             rival, group = self._rival(coefs[i], scales[i], True)
             if not group.any() or self._takes_level(group):
                 continue
-            miss = self._typical_miss(coefs[i], kept[i], group) / scales[i]
+            miss = self._typical_miss(coefs[i], kept[i], group) / scales[i] / (1 + _PICKED * len(self.z) / total)
             if apart[i] > _APART and miss > OFF_PLANE and self._has_captured(coefs[i], kept[i], group):
                 return rival
             if not resists and miss > _REMOTE:

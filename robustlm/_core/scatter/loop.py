@@ -19,6 +19,7 @@ from ..order import median_of
 from ..rows import Block, Rows
 from ..sampling import column_centres
 from ..types import Array
+from .gaps import Sums
 from .sums import AT_CENTRE, Equations, Frame, Nearest, ScatterSums, Summer
 
 _MOST_SHRINK = 0.99  # whatever bd allows, the diagonal of A must stay positive
@@ -56,7 +57,7 @@ class _Residual(NamedTuple):
     sums: ScatterSums
 
 
-def _residual(summer: Summer, frame: Frame, centre: tuple[float, float, float]) -> _Residual:
+def _residual(summer: Sums, frame: Frame, centre: tuple[float, float, float]) -> _Residual:
     """How far `frame` is from solving the equations. `centre` is u·t², w·t and v as t tends to 0."""
     moment, force, volume = centre
     pole = force > 1e-3  # w ~ 1/t, as in Tyler's weights: the location can come to rest on a row
@@ -200,12 +201,20 @@ def _bold_step(
 
 
 def solve(
-    rows: Rows, equations: Equations, start: Frame, settings: Settings, natural: Frame | None = None
+    rows: Rows,
+    equations: Equations,
+    start: Frame,
+    settings: Settings,
+    natural: Frame | None = None,
+    sums: Sums | None = None,
 ) -> ScatterSolution:
-    """Iterate from `start`. If that is the user's, `natural` is a frame that suits the data."""
+    """Iterate from `start`. If that is the user's, `natural` is a frame that suits the data.
+
+    Other `sums` than those of the `rows` do not go with Newton's method.
+    """
     u, w, v = equations.weights(np.array([AT_CENTRE]))
     centre = (u[0] * AT_CENTRE**2, 0.0 if w is None else w[0] * AT_CENTRE, 1.0 if v is None else v[0])
-    residual_at = partial(_residual, Summer(rows, equations, w is not None), centre=centre)
+    residual_at = partial(_residual, sums or Summer(rows, equations, w is not None), centre=centre)
     plain_step, bold_within, slack = _METHODS[settings.method]
     anchors = [start] if natural is None else [start, natural]
     huge = _COLLAPSE * np.max([np.abs(anchor.transform).max(axis=0) for anchor in anchors], axis=0)

@@ -115,25 +115,37 @@ def many_outliers(fit: scatter.ScatterFit) -> list[Trouble]:
     return [Trouble("many_outliers", message)]
 
 
+def excess(fit: scatter.ScatterFit, alpha: float, block: Block) -> Array:
+    """Each row's distance, less its cut-off."""
+    return np.asarray(fit.distances(block.x) - fit.cutoffs(block.x, alpha))
+
+
 @interruptible
 def count_outliers(data: Dataset, fit: scatter.ScatterFit) -> int:
-    limit = fit.cutoff()
     with Monitor(progress=None) as monitor:
-        return data.rows(monitor.count_pass).sum(lambda block: int((fit.distances(block.x) > limit).sum()))
+        return data.rows(monitor.count_pass).sum(lambda block: int((excess(fit, 0.025, block) > 0).sum()))
 
 
 def scatter_table(data: Dataset, fit: scatter.ScatterFit, alpha: float) -> Any:
-    table = data.per_row(
-        lambda block: np.column_stack([fit.distances(block.x), fit.row_weights(block)]), ["distance", "weights"]
-    )
-    table = table.assign(outlier=table["distance"] > fit.cutoff(alpha))
-    return table.sort_values("distance", ascending=False, **({} if data.layout.lazy else {"kind": "stable"}))
+    def values(block: Block) -> Array:
+        return np.column_stack([fit.distances(block.x), fit.row_weights(block), fit.cutoffs(block.x, alpha)])
+
+    table = data.per_row(values, ["distance", "weights", "outlier"])
+    table = table.assign(order=table["distance"] / table["outlier"], outlier=table["distance"] > table["outlier"])
+    ordered = table.sort_values("order", ascending=False, **({} if data.layout.lazy else {"kind": "stable"}))
+    return ordered.drop(columns="order")
 
 
 def scatter_points(data: Dataset, fit: scatter.ScatterFit, pair: list[int]) -> Any:
-    """A table of each row's robust and classical distance, and its values in a `pair` of columns."""
+    """A table of each row's robust and classical distance, and its values in a `pair` of columns.
+
+    Gaps are filled, and such a row's distance is stretched so that one cut-off serves for all.
+    """
 
     def values(block: Block) -> Array:
-        return np.column_stack([fit.distances(block.x), fit.classical_distances(block.x), block.x[:, pair]])
+        x = np.where(np.isnan(block.x), fit.centred(block.x) + fit.location, block.x)
+        return np.column_stack(
+            [fit.distances(x) * (fit.cutoff() / fit.cutoffs(block.x)), fit.classical_distances(x), x[:, pair]]
+        )
 
     return data.per_row(values, ["robust", "classical", "x", "y"])
