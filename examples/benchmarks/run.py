@@ -14,6 +14,7 @@ import out_of_core
 import pandas as pd
 import panels
 import peers
+import small_fits
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from common import ESTIMATORS, KINDS, best, job, make, ms, peak_bytes, show
@@ -186,6 +187,8 @@ def draw(bars: list[tuple[str, str, float]], n: int, path: str) -> None:
 
 SECTIONS = {section.__name__: section for section in (speed, searches, threads, unfriendly, compared, growth)}
 SECTIONS["absorbed"] = lambda n, plot: panels.main(n)
+SECTIONS["small"] = lambda n, plot: small_fits.main("small")
+SECTIONS["gaps"] = lambda n, plot: small_fits.main("gaps")
 SECTIONS["dask"] = lambda n, plot: out_of_core.main(50 * n)
 
 if __name__ == "__main__":

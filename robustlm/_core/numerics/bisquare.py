@@ -52,7 +52,11 @@ def s_scales(sizes: Array, freq: Array, target: float, guess: Array | None, step
         place = min(int(101 * (1 - (target - 0.25) / reached[-1])), 100)
         middle = np.partition(sizes[:, some], place, axis=1)[:, place]
         guess = np.maximum(2.3 * middle, 1e-150)  # ρ(1/2.3) is near 1/2
-    for _ in range(steps):
-        values, slopes = rho_and_slope(sizes / guess[:, None])
-        guess = guess * np.exp(np.clip((values @ freq - target) / (slopes @ freq + 1e-300), -1, 1))
+    spare = freq.sum() - target
+    for _ in range(steps):  # ρ is 1 − room³, and s·ρ′ is 6(room² − room³)
+        room = sizes * (1 / guess)[:, None]
+        np.subtract(1, np.square(room, out=room), out=room)
+        power = np.square(np.maximum(room, 0, out=room))
+        squares, cubes = power @ freq, np.multiply(power, room, out=power) @ freq
+        guess = guess * np.exp(np.minimum(np.maximum((spare - cubes) / (6 * (squares - cubes) + 1e-300), -1), 1))
     return guess

@@ -28,6 +28,9 @@ _L1_STEPS, _L1_FLOOR = 10, 0.1  # of the rough L1 fits; residuals below that sha
 _NEAREST = (0.5, 0.4, 0.3, 0.3)  # shares of the rows, in turn, that bring a candidate onto an exact plane
 _SAMPLED, _SAMPLED_HALF = 500, 0.42  # so many rows may be a sample, in which half of the data can show as that share
 _LOOSE = 0.2  # the leverage that a rejected row would have, from which it is worth moving the plane onto it
+_AMPLE = 50  # rows to a column; with fewer, minima lie too close together to be told apart early
+_FIRST_STARTS, _FIRST_STEPS = 50, 4
+_ONE_MINIMUM, _NEARLY_ALL = 0.5, 0.9  # a mean distance from the best of those, in σ; and a share of them
 _RESEATINGS = 5  # rounds of that
 _RIVAL, _APART, _RIVALS = 1.1, 0.05, 3  # more rows may reverse scales this close, of planes this many σ apart
 
@@ -66,7 +69,8 @@ class _PlaneSearch:
         return resid
 
     def scales(self, resid: Array, guess: Array | None, steps: int) -> Array:
-        return s_scales(np.abs(resid) / S_TUNING, self.freq, self.target, guess, steps)
+        sizes, start = (np.abs(resid), None) if guess is None else (resid, guess * S_TUNING)  # only a guess needs sizes
+        return s_scales(sizes, self.freq, self.target, start, steps) / S_TUNING
 
     def refit(self, coefs: Array, resid: Array, weights: Array) -> Array:
         weights = weights * self.freq
@@ -85,7 +89,7 @@ class _PlaneSearch:
             resid = self.residuals(batch)
             scale = self.scales(resid, None, 1)
             for _ in range(steps):
-                batch = self.refit(batch, resid, weight(resid / (S_TUNING * scale[:, None])))
+                batch = self.refit(batch, resid, weight(resid * (1 / S_TUNING / scale)[:, None]))
                 resid = self.residuals(batch)
                 scale = self.scales(resid, scale, 1)
             return batch, self.scales(resid, scale, polish)
@@ -131,6 +135,14 @@ class _PlaneSearch:
             miss = targets[chosen] - np.einsum("kj,kj->k", directions[chosen], coefs)
             coefs += spanned[:, j] * (miss / length)[:, None]
         return coefs
+
+    def unanimous(self, random: np.random.Generator) -> Array | None:
+        """A few starts, if nearly all of a first batch head for one minimum. More would then find no other."""
+        coefs, scales = self.improve(starts := self.elemental(_FIRST_STARTS, random), _FIRST_STEPS, 1)
+        best = np.nanargmin(scales)
+        apart = np.abs((coefs - coefs[best]) @ self.xt) @ self.freq / self.freq.sum()
+        agreed = np.mean(apart < _ONE_MINIMUM * scales[best]) >= _NEARLY_ALL and scales[best] > 1e-3 * np.median(scales)
+        return np.vstack([coefs[scales.argsort(kind="stable")[:4]], starts[:4]]) if agreed else None
 
     def _lowest(self, values: Array, share: float) -> Array:
         order = values.argsort(kind="stable")
@@ -214,10 +226,11 @@ def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array]
     width = rows.x.shape[1]
     random = np.random.default_rng(0)
     count = _start_count(width)
-    starts = np.vstack([rows.elemental(len(batch), random) for batch in batches(np.arange(count), width**2 // 8)])
+    starts = rows.unanimous(np.random.default_rng(1)) if len(rows.y) >= _AMPLE * width and width <= 12 else None
+    if starts is None:
+        starts = np.vstack([rows.elemental(len(batch), random) for batch in batches(np.arange(count), width**2 // 8)])
     medians = rows.median_fits(random)
     coefs, scales = rows.improve(np.vstack([starts, medians[3:]]), 2, 1)
-
     places = _CRAMPED_FINALISTS if len(rows.y) <= min(3 * width, _CRAMPED_ROWS) else _FINALISTS
     finalists = [coefs[scales.argsort(kind="stable")[:places]], medians[:3]]
     if extra is not None:

@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import formulaic
@@ -247,6 +248,16 @@ def _prototype(text: str, seen: Seen) -> Any:
     return row if value.metadata is None else FactorValues(row, metadata=value.metadata)
 
 
+@lru_cache(maxsize=32)
+def _plain_spec(terms: tuple[tuple[tuple[str, Any], ...], ...]) -> Any:
+    """For factors that are each one column of numbers. It is the same for any data, and dear beside a small fit."""
+    formula = formulaic.SimpleFormula(
+        [syntax.Term(syntax.Factor(text, eval_method=how) for text, how in term) for term in terms]
+    )
+    context = {text: np.zeros(1) for term in terms for text, how in term if how != "literal"}
+    return formula.get_model_matrix(pd.DataFrame(index=[0]), context=context, na_action="ignore").model_spec
+
+
 def _model_spec(formula: Formula, seen: dict[str, Seen], named: dict[str, list[str]]) -> Any:
     """The `named` factors have just those columns, whatever the other terms are."""
 
@@ -254,6 +265,9 @@ def _model_spec(formula: Formula, seen: dict[str, Seen], named: dict[str, list[s
         return factor if factor.eval_method.value == "literal" else syntax.Factor(factor.expr, eval_method="lookup")
 
     terms = formulaic.SimpleFormula([syntax.Term(map(lookup, term.factors)) for term in formula.terms])
+    values = [seen[text].value for text in formula.predictors]
+    if all(isinstance(value, Numeric) and value.names is None and value.metadata is None for value in values):
+        return _plain_spec(tuple(tuple((f.expr, f.eval_method.value) for f in term.factors) for term in terms))
     context = {text: _prototype(text, seen[text]) for text in formula.predictors}
     context |= {text: {name: np.zeros(1) for name in names} for text, names in named.items()}
     try:

@@ -1,7 +1,8 @@
 """The terms of a formula, and the ways of writing one that do not mean what they seem to."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import formulaic
@@ -25,7 +26,7 @@ def _unreadable(text: str, error: Exception) -> ValueError:
 
 def _refuse_instruments(text: str) -> None:
     """As fixest spells them, after a bar; or as linearmodels does, in brackets."""
-    signs = "".join(token.token for token in tokenize(text) if token.kind.value in ("operator", "context"))
+    signs = "".join(token.token for token in _tokens(text) if token.kind.value in ("operator", "context"))
     if re.search(r"~.*[|[(].*~", signs):
         raise ValueError(
             f"The formula {text!r} has a first stage, but instruments are not supported. For two-stage least squares, "
@@ -57,6 +58,26 @@ def _written(factor: Any) -> str:
     )
 
 
+# Parsing takes as long as a small fit, and loops repeat one formula.
+@lru_cache(maxsize=32)
+def _tree(code: str) -> Any:
+    return DefaultFormulaParser().get_ast(code, context={})
+
+
+def _context(available: Sequence[str]) -> dict[str, Any]:
+    return {"__formulaic_variables_available__": list(available), "__formulaic_variables_used_lhs__": []}
+
+
+@lru_cache(maxsize=32)
+def _right_side(code: str, available: tuple[str, ...]) -> Any:
+    return formulaic.Formula.from_spec(code, context=_context(available)).rhs
+
+
+@lru_cache(maxsize=32)
+def _tokens(text: str) -> tuple[Any, ...]:
+    return tuple(tokenize(text))
+
+
 class Syntax:
     """A formula, read as far as it can be without the data."""
 
@@ -67,11 +88,11 @@ class Syntax:
         try:
             _refuse_instruments(text)
             for token in reversed(
-                [token for token in tokenize(text) if token.token == "1" and token.kind.value == "name"]
+                [token for token in _tokens(text) if token.token == "1" and token.kind.value == "name"]
             ):
                 start = text.index(ONE, max(token.source_start - 1, 0))
                 self._code = f"{self._code[:start]}{{{ONE}}}{self._code[start + len(ONE) :]}"
-            tree = DefaultFormulaParser().get_ast(self._code, context={})
+            tree = _tree(self._code)
         except (FormulaicError, SyntaxError) as error:
             raise _unreadable(text, error) from None
         if not isinstance(tree, ASTNode) or tree.operator.symbol != "~" or len(tree.args) != 2:
@@ -91,7 +112,7 @@ class Syntax:
 
     @staticmethod
     def _position(symbol: str, text: str) -> int:
-        token = next(token for token in tokenize(text) if token.kind.value == "operator" and symbol in token.token)
+        token = next(token for token in _tokens(text) if token.kind.value == "operator" and symbol in token.token)
         return text.index(symbol, token.source_start)
 
     def _read_effects(self, node: Any) -> None:
@@ -140,9 +161,8 @@ class Syntax:
     def terms(self, others: list[str], responses: list[str]) -> list[Any]:
         """Those on the right, where a dot stands for the `others` of the data's columns."""
         available = [ONE if name == "1" else name for name in others]
-        context = {"__formulaic_variables_available__": available, "__formulaic_variables_used_lhs__": []}
         try:
-            right = formulaic.Formula.from_spec(self._code, context=dict(context)).rhs
+            right = _right_side(self._code, tuple(available) if "." in self._code else ())
         except (FormulaicError, SyntaxError) as error:
             raise _unreadable(self.text, error) from None
         if not isinstance(right, formulaic.SimpleFormula):
@@ -151,7 +171,7 @@ class Syntax:
             raise ValueError(f"The formula {self.text!r} has no predictor and no intercept.")
         if self.absorbed and len(right) == 1:
             raise ValueError(f"The formula {self.text!r} has no predictor before the |.")
-        self._warn_of_idle_operators(context, responses)
+        self._warn_of_idle_operators(_context(available), responses)
         return list(right)
 
     def _warn_of_idle_operators(self, context: dict[str, Any], responses: list[str]) -> None:
