@@ -4,9 +4,7 @@ The District of Columbia lies far from the states in its share of single-parent 
 trend. It pulls least squares so hard that more schooling appears to mean more murder.
 """
 
-import pandas as pd
 import statsmodels.api as sm
-import statsmodels.formula.api as smf
 
 from robustlm import RobustLM
 
@@ -19,10 +17,5 @@ print(result.summary())
 print("\nThe rows that fit worst:")
 print(result.outlier_table().head(4).round(2).to_string())
 
-print("\nCoefficients beside least squares:")
-beside = {
-    "OLS": smf.ols(formula, data).fit().params,
-    "OLS without DC": smf.ols(formula, data.drop("District of Columbia")).fit().params,
-    "MM": result.params,
-}
-print(pd.DataFrame(beside).round(3))
+print()
+print(result.compare_ols())

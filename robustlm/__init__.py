@@ -8,7 +8,7 @@ from .param_cov import ParamCov as _ParamCov
 from .param_cov import param_cov
 from .results import RobustLMResults
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = ["ManyResults", "RobustLM", "RobustLMResults", "leverage", "norms", "param_cov", "robust_cov", "scale"]
 
 _old_paths.register(leverage.LeverageResults, _ParamCov)

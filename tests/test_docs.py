@@ -32,6 +32,7 @@ def run(*arguments):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name)
 @influential
+@pytest.mark.filterwarnings("ignore:.*fits have the flag")
 def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -89,4 +90,4 @@ def test_the_table_of_slopes_is_the_examples():
 
 def test_the_figures_can_be_redrawn(tmp_path):
     run("examples/figures.py", tmp_path)
-    assert {path.name for path in tmp_path.iterdir()} == {"diagnostics.png", "scatter.png"}
+    assert {path.name for path in tmp_path.iterdir()} == {"diagnostics.png", "rolling.png", "scatter.png"}

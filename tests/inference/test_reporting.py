@@ -151,6 +151,13 @@ def test_it_finds_bad_leverage_also_on_dask_and_with_effects():
     assert memory.pvalue < 0.01 and abs(lazy.statistic / memory.statistic - 1) < 1e-6
 
 
+def test_a_captured_fit_is_no_yardstick():
+    y, x = arrays(200)
+    x[:20, 1] += 10
+    with pytest.warns(Warning, match="agreement shows nothing"):
+        RobustLM(y, x).fit().compare_ols()
+
+
 def test_the_outlier_test_spares_clean_samples_and_finds_gross_errors():
     assert sum(RobustLM(*arrays(25, 5, seed, 0)).fit().outlier_test().outlier.any() for seed in range(200)) <= 14
     data = frame().assign(w=lambda d: (d.index != 12) * 1)

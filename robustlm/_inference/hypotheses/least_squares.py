@@ -112,6 +112,8 @@ def compare(data: Dataset, fitted: RegressionFit, inference: Inference) -> Diffe
         variance, df = _variance(point, lambda block: parts(block) @ loadings, request)
     known = {trouble.flag for trouble in inference.troubles}
     announce(t._replace(message=f"Under least squares: {t.message}") for t in theirs.troubles if t.flag not in known)
+    if fitted.minority is not None and fitted.minority.rival.captured:
+        warn("The rows that influential_rows marks decide the robust fit too, so an agreement shows nothing.")
     values, axes = np.linalg.eigh(variance)
     varies, count = values > max(_NO_DIFFERENCE, 1e-13 * values[-1]), len(values)
     if count >= df and inference.clusters:
