@@ -5,6 +5,7 @@ off the plane. It lies either along one predictor, or hidden in a combination of
 """
 
 import sys
+import warnings
 
 import numpy as np
 
@@ -26,6 +27,7 @@ def recovers(m: int, share: float, hidden: bool, seed: int) -> bool:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # many of the misses warn
     seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 10)
     print("| m | " + " | ".join(f"{share:.0%} bad" for share in SHARES) + " |\n|" + " --- |" * (len(SHARES) + 1))
     for m in (4, 10, 20, 30, 50):

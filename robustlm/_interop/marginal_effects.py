@@ -89,9 +89,9 @@ class MarginalEffectsModel(ModelAbstract):  # type: ignore[misc]
 
     def __init__(self, result: Any, rows: Dataset, frame: pd.DataFrame | None) -> None:
         layout, design, frame = rows.layout, rows.design, _rows_of_fit(rows) if frame is None else frame
-        if design is not None and design.not_row_wise:
+        if varying := [] if design is None else design.not_row_wise or design.evaluator.lagged:
             raise ValueError(
-                f"{quoted(design.not_row_wise)} depends on other rows, so it has no effect to give for one of them. "
+                f"{quoted(varying)} depends on other rows, so it has no effect to give for one of them. "
                 "Use center() or scale(), or add it to the data as a column."
             )
         self._layout, self._design, self._constant = layout, design, None

@@ -96,6 +96,14 @@ def test_a_lag_is_taken_before_the_subset(term, options):
     same_fit(*(F(f"y ~ {text}", data, subset=data.t % 2 == 0, **options).fit() for text in (term, plain)))
 
 
+def test_a_lag_of_several_columns_and_marginaleffects():
+    model = F("y ~ lag(poly(x, 2))", ragged(), **PANEL)
+    assert model.exog.shape == (np.isfinite(by_hand(ragged(), "x", 1)).sum(), 3)
+    pytest.importorskip("marginaleffects")
+    with pytest.raises(ValueError, match="other rows"):
+        model.fit().to_marginaleffects()
+
+
 def test_predict_takes_lags_from_the_new_frame_also_after_loading(tmp_path):
     data = ragged()
     result = F("y ~ lag(y) + x | firm", data, **PANEL).fit()
