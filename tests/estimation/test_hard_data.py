@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 from robustlm import RobustLM
-from tests.helpers import ESTIMATORS, arrays, equation_error, mad_scale, same_fit
+from tests.helpers import ESTIMATORS, arrays, equation_error, influential, mad_scale, same_fit
 
 each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
 each_size = pytest.mark.parametrize("n", [80, 70_000])
@@ -71,6 +71,7 @@ def test_a_sentinel_in_x_is_just_another_leverage_point(estimator, columns):
 
 
 @pytest.mark.parametrize("degree", [5, 8, 10])
+@influential
 def test_raw_polynomials_are_as_accurate_as_qr(degree):
     t = np.linspace(-9, -3, 82)
     x, y = np.vander(t, degree + 1, increasing=True), np.sin(t) + np.random.default_rng(0).normal(0, 0.01, 82)

@@ -47,7 +47,7 @@ def test_with_every_norm(norm):
     agree(*both("firm + year", panel(size=15), M=norm))
 
 
-@pytest.mark.filterwarnings("ignore:Some coefficients cannot be estimated")
+@pytest.mark.filterwarnings("ignore:Some coefficients cannot be estimated", "ignore:.*order of the rows")
 @pytest.mark.parametrize("factors", FACTORS)
 @pytest.mark.parametrize(
     "model", [{}, {"estimator": "schweppe", "var_weights": "z"}, {"estimator": "mallows", "freq_weights": "f"}]

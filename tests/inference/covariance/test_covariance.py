@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM, norms, param_cov
-from tests.helpers import ESTIMATORS, arrays, dataset, few_clusters, frame, same_fit, standardised
+from tests.helpers import ESTIMATORS, arrays, dataset, few_clusters, frame, influential, same_fit, standardised
 
 pytestmark = few_clusters
 
@@ -117,6 +117,7 @@ def test_bad_groups_are_named(groups, words):
         RobustLM.from_formula("y ~ x", frame()).fit(cov_type="cluster", cov_kwds={"groups": groups})
 
 
+@influential
 def test_a_two_way_matrix_is_repaired_whatever_the_units():
     tvalues = []
     for unit in (1, 1e6):
