@@ -110,6 +110,7 @@ def observed(fit: WorkingFit, request: CovarianceRequest, corrected: bool = Fals
 def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     linear = linearise(fit, with_hat=False)
     inverse, _ = inverse_bread(fit, linear.bread)
+    along_x = fit.s_coefs is None and not fit.sampled  # the scores are then multiples of x, and need not be formed
 
     def leverage(block: Block) -> Array:
         return np.asarray(np.einsum("ji,ji->i", inverse @ block.x.T, block.x.T))
@@ -131,7 +132,6 @@ def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
         factors = inflation(block, d)
         alone = block.take(places := np.flatnonzero(factors == 0))
         in_slopes = d[places] * leverage(alone) * fit.size(alone) > ALONE  # and not in an effect alone
-        along_x = fit.s_coefs is None and not fit.sampled  # the scores are then multiples of x, and need not be formed
         return block.gram(p * factors) if along_x else linear.squares(block, factors), list(alone.x[in_slopes])
 
     meat, alone = fit.basis.rows.sum(sums)
@@ -141,9 +141,9 @@ def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
         loadings = fit.scale * inverse @ root
 
         def total(block: Block) -> float:
-            squares = row_norms(linear.scores(block) @ loadings) ** 2 * inflation(
-                block, observed_diagonals(fit, block)[0]
-            )
+            d, p = observed_diagonals(fit, block)
+            changes = loadings.T @ (block.x if along_x else linear.scores(block)).T
+            squares = np.einsum("ji,ji->i", changes, changes) * (inflation(block, d) * (p if along_x else 1))
             return block.total(squares**2 * (fit.size(block) ** 3 if fit.sampled else 1))
 
         return fit.basis.rows.sum(total), fit.basis.nobs
