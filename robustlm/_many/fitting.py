@@ -19,8 +19,8 @@ from .sets import RowSets, check_keys, grouped, groups, part_of, unlabelled, way
 from .table import FitTable, ManyFits
 
 _STACK_CELLS = 2**16  # which fit the cache
-_LONGEST = 4000  # rows of a set that is still worth stacking
 _PADDING = 1.25  # the longest set of a stack, over its shortest
+_CANDIDATES, _MOST_SEARCHES = 4, 32  # MM's search takes so many times the cells; more sets at once gain nothing
 
 
 def refuse_unsupported(data: Dataset, job: Job) -> None:
@@ -34,14 +34,16 @@ def refuse_unsupported(data: Dataset, job: Job) -> None:
         raise ValueError("cov_type='HAC' cannot go with fit_groups on Dask, whose shuffle loses the order of the rows.")
 
 
-def _stacks(sizes: Array, chosen: Array, width: int) -> Iterator[Array]:
-    """The `chosen` sets, with those of about one size together."""
+def _stacks(sizes: Array, chosen: Array, width: int, searched: bool) -> Iterator[Array]:
+    """The `chosen` sets, with those of about one size together; or of just one size, if they are to be `searched`."""
     chosen = chosen[sizes[chosen].argsort(kind="stable")]
     ordered, start = sizes[chosen], 0
     while start < len(chosen):
-        stop = min(
-            ordered.searchsorted(_PADDING * ordered[start] + 2), start + _STACK_CELLS // (width * ordered[start]) + 1
-        )
+        size = ordered[start]
+        longest, count = _PADDING * size + 1, _STACK_CELLS // (width * size) + 1
+        if searched:
+            longest, count = size, min(count // _CANDIDATES + 1, _MOST_SEARCHES)
+        stop = min(ordered.searchsorted(longest, side="right"), start + count)
         yield chosen[start:stop]
         start = stop
 
@@ -63,11 +65,12 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
         monitor.stage = f"{total - int(left.sum()):,} of {total:,} fits"
         monitor.count_pass()
 
-    for some in _stacks(sizes, np.flatnonzero(left & (sizes <= _LONGEST) & stacked.applies(layout, block, job)), width):
+    stackable = np.flatnonzero(left & (sizes <= stacked.longest(layout, block, job)))
+    for some in _stacks(sizes, stackable, width, job.choices.estimator.s_start):
         places = np.arange(sizes[some].max())
         present = places < sizes[some, None]
         rows = sets.order[sets.starts[some, None] + places * present]
-        found = stacked.fit(stacked.Stack.of(block, rows, present), layout, job)
+        found = stacked.fit(stacked.Stack.of(block, layout, rows, present), layout, job)
         at, present = some[found.plain], present & found.plain[:, None]
         for name in ("params", "bse", "scale", "rsquared"):
             getattr(table, name)[at] = getattr(found, name)[found.plain]

@@ -43,6 +43,12 @@ def s_chi(t: Array) -> tuple[Array, Array]:
     return rho_and_slope(t * (1 / S_TUNING))
 
 
+def _order_statistic(sizes: Array, some: Array, place: int) -> Array:
+    chosen = sizes.take(some, -1)
+    chosen.partition(place)
+    return np.asarray(chosen[..., place])
+
+
 def s_scales(sizes: Array, freq: Array, target: float, guess: Array | None, steps: int) -> Array:
     """For each row of `sizes`, Newton steps towards the σ with Σ ρ(size/σ) = target."""
     if guess is None:
@@ -50,11 +56,11 @@ def s_scales(sizes: Array, freq: Array, target: float, guess: Array | None, step
         some = reached.searchsorted((np.arange(101) + 0.5) * (reached[-1] / 101))  # a rough quantile will do
         # It must lie beyond all but `target` of the rows. With few rows, an elemental fit's median is mere rounding.
         place = min(int(101 * (1 - (target - 0.25) / reached[-1])), 100)
-        middle = np.partition(sizes[:, some], place, axis=1)[:, place]
+        middle = _order_statistic(sizes, some, place)
         guess = np.maximum(2.3 * middle, 1e-150)  # ρ(1/2.3) is near 1/2
     spare = freq.sum() - target
     for _ in range(steps):  # ρ is 1 − room³, and s·ρ′ is 6(room² − room³)
-        room = sizes * (1 / guess)[:, None]
+        room = sizes * (1 / guess)[..., None]
         np.subtract(1, np.square(room, out=room), out=room)
         power = np.square(np.maximum(room, 0, out=room))
         squares, cubes = power @ freq, np.multiply(power, room, out=power) @ freq

@@ -6,6 +6,7 @@ from scipy.linalg import lapack, solve_triangular
 from ..types import Array
 
 _SINGULAR = 1e-12  # an eigenvalue this far below the largest is rounding
+_TINY, _MANY = 6, 150  # columns and systems, for which eliminating in all at once beats a LAPACK call for each
 
 
 def whitener(matrix: Array, inflation: float = 1 / _SINGULAR) -> Array | None:
@@ -88,10 +89,17 @@ def row_norms(matrix: Array) -> Array:
 
 def solve_each(matrices: Array, vectors: Array) -> Array:
     """Solve a stack of semi-definite systems. A slight ridge keeps singular ones from failing the rest."""
-    diagonal = np.einsum("kjj->kj", matrices)
+    diagonal, width = np.einsum("...jj->...j", matrices), vectors.shape[-1]
     diagonal += 1e-12 * diagonal + 1e-200
-    solution: Array = np.linalg.solve(matrices, vectors[..., None])[..., 0]
-    return solution
+    if width > _TINY or vectors.size <= _MANY * width:
+        return np.asarray(np.linalg.solve(matrices, vectors[..., None])[..., 0])
+    rows = np.empty((width, width + 1, vectors.size // width))
+    rows[:, :width], rows[:, width] = matrices.reshape(-1, width, width).T, vectors.reshape(-1, width).T
+    for j in range(width):  # a semi-definite matrix needs no pivoting
+        lead = rows[j, j + 1 :] / rows[j, j]
+        rows[:, j + 1 :] -= rows[:, j, None] * lead
+        rows[j, j + 1 :] = lead
+    return rows[:, width].T.reshape(vectors.shape)
 
 
 def lower_triangular(transform: Array) -> Array:

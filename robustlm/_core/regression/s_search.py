@@ -3,31 +3,26 @@
 Many cheap starts take a few reweighted steps each, and the best are handed on to the regression loop.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.bisquare import S_TUNING, rho, s_scales, weight
-from ..numerics.grams import Grams
-from ..numerics.linalg import partial_whitener, row_norms, solve_each
+from ..numerics.bisquare import S_TUNING, rho, weight
+from ..numerics.linalg import partial_whitener, row_norms
 from ..rows import Block
 from ..sampling import batches, column_centres, draw_rows
-from ..threads import map_threaded
 from ..types import Array
-
-T = TypeVar("T")
+from .planes import Planes, best_of
 
 _DIRECTIONS = 20  # halves of the rows, each away from a random one; fewer miss a cluster too often
 _FINALISTS = 16  # starts that are followed to the end
 _CRAMPED_ROWS, _CRAMPED_FINALISTS = 60, 128  # with so few rows, and three to a column, the minima are many and close
 _WILD = 100  # typical sizes, beyond which a row would flatten the others when they are whitened
-_STEPS = 15  # reweighted ones, which bring a finalist near enough to its minimum for the loop
 _NEW_DIRECTION = 1e-6  # the least that a row must add to an elemental set, lest the set be singular
-_L1_STEPS, _L1_FLOOR = 10, 0.1  # of the rough L1 fits; residuals below that share of σ weigh alike
-_NEAREST = (0.5, 0.4, 0.3, 0.3)  # shares of the rows, in turn, that bring a candidate onto an exact plane
 _SAMPLED, _SAMPLED_HALF = 500, 0.42  # so many rows may be a sample, in which half of the data can show as that share
 _LOOSE = 0.2  # the leverage that a rejected row would have, from which it is worth moving the plane onto it
+_NARROW = 12  # columns, up to which clean starts are common and Newton's steps cheap
 _AMPLE = 50  # rows to a column; with fewer, minima lie too close together to be told apart early
 _FIRST_STARTS, _FIRST_STEPS = 50, 4
 _ONE_MINIMUM, _NEARLY_ALL = 0.5, 0.9  # a mean distance from the best of those, in σ; and a share of them
@@ -42,11 +37,22 @@ def search_size(width: int) -> int:
 
 def _start_count(width: int) -> int:
     """More starts as clean ones grow rare; fewer again where none would be clean and each is dear."""
-    return 500 if width <= 12 else 1000 if width <= 25 else max(int(1000 * (25 / width) ** 2), 10)
+    return 500 if width <= _NARROW else 1000 if width <= 25 else max(int(1000 * (25 / width) ** 2), 10)
 
 
-class _PlaneSearch:
-    """Rows in whitened columns, and operations on a stack of candidates (one per row of `coefs`)."""
+class Minimum(NamedTuple):
+    coefs: Array
+    scale: float
+    settled: bool  # whether it is exact for the rows that were searched
+
+
+class Found(NamedTuple):
+    minima: list[Minimum]  # a few distinct ones, best first
+    planes: list[tuple[Array, float]]  # as from `_Search.majority`
+
+
+class _Search(Planes):
+    """One set of rows, and the steps that it takes on its own."""
 
     def __init__(self, block: Block, share: float) -> None:
         freq = block.weigh(np.ones(len(block.x)))
@@ -58,53 +64,10 @@ class _PlaneSearch:
         # Least-squares residuals order the rows in a way that neither row order nor units can change.
         plain = partial_whitener((x.T * freq) @ x)
         order = np.abs(block.y - x @ (plain @ ((freq * block.y) @ x @ plain))).argsort(kind="stable")
-        self.x, self.y, self.freq = x[order], block.y[order], freq[order]
-        self.xt, self.grams = np.ascontiguousarray(self.x.T), Grams(self.x)
+        super().__init__(x[order], block.y[order], freq[order], share * freq.sum())
         varying = spreads > 0
         self.outlying = row_norms((block.x - centres)[:, varying] / spreads[varying])[order]
-        self.target = share * freq.sum()
-
-    def residuals(self, coefs: Array) -> Array:
-        resid: Array = self.y - coefs @ self.xt
-        return resid
-
-    def scales(self, resid: Array, guess: Array | None, steps: int) -> Array:
-        sizes, start = (np.abs(resid), None) if guess is None else (resid, guess * S_TUNING)  # only a guess needs sizes
-        return s_scales(sizes, self.freq, self.target, start, steps) / S_TUNING
-
-    def refit(self, coefs: Array, resid: Array, weights: Array) -> Array:
-        weights = weights * self.freq
-        refitted: Array = coefs + solve_each(self.grams.of(weights), (weights * resid) @ self.x)
-        return refitted
-
-    def in_batches(self, work: Callable[[Array], T], candidates: Array) -> list[T]:
-        """On threads. Where the Gram matrices are made one by one, so are the candidates."""
-        parts = batches(candidates, 8 * len(self.y)) if self.grams.batched else list(candidates[:, None])
-        return map_threaded(work, parts) if len(parts) > 1 else [work(parts[0])]
-
-    def improve(self, coefs: Array, steps: int, polish: int) -> tuple[Array, Array]:
-        """Take `steps` reweighted steps from each candidate; return them with their scales."""
-
-        def work(batch: Array) -> tuple[Array, Array]:
-            resid = self.residuals(batch)
-            scale = self.scales(resid, None, 1)
-            for _ in range(steps):
-                batch = self.refit(batch, resid, weight(resid * (1 / S_TUNING / scale)[:, None]))
-                resid = self.residuals(batch)
-                scale = self.scales(resid, scale, 1)
-            return batch, self.scales(resid, scale, polish)
-
-        improved, scales = zip(*self.in_batches(work, coefs), strict=True)
-        return np.concatenate(improved), np.concatenate(scales)
-
-    def race(self, coefs: Array) -> tuple[Array, Array]:
-        """To the end. Where steps are dear, the worse half of the candidates drops out at each stage."""
-        if self.grams.batched:
-            return self.improve(coefs, _STEPS, 4)
-        for steps in (3, 3, 3):
-            coefs, scales = self.improve(coefs, steps, 2)
-            coefs = coefs[scales.argsort(kind="stable")[: max(len(coefs) // 2, 4)]]
-        return self.improve(coefs, _STEPS - 9, 4)
+        self._random = np.random.default_rng(0)
 
     def elemental(self, count: int, random: np.random.Generator) -> Array:
         """Exact fits to random sets of rows, which are never singular (Koller and Stahel 2017).
@@ -136,53 +99,41 @@ class _PlaneSearch:
             coefs += spanned[:, j] * (miss / length)[:, None]
         return coefs
 
-    def unanimous(self, random: np.random.Generator) -> Array | None:
+    def unanimous(self) -> Array | None:
         """A few starts, if nearly all of a first batch head for one minimum. More would then find no other."""
-        coefs, scales = self.improve(starts := self.elemental(_FIRST_STARTS, random), _FIRST_STEPS, 1)
+        starts = self.elemental(_FIRST_STARTS, np.random.default_rng(1))
+        coefs, scales = self.improve(starts, _FIRST_STEPS, 1)
         best = np.nanargmin(scales)
         apart = np.abs((coefs - coefs[best]) @ self.xt) @ self.freq / self.freq.sum()
         agreed = np.mean(apart < _ONE_MINIMUM * scales[best]) >= _NEARLY_ALL and scales[best] > 1e-3 * np.median(scales)
-        return np.vstack([coefs[scales.argsort(kind="stable")[:4]], starts[:4]]) if agreed else None
+        return np.vstack([best_of(coefs, scales, 4), starts[:4]]) if agreed else None
 
-    def _lowest(self, values: Array, share: float) -> Array:
-        order = values.argsort(kind="stable")
-        lowest: Array = (
-            values <= values[order[self.freq[order].cumsum().searchsorted((share - 1e-9) * self.freq.sum())]]
-        )
-        return lowest
+    def starts(self) -> Array:
+        if self.count >= _AMPLE * self.width and self.width <= _NARROW and (few := self.unanimous()) is not None:
+            return few
+        counts = map(len, batches(np.arange(_start_count(self.width)), self.width**2 // 8))
+        return np.vstack([self.elemental(count, self._random) for count in counts])
 
-    def median_fits(self, random: np.random.Generator) -> Array:
-        """Rough L1 fits to large parts of the rows, for when a clean elemental start has become too rare.
+    def parts(self) -> Array:
+        """Large parts of the rows, whose L1 fits serve when a clean elemental start has become too rare.
 
-        The first takes all the rows, which suits factors, and the next two those nearest the centre of x. Each
-        of the others takes the half that lies furthest from the direction of a random row, once (x, y) has been
+        The first has all the rows, which suits factors, and the next two those nearest the centre of x. Each
+        of the others has the half that lies furthest from the direction of a random row, once (x, y) has been
         sphered: if that row belongs to a cluster, the half is free of it.
         """
         joint = np.column_stack([self.x, self.y])
         sphered = joint @ partial_whitener((joint.T * self.freq) @ joint)
-        parts = [self._lowest(self.outlying, share) for share in (1, 0.75, 0.5)]
-        pivots = draw_rows(random, self.freq, min(_DIRECTIONS, _start_count(len(self.xt)) // 2))
-        parts += [self._lowest(sphered @ sphered[i], 0.5) for i in pivots]
-        trusts = np.where(parts, 1, 1e-4 / np.maximum(row_norms(self.x) ** 2, 1))
+        pivots = draw_rows(self._random, self.freq, min(_DIRECTIONS, _start_count(self.width) // 2))
+        values = np.vstack([*[self.outlying] * 3, sphered[pivots] @ sphered.T])
+        shares, order = np.array([1, 0.75] + [0.5] * (len(values) - 2)), values.argsort(kind="stable")
+        places = (self.freq[order].cumsum(axis=1) < (shares[:, None] - 1e-9) * self.freq.sum()).sum(axis=1)
+        each = np.arange(len(values))
+        return np.asarray(values <= values[each, order[each, places], None])
 
-        def work(trust: Array) -> Array:
-            coefs = np.zeros((len(trust), len(self.xt)))
-            for _ in range(_L1_STEPS):
-                resid = self.residuals(coefs)
-                floor = _L1_FLOOR * self.scales(resid, None, 0)[:, None]
-                coefs = self.refit(coefs, resid, trust * floor / np.maximum(np.abs(resid), floor))
-            return coefs
-
-        return np.concatenate(self.in_batches(work, trusts))
-
-    def concentrated(self, coefs: Array) -> Array:
-        """Candidates refitted to their nearest rows. One that is close to a plane with half of them falls onto it."""
-        count = len(self.y)
-        for share in _NEAREST:
-            resid, place = self.residuals(coefs), min(max(int(share * count), len(self.xt) + 1), count - 1)
-            sizes = np.abs(resid)
-            coefs = self.refit(coefs, resid, (sizes <= np.partition(sizes, place, axis=1)[:, place, None]) * 1.0)
-        return coefs
+    def finalists(self, starts: Array, medians: Array, extra: Array | None) -> Array:
+        places = _CRAMPED_FINALISTS if self.count <= min(3 * self.width, _CRAMPED_ROWS) else _FINALISTS
+        best = best_of(*self.improve(np.vstack([starts, medians[3:]]), 2, 1), places)
+        return np.vstack([best, medians[:3], *([] if extra is None else [np.linalg.pinv(self.root) @ extra])])
 
     def majority(self, coefs: Array, scale: float) -> list[tuple[Array, float]]:
         """The candidate that fits most rows exactly, if that may be half of all the data; and its rounding."""
@@ -199,7 +150,7 @@ class _PlaneSearch:
             return []
         return [(self.root @ coefs[best], rounding)]
 
-    def reseat(self, coefs: Array, scale: float) -> Array:
+    def _reseat(self, coefs: Array, scale: float) -> Array:
         """Move the plane onto rejected rows wherever that lowers Σρ.
 
         The coefficient of a small level can settle on one bad row, and no reweighting frees it.
@@ -216,39 +167,45 @@ class _PlaneSearch:
                 coefs, resid, loss = coefs + direction * (S_TUNING * scale), moved, moved_loss
         return coefs
 
+    def leaders(self, coefs: Array, scales: Array) -> tuple[Array, Array, list[int]]:
+        """The finalists with any that reseating adds, best first; and the places of the few low ones that differ."""
+        for _ in range(_RESEATINGS):
+            best = np.nanargmin(scales)
+            reseated = self._reseat(coefs[best], scales[best])
+            if np.array_equal(reseated, coefs[best]):
+                break
+            more, more_scales = self.improve(reseated[None], 8, 4)
+            coefs, scales = np.vstack([coefs, more]), np.r_[scales, more_scales]
+        order, distinct = scales.argsort(kind="stable"), list[int]()
+        coefs, scales = coefs[order], scales[order]
+        fitted, left = coefs @ self.xt, scales <= _RIVAL * scales[0]
+        while left.any() and len(distinct) < _RIVALS:
+            distinct.append(first := int(left.argmax()))
+            left &= np.abs(fitted - fitted[first]).sum(axis=1) > _APART * scales[0] * self.count
+        return coefs, scales, distinct
 
-def search(block: Block, share: float, extra: Array | None) -> tuple[list[Array], list[tuple[Array, float]]]:
-    """A few distinct candidates for the least σ with mean ρ = `share`, best first.
 
-    `extra` is one more start. The second value is that of `_PlaneSearch.majority`.
+def search(blocks: Sequence[Block], share: float, extra: Array | None) -> list[Found]:
+    """For each block, candidates for the least σ with mean ρ = `share`. `extra` is one more start.
+
+    Several blocks must be small, of one shape and without frequencies. They take the short steps together.
     """
-    rows = _PlaneSearch(block, share)
-    width = rows.x.shape[1]
-    random = np.random.default_rng(0)
-    count = _start_count(width)
-    starts = rows.unanimous(np.random.default_rng(1)) if len(rows.y) >= _AMPLE * width and width <= 12 else None
-    if starts is None:
-        starts = np.vstack([rows.elemental(len(batch), random) for batch in batches(np.arange(count), width**2 // 8)])
-    medians = rows.median_fits(random)
-    coefs, scales = rows.improve(np.vstack([starts, medians[3:]]), 2, 1)
-    places = _CRAMPED_FINALISTS if len(rows.y) <= min(3 * width, _CRAMPED_ROWS) else _FINALISTS
-    finalists = [coefs[scales.argsort(kind="stable")[:places]], medians[:3]]
-    if extra is not None:
-        finalists.append(np.linalg.pinv(rows.root) @ extra)
-    coefs, scales = rows.race(np.vstack(finalists))
-    for _ in range(_RESEATINGS):
-        best = np.nanargmin(scales)
-        reseated = rows.reseat(coefs[best], scales[best])
-        if np.array_equal(reseated, coefs[best]):
-            break
-        more, more_scales = rows.improve(reseated[None], 8, 4)
-        coefs, scales = np.vstack([coefs, more]), np.r_[scales, more_scales]
-
-    distinct: list[Array] = []
-    least = np.nanmin(scales)
-    for i in scales.argsort(kind="stable"):
-        apart = all(np.abs(rows.x @ (coefs[i] - other)).mean() > _APART * least for other in distinct)
-        if apart and scales[i] <= _RIVAL * least and len(distinct) < _RIVALS:
-            distinct.append(coefs[i])
-    near_planes = rows.concentrated(coefs[scales.argsort(kind="stable")[:_RIVALS]])
-    return [rows.root @ candidate for candidate in distinct], rows.majority(np.vstack([starts, near_planes]), least)
+    each = [_Search(block, share) for block in blocks]
+    stack, starts = Planes.together(each), [rows.starts() for rows in each]
+    medians = stack.median_fits(np.stack([rows.parts() for rows in each]))
+    finalists = [rows.finalists(own, fits, extra) for rows, own, fits in zip(each, starts, medians, strict=True)]
+    leaders = [rows.leaders(*own) for rows, *own in zip(each, *stack.race(np.stack(finalists)), strict=True)]
+    near_planes = stack.concentrated(np.stack([coefs[:_RIVALS] for coefs, _, _ in leaders]))
+    most = max(len(distinct) for _, _, distinct in leaders)
+    coefs = np.stack([coefs[np.resize(distinct, most)] for coefs, _, distinct in leaders])
+    scales = np.stack([scales[np.resize(distinct, most)] for _, scales, distinct in leaders])
+    settled = np.zeros(scales.shape, dtype=bool)
+    if stack.grams.batched and stack.width <= _NARROW:
+        coefs, scales, settled = stack.settle(coefs, scales)
+    return [
+        Found(
+            [Minimum(rows.root @ coefs[i, j], scales[i, j], settled[i, j]) for j in range(len(distinct))],
+            rows.majority(np.vstack([starts[i], near_planes[i]]), least[0]),
+        )
+        for i, (rows, (_, least, distinct)) in enumerate(zip(each, leaders, strict=True))
+    ]

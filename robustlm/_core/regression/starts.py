@@ -1,6 +1,8 @@
 """Where the regression loop starts: least squares, then Huber, on a subsample; or the S-estimate."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from ..types import Array
 from .contested_levels import contested, reseat
 from .equations import EquationScale, Loss, MedianScale, ScaleRule, Weighting
 from .loop import RegressionSolution, exact_plane, solve
-from .s_search import search, search_size
+from .s_search import Found, Minimum, search, search_size
 from .surface import Problem, residuals
 
 ROUGH = 1e-3  # a start need not be solved better than this
@@ -109,27 +111,44 @@ def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
     return (coefs, scale) if small.rows is problem.rows else _rough(small, coefs, scale)
 
 
-def s_minima(basis: Basis, s_norm: Loss, extra: Array | None, tol: float, maxiter: int) -> list[RegressionSolution]:
-    """The θ of least σ with Σ ρ(r/σ) = (n − k)/2: searched for on a subsample, and refined on all rows.
+def s_minima(
+    bases: Sequence[Basis], s_norm: Loss, extra: Array | None, tol: float, maxiter: int
+) -> list[list[RegressionSolution]]:
+    """For each basis, the θ of least σ with Σ ρ(r/σ) = (n − k)/2: searched for on a subsample, and refined on all rows.
 
-    After it come any other minima that are nearly as low, as they were found on the subsample.
+    After it come any other minima that are nearly as low, as they were found on the subsample. Several bases must be
+    alike, as `search` needs them.
     """
-    rule = EquationScale(s_chi, (basis.nobs - basis.rank) / 2)
-    problem = make_problem(basis, s_norm, True, Weighting(), rule)
-    small = _on_sample(problem, basis)
-    assert isinstance(small.rows, MemoryRows)
-    fraction = share(small.rows, search_size(basis.rank))
-    few = representative(small.rows, spread_rows(small.rows.data, fraction), small.gram, fraction).rows
-    starts, planes = search(few.data, rule.target / basis.nobs, extra)
-    for coefs, rounding in [*_tied_response(basis), *planes]:
+    rule = EquationScale(s_chi, (bases[0].nobs - bases[0].rank) / 2)
+    problems = [make_problem(basis, s_norm, True, Weighting(), rule) for basis in bases]
+    samples, blocks = list(map(_on_sample, problems, bases)), []
+    for small, basis in zip(samples, bases, strict=True):
+        assert isinstance(small.rows, MemoryRows)
+        fraction = share(small.rows, search_size(basis.rank))
+        blocks.append(
+            representative(small.rows, spread_rows(small.rows.data, fraction), small.gram, fraction).rows.data
+        )
+    found = search(blocks, rule.target / bases[0].nobs, extra)
+    return list(map(partial(_refined, tol=tol, maxiter=maxiter), found, bases, problems, samples))
+
+
+def _refined(
+    found: Found, basis: Basis, problem: Problem, small: Problem, tol: float, maxiter: int
+) -> list[RegressionSolution]:
+    for coefs, rounding in [*_tied_response(basis), *found.planes]:
         # Half the rows on a plane are enough, though the S-scale itself is zero only from (n + k)/2.
         if plane := exact_plane(replace(problem, scale=MedianScale(1.0)), coefs, rounding):
             return [RegressionSolution(plane.coefs, 0.0, 1, True, plane.tolerance)]
     # σ is least at the solution, so its error is the square of θ's. Where passes are dear, that saves several.
     rough, tol = (1e-5, tol) if basis.fraction >= 1 else (ROUGH, 100 * tol)
-    best, *rivals = sorted(
-        (solve(small, s, 0.0, rough, STEPS, trust_start=True) for s in starts), key=lambda fit: fit.scale
-    )
+    searched_in_full = share(small.rows, search_size(basis.rank)) >= 1
+
+    def on_sample(minimum: Minimum) -> RegressionSolution:
+        if minimum.settled and searched_in_full:
+            return RegressionSolution(minimum.coefs, minimum.scale, 0, True)
+        return solve(small, minimum.coefs, 0.0, rough, STEPS, trust_start=True)
+
+    best, *rivals = sorted(map(on_sample, found.minima), key=lambda fit: fit.scale)
     best = solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)
     for _ in range(_RESEATINGS):
         if not best.scale or (moved := reseat(problem, best.coefs, best.scale)) is None:

@@ -59,7 +59,7 @@ class DenseSolver(Solver[Problem]):
 
     def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
         start = None if extra is None else self.coefs(extra)
-        return starts.s_minima(self.basis, Bisquare(S_TUNING), start, tol, maxiter)[0]
+        return starts.s_minima([self.basis], Bisquare(S_TUNING), start, tol, maxiter)[0][0]
 
     def approach(self, problem: Problem, start: Start) -> Start:
         return starts.reweighted(problem, *start)

@@ -4,6 +4,8 @@ A search on a sample looks for a plane that suits the majority better. Only if i
 without the rows that lie off that plane, and that refit has the last word.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._core import Array, Block, Rows
@@ -19,13 +21,18 @@ from ..covariance.cov_types import compute_covariance
 from ..covariance.estimates import Estimates
 from ..covariance.records import CovarianceRequest
 
-SCREENED, _SEARCHED = 300, 1000  # rows, or ten to a column
+_SCREENED, _SEARCHED = 300, 1000  # rows, or ten to a column
 # A group decides a coefficient that it changes by so many standard errors: the larger of the two fits', if it has
 # captured MM or pulls another estimator; or, for those others, the refit's alone.
 _CAPTURED, _PULLED, _PLAIN = 2.8, 2.0, 4.0
 _FEW_ROWS = 7  # after picking among n rows, a standard error is too small by this plus twice the columns, over n
 _PULLED_ROWS = 4  # fewer can pull one way by chance, so they must change a coefficient by far more:
 _DECISIVE = 0.5  # by this much of the larger of its two values
+
+
+def unsampled(resists: bool) -> int:
+    """Up to so many rows, `find_rival` looks at them all."""
+    return 2 * (_SEARCHED if resists else _SCREENED)
 
 
 def find_rival(kind: Kind, sample: Block, plane: FittedPlane, centred: bool, count: int) -> Rival | None:
@@ -36,13 +43,14 @@ def find_rival(kind: Kind, sample: Block, plane: FittedPlane, centred: bool, cou
         block, weights = kind.independent_rows(sample, plane, max(size, 10 * min(len(layout.names), 50)))
         return Contest.of(block, weights, layout.continuous, centred)
 
-    if not resists and not contest(SCREENED).is_suspect():
+    if not resists and not contest(_SCREENED).is_suspect():
         return None
     few = contest(_SEARCHED)
     if not len(few.columns):
         return None
-    sampled = count > 2 * _SEARCHED and len(few.y) < count
-    rival = few.rival(resists, 1.5 * (len(few.z) / len(few.y)) ** 0.5 * sampled)
+    width, size = few.trials.z.shape
+    sampled = count > 2 * _SEARCHED and size < count
+    rival = few.rival(resists, 1.5 * (width / size) ** 0.5 * sampled)
     return contest(len(sample.x)).polished(rival) if rival and sampled else rival
 
 
@@ -53,6 +61,37 @@ def _errors(kind: Kind, fit: WorkingFit) -> tuple[Array, Array]:
         Estimates.of(fit.basis, fit.coefs, compute_covariance(kind, fit, CovarianceRequest(name))) for name in names
     ]
     return each[0].params, np.fmax.reduce([estimates.bse for estimates in each])
+
+
+class Change(NamedTuple):
+    """The coefficients and their standard errors with a group of rows, and without it. Fits may be stacked."""
+
+    before: Array
+    after: Array
+    errors_before: Array
+    errors_after: Array
+
+    @property
+    def sizes(self) -> Array:
+        return np.asarray(np.nan_to_num(np.abs(self.after - self.before) / self.errors_after))
+
+    def decisive(
+        self, count: Array | float, nobs: Array | float, rank: int, resists: bool, constant: int | None
+    ) -> Array:
+        """Which coefficients a group of `count` of the `nobs` rows decides."""
+        change, sizes, caution = np.abs(self.after - self.before), self.sizes, 1 + (_FEW_ROWS + 2 * rank) / nobs
+        least, plain = (
+            np.minimum(sizes, np.nan_to_num(change / self.errors_before, nan=np.inf)),
+            sizes > _PLAIN * caution,
+        )
+        decisive = np.where(
+            count < _PULLED_ROWS,  # the sandwich of a fit that rests on a wild row or two is no guide
+            plain & (change > _DECISIVE * np.maximum(np.abs(self.before), np.abs(self.after))),
+            least > _CAPTURED * caution if resists else (least > _PULLED * caution) | plain,
+        )
+        if constant is not None:
+            decisive[..., constant] &= resists & (decisive.sum(axis=-1) == 1)
+        return np.asarray(decisive)
 
 
 def _row_labels(data: Dataset, plane: FittedPlane, minority: Minority, most: int = 5) -> str:
@@ -86,18 +125,11 @@ def influential_rows(
     except ValueError:  # without them there is no fit to compare
         return None, []
     before, (after, errors) = plane.params, _errors(kind, refit)
-    change, resists = np.abs(after - before), plane.estimator.s_start
     if not refit.scale:  # the others lie exactly on a plane
         errors = np.where(refit.basis.null.any(axis=1), np.nan, 1e-6 * np.abs(before))
-    sizes, caution = np.nan_to_num(change / errors), 1 + (_FEW_ROWS + 2 * refit.basis.rank) / layout.nobs
-    if count < _PULLED_ROWS:  # the sandwich of a fit that rests on a wild row or two is no guide
-        decisive = (sizes > _PLAIN * caution) & (change > _DECISIVE * np.maximum(np.abs(before), np.abs(after)))
-    else:
-        least = np.minimum(sizes, np.nan_to_num(change / _errors(kind, point)[1], nan=np.inf))
-        decisive = least > _CAPTURED * caution if resists else (least > _PULLED * caution) | (sizes > _PLAIN * caution)
-    if layout.constant is not None and (not resists or decisive.sum() > 1):
-        decisive[layout.constant] = False
-    if not (decided := [j for j in np.argsort(-sizes) if decisive[j]][:3]):
+    change = Change(before, after, _errors(kind, point)[1], errors)
+    decisive = change.decisive(count, layout.nobs, refit.basis.rank, plane.estimator.s_start, layout.constant)
+    if not (decided := [j for j in np.argsort(-change.sizes) if decisive[j]][:3]):
         return None, []
     parts = [f"{layout.names[j]!r}, which is {before[j]:.4g} with them and {after[j]:.4g} without" for j in decided]
     message = (
