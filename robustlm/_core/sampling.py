@@ -103,6 +103,8 @@ def column_centres(block: Block) -> tuple[Array, Array]:
 
 def draw_rows(random: np.random.Generator, freq: Array, shape: int | tuple[int, ...]) -> Array:
     """Row numbers drawn as if each row stood `freq` times."""
+    if (freq == 1).all():
+        return (random.random(shape) * len(freq)).astype(np.intp)
     reached = freq.cumsum()
     drawn: Array = reached.searchsorted(random.random(shape) * reached[-1], side="right")
     return drawn

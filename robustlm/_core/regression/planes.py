@@ -17,7 +17,8 @@ T = TypeVar("T")
 _STEPS = 15  # reweighted ones, which bring a finalist near its minimum
 _L1_STEPS, _L1_FLOOR = 10, 0.1  # of the rough L1 fits; residuals below that share of σ weigh alike
 _NEAREST = (0.5, 0.4, 0.3, 0.3)  # shares of the rows, in turn, that bring a candidate onto an exact plane
-_NEWTON_STEPS, _SETTLED = 12, 1e-6  # after which the loop takes over; a step, in σ, whose successor would be its square
+_NEWTON_STEPS, _SETTLED = 20, 1e-6  # after which the loop takes over; a step, in σ, whose successor would be its square
+_FLAT, _LONGEST = 1e-6, 0.1  # a curvature of whitened columns; and a step, in σ, that cannot skip a minimum
 _FIRST_BLEND, _BOLDER, _WARIER = 0.01, 30, 16  # the share of reweighting in Newton's curvature, and how it changes
 
 
@@ -92,13 +93,14 @@ class Planes:
         for _ in range(_NEWTON_STEPS):
             room = np.maximum(1 - (resid / (S_TUNING * scales[..., None])) ** 2, 0)
             weights, slopes = room * room * self.freq, room * (5 * room - 4) * self.freq
-            curvature = self.grams.of(slopes + blend[..., None] * (weights - slopes))
-            if (saddle := np.linalg.eigvalsh(np.nan_to_num(curvature))[..., 0] <= 1e-9).any():
-                curvature[saddle] = self.grams.of(weights)[saddle]
-            step = solve_each(curvature, (weights * resid) @ self.x)
+            values, axes = np.linalg.eigh(np.nan_to_num(self.grams.of(slopes + blend[..., None] * (weights - slopes))))
+            saddle = values[..., 0] < _FLAT  # which the step then leaves, downhill
+            along = ((weights * resid) @ self.x)[..., None, :] @ axes / np.maximum(np.abs(values), _FLAT)[..., None, :]
+            step = (along @ axes.swapaxes(-1, -2))[..., 0, :]
+            step /= np.maximum(row_norms(step) / (_LONGEST * (unit := scales * self.freq.sum() ** 0.5)), 1)[..., None]
             tried = self.scales(moved := self.residuals(coefs + step), scales, 3)
             better = (tried <= scales * (1 + 1e-12)) & ~done
-            done |= ~saddle & (row_norms(step) < _SETTLED * scales * self.freq.sum() ** 0.5)
+            done |= ~saddle & (row_norms(step) < _SETTLED * unit)
             coefs, resid = np.where(better[..., None], coefs + step, coefs), np.where(better[..., None], moved, resid)
             scales, blend = np.where(better, tried, scales), np.where(better, blend / _BOLDER, _WARIER * blend + 0.1)
             if done.all():

@@ -23,9 +23,11 @@ _NEW_DIRECTION = 1e-6  # the least that a row must add to an elemental set, lest
 _SAMPLED, _SAMPLED_HALF = 500, 0.42  # so many rows may be a sample, in which half of the data can show as that share
 _LOOSE = 0.2  # the leverage that a rejected row would have, from which it is worth moving the plane onto it
 _NARROW = 12  # columns, up to which clean starts are common and Newton's steps cheap
-_AMPLE = 50  # rows to a column; with fewer, minima lie too close together to be told apart early
-_FIRST_STARTS, _FIRST_STEPS = 50, 4
-_ONE_MINIMUM, _NEARLY_ALL = 0.5, 0.9  # a mean distance from the best of those, in σ; and a share of them
+_SURE = {2: 32, 3: 52, 4: 108, 5: 220}  # starts by columns, of which one is clean in 999 of 1,000 halves
+_SOME = 50  # starts with more columns, where the L1 fits make up for them
+_AMPLE, _AMPLE_SURE = 25, 5  # rows to a column in those cases; with fewer, a low minimum may draw few starts
+_FIRST_STEPS, _WITNESSES = 3, 16  # that a first batch takes; and its best, which must all end at one minimum
+_CONTENDER, _ELSEWHERE = 1.2, 1.0  # nor may another start have such a scale, at that many σ from the minimum
 _RESEATINGS = 5  # rounds of that
 _RIVAL, _APART, _RIVALS = 1.1, 0.05, 3  # more rows may reverse scales this close, of planes this many σ apart
 
@@ -67,54 +69,42 @@ class _Search(Planes):
         super().__init__(x[order], block.y[order], freq[order], share * freq.sum())
         varying = spreads > 0
         self.outlying = row_norms((block.x - centres)[:, varying] / spreads[varying])[order]
-        self._random = np.random.default_rng(0)
 
     def elemental(self, count: int, random: np.random.Generator) -> Array:
         """Exact fits to random sets of rows, which are never singular (Koller and Stahel 2017).
 
         Rows join one at a time, and one that adds no new direction is replaced by one that does.
         """
-        width = self.x.shape[1]
-        lengths = np.maximum(row_norms(self.x), 1e-300)
-        directions, targets = self.x / lengths[:, None], self.y / lengths
-        spanned, coefs = np.zeros((count, width, width)), np.zeros((count, width))
+        width, lengths = self.width, np.maximum(row_norms(self.x), 1e-300)
+        directions, targets = self.xt / lengths, self.y / lengths
+        spanned, coefs = np.empty((width, width, count)), np.zeros((width, count))  # the last axis is that of the sets
 
         def beyond(vectors: Array, axes: Array) -> Array:
-            rest: Array = vectors - (np.swapaxes(axes @ vectors[:, :, None], 1, 2) @ axes)[:, 0]
-            return rest
+            return np.asarray(vectors - np.einsum("ijs,is->js", axes, np.einsum("ijs,js->is", axes, vectors)))
 
         for j in range(width):
             chosen = draw_rows(random, self.freq, count)
-            new = beyond(directions[chosen], spanned[:, :j])
-            stuck = np.flatnonzero(row_norms(new) < _NEW_DIRECTION)
-            if len(stuck):
-                free = beyond(random.standard_normal((len(stuck), width)), spanned[stuck, :j])
-                reach = np.abs(free @ directions.T)
+            drawn = directions.take(chosen, 1)
+            new = beyond(drawn, spanned[:j]) if j else drawn
+            squares = np.einsum("js,js->s", new, new)
+            if len(stuck := (squares < _NEW_DIRECTION**2).nonzero()[0]):
+                axes = spanned[:j].take(stuck, 2)
+                reach = np.abs(beyond(random.standard_normal((len(stuck), width)).T, axes).T @ directions)
                 useful = ((reach > 1e-5 * reach.max(axis=1, keepdims=True)) * self.freq).cumsum(axis=1)
                 chosen[stuck] = (useful > random.random((len(stuck), 1)) * useful[:, -1:]).argmax(axis=1)
-                new[stuck] = beyond(directions[chosen[stuck]], spanned[stuck, :j])
-            length = np.maximum(row_norms(new), 1e-100)
-            spanned[:, j] = new / length[:, None]
-            miss = targets[chosen] - np.einsum("kj,kj->k", directions[chosen], coefs)
-            coefs += spanned[:, j] * (miss / length)[:, None]
-        return coefs
+                drawn[:, stuck] = others = directions.take(chosen[stuck], 1)
+                new[:, stuck] = beyond(others, axes)
+                squares = np.einsum("js,js->s", new, new)
+            length = np.sqrt(np.maximum(squares, 1e-200))
+            np.divide(new, length, out=spanned[j])
+            coefs += spanned[j] * ((targets[chosen] - np.einsum("js,js->s", drawn, coefs)) / length)
+        return np.ascontiguousarray(coefs.T)
 
-    def unanimous(self) -> Array | None:
-        """A few starts, if nearly all of a first batch head for one minimum. More would then find no other."""
-        starts = self.elemental(_FIRST_STARTS, np.random.default_rng(1))
-        coefs, scales = self.improve(starts, _FIRST_STEPS, 1)
-        best = np.nanargmin(scales)
-        apart = np.abs((coefs - coefs[best]) @ self.xt) @ self.freq / self.freq.sum()
-        agreed = np.mean(apart < _ONE_MINIMUM * scales[best]) >= _NEARLY_ALL and scales[best] > 1e-3 * np.median(scales)
-        return np.vstack([best_of(coefs, scales, 4), starts[:4]]) if agreed else None
-
-    def starts(self) -> Array:
-        if self.count >= _AMPLE * self.width and self.width <= _NARROW and (few := self.unanimous()) is not None:
-            return few
+    def starts(self, random: np.random.Generator) -> Array:
         counts = map(len, batches(np.arange(_start_count(self.width)), self.width**2 // 8))
-        return np.vstack([self.elemental(count, self._random) for count in counts])
+        return np.vstack([self.elemental(count, random) for count in counts])
 
-    def parts(self) -> Array:
+    def parts(self, random: np.random.Generator) -> Array:
         """Large parts of the rows, whose L1 fits serve when a clean elemental start has become too rare.
 
         The first has all the rows, which suits factors, and the next two those nearest the centre of x. Each
@@ -123,7 +113,7 @@ class _Search(Planes):
         """
         joint = np.column_stack([self.x, self.y])
         sphered = joint @ partial_whitener((joint.T * self.freq) @ joint)
-        pivots = draw_rows(self._random, self.freq, min(_DIRECTIONS, _start_count(self.width) // 2))
+        pivots = draw_rows(random, self.freq, min(_DIRECTIONS, _start_count(self.width) // 2))
         values = np.vstack([*[self.outlying] * 3, sphered[pivots] @ sphered.T])
         shares, order = np.array([1, 0.75] + [0.5] * (len(values) - 2)), values.argsort(kind="stable")
         places = (self.freq[order].cumsum(axis=1) < (shares[:, None] - 1e-9) * self.freq.sum()).sum(axis=1)
@@ -133,12 +123,17 @@ class _Search(Planes):
     def finalists(self, starts: Array, medians: Array, extra: Array | None) -> Array:
         places = _CRAMPED_FINALISTS if self.count <= min(3 * self.width, _CRAMPED_ROWS) else _FINALISTS
         best = best_of(*self.improve(np.vstack([starts, medians[3:]]), 2, 1), places)
-        return np.vstack([best, medians[:3], *([] if extra is None else [np.linalg.pinv(self.root) @ extra])])
+        return np.vstack([best, medians[:3], self.whitened(extra)])
+
+    def whitened(self, extra: Array | None) -> Array:
+        return np.empty((0, self.width)) if extra is None else np.asarray(np.linalg.pinv(self.root) @ extra)[None]
 
     def majority(self, coefs: Array, scale: float) -> list[tuple[Array, float]]:
         """The candidate that fits most rows exactly, if that may be half of all the data; and its rounding."""
         rounding, total = max(1e-7 * scale, 1e-12 * np.median(np.abs(self.y))), self.freq.sum()
-        on_plane = np.abs(self.residuals(coefs)) <= rounding
+        on_plane = np.abs(resid := self.residuals(coefs), out=resid) <= rounding
+        if self.freq.max() * on_plane.sum(axis=1, dtype=np.int32).max() < _SAMPLED_HALF * total:
+            return []
         masses = on_plane @ self.freq
         # Any k rows lie on a plane. That counts only if, by their frequencies, they make the S-scale zero.
         masses[(on_plane.sum(axis=1) <= len(self.xt)) & (masses < (total - self.target) * (1 - 1e-12))] = 0
@@ -150,7 +145,7 @@ class _Search(Planes):
             return []
         return [(self.root @ coefs[best], rounding)]
 
-    def _reseat(self, coefs: Array, scale: float) -> Array:
+    def reseat(self, coefs: Array, scale: float) -> Array:
         """Move the plane onto rejected rows wherever that lowers Σρ.
 
         The coefficient of a small level can settle on one bad row, and no reweighting frees it.
@@ -171,7 +166,7 @@ class _Search(Planes):
         """The finalists with any that reseating adds, best first; and the places of the few low ones that differ."""
         for _ in range(_RESEATINGS):
             best = np.nanargmin(scales)
-            reseated = self._reseat(coefs[best], scales[best])
+            reseated = self.reseat(coefs[best], scales[best])
             if np.array_equal(reseated, coefs[best]):
                 break
             more, more_scales = self.improve(reseated[None], 8, 4)
@@ -185,14 +180,39 @@ class _Search(Planes):
         return coefs, scales, distinct
 
 
-def search(blocks: Sequence[Block], share: float, extra: Array | None) -> list[Found]:
-    """For each block, candidates for the least σ with mean ρ = `share`. `extra` is one more start.
+def _early(each: list[_Search], extra: Array | None) -> list[Found | None]:
+    """The minimum of each, if a first batch of starts knows of no other. More would then find none."""
+    stack, width = Planes.together(each), each[0].width
+    if not 1 < width <= _NARROW or stack.count < width * (_AMPLE_SURE if width in _SURE else _AMPLE) or not stack.grams.batched:
+        return [None] * len(each)
+    randoms = [np.random.default_rng(1) for _ in each]
+    starts = batch = np.stack(
+        [rows.elemental(_SURE.get(width, _SOME), own) for rows, own in zip(each, randoms, strict=True)]
+    )
+    if width not in _SURE:
+        batch = np.hstack([starts, stack.median_fits(np.stack(list(map(_Search.parts, each, randoms))))])
+    tried, rough = stack.improve(batch, _FIRST_STEPS, 1)
+    witnesses = np.hstack([best_of(tried, rough, _WITNESSES), np.stack([rows.whitened(extra) for rows in each])])
+    coefs, scales, settled = stack.settle(witnesses, stack.scales(stack.residuals(witnesses), None, 6))
+    best, least = coefs[:, :1], scales[:, :1]
+    unit = least * stack.freq.sum() ** 0.5  # the columns are whitened
+    agreed = (settled & (row_norms(coefs - best) < 1e-4 * unit)).all(axis=1) & (
+        least[:, 0] > 1e-3 * np.median(rough, axis=1)
+    )
+    agreed &= ((rough > _CONTENDER * least) | (row_norms(tried - best) < _ELSEWHERE * unit)).all(axis=1)
+    near_planes = stack.concentrated(best)
+    return [
+        Found([Minimum(rows.root @ own, scale, True)], rows.majority(np.vstack([starts[i], near_planes[i]]), scale))
+        if agreed[i] and rows.reseat(own, scale) is own
+        else None
+        for i, (rows, own, scale) in enumerate(zip(each, best[:, 0], least[:, 0], strict=True))
+    ]
 
-    Several blocks must be small, of one shape and without frequencies. They take the short steps together.
-    """
-    each = [_Search(block, share) for block in blocks]
-    stack, starts = Planes.together(each), [rows.starts() for rows in each]
-    medians = stack.median_fits(np.stack([rows.parts() for rows in each]))
+
+def _in_full(each: list[_Search], extra: Array | None) -> list[Found]:
+    stack, randoms = Planes.together(each), [np.random.default_rng(0) for _ in each]
+    starts = list(map(_Search.starts, each, randoms))
+    medians = stack.median_fits(np.stack(list(map(_Search.parts, each, randoms))))
     finalists = [rows.finalists(own, fits, extra) for rows, own, fits in zip(each, starts, medians, strict=True)]
     leaders = [rows.leaders(*own) for rows, *own in zip(each, *stack.race(np.stack(finalists)), strict=True)]
     near_planes = stack.concentrated(np.stack([coefs[:_RIVALS] for coefs, _, _ in leaders]))
@@ -209,3 +229,15 @@ def search(blocks: Sequence[Block], share: float, extra: Array | None) -> list[F
         )
         for i, (rows, (_, least, distinct)) in enumerate(zip(each, leaders, strict=True))
     ]
+
+
+def search(blocks: Sequence[Block], share: float, extra: Array | None) -> list[Found]:
+    """For each block, candidates for the least σ with mean ρ = `share`. `extra` is one more start.
+
+    Several blocks must be small, of one shape and without frequencies. They take the short steps together.
+    """
+    each = [_Search(block, share) for block in blocks]
+    early = _early(each, extra)
+    left = [rows for rows, found in zip(each, early, strict=True) if found is None]
+    others = iter(_in_full(left, extra) if left else [])
+    return [found or next(others) for found in early]
