@@ -66,9 +66,31 @@ def test_groups(formula, model, options):
     agrees(many, 4, many[4])
 
 
-def test_plain_groups_never_reach_the_ordinary_path(monkeypatch):
+@quiet
+@pytest.mark.parametrize(
+    ("formula", "estimator", "cov_type"),
+    [
+        ("y ~ x + z", "mm", None),
+        ("y ~ x + d", "mm", "H1"),
+        ("y ~ 0 + x + z", "mm", None),
+        ("y ~ x + z", "m", "weighted"),
+    ],
+)
+def test_groups_of_one_size_with_heavy_tails_and_bad_leverage(formula, estimator, cov_type):
+    random, g = np.random.default_rng(1), np.repeat(np.arange(24), 50)
+    data = pd.DataFrame({"g": g, "x": random.standard_t(2, 1200), "z": random.normal(size=1200)})
+    data["d"], data["y"] = data.z > 0, data.x + data.z + random.standard_t(2, 1200)
+    data["x"] += 10 * (random.random(1200) < g % 4 / 10)
+    many = F(formula, data, estimator=estimator).fit_groups("g", cov_type=cov_type)
+    assert 0 < many.flags.map(len).astype(bool).sum() < 20
+    for key, rows in data.groupby("g"):
+        agrees(many, key, F(formula, rows, estimator=estimator).fit(cov_type=cov_type))
+
+
+@pytest.mark.parametrize("estimator", ["m", "mm"])
+def test_plain_groups_never_reach_the_ordinary_path(monkeypatch, estimator):
     monkeypatch.delattr(fitting, "run")
-    assert F("y ~ x", balanced(20, 100)).fit_groups("firm").converged.all()
+    assert F("y ~ x", balanced(20, 100), estimator=estimator).fit_groups("firm").converged.all()
 
 
 def test_one_bad_group_stops_nothing_and_each_flag_warns_once():

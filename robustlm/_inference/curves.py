@@ -1,6 +1,6 @@
 """A fit as a function of one variable, with the others held at typical values; and the rows as partial residuals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +11,14 @@ from .._core.threads import interruptible
 from .._estimation.fitted import RegressionFit
 from .._input import columns
 from .._input.dataset import Dataset, MemoryDataset
+from .._input.formula.recovery import Recovered, key_of
 from .._input.new_data import read_new
 from .._support import Monitor, warn
 from .covariance.standard_errors import Inference, critical_value
 from .hypotheses.least_squares import fit_least_squares
 from .prediction import means, predictor
 
-_GRID, _MOST_CURVES = 120, 12
-Build = Callable[[pd.DataFrame], Block]  # rows of the design, from values of the variables
+_GRID, _MOST_CURVES, _FEW = 120, 12, 30
 
 
 class Curves(NamedTuple):
@@ -28,59 +28,56 @@ class Curves(NamedTuple):
     partial: bool  # whether other predictors have been taken out of the points
 
 
-def _variables(data: MemoryDataset, names: list[Any]) -> tuple[pd.DataFrame, Build]:
-    """The formula's variables if they are at hand and each row's design follows from its own; or else the columns."""
+class Variables(NamedTuple):
+    table: pd.DataFrame
+    build: Callable[[pd.DataFrame], Block]  # rows of the design, from other values of them
+    factors: Set[Any] = frozenset()
+    absorbed: Set[Any] = frozenset()  # those of the factors that are
+
+
+def _from_frame(data: MemoryDataset) -> Variables | None:
+    """The formula's variables, if they are at hand and each row's design follows from its own."""
     design, layout, frame = data.design, data.layout, data.source.frame
-    row_wise = design is not None and not (design.not_row_wise or design.evaluator.lagged or design.outside)
-    wanted = design.evaluator.columns if design is not None and row_wise else []
-    if wanted and frame is not None and all(columns.labels_of(frame, n) or n in frame.index.names for n in wanted):
-        table = pd.DataFrame({name: data.source.align(name, name, data.positions).array for name in wanted})
+    if design is None or frame is None or design.not_row_wise or design.evaluator.lagged or design.outside:
+        return None
+    wanted = design.evaluator.columns
+    if not wanted or not all(columns.labels_of(frame, name) or name in frame.index.names for name in wanted):
+        return None
 
-        def by_formula(new: pd.DataFrame) -> Block:
-            rows = read_new(layout, design, new)
-            x = np.full((len(new), len(layout.names)), np.nan)
-            x[rows.complete] = rows.x
-            return Block(x, np.zeros(len(x)), effects=rows.effects)
+    def build(new: pd.DataFrame) -> Block:
+        rows = read_new(layout, design, new)
+        x = np.full((len(new), len(layout.names)), np.nan)
+        x[rows.complete] = rows.x
+        return Block(x, np.zeros(len(x)), effects=rows.effects)
 
-        return table, by_formula
-    if design is not None:
-        for name in names:
-            terms = [
-                t
-                for t in design.terms
-                if any(name in (f, *design.evaluator.expressions[f].variables) for f in t.factors)
-            ]
-            if [term.name for term in terms if name in term.factors or name not in layout.names or row_wise] != [name]:
-                raise ValueError(
-                    f"plot_fit cannot follow {name!r} through the formula: a saved result lacks the data's frame, and "
-                    "a lag needs other rows. It can draw a numeric term that enters no other, by its name in params."
-                )
-    effects = data.block.effects
+    def behind(texts: Iterable[str]) -> set[str]:
+        return {name for text in texts for name in design.evaluator.expressions[text].variables[:1]}
 
-    def by_columns(new: pd.DataFrame) -> Block:
-        codes = (
-            None
-            if effects is None
-            else effects[np.full(len(new), np.bincount(effects[:, 0] + 1)[effects[:, 0] + 1].argmax())]
-        )
-        return Block(new.to_numpy(dtype=float), np.zeros(len(new)), effects=codes)
-
-    return pd.DataFrame(data.block.x, columns=layout.names), by_columns
+    table = pd.DataFrame({name: data.source.align(name, name, data.positions).array for name in wanted})
+    absorbed = behind(text for texts in design.absorbed.values() for text in texts)
+    numeric = behind(text for term in design.terms for text in term.factors if text not in design.levels)
+    # A number that is only cut into classes, as in C(x > 0), still runs along the axis.
+    factors = {name for name in behind(design.levels) - numeric if name in table and table[name].nunique() <= _FEW}
+    return Variables(table, build, factors | set(map(key_of, design.levels)) | absorbed, absorbed)
 
 
-def _factors(data: Dataset, table: pd.DataFrame) -> tuple[set[Any], set[Any]]:
-    """The variables that are factors, and those of them that are absorbed."""
-    design = data.design
-    if design is None or list(table) == data.layout.names:
-        return set(), set()
-    absorbed = [text for texts in design.absorbed.values() for text in texts]
-    first = [design.evaluator.expressions[text].variables[:1] for text in (*design.levels, *absorbed)]
-    return {name for names in first for name in names}, {
-        name for names in first[len(design.levels) :] for name in names
-    }
+def _from_design(data: MemoryDataset, names: list[Any]) -> Variables:
+    """What the design shows of them; without a formula, its columns. Effects are those of the largest level."""
+    block, effects = data.block, data.block.effects
+    found = None if data.design is None else Recovered(data.design, block)
+    row = None if effects is None else np.bincount(effects[:, 0] + 1)[effects[:, 0] + 1].argmax()
+
+    def build(new: pd.DataFrame) -> Block:
+        x = new.to_numpy(dtype=float) if found is None else found.rows(new)
+        return Block(x, np.zeros(len(x)), effects=None if effects is None else effects[np.full(len(x), row)])
+
+    if found is None:
+        return Variables(pd.DataFrame(block.x, columns=data.layout.names), build)
+    found.check(names)
+    return Variables(found.table, build, found.factors)
 
 
-def _typical(table: pd.DataFrame, factors: set[Any], absorbed: set[Any]) -> dict[Any, int]:
+def _typical(table: pd.DataFrame, factors: Set[Any], absorbed: Set[Any]) -> dict[Any, int]:
     """For each variable, a row that has its median or its commonest level. Absorbed factors share one row."""
 
     def row(values: pd.Series) -> int:
@@ -120,7 +117,7 @@ def curves(
     rows, plane, notes = data.rows(lambda: None), fitted.plane, set[str]()
     assert isinstance(data, MemoryDataset)
     names = [variable, *([] if by is None else [by])]
-    table, build = _variables(data, names)
+    table, build, factors, absorbed = _from_frame(data) or _from_design(data, names)
     for name in (name for name in names if name not in list(table)):
         raise columns.absent(name, list(table), "the model's predictors")
     if by == variable:
@@ -131,7 +128,6 @@ def curves(
     )
     each = each.reset_index(drop=True)
     each = each[(each["prior"] > 0) & table[names].notna().all(axis=1)]
-    factors, absorbed = _factors(data, table)
     table = table.loc[each.index]
     typical, discrete = (
         _typical(table, factors, absorbed),

@@ -10,9 +10,10 @@ from threadpoolctl import threadpool_limits
 from robustlm import RobustLM, leverage
 from robustlm._core.absorbed.dummies import Dummies, Projector
 from robustlm._core.numerics.grams import Grams
-from robustlm._core.numerics.linalg import symmetric_gram
+from robustlm._core.numerics.linalg import solve_each, symmetric_gram
 from robustlm._core.numerics.quadrature import clipped_square_mean
 from robustlm._core.order import median_near
+from robustlm._core.regression import s_search
 from robustlm.robust_cov import Huber, RobustCov
 from tests import helpers
 from tests.helpers import arrays, equation_error, frame, mad_scale
@@ -134,3 +135,24 @@ def test_the_quick_test_of_all_slopes_is_the_careful_one(formula, monkeypatch):
     quick = RobustLM.from_formula(formula, frame()).fit().fvalue
     monkeypatch.setattr("robustlm._inference.covariance.estimates._WELL_CONDITIONED", 0)
     assert RobustLM.from_formula(formula, frame()).fit().fvalue == pytest.approx(quick, rel=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
+@pytest.mark.parametrize(("n", "m"), [(20, 2), (30, 4), (100, 4), (300, 8)])
+def test_a_search_that_stops_early_finds_no_higher_scale(monkeypatch, n, m):
+    def scale(seed):
+        random = np.random.default_rng(seed)
+        x, bad = np.column_stack([np.ones(n), random.normal(size=(n, m - 1))]), np.arange(n) < n * (seed % 4) / 10
+        y = x.sum(axis=1) + random.standard_t(3, n) + 12 * bad
+        x[:, 1] += 4 * bad * (seed % 3)
+        return RobustLM(y, x, estimator="mm").fit().scale
+
+    early = np.array([scale(seed) for seed in range(24)])
+    monkeypatch.setattr(s_search, "_early", lambda each, extra: [None] * len(each))
+    assert (early <= np.array([scale(seed) for seed in range(24)]) * (1 + 1e-7)).all()
+
+
+def test_many_tiny_systems_are_solved_as_few_are():
+    x = np.random.default_rng(0).normal(size=(3, 100, 9, 4))
+    matrices, vectors = x.swapaxes(-1, -2) @ x, x[:, :, 0]
+    assert_allclose(solve_each(matrices.copy(), vectors), np.linalg.solve(matrices, vectors[..., None])[..., 0], 1e-7)

@@ -158,6 +158,12 @@ def test_a_captured_fit_is_no_yardstick():
         RobustLM(y, x).fit().compare_ols()
 
 
+@pytest.mark.parametrize("method", ["holm", "fdr_bh"])
+def test_the_outlier_test_adjusts_as_statsmodels_does(method):
+    table = F("y ~ x + z", frame()).fit().outlier_test(method)
+    assert_allclose(table.adj_p, sm.stats.multipletests(table.unadj_p, method=method)[1])
+
+
 def test_the_outlier_test_spares_clean_samples_and_finds_gross_errors():
     assert sum(RobustLM(*arrays(25, 5, seed, 0)).fit().outlier_test().outlier.any() for seed in range(200)) <= 14
     data = frame().assign(w=lambda d: (d.index != 12) * 1)

@@ -52,8 +52,38 @@ def test_a_curve_for_each_level_and_a_factor_along_the_axis():
     assert [text.get_text() for text in result.plot_fit("g").axes[0].get_xticklabels()] == ["a", "b", "c"]
     with pytest.raises(ValueError, match="'w' is not a column of the model's predictors"):
         result.plot_fit("w")
-    with pytest.raises(ValueError, match="saved result lacks"):
-        pickle.loads(pickle.dumps(result)).plot_fit("x")
+
+
+@pytest.mark.parametrize(
+    ("formula", "variable", "by"),
+    [
+        ("y ~ x * g + np.log(z)", "x", "g"),
+        ("y ~ x * C(g, Sum) + z", "g", None),
+        ("y ~ bs(z, df=4) + x + I(x**2)", "z", None),
+        ("y ~ poly(x, 2) * g + C(firm > 7)", "x", "g"),
+        ("y ~ x * z + I(x**2) + I(x**3):g", "x", None),
+        ("y ~ x + C(x > 0)", "x", None),
+        ("y ~ x + C(x > 0) + bs(z, df=4, include_intercept=True)", "z", None),
+    ],
+)
+def test_a_loaded_result_draws_the_same_from_its_design(formula, variable, by):
+    result = F(formula, frame()).fit(cov_type="HC1")
+    live, loaded = (fit.plot_fit(variable, by).axes[0] for fit in (result, pickle.loads(pickle.dumps(result))))
+    assert len(live.lines) == len(loaded.lines) > 0
+    for ours, theirs in zip(live.lines, loaded.lines, strict=True):
+        assert_allclose(ours.get_xydata(), theirs.get_xydata(), atol=1e-9)
+    assert_allclose(live.collections[0].get_offsets(), loaded.collections[0].get_offsets(), atol=1e-9)
+
+
+def test_what_the_design_hides_is_refused_and_the_term_itself_can_be_drawn():
+    loaded = pickle.loads(pickle.dumps(F("y ~ np.log(z) + x + np.exp(x / 9 + firm / 9)", frame()).fit()))
+    for name in "zx":
+        with pytest.raises(ValueError, match=r"saved result lacks.*'np.log\(z\)'"):
+            loaded.plot_fit(name)
+    assert loaded.plot_fit("np.log(z)").axes[0].get_xlabel() == "np.log(z)"
+    lagged = F("y ~ lag(x) * g", frame(), time=np.arange(120)).fit()
+    slopes = [np.polyfit(*line.get_data(), 1)[0] for line in lagged.plot_fit("lag(x)", by="g").axes[0].lines[::2]]
+    assert_allclose(slopes, lagged.params["lag(x)"] + np.r_[0, lagged.params[-2:]])
 
 
 def test_coefficients_stand_beside_those_of_other_fits_also_without_rows():

@@ -183,7 +183,8 @@ class _Search(Planes):
 def _early(each: list[_Search], extra: Array | None) -> list[Found | None]:
     """The minimum of each, if a first batch of starts knows of no other. More would then find none."""
     stack, width = Planes.together(each), each[0].width
-    if not 1 < width <= _NARROW or stack.count < width * (_AMPLE_SURE if width in _SURE else _AMPLE) or not stack.grams.batched:
+    ample = stack.count >= width * (_AMPLE_SURE if width in _SURE else _AMPLE)
+    if not (1 < width <= _NARROW and ample and stack.grams.batched):
         return [None] * len(each)
     randoms = [np.random.default_rng(1) for _ in each]
     starts = batch = np.stack(

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.stats.multitest import multipletests
 
 from ..._choices.scatter_weights import MCD
 from ..._core import Array, Block
@@ -16,6 +15,7 @@ from ..._estimation.fitted import FittedPlane, RegressionFit
 from ..._estimation.hat import DesignScale
 from ..._input.dataset import Dataset
 from ..._support import Monitor, Trouble
+from .. import multiplicity
 from .predictor_distances import predictor_distances
 
 _LONG_TAILS = 0.4  # the share of rows that tails as long as those of t₃ can have marked, in many columns
@@ -93,10 +93,8 @@ def outlier_test(
     table = table.compute() if data.layout.lazy else table
     # A row that loses its weight also loses its leverage, which gives these a longer tail than least squares' have.
     df = (nobs - rank) / (1 + _TAIL * rank / nobs)
-    pvalues, adjusted = 2 * special.stdtr(df, -np.abs(table["studentized"].to_numpy())), np.full(len(table), np.nan)
-    tested = (table["tested"].to_numpy() > 0) & ~np.isnan(pvalues)
-    with np.errstate(divide="ignore"):  # at a p-value of 1
-        adjusted[tested] = multipletests(pvalues[tested], alpha, method)[1]
+    pvalues = 2 * special.stdtr(df, -np.abs(table["studentized"].to_numpy()))
+    adjusted = multiplicity.adjusted(np.where(table["tested"].to_numpy() > 0, pvalues, np.nan), alpha, method)
     return table[["studentized"]].assign(unadj_p=pvalues, adj_p=adjusted, outlier=adjusted <= alpha)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
-from statsmodels.stats.multitest import multipletests
 
 from ..._core import Array
 from ..._core.numerics.linalg import row_norms
@@ -17,6 +16,7 @@ from ..._input.dataset import Dataset
 from ..._input.formula.design import Design, Part, Term
 from ..._input.formula.syntax import respelt
 from ..._support import Monitor, quoted, warn
+from .. import multiplicity
 from ..covariance.estimates import Estimates
 from ..covariance.standard_errors import Inference
 from . import restrictions
@@ -169,14 +169,13 @@ def t_test_pairwise(
     frame = t_test(inference, contrasts, np.zeros(len(pairs)), inference.use_t).summary_frame(xname=pairs, alpha=alpha)
     effects, errors, sizes, pvalues = frame.iloc[:, :4].to_numpy().T
     for method in methods:
-        adjusted, known = np.full(len(pairs), np.nan), ~np.isnan(pvalues)
         if method == "tukey":
+            adjusted, known = np.full(len(pairs), np.nan), ~np.isnan(pvalues)
             ranges = stats.studentized_range(len(levels), inference.t_df or np.inf)
             adjusted[known], reach = ranges.sf(2**0.5 * np.abs(sizes[known])), ranges.isf(alpha) / 2**0.5 * errors
             frame["low-tukey"], frame["upp-tukey"] = effects - reach, effects + reach
-        elif known.any():
-            with np.errstate(divide="ignore"):  # at a p-value of 1
-                adjusted[known] = multipletests(pvalues[known], alpha, method)[1]
+        else:
+            adjusted = multiplicity.adjusted(pvalues, alpha, method)
         frame[f"pvalue-{method}"], frame[f"reject-{method}"] = adjusted, adjusted <= alpha
     coding = term.products[-1][1][0].coding
     return MultiCompResult(

@@ -13,13 +13,13 @@ from ..._inference.diagnostics.level_doubts import ALL_BUT_REJECTED
 from ..._inference.whole_fit import Job
 from ..._input.layout import Layout
 from .errors import MUCH_LEVERAGE, standard_errors
-from .solving import Solved, solve
+from .solving import Solution, solve
 from .stack import Stack, at, ordered, upper_median
 
 _MARGIN = 0.999  # on standard errors, so that rounding cannot hide a flag
 
 
-def _sound_levels(stack: Stack, fit: Solved) -> Array:
+def _sound_levels(stack: Stack, fit: Solution) -> Array:
     """Whether no level is rejected, alone or tied."""
     sound = ~(np.diff(ordered(stack.y, stack.present), axis=1) == 0).any(axis=1)
     sound &= (fit.q * fit.q).sum(axis=1).max(axis=1) < MUCH_LEVERAGE
@@ -43,7 +43,7 @@ def _remoteness(stack: Stack, layout: Layout) -> tuple[Array, Array]:
     )
 
 
-def _rivals(stack: Stack, fit: Solved, searched: Array, layout: Layout, job: Job) -> dict[int, Rival]:
+def _rivals(stack: Stack, fit: Solution, searched: Array, layout: Layout, job: Job) -> dict[int, Rival]:
     (estimator, norm), counts, centred = (
         (job.choices.estimator, job.choices.norm),
         stack.counts,
@@ -61,7 +61,7 @@ def _rivals(stack: Stack, fit: Solved, searched: Array, layout: Layout, job: Job
     return {i: rival for i, rival in found.items() if rival is not None}
 
 
-def _errors(fit: Solved, job: Job) -> tuple[Array, Array]:
+def _errors(fit: Solution, job: Job) -> tuple[Array, Array]:
     (sandwich, sound), averaged = (
         standard_errors(fit, job.choices.norm, "HC1"),
         standard_errors(fit, job.choices.norm, "H1")[0],
@@ -69,7 +69,7 @@ def _errors(fit: Solved, job: Job) -> tuple[Array, Array]:
     return _MARGIN * np.maximum(sandwich, averaged), sound & fit.plain
 
 
-def _undecided(stack: Stack, fit: Solved, rivals: dict[int, Rival], layout: Layout, job: Job) -> Array:
+def _undecided(stack: Stack, fit: Solution, rivals: dict[int, Rival], layout: Layout, job: Job) -> Array:
     """Which of these M-estimates hardly change without the rows that lie off their rivals."""
     sets = np.array(list(rivals))
     marks = np.array(
@@ -77,7 +77,7 @@ def _undecided(stack: Stack, fit: Solved, rivals: dict[int, Rival], layout: Layo
     )
     present = stack.present[sets]
     refit = solve(stack.part(sets, present & ~marks), layout.constant, job)
-    (before, sound), (after, sound_too) = _errors(Solved(*(field[sets] for field in fit)), job), _errors(refit, job)
+    (before, sound), (after, sound_too) = _errors(Solution(*(field[sets] for field in fit)), job), _errors(refit, job)
     counts = [rows.sum(axis=1, keepdims=True) for rows in (present & marks, present)]
     decisive = Change(fit.params[sets], refit.params, before, after).decisive(
         counts[0], counts[1], len(layout.names), False, layout.constant
@@ -85,7 +85,7 @@ def _undecided(stack: Stack, fit: Solved, rivals: dict[int, Rival], layout: Layo
     return np.asarray(sound & sound_too & ~decisive.any(axis=1))
 
 
-def free_of_doubt(stack: Stack, fit: Solved, plain: Array, layout: Layout, job: Job) -> Array:
+def free_of_doubt(stack: Stack, fit: Solution, plain: Array, layout: Layout, job: Job) -> Array:
     """Those of the `plain` sets that are."""
     (remoteness, varied), resists = _remoteness(stack, layout), job.choices.estimator.s_start
     searched = plain = plain & varied & (_sound_levels(stack, fit) if layout.factors else True)

@@ -5,7 +5,7 @@ import numpy as np
 from ..._choices.norm import Norm
 from ..._core import Array
 from ..._inference.covariance.standard_errors import TOO_SMALL
-from .solving import Solved
+from .solving import Solution
 from .stack import gram
 
 MUCH_LEVERAGE = 0.9
@@ -17,7 +17,7 @@ def _inverse(q: Array, weights: Array) -> tuple[Array, Array]:
     return inverse, np.abs(inverse).max(axis=(1, 2)) < _NEARLY_SINGULAR
 
 
-def standard_errors(fit: Solved, norm: Norm, name: str) -> tuple[Array, Array]:
+def standard_errors(fit: Solution, norm: Norm, name: str) -> tuple[Array, Array]:
     """Those of θ, and which sets would raise no flag for them. Only an M-estimate may ask for a sandwich."""
     q, back, n, width = fit.q, fit.back, fit.present.sum(axis=1), fit.q.shape[1]
     slopes, squares = norm.psi_deriv(fit.t) * fit.present, norm.psi(fit.t) ** 2

@@ -18,7 +18,7 @@ _INFLATION = 1e6  # of a variance, up to which a Gram matrix of centred columns 
 _COLLAPSED = 1e-7  # σ over the size of the response, below which the fit may be exact
 
 
-class Solved(NamedTuple):
+class Solution(NamedTuple):
     plain: Array  # the mask of the sets whose values stand
     present: Array
     q: Array  # orthonormal columns
@@ -83,7 +83,7 @@ def _m_step(q: Array, y: Array, start: Array, scales: Array, job: Job) -> tuple[
     return coefs, done
 
 
-def solve(stack: Stack, constant: int | None, job: Job) -> Solved:
+def solve(stack: Stack, constant: int | None, job: Job) -> Solution:
     x, y, present, counts, width = stack.x, stack.y, stack.present, stack.counts, stack.x.shape[1]
     size, shift, offset = np.abs(y).max(axis=1), np.tile(np.eye(width), (len(y), 1, 1)), np.zeros((len(y), width))
     if constant is not None:  # centred columns, whose coefficients `shift` carries back
@@ -106,4 +106,4 @@ def solve(stack: Stack, constant: int | None, job: Job) -> Solved:
     plain &= converged & (scale > _COLLAPSED * size)
     resid = y - np.where(plain[:, None], (coefs[:, None] @ q)[:, 0], 0)
     t, params = resid / np.where(plain, scale, np.inf)[:, None], offset + (back @ coefs[:, :, None])[:, :, 0]
-    return Solved(plain, present, q, back, y, params, scale, resid, t, job.choices.norm.weights(t) * present)
+    return Solution(plain, present, q, back, y, params, scale, resid, t, job.choices.norm.weights(t) * present)
