@@ -15,11 +15,12 @@ from ..types import Array
 WILD = 100  # spreads, beyond which a row would flatten the others when they are whitened
 KEPT, _KEPT_SPREAD = 3.0, 0.9866  # a rival keeps the rows within 3σ, whose spread is then that much of σ
 _HALVES = 12  # each lies away from a drawn row; without them a tight cluster of 30% is missed
+_SKEWED, _FAR = 2, 4  # columns that give halves too, lest a loose cluster be missed; and spreads, for their moments
 _AIMS, _TRIMMED_STEPS, _REFITS = 3, 1, 6
 _WIDE, _TIGHT = 3.7, 1.6  # median residuals within which rows are first kept. Many bad rows inflate the median,
 _TIGHT_STARTS, _TIGHT_ROWS = 4, 45  # so some start tightly; but among few rows that finds planes by chance
 _GROSS, _MANY_GROSS = 0.25, 0.2  # a robustness weight, and a share of the rows
-WIDE_STARTS = 2 + _HALVES
+WIDE_STARTS = 2 + _HALVES + 2 * _SKEWED
 
 
 class Candidates(NamedTuple):
@@ -45,12 +46,13 @@ class Trials:
     y: Array  # the fit's residuals
     weights: Array  # its robustness weights
     remoteness: Array  # the greatest |z| of each row, among the continuous columns
+    continuous: Array  # the mask of those columns
     freq: Array
     some: Array | slice  # rows that stand for all of them by their frequencies, for medians
 
     @staticmethod
     def together(each: Sequence["Trials"]) -> "Trials":
-        names = ("z", "y", "weights", "remoteness")
+        names = ("z", "y", "weights", "remoteness", "continuous")
         return replace(each[0], **{name: np.stack([getattr(own, name) for own in each]) for name in names})
 
     def middle(self, values: Array) -> Array:
@@ -79,7 +81,7 @@ class Trials:
         return solve_each(grams, (weights * self.y[..., None, :]) @ rows)
 
     def _starts(self) -> Array:
-        """All the rows, the central ones, and halves that lie away from drawn rows once (x, y) has been sphered."""
+        """All the rows, the central ones, and halves that lie away from long tails, or from drawn rows once sphered."""
         unit = self.middle(sizes := np.abs(self.y))[..., None]
         y = (self.y / np.where(unit > 0, unit, 1)).clip(-WILD, WILD)
         joint = np.concatenate([self.z, y[..., None, :]], axis=-2) * np.sqrt(self.tame / self.freq)[..., None, :]
@@ -97,8 +99,23 @@ class Trials:
             count = (few := aimed[..., self.some]).shape[-1] // 5 + 1
             leading = aimed >= np.partition(few, -count)[..., -count, None]
             aimed[:] = (leading * self.freq) @ sphered.swapaxes(-1, -2) @ sphered
-        values = np.concatenate([np.stack([0 * self.y, self.remoteness], axis=-2), along], axis=-2)
+        values = np.concatenate(
+            [np.stack([0 * self.y, self.remoteness], axis=-2), along, self._skewed(sphered)], axis=-2
+        )
         return np.asarray(values <= self.middle(values)[..., None])
+
+    def _skewed(self, sphered: Array) -> Array:
+        """Places along the most skewed columns, and the skewest directions near them. A cluster is a long tail."""
+        z, shares = self.z.clip(-_FAR, _FAR), self.freq / self.freq.sum()
+        z = z - (z @ shares)[..., None]
+        skews = np.round((z * z * z) @ shares / ((z * z) @ shares + 1e-9) ** 1.5, 9) * self.continuous
+        chosen = np.argsort(-np.abs(skews), kind="stable")[..., np.arange(_SKEWED) % skews.shape[-1], None]
+        columns = along = np.take_along_axis(z * np.where(skews < 0, -1, 1)[..., None], chosen, -2)
+        for _ in range(_AIMS):
+            along = (np.maximum(along, 0) ** 2 * self.freq) @ sphered.swapaxes(-1, -2) @ sphered
+            along = along - (along @ shares)[..., None]
+            along = (along / np.sqrt(along**2 @ shares + 1e-300)[..., None]).clip(max=_FAR)
+        return np.concatenate([columns, along], axis=-2)
 
     def refitted(self, kept: Array, steps: int) -> Candidates:
         """Each set's plane, once it has been refitted to the rows within 3σ of it."""

@@ -77,7 +77,6 @@ class Contest:
     columns: Array  # those of the given ones whose coefficients may change
     centres: Array
     spreads: Array
-    discrete: list[int]  # the rows of z that are not continuous
 
     @classmethod
     def of(cls, rows: Block, weights: Array, continuous: list[int], centred: bool) -> "Contest":
@@ -99,12 +98,12 @@ class Contest:
             measured = columns = np.array(measured, dtype=np.intp)[np.argsort(-excess)[:_MOST_COLUMNS]]  # type: ignore[assignment]
         remoteness = (sizes[measured] / spreads[measured, None]).max(axis=0, initial=0)
         z = np.vstack([z[columns] / spreads[columns, None], *[np.ones(len(rows.y))] * centred])
-        discrete = [i for i in range(len(z)) if i == len(columns) or columns[i] not in list(measured)]
+        mask = np.array([i < len(columns) and columns[i] in list(measured) for i in range(len(z))], dtype=bool)
         if rows.root is not None:
             z *= rows.root
         y = rows.y if rows.root is None else rows.y * rows.root
-        trials = Trials(z, y, weights, remoteness, rows.weigh(np.ones(len(y))), some)
-        return cls(rows, trials, columns, centres, spreads, discrete)
+        trials = Trials(z, y, weights, remoteness, mask, rows.weigh(np.ones(len(y))), some)
+        return cls(rows, trials, columns, centres, spreads)
 
     def is_suspect(self) -> bool:
         own = self.trials
@@ -124,9 +123,9 @@ class Contest:
 
     def _takes_level(self, group: Array) -> bool:
         """Whether the rival owes its place to siding with the outliers of some level."""
-        if len(self.discrete) < 2:
+        z, freq = self.trials.z[~self.trials.continuous], self.trials.freq
+        if len(z) < 2:
             return False
-        z, freq = self.trials.z[self.discrete], self.trials.freq
         z = z[np.abs(z / self.rows.ones).max(axis=1) <= 2]  # dummies, and not slopes by level
         if len(z) < 2:
             return False

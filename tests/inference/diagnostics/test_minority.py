@@ -1,6 +1,7 @@
 """A minority of the rows that decides a fit is flagged and marked, and a healthy fit is left alone."""
 
 import pickle
+import warnings
 
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
@@ -109,3 +110,19 @@ def test_a_scatter_fit_that_settles_on_a_cluster_says_so():
     x[:90] = 0.1 * x[:90] + 10 / 30**0.5
     with pytest.warns(EstimationWarning, match="marked as outliers.*tight cluster"):
         assert RobustCov(x, "mcd").fit().flags == ("many_outliers",)
+
+
+@pytest.mark.parametrize("oblique", [False, True])
+def test_a_loose_cluster_is_found_among_many_columns(oblique):
+    found = 0
+    for seed in range(12):
+        random, bad = np.random.default_rng(seed), np.arange(200) < 60
+        x = random.normal(size=(200, 9))
+        y = x.sum(axis=1) + random.normal(size=200) + 12 * bad
+        x[:, 0] += 4 * bad
+        x = x @ np.linalg.qr(random.normal(size=(9, 9)))[0] if oblique else x
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = RobustLM(y, np.column_stack([np.ones(200), x]), estimator="mm").fit()
+        found += not result.weights[bad].any() or result.influential_rows[bad].mean() > 0.7
+    assert found >= 11
