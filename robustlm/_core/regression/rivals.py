@@ -23,7 +23,7 @@ FAR_OUT = 2.5  # in spreads of the change in fitted values
 _MAJORITY = 0.55
 _LEAST_ROWS, _LEAST_SHARE = 4, 0.05  # of a group that has captured a fit
 _REJECTED = 0.1  # a robustness weight
-_BETTER = 0.85  # the rival's S-scale over the fit's, without the group
+_BETTER, _FEW = 0.15, 60  # by how much the rival lowers the S-scale without the group; more rows than these need less
 _APART, _PULLED = 0.5, 0.12  # how far, in σ, the fitted values are from the rival's if the fit is captured; or pulled
 _REMOTE = 4.5  # times the spread of the rival's predictions, for rows that merely pull; a tail is nearer
 _PICKED = 2.5  # a rival has picked its rows, so its σ is too small by about this many times k/n
@@ -147,7 +147,7 @@ class Contest:
             return False
         sizes, left = np.abs([own.y - coefs @ own.z, own.y])[:, ~group], freq[~group]
         ours, theirs = s_scales(sizes, left, left.sum() / 2, None, 8)
-        return bool(ours < _BETTER * theirs)
+        return bool(ours < (1 - max(_BETTER * min(_FEW / freq.sum(), 1) ** 0.5, _BETTER / 2)) * theirs)
 
     def rival(self, resists: bool, noise: float, found: Candidates | None = None) -> Rival | None:
         """The closest one to its own rows. A fit that `resists` leverage in full can be captured, but not pulled.
