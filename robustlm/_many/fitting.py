@@ -20,7 +20,7 @@ from .table import FitTable, ManyFits
 
 _STACK_CELLS = 2**16  # which fit the cache
 _PADDING = 1.25  # the longest set of a stack, over its shortest
-_CANDIDATES, _MOST_SEARCHES = 4, 32  # MM's search takes so many times the cells; more sets at once gain nothing
+_CANDIDATES, _MOST_SEARCHES = 4, 16  # MM's search takes so many times the cells; more sets at once gain nothing
 
 
 def refuse_unsupported(data: Dataset, job: Job) -> None:

@@ -58,7 +58,7 @@ class Planes:
 
     def _in_batches(self, work: Callable[[Array], T], candidates: Array) -> list[T]:
         """On threads. Where the Gram matrices are made one by one, so are the candidates."""
-        parts = batches(np.arange(candidates.shape[-2]), 8 * self.count if self.grams.batched else 2**30)
+        parts = batches(np.arange(candidates.shape[-2]), 8 * self.y.size if self.grams.batched else 2**30)
         if len(parts) == 1:
             return [work(candidates)]
         return map_threaded(lambda part: work(candidates.take(part, -2)), parts)
