@@ -70,6 +70,7 @@ def test_subset_takes_masks_and_labels():
     "term", ["center(x)", "scale(x)", "bs(x, df=4)", "cr(x, df=3) - 1", "poly(x, 2)", "I(x > 0)", "C(x > 0)"]
 )
 @pytest.mark.parametrize("dtype", ["float64", "Float64", "double[pyarrow]", object])
+@influential  # three of the planted outliers hold the end of the spline
 def test_missing_rows_leave_no_trace_on_a_transform(term, dtype):
     data = frame()
     gaps = data.astype({"x": dtype, "g": object}).astype({"y": "Float64"})
