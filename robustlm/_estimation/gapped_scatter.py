@@ -31,6 +31,7 @@ from .scatter_loop import Degenerate, crowded_columns
 
 _LEAST_DISTANCE = 0.02  # a row with few values often lies near the centre, where Tyler's weights have a pole
 _SPARSE = 0.1  # the share of the rows, below which a column's values are few
+_FEW_PAIRS = 10  # rows that have both of two columns, if they are also under that share
 _REWEIGHTINGS = 30
 _SINGULAR = 1e5  # how much further one direction may be stretched than another, before it is taken to have no spread
 
@@ -57,11 +58,13 @@ def _coverage(rows: GappedRows, names: list[Any], shrinking: bool) -> list[Troub
         )
     if len(few := np.flatnonzero(counts < _SPARSE * len(seen))):
         doubts.append(f"{quoted([names[j] for j in few])} is nearly all missing, so its estimates rest on few values.")
-    if not together.all():
-        pair = " and ".join(repr(names[j]) for j in np.argwhere(together == 0)[0])
+    pair = " and ".join(repr(names[j]) for j in np.unravel_index(together.argmin(), together.shape))
+    if not (least := together.min()):
         doubts.append(f"{pair} are never seen in one row, so nothing tells their covariance.")
         if not shrinking:
             raise Degenerate(f"{doubts[-1]} Leave one of them out.")
+    elif not doubts and least < min(_FEW_PAIRS, _SPARSE * len(seen)):
+        doubts.append(f"{pair} are seen together in only {least:g} row(s), so their covariance is little known.")
     return [Trouble("many_dropped", " ".join(doubts))] if doubts else []
 
 
@@ -95,9 +98,9 @@ def _solve(rows: GappedRows, sums: Sums, start: Frame, settings: loop.Settings, 
 def _reweighted_mcd(
     rows: GappedRows, names: list[Any], family: MCD, rough: Frame, settings: loop.Settings, monitor: Monitor
 ) -> loop.ScatterSolution:
-    """The MCD of the filled rows; then the moments of those within their cut-offs, until those stay the same."""
-    filled = MemoryRows(Block.of_points(rows.filled(rough)[0] + rough.location), monitor.count_pass)
-    frame = scatter.fit(filled, names, family, loop.Settings(), Monitor()).frame
+    """The MCD of the rows with their gaps drawn; then the moments of those within their cut-offs, until they settle."""
+    drawn = MemoryRows(Block.of_points(rows.drawn(rough)), monitor.count_pass)
+    frame = scatter.fit(drawn, names, family, loop.Settings(), Monitor()).frame
     limits = _per_count(rows.counts, lambda count: distance_cutoff(family, len(rows.x), count, 0.025))
     factors, tried = _per_count(rows.counts, lambda count: mcd.consistency(0.975, count)), list[Array]()
     for _ in range(_REWEIGHTINGS):
@@ -165,7 +168,8 @@ def fit(
         )
     if not solution.converged:
         message = f"The location and scatter did not converge in {solution.n_iter} iterations; the last is kept."
-        troubles.append(Trouble("not_converged", f"{message} Raise maxiter, or leave out columns with many gaps."))
+        remedy = "shrink more" if share else "leave out columns with many gaps"
+        troubles.append(Trouble("not_converged", f"{message} Raise maxiter, or {remedy}."))
     relative = rows.distances(frame) / np.sqrt(special.chdtri(rows.counts, 0.5))
     size = 1.0 if isinstance(family, MCD) else scatter.own_size(family, width)
     if isinstance(family, Tyler) and not share:

@@ -136,7 +136,7 @@ def absent(name: Hashable, columns: Sequence[Hashable], where: str) -> ValueErro
     """The error for a column that is not there, with the likeliest reason."""
     texts = [str(column) for column in columns]
     wanted = str(name)
-    hint = f"Its columns are {quoted(columns, 12)}."
+    hint = f"Its columns are {quoted(columns, 12)}." if texts else "There are none."
     if any(wanted in re.split(r'[\s";|,]+', text) and re.search(r"[;\t|,]", text) for text in texts) or (
         len(texts) == 1 and re.search(r"[;\t|,= ]", texts[0])
     ):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
-from .._support import quoted
+from .._support import quoted, warn
 from . import columns
 from .labels import check_column
 from .per_row import RowSource
@@ -54,6 +54,19 @@ def _instants(name: str, times: pd.Index) -> tuple[Array, bool]:
     return numbers.astype(np.int64), False
 
 
+def _warn_of_coded_dates(name: str, times: Array) -> None:
+    """Quarters, months or days that are written as digits leap at the end of a year or a month."""
+    for form, base, most in (("YYYYQ", 10, 4), ("YYYYMM", 100, 12), ("YYYYMMDD", 100, 31)):
+        (whole, part), years = np.divmod(times, base), times // 10 ** (len(form) - 4)
+        coded = ((years >= 1700) & (years < 2200) & (part >= 1) & (part <= most)).all()
+        if coded and np.ptp(whole) and np.ptp(part):
+            before, after = times[whole == whole.min()].max(), times[whole > whole.min()].min()
+            warn(
+                f"time: {name!r} looks like dates written as {form}, but is read as whole numbers. So {before} and "
+                f"{after} are far apart, which is a gap to lags, serial errors and windows. Give dates or periods."
+            )
+
+
 @dataclass(frozen=True)
 class Timeline:
     """For all the rows as they were given. A row that lacks its unit or its time has a key of −1."""
@@ -84,6 +97,8 @@ class Timeline:
             )
             ticks = calendar.searchsorted(instants)
         else:
+            if fitted is None and not isinstance(distinct, pd.PeriodIndex):
+                _warn_of_coded_dates(_name("time", time), instants)
             own = int(np.gcd.reduce(instants - instants.min()))
             step = (own or 1) if fitted is None else fitted.step
             ticks, stride = (instants - instants.min()) // np.gcd(own, step), step // int(np.gcd(own, step))

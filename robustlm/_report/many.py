@@ -24,6 +24,9 @@ def summary(fits: ManyFits, layout: Layout, choices: list[tuple[str, str]], pval
         ("With Other Flags", f"{np.count_nonzero(table.flags[done]):,}"),
         ("Rows per Fit", " to ".join(dict.fromkeys([count(sizes.min()), count(sizes.max())]))),
     ]
+    left = [("Dep. Variable", layout.response), *choices, ("Dropped as Missing", f"{layout.n_missing:,}")]
+    if fits.window is None and (unlabelled := round(layout.nobs - table.nobs.sum(), 6)):
+        right.append(("Rows in No Group", count(unlabelled)))
     rows = []
     for j, name in enumerate(layout.texts):
         known = np.isfinite(table.bse[:, j])
@@ -37,7 +40,7 @@ def summary(fits: ManyFits, layout: Layout, choices: list[tuple[str, str]], pval
         )
     heading = ["", "5% of fits", "median", "95% of fits", "median std err", "p < 0.05"]
     tables = [
-        TextTable(facts([("Dep. Variable", layout.response), *choices], right), "lrlr", False),
+        TextTable(facts(left, right), "lrlr", False),
         TextTable([heading, *rows], "lrrrrr", True),
     ]
     return Summary("Many Robust Fits", tables, remarks(fits.troubles, []))

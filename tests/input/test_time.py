@@ -78,6 +78,32 @@ def test_what_is_refused(options, words):
         F("y ~ lag(x)", balanced().assign(twice=lambda d: d.year // 2, text=lambda d: d.year.astype(str)), **options)
 
 
+@pytest.mark.parametrize(
+    ("form", "code"),
+    [
+        ("YYYYQ", lambda k: 20201 + k // 4 * 10 + k % 4),
+        ("YYYYMM", lambda k: 202001 + (k + 6) // 12 * 100 + (k + 6) % 12),
+        ("YYYYMMDD", lambda k: 20200101 + (k + 25) // 31 * 100 + (k + 25) % 31),
+    ],
+)
+def test_dates_written_as_digits_warn(form, code):
+    data = balanced()
+    with pytest.warns(Warning, match=f"looks like dates written as {form},"):
+        F("y ~ lag(x)", data.assign(year=code(data.year)), **PANEL)
+
+
+@pytest.mark.parametrize("code", [lambda k: 200012 + 100 * k, lambda k: 202001 + k, lambda k: 19995 + k])
+def test_whole_numbers_that_do_not_leap_raise_nothing(code):
+    data = balanced()
+    same_fit(F("y ~ lag(x)", data.assign(year=code(data.year)), **PANEL).fit(), F("y ~ lag(x)", data, **PANEL).fit())
+
+
+def test_a_chain_of_calls_is_pointed_to_i():
+    with pytest.raises(ValueError, match=r"chain of calls inside I\("):
+        F("y ~ x.abs().clip(0, 1)", balanced())
+    assert F("y ~ I(x.abs().clip(0, 1))", balanced()).fit().converged
+
+
 def test_dask_and_dk_without_times_are_refused():
     with pytest.raises(ValueError, match="not available on Dask"):
         F("y ~ x", dd.from_pandas(balanced(), 2), **PANEL)

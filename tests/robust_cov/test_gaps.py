@@ -68,7 +68,31 @@ def test_the_mcd_finds_a_shifted_fifth_among_gaps():
     x = normal(400, 10, 0.15)[0]
     x[:80] += 5
     marked = RobustCov(x, "mcd", missing="keep").fit().outliers()
-    assert marked[:80].mean() > 0.97 and marked[80:].mean() < 0.06
+    assert marked[:80].mean() > 0.97 and marked[80:].mean() < 0.04
+
+
+@pytest.mark.parametrize("m", [2, 6, 15])
+@pytest.mark.parametrize("pattern", ["scattered", "one column", "staggered"])
+def test_the_mcd_does_not_settle_on_the_rows_that_lack_most(m, pattern):
+    x = normal(400, m, 0.3 * (pattern == "scattered"))[0]
+    x[::5] += 8
+    if pattern == "one column":
+        x[:260, 0] = np.nan
+    if pattern == "staggered":
+        x[np.arange(400)[:, None] < np.linspace(0, 280, m)] = np.nan
+    x = pd.DataFrame(x)
+    result = RobustCov(x, "mcd", missing="keep").fit()
+    marked = result.outliers()
+    bad = marked.index % 5 == 0
+    assert marked[bad].all() and marked[~bad].mean() < 0.05
+    assert_allclose(RobustCov(x[::-1], "mcd", missing="keep").fit().cov, result.cov, atol=1e-6)
+
+
+def test_a_pair_that_is_seldom_seen_together_is_flagged():
+    x = pd.DataFrame(normal(300, 4)[0], columns=list("abcd"))
+    with pytest.warns(Warning, match="'a' and 'b' are seen together in only 6 row"):
+        assert RobustCov(x.assign(a=x.a[:156], b=x.b[150:]), missing="keep").fit().flags == ("many_dropped",)
+    assert not RobustCov(x.assign(a=x.a[:180], b=x.b[150:]), missing="keep").fit().flags
 
 
 def test_what_is_refused_or_flagged():

@@ -62,6 +62,13 @@ class GappedRows:
                 spread += np.bincount(cells.ravel(), (inverses * counted[rows, None, None]).ravel(), width * width)
         return centred, spread.reshape(width, -1)
 
+    def drawn(self, frame: Frame) -> Array:
+        """The rows with each gap drawn from its conditional law. Conditional means alone would lie on planes."""
+        normals = np.empty(self.x.shape)
+        normals[self.distances(frame).argsort(kind="stable")] = np.random.default_rng(0).normal(size=self.x.shape)
+        noise = solve_triangular(frame.transform, normals.T, lower=True).T
+        return np.where(self.gaps, GappedRows(self.x - noise).filled(frame)[0] + noise + frame.location, self.x)
+
     def distances(self, frame: Frame) -> Array:
         """Each row's, among the columns that it has."""
         return row_norms(self.filled(frame)[0] @ frame.transform.T)

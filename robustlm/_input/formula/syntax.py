@@ -21,6 +21,8 @@ _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")
 
 def _unreadable(text: str, error: Exception) -> ValueError:
     advice = library.remedy("factor") if "as.factor(" in text else "Put names with spaces or symbols between backticks."
+    if re.search(r"\)\.\w+\(", text):
+        advice = f"Put a chain of calls inside I(...). {advice}"
     return ValueError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]} {advice}")
 
 
