@@ -108,7 +108,6 @@ def test_one_bad_group_stops_nothing_and_each_flag_warns_once():
         many[0]
 
 
-@quiet
 def test_rows_without_a_label_or_a_value_are_counted():
     data = balanced()
     data = data.assign(firm=data.firm.where(data.index >= 13), x=data.x.where(data.index != 50))
@@ -118,6 +117,7 @@ def test_rows_without_a_label_or_a_value_are_counted():
     assert "No Group" not in str(F("y ~ x", balanced()).fit_groups("firm").summary())
 
 
+@quiet
 def test_several_columns_and_dask():
     data = mixed().assign(h=lambda d: np.where(d.g % 2, "odd", "even"), k=lambda d: d.g // 2)
     memory, lazy = (
