@@ -170,3 +170,13 @@ def test_the_outlier_test_spares_clean_samples_and_finds_gross_errors():
     for rows in (data, dd.from_pandas(data, 2)):
         table = F("y ~ x + z + g", rows, estimator="mm", freq_weights="w").fit().outlier_test()
         assert isinstance(table, pd.DataFrame) and list(table.index[table.outlier]) == [0, *range(24, 120, 12)]
+
+
+@pytest.mark.parametrize("test", ["outlier_test", "compare_ols"])
+def test_very_unequal_sampling_weights_warn_where_rows_are_few(test):
+    data = frame(600).assign(w=np.exp(np.random.default_rng(1).normal(size=600)))
+    few = F("y ~ x + z | firm", data[:150], sampling_weights="w").fit()
+    with pytest.warns(Warning, match=f"{test} rejects too often here.*the 150 rows count as"):
+        getattr(few, test)()
+    for table, weights in [(data, "sampling_weights"), (data[:150], "var_weights")]:
+        assert getattr(F("y ~ x + z", table, **{weights: "w"}).fit(), test)() is not None  # a warning would fail this

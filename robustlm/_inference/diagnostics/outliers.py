@@ -16,6 +16,7 @@ from ..._estimation.hat import DesignScale
 from ..._input.dataset import Dataset
 from ..._support import Monitor, Trouble
 from .. import multiplicity
+from ..unequal_weights import warn_if_unequal
 from .predictor_distances import predictor_distances
 
 _LONG_TAILS = 0.4  # the share of rows that tails as long as those of t₃ can have marked, in many columns
@@ -91,6 +92,7 @@ def outlier_test(
 
     table = data.per_row(values, ["studentized", "tested"])
     table = table.compute() if data.layout.lazy else table
+    warn_if_unequal(data, rank, "outlier_test")
     # A row that loses its weight also loses its leverage, which gives these a longer tail than least squares' have.
     df = (nobs - rank) / (1 + _TAIL * rank / nobs)
     pvalues = 2 * special.stdtr(df, -np.abs(table["studentized"].to_numpy()))

@@ -22,6 +22,7 @@ from ..covariance.estimates import Estimates
 from ..covariance.records import CovarianceRequest
 from ..covariance.sandwiches import serial_sum
 from ..covariance.standard_errors import Inference, infer, restore, slope_loadings
+from ..unequal_weights import warn_if_unequal
 
 _NO_DIFFERENCE = 1e-10  # a variance of the difference, relative to that of the slopes, which is only rounding
 
@@ -114,6 +115,7 @@ def compare(data: Dataset, fitted: RegressionFit, inference: Inference) -> Diffe
     announce(t._replace(message=f"Under least squares: {t.message}") for t in theirs.troubles if t.flag not in known)
     if fitted.minority is not None and fitted.minority.rival.captured:
         warn("The rows that influential_rows marks decide the robust fit too, so an agreement shows nothing.")
+    warn_if_unequal(data, point.basis.rank + point.n_effects, "The test of compare_ols")
     values, axes = np.linalg.eigh(variance)
     varies, count = values > max(_NO_DIFFERENCE, 1e-13 * values[-1]), len(values)
     if count >= df and inference.clusters:
