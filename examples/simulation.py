@@ -233,35 +233,48 @@ def alarms() -> None:
     show("False alarms, %", ["data", "n", "k", *(f"`{flag}`" for flag in FLAGS), "any other"], rows)
 
 
-def minority_found(case: str, n: int, k: int, name: str, seed: int) -> list[float]:
-    """Whether the slope is wrong; whether it also warns; and how many rows it then marks, rightly and in all."""
+def minority_found(case: str, n: int, k: int, name: str, size: int, seed: int) -> list[float]:
+    """Whether the slope is wrong; whether it also warns; and how many rows it then marks, rightly and in all.
+
+    With a `size`, the rows fall at random into firms of that many years, and both effects are absorbed.
+    """
     y, x, _ = draw(case, n, k, seed)
-    fit = RobustLM(y, x, estimator=name).fit()
-    wrong = abs(fit.params[1] - 1) > 0.4 if name == "mm" else not covers(fit)[1]
+    if size:
+        random = np.random.default_rng([seed, size])
+        firm, year = np.divmod(random.permutation(n), size)
+        effects = random.normal(size=n // size)[firm] + random.normal(size=size)[year]
+        fit = RobustLM(y + effects, x[:, 1:] + effects[:, None] / 2, absorb=[firm, year], estimator=name).fit()
+    else:
+        fit = RobustLM(y, x, estimator=name).fit()
+    wrong = abs(fit.params[1 - k] - 1) > 0.4 if name == "mm" else not covers(fit)[1 - k]
     marked = fit.influential_rows * wrong
     return [wrong, marked.any(), marked[: n * int(case.partition("%")[0]) // 100].sum(), marked.sum()]
 
 
+def minority_cells(cases: list[str], n: int, k: int, name: str, size: int = 0) -> list[str]:
+    found = np.vstack([run(minority_found, case, n, k, name, size, share=0.025 if k < 20 else 0.005) for case in cases])
+    wrong, warned, right, marked = found.sum(axis=0)
+    return [f"{100 * share:.0f}" for share in (wrong / len(found), warned / max(wrong, 1), right / max(marked, 1))]
+
+
 def minorities() -> None:
     kinds = ("bad leverage", "loose cluster", "near cluster")
-    cases = [
-        ([f"{s}% {kind}" for s in (15, 20, 25, 30)], n, k, "mm")
+    rows = [
+        [f"15% to 30% {kind}", n, k, "mm", *minority_cells([f"{s}% {kind}" for s in (15, 20, 25, 30)], n, k, "mm")]
         for n, k in ((200, 4), (200, 10), (50, 4), (400, 25))
         for kind in kinds
     ]
-    cases += [([f"{s}% bad leverage"], 200, 4, name) for s in (2, 5, 20) for name in OURS[:3]]
-    rows = []
-    for names, n, k, name in cases:
-        found = np.vstack([run(minority_found, case, n, k, name, share=0.025 if k < 20 else 0.005) for case in names])
-        wrong, warned, right, marked = found.sum(axis=0)
-        shares = [wrong / len(found), warned / max(wrong, 1), right / max(marked, 1)]
-        label = names[0] if len(names) == 1 else f"15% to {names[-1]}"
-        rows.append([label, n, k, name, *(f"{100 * share:.0f}" for share in shares)])
-    show(
-        "Fits that a minority decides, %",
-        ["outliers", "n", "k", "estimator", "wrong", "of those, warned", "marked rows that are bad"],
-        rows,
-    )
+    cases = [(f"{share}% bad leverage", name) for share in (2, 5, 20) for name in OURS[:3]]
+    rows += [[case, 200, 4, name, *minority_cells([case], 200, 4, name)] for case, name in cases]
+    figures = ["wrong", "of those, warned", "marked rows that are bad"]
+    show("Fits that a minority decides, %", ["outliers", "n", "k", "estimator", *figures], rows)
+    rows = [
+        [f"{a}% to {b}% {kind}", size, *minority_cells([f"{a}% {kind}", f"{b}% {kind}"], 600, 4, "mm", size)]
+        for size in (2, 5)
+        for a, b in ((10, 15), (20, 25))
+        for kind in kinds
+    ]
+    show("The same for MM with absorbed effects on 600 rows, %", ["outliers", "rows per firm", *figures], rows)
 
 
 def panel_fits(size: int, share: float, seed: int) -> list[list[float]]:
@@ -403,7 +416,7 @@ def gaps() -> None:
     rows = [[f"{share:.0%}", *cells(run(marked_among_gaps, share, share=0.01))] for share in (0.05, 0.15)]
     show("Clean rows marked among gaps, %", ["cells missing", *GAPPED, "a shifted fifth, by mcd"], rows)
     cases = [(n, bad) for n in (60, 200) for bad in ("none", "scattered", "shifted")]
-    rows = [[*case, *cells(run(shrunk_errors, *case, share=0.005), ".2f")] for case in cases]
+    rows = [[*case, *cells(run(shrunk_errors, *case, share=0.02), ".2f")] for case in cases]
     show(
         "The shrunk shape at 100 columns",
         ["n", "a tenth of bad rows", "error over LedoitWolf's", "clean rows marked, %"],

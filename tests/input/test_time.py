@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from robustlm import RobustLM
-from tests.helpers import ESTIMATORS, balanced, dataset, same_fit
+from tests.helpers import ESTIMATORS, balanced, dataset, influential, same_fit
 
 F, PANEL = RobustLM.from_formula, {"unit": "firm", "time": "year"}
 pytestmark = pytest.mark.filterwarnings("ignore:The errors are correlated", "ignore:There are few")
@@ -196,6 +196,7 @@ def test_the_order_of_the_rows_is_flagged_when_it_is_not_that_of_time():
     assert not F("y ~ I(x.groupby(firm).shift()) | firm", data).fit().flags
 
 
+@influential
 def test_on_grunfelds_data_sorted_by_year():
     data = dataset("grunfeld").sort_values(["year", "firm"])
     result = F("invest ~ lag(invest) | firm + year", data, M="ls", **PANEL).fit(cov_type="HC1")

@@ -49,6 +49,7 @@ class Trials:
     continuous: Array  # the mask of those columns
     freq: Array
     some: Array | slice  # rows that stand for all of them by their frequencies, for medians
+    promising: Array | None = None  # rows that are one more start
 
     @staticmethod
     def together(each: Sequence["Trials"]) -> "Trials":
@@ -63,7 +64,7 @@ class Trials:
         return np.asarray(np.maximum(self.remoteness / WILD, 1) ** -2.0 * self.freq)
 
     @cached_property
-    def _credible(self) -> Array:
+    def credible(self) -> Array:
         """A rival may not lean on the fit's gross outliers, unless those are so many that the fit is in doubt."""
         gross = self.weights < _GROSS
         return np.asarray(self.tame * ~(gross & (gross @ self.freq < _MANY_GROSS * self.freq.sum())[..., None]))
@@ -74,13 +75,13 @@ class Trials:
 
     def _fits(self, kept: Array) -> Array:
         """Least squares on each set of rows. What those do not determine stays as the fit has it."""
-        weights, rows = kept * self._credible[..., None, :], self.z.swapaxes(-1, -2)
+        weights, rows = kept * self.credible[..., None, :], self.z.swapaxes(-1, -2)
         grams = self._grams.of(weights) if kept.shape[-2] > 1 else ((self.z * weights) @ rows)[..., None, :, :]
         diagonal = np.einsum("...jj->...j", grams)
         diagonal += 1e-9 * diagonal + 1e-9 * self.freq[0]
         return solve_each(grams, (weights * self.y[..., None, :]) @ rows)
 
-    def _starts(self) -> Array:
+    def starts(self) -> Array:
         """All the rows, the central ones, and halves that lie away from long tails, or from drawn rows once sphered."""
         unit = self.middle(sizes := np.abs(self.y))[..., None]
         y = (self.y / np.where(unit > 0, unit, 1)).clip(-WILD, WILD)
@@ -131,10 +132,11 @@ class Trials:
 
     def candidates(self) -> Candidates:
         """Those after the first `WIDE_STARTS` began with fewer rows."""
-        kept = self._starts()
+        kept = self.starts()
         for _ in range(_TRIMMED_STEPS + 1):  # fits to those rows, and then to their nearest halves
             sizes = np.abs(self.y[..., None, :] - self._fits(kept) @ self.z)
             kept = sizes <= (middles := self.middle(sizes)[..., None])
         count = _TIGHT_STARTS * (len(self.freq) - self.z.shape[-2] >= _TIGHT_ROWS)
         tight = (sizes <= _TIGHT * middles)[..., 1 : 1 + count, :]
-        return self.refitted(np.concatenate([sizes <= _WIDE * middles, tight], axis=-2), _REFITS)
+        given = [] if self.promising is None else [self.promising[None]]
+        return self.refitted(np.concatenate([sizes <= _WIDE * middles, tight, *given], axis=-2), _REFITS)

@@ -20,7 +20,7 @@ OFF_PLANE = 3.5  # in the rival's σ
 _DWARFED, _PLAINLY_OFF = 30, 15  # beside a row that is 30 times as far off, one within 15σ is not to blame
 HAS_SAY = 0.5  # a robustness weight
 FAR_OUT = 2.5  # in spreads of the change in fitted values
-_MAJORITY = 0.55
+MAJORITY = 0.55
 _LEAST_ROWS, _LEAST_SHARE = 4, 0.05  # of a group that has captured a fit
 _REJECTED = 0.1  # a robustness weight
 _BETTER, _FEW = 0.15, 60  # by how much the rival lowers the S-scale without the group; more rows than these need less
@@ -32,6 +32,12 @@ _STANDS_OUT = 4.0  # spreads from a column's median
 _MANY_MISS, _MUCH_SPREAD = 0.01, 1.0  # the share of far rows that miss; and their mean square, over all the rows
 _SCREEN = 0.05  # a bound on the share of healthy fits that are searched
 _MOST_COLUMNS = 50
+
+
+class Contestants(NamedTuple):
+    rows: Block  # which need no effects, and have a fit's residuals as y
+    weights: Array  # its robustness weights
+    promising: Array | None = None  # the mask of rows that are already known to lie near one plane
 
 
 class Rival(NamedTuple):
@@ -79,8 +85,9 @@ class Contest:
     spreads: Array
 
     @classmethod
-    def of(cls, rows: Block, weights: Array, continuous: list[int], centred: bool) -> "Contest":
+    def of(cls, sample: Contestants, continuous: list[int], centred: bool) -> "Contest":
         """With `centred`, the fit has a constant. Of very many columns, only the least well-behaved may change."""
+        rows, weights, promising = sample
         some: Array | slice = slice(None)
         if rows.freq is not None:
             order = np.abs(rows.y).argsort()
@@ -102,7 +109,7 @@ class Contest:
         if rows.root is not None:
             z *= rows.root
         y = rows.y if rows.root is None else rows.y * rows.root
-        trials = Trials(z, y, weights, remoteness, mask, rows.weigh(np.ones(len(y))), some)
+        trials = Trials(z, y, weights, remoteness, mask, rows.weigh(np.ones(len(y))), some, promising)
         return cls(rows, trials, columns, centres, spreads)
 
     def is_suspect(self) -> bool:
@@ -160,7 +167,7 @@ class Contest:
         if not resists and width > len(self.columns):  # it is known to let outliers move its constant
             moves -= ((moves * kept) @ own.tame / mass)[:, None]
         apart = np.sqrt(np.where(kept, moves, 0) ** 2 @ own.tame / mass) / scales
-        valid = (mass >= max(_MAJORITY * total, min(3 * width, 0.9 * total))) & (mass < total)
+        valid = (mass >= max(MAJORITY * total, min(3 * width, 0.9 * total))) & (mass < total)
         valid &= ~(apart < (_APART if resists else _PULLED) + noise)
         order, tried = np.lexsort([scales, np.arange(len(scales)) >= WIDE_STARTS]), set[bytes]()
         for i in order[valid[order]]:
@@ -177,7 +184,7 @@ class Contest:
                 return rival._replace(captured=False)
         if resists or not noise:
             return None
-        best = int(np.argmin(np.where(mass >= _MAJORITY * total, scales, np.inf)))  # a wild row may not be among these
+        best = int(np.argmin(np.where(mass >= MAJORITY * total, scales, np.inf)))  # a wild row may not be among these
         rival, group = self._rival(coefs[best], scales[best], False)
         return rival if apart[best] > _APART + noise and not self._takes_level(group) else None
 

@@ -7,13 +7,14 @@ from operator import attrgetter
 import numpy as np
 
 from ..._core import Array, Block, MemoryRows, Rows, residuals
+from ..._core.absorbed.contrasts import contrasts, references, side_weights
 from ..._core.absorbed.dummies import MOST_DENSE, Dummies, Projector
 from ..._core.absorbed.levels import level_medians
 from ..._core.absorbed.panel import Panel, precisions
 from ..._core.absorbed.tied_levels import find_tied_levels
 from ..._core.basis import Coordinates
 from ..._core.numerics.linalg import invert, row_norms, spectrum
-from ..._core.regression.rivals import Rival
+from ..._core.regression.rivals import Contestants, Rival
 from ..._core.sampling import column_centres, lots, sample_size
 from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor
@@ -201,32 +202,32 @@ class Absorbed(Kind):
         effects = Projector(dummies, precisions(block)).effects((values - centres).clip(-reach, reach))
         return np.where(dummies.in_main[:, None], 0, effects)
 
-    def independent_rows(self, sample: Block, plane: FittedPlane, size: int) -> tuple[Block, Array]:
-        """Differences within the levels of the largest factor: each row less the next, in a shuffled order."""
-        main = int(np.argmax(self.layout.effect_sizes))
-        block = plane.informative(self._some_levels(sample, 4 * size))
-        codes, resid, weights = np.asarray(block.effects), plane.resid(block), plane.relative_weights(block)
-        x = block.x - Dummies(codes, self.layout.effect_sizes).spread(self._trends(block, block.x))
+    def independent_rows(self, sample: Block, plane: FittedPlane, size: int, wary: bool) -> Contestants:
+        """Contrasts within the levels of the largest factor, in a shuffled order."""
+        block, main = plane.informative(self._some_levels(sample, 4 * size)), np.argmax(self.layout.effect_sizes)
+        resid, own = plane.resid(block), np.asarray(block.effects)[:, main]
         drawn = lots(resid / plane.scale)
-        order = np.lexsort([drawn, codes[:, main]])
-        own = codes[order, main]
-        starts, ends = own.searchsorted(own), own.searchsorted(own, side="right")
-        following = np.arange(1, len(own) + 1)
-        wanted = (following < ends) | (ends - starts > 2)  # two rows make one pair
-        wanted &= 97 * drawn[order] % 1 < (size / len(own) if len(own) > 2 * size else 1)
-        first, second = order[wanted], order[np.where(following < ends, following, starts)[wanted]]
-        freq = None if block.freq is None else np.sqrt(block.freq[first] * block.freq[second])
-        root = (block.ones[first] ** -2 + block.ones[second] ** -2) ** -0.5
-        pairs = Block(x[first] - x[second], resid[first] - resid[second], freq=freq, root=root)
-        return pairs, np.minimum(weights[first], weights[second])
+        order = np.arange(len(own))
+        if len(own) > 16 * size and len(few := np.flatnonzero(drawn < 4 * size / len(own))) > size:  # large levels
+            order, drawn = few, drawn * len(own) / (4 * size)
+        shuffled = np.where(np.bincount(own)[own] == 2, resid, drawn)  # the two rows of a pair draw one lot
+        order = order[np.lexsort([shuffled[order], own[order]])]
+        block, codes = block.take(order), np.asarray(block.effects)[order]
+        x = block.x - Dummies(codes, self.layout.effect_sizes).spread(self._trends(block, block.x))
+        rows, weights = Block(x, resid[order], freq=block.freq, root=block.root), plane.relative_weights(block)
+        trusted = np.ones(len(x), dtype=bool)
+        if wary:
+            trusted = references(rows, codes[:, main], weights, self.layout.continuous)
+        rows, weights, places = contrasts(rows, codes[:, main], weights, trusted)
+        wanted = 97 * drawn[order[places]] % 1 < (size / len(x) if len(x) > 2 * size else 1)
+        return Contestants(rows.take(wanted), weights[wanted], trusted[places[wanted]])
 
     def minority(self, rows: Rows, plane: FittedPlane, rival: Rival) -> Minority:
         block = plane.informative(whole(rows))
         dummies, moves = Dummies(np.asarray(block.effects), self.layout.effect_sizes), block.x @ rival.change
         effects = -self._trends(block, moves[:, None])[:, 0]
         left = plane.resid(block) - moves - dummies.spread(effects)
-        # A level whose rows split evenly sides with those that are more central in x.
-        weights = block.weigh(block.ones) * (1 + 0.01 / (1 + np.abs(moves - np.median(moves)) / rival.scale))
+        weights = side_weights(block, moves, rival.scale)
         for j in [dummies.main, *dummies.others, dummies.main]:
             medians = level_medians(left, dummies.codes[:, j], weights, dummies.sizes[j])
             effects[dummies.of(j)] += medians

@@ -14,7 +14,7 @@ from ..._core.regression import loop, starts
 from ..._core.regression.equations import ScaleRule
 from ..._core.regression.lone_rows import find_lone_rows, lone_class, marker, through_lone_rows
 from ..._core.regression.loop import RegressionSolution, Report
-from ..._core.regression.rivals import Rival
+from ..._core.regression.rivals import Contestants, Rival
 from ..._core.regression.surface import Problem
 from ..._core.sampling import lots
 from ..._input.dataset import PerRow
@@ -162,14 +162,14 @@ class Dense(Kind):
 
         return list(zip(layout.factors, rows.sum(counts), strict=True)) if layout.factors else []
 
-    def independent_rows(self, sample: Block, plane: FittedPlane, size: int) -> tuple[Block, Array]:
+    def independent_rows(self, sample: Block, plane: FittedPlane, size: int, wary: bool) -> Contestants:
         few = sample._replace(y=plane.resid(sample))
         if len(few.y) > 2 * size:
             chosen = np.flatnonzero(lots(few.y / plane.scale) < size / len(few.y))
             if not size / 2 < len(chosen) < 2 * size:  # equal rows draw one lot
                 chosen = np.arange(0, len(few.y), len(few.y) // size | 1)
             few, sample = few.take(chosen), sample.take(chosen)
-        return few, plane.relative_weights(sample)
+        return Contestants(few, plane.relative_weights(sample))
 
     def minority(self, rows: Rows, plane: FittedPlane, rival: Rival) -> Minority:
         return Minority(rival, [])

@@ -12,7 +12,7 @@ from ..._core.absorbed.tied_levels import TiedLevels
 from ..._core.basis import LoneRows, Moments
 from ..._core.regression.equations import ScaleRule
 from ..._core.regression.loop import RegressionSolution, Report
-from ..._core.regression.rivals import Rival
+from ..._core.regression.rivals import Contestants, Rival
 from ..._core.ties import is_coarse
 from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor, Layout
@@ -155,8 +155,8 @@ class Kind(ABC):
         """How many observations each level has in each class."""
 
     @abstractmethod
-    def independent_rows(self, sample: Block, plane: FittedPlane, size: int) -> tuple[Block, Array]:
-        """From a `level_sample`, about `size` rows that need no effects, with residuals as y; and their weights."""
+    def independent_rows(self, sample: Block, plane: FittedPlane, size: int, wary: bool) -> Contestants:
+        """From a `level_sample`, about `size` rows that need no effects. Being `wary` of bad rows costs a search."""
 
     @abstractmethod
     def minority(self, rows: Rows, plane: FittedPlane, rival: Rival) -> Minority:

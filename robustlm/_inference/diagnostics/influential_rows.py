@@ -39,11 +39,11 @@ def find_rival(kind: Kind, sample: Block, plane: FittedPlane, centred: bool, cou
     """From the `level_sample` of a fit to `count` rows. With `centred`, it has a constant."""
     layout, resists = kind.layout, plane.estimator.s_start
 
-    def contest(size: int) -> Contest:
-        block, weights = kind.independent_rows(sample, plane, max(size, 10 * min(len(layout.names), 50)))
-        return Contest.of(block, weights, layout.continuous, centred)
+    def contest(size: int, wary: bool = True) -> Contest:
+        rows = kind.independent_rows(sample, plane, max(size, 10 * min(len(layout.names), 50)), wary)
+        return Contest.of(rows, layout.continuous, centred)
 
-    if not resists and not contest(_SCREENED).is_suspect():
+    if not resists and not contest(_SCREENED, wary=False).is_suspect():
         return None
     few = contest(_SEARCHED)
     if not len(few.columns):
@@ -128,7 +128,8 @@ def influential_rows(
     if not refit.scale:  # the others lie exactly on a plane
         errors = np.where(refit.basis.null.any(axis=1), np.nan, 1e-6 * np.abs(before))
     change = Change(before, after, _errors(kind, point)[1], errors)
-    decisive = change.decisive(count, layout.nobs, refit.basis.rank, plane.estimator.s_start, layout.constant)
+    spare = layout.nobs - refit.n_effects
+    decisive = change.decisive(count, spare, refit.basis.rank, plane.estimator.s_start, layout.constant)
     if not (decided := [j for j in np.argsort(-change.sizes) if decisive[j]][:3]):
         return None, []
     parts = [f"{layout.names[j]!r}, which is {before[j]:.4g} with them and {after[j]:.4g} without" for j in decided]

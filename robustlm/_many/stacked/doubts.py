@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..._core import Array, Block
-from ..._core.regression.rivals import Contest, Rival, rivals_of, suspect
+from ..._core.regression.rivals import Contest, Contestants, Rival, rivals_of, suspect
 from ..._estimation.fitted import FittedPlane
 from ..._estimation.kinds import kind_of
 from ..._inference.diagnostics.influential_rows import Change, find_rival, unsampled
@@ -53,7 +53,8 @@ def _rivals(stack: Stack, fit: Solution, searched: Array, layout: Layout, job: J
     for i in np.flatnonzero(searched).tolist():
         x, own = stack.x[i, :, : counts[i]].T, (i, slice(counts[i]))
         if counts[i] <= unsampled(estimator.s_start):
-            contests[i] = Contest.of(Block(x, fit.resid[own]), fit.weights[own], layout.continuous, centred)
+            rows = Contestants(Block(x, fit.resid[own]), fit.weights[own])
+            contests[i] = Contest.of(rows, layout.continuous, centred)
         else:
             plane = FittedPlane(estimator, norm, None, fit.params[i], fit.scale[i], 0.0)
             found[i] = find_rival(kind_of(layout), Block(x, stack.y[own]), plane, centred, counts[i])

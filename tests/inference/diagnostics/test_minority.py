@@ -11,6 +11,8 @@ import pytest
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from robustlm import RobustLM
+from robustlm._core import Block
+from robustlm._core.absorbed.contrasts import contrasts
 from robustlm.robust_cov import RobustCov
 from tests.helpers import ESTIMATORS, balanced
 
@@ -78,6 +80,64 @@ def test_with_absorbed_effects(firms):
     data = balanced(firms, 5).assign(bad=lambda d: np.random.default_rng(1).random(len(d)) < 0.1)
     data = data.assign(x=data.x + 10 * data.bad, y=data.y + data.year + data.firm % 7)
     assert marks_the_bad_rows(F("y ~ x | firm + year", data).fit(), data)
+
+
+def in_firms(data, size, seed=0):
+    """The rows dealt into firms of `size` years, with effects in y and in a."""
+    random = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(len(data)), size)
+    effects = random.normal(size=firm[-1] + 1)[firm] + random.normal(size=size)[year]
+    return data.assign(firm=firm, year=year, a=data.a + effects, y=data.y + 3 * effects)
+
+
+@pytest.mark.parametrize("kind, share", [("near", 0.15), ("shifted", 0.25)])
+@pytest.mark.parametrize("weights", [{}, {"freq_weights": "w"}, {"var_weights": "w"}])
+def test_most_captured_panels_warn_though_a_bad_row_spoils_the_differences_from_it(kind, share, weights):
+    found = 0
+    for seed in range(10):
+        data = in_firms(spoilt(kind, share, 600, seed), 6, seed)
+        result = F(f"{FORMULA} | firm + year", data, estimator="mm", **weights).fit()
+        marked = result.influential_rows
+        found += abs(result.params["a"] - 1) < 0.4 or (data.bad[marked].mean() > 0.7 and marked[data.bad].mean() > 0.7)
+    assert found >= 8
+
+
+def test_with_a_few_large_levels():
+    data = spoilt("near", 0.2, 40_000).assign(y=lambda d: d.y + 5 * d.g)
+    assert marks_the_bad_rows(F(f"{FORMULA} | g", data, estimator="mm").fit(), data)
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_in_a_panel_row_order_and_units_change_nothing(size):
+    marked = 0
+    for seed in range(8):
+        data = in_firms(spoilt(*[("near", 0.1), ("shifted", 0.25)][seed % 2], 400, seed), size, seed)
+        other = data.sample(frac=1, random_state=0).assign(a=lambda d: 1e4 * d.a, y=lambda d: 1e3 * (d.y + d.firm))
+        first, second = (F(f"{FORMULA} | firm + year", d, estimator="mm").fit().influential_rows for d in (data, other))
+        assert first.equals(second.sort_index())
+        marked += first.any()
+    assert marked >= 2
+
+
+@pytest.mark.parametrize("estimator", ["m", "mm"])
+def test_healthy_small_panels_seldom_warn(estimator):
+    alarms = 0
+    for seed in range(100):
+        random, (firms, size) = np.random.default_rng(seed), [(15, 3), (35, 3), (18, 5), (7, 12)][seed % 4]
+        x, errors = np.exp(random.normal(size=(firms * size, 3))), random.standard_t(3, firms * size)
+        data = in_firms(pd.DataFrame(x, columns=list("abc")).assign(y=x.sum(axis=1) + errors), size, seed)
+        alarms += "influential_rows" in F(f"{FORMULA} | firm + year", data, estimator=estimator).fit().flags
+    assert alarms <= 1
+
+
+def test_contrasts_among_trusted_rows_give_the_fit_with_dummies():
+    random = np.random.default_rng(0)
+    codes, x, y = np.sort(random.integers(0, 9, 50)), random.normal(size=(50, 2)), random.normal(size=50)
+    root, trusted = random.uniform(0.5, 2, 50), np.arange(50) % 5 > 0
+    rows, _, places = contrasts(Block(x, y, root=root), codes, np.ones(50), trusted)
+    rows, design = rows.take(trusted[places]), np.c_[x, np.eye(9)[codes]] * root[:, None]
+    ours = np.linalg.lstsq(rows.x * rows.root[:, None], rows.y * rows.root, rcond=None)[0]
+    np.testing.assert_allclose(ours, np.linalg.lstsq(design[trusted], (y * root)[trusted], rcond=None)[0][:2])
 
 
 @pytest.mark.parametrize("n", [200, 5000])
