@@ -53,6 +53,14 @@ def test_links_lead_somewhere(page):
             assert f"# {anchor.replace('-', ' ')}\n" in path.read_text("utf-8").lower().replace("-", " ")
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_tables_have_a_heading_and_even_rows(page):
+    for table in re.findall(r"(?m)(?:^\|.*\n)+", page.read_text("utf-8")):
+        rows = [re.split(r"(?<!\\)\|", line)[1:-1] for line in table.splitlines()]
+        assert len(rows) > 2 and {cell.strip() for cell in rows[1]} == {"---"}, table
+        assert {len(row) for row in rows} == {len(rows[0])}, table
+
+
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     modules = [robustlm, robustlm.norms, robustlm.scale, robustlm.leverage, robustlm.robust_cov, robustlm.sklearn]
