@@ -28,8 +28,9 @@ def side_weights(block: Block, moves: Array, scale: float) -> Array:
 
 def _closest(own: Trials, codes: Array, ones: Array) -> tuple[Array, float]:
     """Of planes with an effect for each level, the one of least scale that keeps a majority; and that scale."""
-    firsts, joint, kept = np.flatnonzero(np.diff(codes, prepend=-1)), np.vstack([own.z, own.y]), own.starts()
-    places, grams = np.unique(codes, return_inverse=True)[1], Grams(joint.T)
+    _, firsts, places = np.unique(codes, return_index=True, return_inverse=True)
+    joint = np.vstack([own.z, own.y])
+    grams, kept = Grams(joint.T), own.starts()
     for step in range(_STEPS):
         weights = kept * own.credible
         masses = np.add.reduceat(weights * ones**2, firsts, -1) + 1e-12
@@ -72,23 +73,31 @@ def references(rows: Block, codes: Array, weights: Array, continuous: list[int])
     return np.asarray(np.abs(left) * rows.ones <= KEPT * scale)
 
 
+def _earlier_sums(values: Array, codes: Array) -> Array:
+    """For each row, the sum of those before it in its level. By doubling, so no level's rounding reaches another."""
+    ranks = np.arange(len(codes)) - codes.searchsorted(codes)
+    sums, span = np.zeros_like(values), 1
+    sums[1:] = np.where(ranks[1:, None] > 0, values[:-1], 0)
+    while span < ranks.max(initial=0):
+        sums[span:] += np.where(ranks[span:, None] >= span, sums[:-span], 0)
+        span *= 2
+    return sums
+
+
 def contrasts(rows: Block, codes: Array, weights: Array, trusted: Array) -> tuple[Block, Array, Array]:
     """Helmert's: each row less the mean of the `trusted` ones before it in its level, who come first.
 
     The other values are the robustness `weights` that go with them, and the places of the rows that have one.
     """
     order = np.lexsort([~trusted, codes])
-    rows, weights, trusted, own = rows.take(order), weights[order], trusted[order], codes[order]
-    precisions, ranks = trusted * rows.ones**2, np.arange(len(own)) - own.searchsorted(own)
-    values = np.column_stack([rows.x, rows.y, weights, rows.weigh(np.ones(len(own))), np.ones(len(own))])
-    sums, span = np.zeros_like(values), 1
-    sums[1:] = np.where(ranks[1:, None] > 0, (values * precisions[:, None])[:-1], 0)
-    while span < ranks.max(initial=0):  # running sums by doubling, so that no level's rounding reaches another
-        sums[span:] += np.where(ranks[span:, None] >= span, sums[:-span], 0)
-        span *= 2
-    at = np.flatnonzero(sums[:, -1] > 0)
-    means, rows = sums[at] / sums[at, -1:], rows.take(at)
-    freq = None if rows.freq is None else np.sqrt(rows.freq * means[:, -2])
-    x, root = rows.x - means[:, :-4], (rows.ones**-2 + 1 / sums[at, -1]) ** -0.5
+    rows, weights, ones = rows.take(order), weights[order], np.ones(len(order))
+    values = np.column_stack([ones, rows.weigh(ones), weights, rows.y, rows.x])
+    sums = _earlier_sums(values * (trusted[order] * rows.ones**2)[:, None], codes[order])
+    at = np.flatnonzero(sums[:, 0] > 0)
+    rows, precision = rows.take(at), sums[at, 0]
+    means = sums[at, 1:] / precision[:, None]
+    (mean_freq, mean_weight, mean_y), mean_x = means[:, :3].T, means[:, 3:]
+    freq = None if rows.freq is None else np.sqrt(rows.freq * mean_freq)
+    x, root = rows.x - mean_x, (rows.ones**-2 + 1 / precision) ** -0.5
     x[np.abs(x) <= 1e-13 * np.abs(rows.x)] = 0
-    return Block(x, rows.y - means[:, -4], freq=freq, root=root), np.minimum(weights[at], means[:, -3]), order[at]
+    return Block(x, rows.y - mean_y, freq=freq, root=root), np.minimum(weights[at], mean_weight), order[at]
