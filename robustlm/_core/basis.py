@@ -4,7 +4,7 @@ Most designs are used as they stand, without a copy. One that is too ill-conditi
 centred and orthogonalised by QR, so that every solver can rely on Gram matrices alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from .canonical import content_sample
 from .numerics.linalg import partial_whitener, qr_factor, row_norms, whitener
 from .rows import Block, MemoryRows, Rows
-from .sampling import Sample, centre_and_spread, column_centres, representative, sample_size, share, spread_rows
+from .sampling import Sample, centre_and_spread, column_centres, covers_design, sample_size, share, spread_rows
 from .ties import SINGLE_ROUNDING, dependence_slack, single_precision
 from .types import Array
 
@@ -56,6 +57,7 @@ class Coordinates:
     y_centre: float = 0.0  # of the working y, where there is a constant
     slack: float = 1e-9  # by which a row may miss `null`, relative to its terms
     lone: LoneRows | None = None  # rows that are not among `rows`, but for which θ allows
+    source: tuple[Rows, Callable[[Block], Block]] | None = None  # the original rows and their conversion, if any
 
     @staticmethod
     def of(block: Block, nobs: float, to_params: Array, null: Array, slack: float) -> "Coordinates":
@@ -80,11 +82,20 @@ class Coordinates:
 
     def __getstate__(self) -> dict[str, object]:
         """A function that is sent to a cluster may close over the basis. It has no use for the sample."""
-        return {**vars(self), "sample": None, "raw": None, "representative": None}
+        return {**vars(self), **dict.fromkeys(["sample", "raw", "source", "representative", "by_content"])}
 
     @cached_property
     def representative(self) -> Sample:
-        return representative(self.rows, self.sample, self.gram, self.fraction)
+        """A subsample that covers every direction of X. It may depend on the order of the rows."""
+        if self.fraction >= 1 or covers_design(self.sample, self.gram, self.fraction):
+            return Sample(MemoryRows(self.sample))
+        return self.by_content
+
+    @cached_property
+    def by_content(self) -> Sample:
+        """A subsample that covers every direction of X, and that holds the same rows in whatever order they came."""
+        rows, working = self.source or (self.rows, lambda block: block)
+        return content_sample(rows, working, self.gram, self.sample, self.fraction)
 
     def params(self, coefs: Array) -> Array:
         params: Array = self.origin + self.to_params @ coefs
@@ -99,6 +110,10 @@ class Basis(Coordinates):
     hidden: Array  # per unit of γ, the size of the terms that cancelled in making the working columns
     y_spread: float
     raw: tuple[Block, Moments]  # the sample and the sums in the original columns
+
+    @cached_property
+    def by_content(self) -> Sample:
+        return Sample(MemoryRows(self.sample), None, self.raw[0].x) if self.fraction >= 1 else super().by_content
 
     def coefs(self, params: Array) -> Array:
         """The γ with the same fitted values as `params`."""
@@ -165,10 +180,10 @@ def find_basis(
         if dependent:
             to_params, origin = shortest(to_params, null), shortest(origin, null)
 
-    fraction = share(rows, sample_size(width))
+    fraction, source = share(rows, sample_size(width)), None
     if transform is not None or offset or sample.root is not None:
         convert = partial(_convert, shift=shift, transform=transform, offset=offset)
-        rows, sample = rows.map(convert), convert(sample)
+        source, rows, sample = (rows, convert), rows.map(convert), convert(sample)
     ones = None if constant is None else unit
     if transform is not None:
         nobs, gram, sums = rows.sum(partial(_moments, summed=constant is None))
@@ -193,6 +208,7 @@ def find_basis(
         y_centre=y_centre - offset,
         y_spread=y_spread,
         raw=raw,
+        source=source,
     )
 
 

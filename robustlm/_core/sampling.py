@@ -13,7 +13,6 @@ from .types import Array
 
 _GOLDEN = (5**0.5 - 1) / 2
 _ROWS_PER_DIRECTION = 30
-_MOST_PIVOTAL = 16_000
 
 
 def sample_size(width: int) -> int:
@@ -48,33 +47,38 @@ def lots(sresid: Array) -> Array:
 class Sample(NamedTuple):
     rows: MemoryRows
     pivotal: Block | None = None  # every row of all the data that holds much of some direction, if any does
+    original_x: Array | None = None  # the rows' predictors as the user gave them, if the sample was drawn by content
 
 
-def representative(rows: Rows, sample: Block, gram: Array, fraction: float) -> Sample:
-    """`sample`, a `fraction` of the rows, if it covers every direction of X well; else one that does.
+def leverages(block: Block, gram: Array) -> Array:
+    """Return the hat values of the rows in a design whose Gram matrix is `gram`."""
+    z = partial_whitener(gram).T @ block.x.T
+    return block.weigh(np.einsum("ji,ji->i", z, z))
 
-    A rare level, or a predictor with heavy tails, rests on rows that an even sample misses. Those rows have
-    high leverage, so they are taken more often and counted for less.
+
+def leverage_chances(leverage: Array, fraction: float) -> Array:
+    """Return probabilities of selection that are at least `fraction`, and that cover every direction of X.
+
+    A rare level, or a predictor with heavy tails, rests on rows that an even sample misses. Those rows have high
+    leverage, so they are taken more often and counted for less.
     """
-    if fraction >= 1:
-        return Sample(MemoryRows(sample))
+    return np.asarray(np.clip(_ROWS_PER_DIRECTION * leverage, fraction, 1))
+
+
+def covers_design(sample: Block, gram: Array, fraction: float) -> bool:
+    """Return whether an even `fraction` of the rows represents every direction of X well."""
     root = partial_whitener(gram)
-    much = len(gram) / min(_MOST_PIVOTAL, rows.size / 50)  # the leverages add up to the number of columns
-
-    def leverage(block: Block) -> Array:
-        z = root.T @ block.x.T
-        return block.weigh(np.einsum("ji,ji->i", z, z))
-
-    def drawn(block: Block) -> tuple[Block, Block]:
-        hat = leverage(block)
-        chances = np.clip(_ROWS_PER_DIRECTION * hat, fraction, 1)
-        return unequal_sample(block, chances, fraction), block.take(np.flatnonzero(hat > much))
-
     coverage = np.linalg.eigvalsh(root.T @ sample.gram() @ root) / fraction
-    if coverage.min(initial=1) > 0.5 and min(_ROWS_PER_DIRECTION * leverage(sample).max(), 1) < 4 * fraction:
-        return Sample(MemoryRows(sample))
-    better, pivotal = rows.sum(drawn)
-    return Sample(MemoryRows(better), pivotal if len(pivotal.x) else None)
+    highest = leverage_chances(leverages(sample, gram).max(), fraction)
+    return bool(coverage.min(initial=1) > 0.5 and highest < 4 * fraction)
+
+
+def thinned(block: Block, gram: Array, fraction: float) -> Block:
+    """Take a `fraction` of the rows by position, and more of those with high leverage if the design needs them."""
+    even = spread_rows(block, fraction)
+    if fraction >= 1 or covers_design(even, gram, fraction):
+        return even
+    return unequal_sample(block, leverage_chances(leverages(block, gram), fraction), fraction)
 
 
 def unequal_sample(block: Block, chances: Array, fraction: float) -> Block:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..canonical import tie_rounded
 from ..numerics.bisquare import S_TUNING, s_scales, weight
 from ..numerics.grams import Grams
 from ..numerics.linalg import row_norms, solve_each
@@ -20,6 +21,7 @@ _NEAREST = (0.5, 0.4, 0.3, 0.3)  # shares of the rows, in turn, that bring a can
 _NEWTON_STEPS, _SETTLED = 20, 1e-6  # after which the loop takes over; a step, in σ, whose successor would be its square
 _FLAT, _LONGEST = 1e-6, 0.1  # a curvature of whitened columns; and a step, in σ, that cannot skip a minimum
 _FIRST_BLEND, _BOLDER, _WARIER = 0.01, 30, 16  # the share of reweighting in Newton's curvature, and how it changes
+_RIDGE = 1e-8  # added to Gram matrices of whitened columns, so that a singular step is the same in every basis
 
 
 class Planes:
@@ -54,6 +56,7 @@ class Planes:
         if self._counted:
             weights *= self.freq
         grams = self.grams.of(weights)
+        np.einsum("...jj->...j", grams)[...] += _RIDGE
         return np.asarray(coefs + solve_each(grams, np.multiply(weights, resid, out=weights) @ self.x))
 
     def _in_batches(self, work: Callable[[Array], T], candidates: Array) -> list[T]:
@@ -117,7 +120,8 @@ class Planes:
                 sizes = np.abs(resid := self.residuals(coefs))
                 floor = (_L1_FLOOR / S_TUNING * s_scales(sizes, self.freq, self.target, None, 0))[..., None]
                 coefs = self.refit(coefs, resid, trust * floor / np.maximum(sizes, floor))
-            return coefs
+            # Lower each fit a little, or rounding error would choose between two rows of a level that disagree.
+            return np.asarray(coefs - 0.1 * floor * ((self.freq / np.maximum(row_norms(self.x) ** 2, 1))[..., None, :] @ self.x))
 
         others = 1e-4 / np.maximum(row_norms(self.x) ** 2, 1)
         return np.concatenate(self._in_batches(work, np.where(parts, 1, others[..., None, :])), axis=-2)
@@ -127,9 +131,9 @@ class Planes:
         for share in _NEAREST:
             resid, place = self.residuals(coefs), min(max(int(share * self.count), self.width + 1), self.count - 1)
             sizes = np.abs(resid)
-            coefs = self.refit(coefs, resid, (sizes <= np.partition(sizes, place)[..., place, None]) * 1.0)
+            coefs = self.refit(coefs, resid, (sizes <= np.partition(sizes, place)[..., place, None] * (1 + 1e-9)) * 1.0)
         return coefs
 
 
 def best_of(coefs: Array, scales: Array, count: int) -> Array:
-    return np.take_along_axis(coefs, scales.argsort(kind="stable")[..., :count, None], -2)
+    return np.take_along_axis(coefs, tie_rounded(scales).argsort(kind="stable")[..., :count, None], -2)

@@ -4,10 +4,12 @@ Many cheap starts take a few reweighted steps each, and the best are handed on t
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from ..canonical import tie_rounded
 from ..numerics.bisquare import S_TUNING, rho, weight
 from ..numerics.linalg import partial_whitener, row_norms
 from ..rows import Block
@@ -54,21 +56,20 @@ class Found(NamedTuple):
 
 
 class _Search(Planes):
-    """One set of rows, and the steps that it takes on its own."""
+    """One set of rows, and the steps that it takes on its own.
 
-    def __init__(self, block: Block, share: float) -> None:
-        freq = block.weigh(np.ones(len(block.x)))
+    The rows are in canonical order, and their `variables` are the predictors as the user gave them. No step depends on
+    the basis of the column space, so the search takes the same path however the model is written.
+    """
+
+    def __init__(self, block: Block, continuous: list[int], share: float) -> None:
+        freq, original = block.weigh(np.ones(len(block.x))), np.asarray(block.variables)
+        centres, spreads = column_centres(Block.of_points(original, block.freq))
+        deviations = (original - centres) / np.where(spreads > 0, spreads, np.inf)
         # Whiten for the bulk of the rows, so that one wild row cannot flatten the others.
-        centres, spreads = column_centres(block)
-        sizes = np.abs(block.x / np.maximum(np.maximum(np.abs(centres), spreads), 1e-300)).max(axis=1)
-        self.root = partial_whitener(block.gram(np.maximum(sizes / _WILD, 1) ** -2.0))
-        x = block.x @ self.root
-        # Least-squares residuals order the rows in a way that neither row order nor units can change.
-        plain = partial_whitener((x.T * freq) @ x)
-        order = np.abs(block.y - x @ (plain @ ((freq * block.y) @ x @ plain))).argsort(kind="stable")
-        super().__init__(x[order], block.y[order], freq[order], share * freq.sum())
-        varying = spreads > 0
-        self.outlying = row_norms((block.x - centres)[:, varying] / spreads[varying])[order]
+        self.root = partial_whitener(block.gram(np.maximum(np.abs(deviations).max(axis=1) / _WILD, 1) ** -2.0))
+        super().__init__(block.x @ self.root, block.y, freq, share * freq.sum())
+        self.outlying = row_norms(deviations[:, continuous])
 
     def elemental(self, count: int, random: np.random.Generator) -> Array:
         """Exact fits to random sets of rows, which are never singular (Koller and Stahel 2017).
@@ -78,6 +79,11 @@ class _Search(Planes):
         width, lengths = self.width, np.maximum(row_norms(self.x), 1e-300)
         directions, targets = self.xt / lengths, self.y / lengths
         spanned, coefs = np.empty((width, width, count)), np.zeros((width, count))  # the last axis is that of the sets
+
+        @cache
+        def random_basis() -> Array:
+            """Return random combinations of the rows, which, unlike random coordinates, do not depend on the basis."""
+            return np.asarray(directions @ random.standard_normal((self.count, width)))
 
         def beyond(vectors: Array, axes: Array) -> Array:
             return np.asarray(vectors - np.einsum("ijs,is->js", axes, np.einsum("ijs,js->is", axes, vectors)))
@@ -89,7 +95,7 @@ class _Search(Planes):
             squares = np.einsum("js,js->s", new, new)
             if len(stuck := (squares < _NEW_DIRECTION**2).nonzero()[0]):
                 axes = spanned[:j].take(stuck, 2)
-                reach = np.abs(beyond(random.standard_normal((len(stuck), width)).T, axes).T @ directions)
+                reach = np.abs(beyond(random_basis() @ random.standard_normal((width, len(stuck))), axes).T @ directions)
                 useful = ((reach > 1e-5 * reach.max(axis=1, keepdims=True)) * self.freq).cumsum(axis=1)
                 chosen[stuck] = (useful > random.random((len(stuck), 1)) * useful[:, -1:]).argmax(axis=1)
                 drawn[:, stuck] = others = directions.take(chosen[stuck], 1)
@@ -118,7 +124,7 @@ class _Search(Planes):
         shares, order = np.array([1, 0.75] + [0.5] * (len(values) - 2)), values.argsort(kind="stable")
         places = (self.freq[order].cumsum(axis=1) < (shares[:, None] - 1e-9) * self.freq.sum()).sum(axis=1)
         each = np.arange(len(values))
-        return np.asarray(values <= values[each, order[each, places], None])
+        return np.asarray(values <= values[each, order[each, places], None] + 1e-10)  # ties stay together
 
     def finalists(self, starts: Array, medians: Array, extra: Array | None) -> Array:
         places = _CRAMPED_FINALISTS if self.count <= min(3 * self.width, _CRAMPED_ROWS) else _FINALISTS
@@ -137,7 +143,7 @@ class _Search(Planes):
         masses = on_plane @ self.freq
         # Any k rows lie on a plane. That counts only if, by their frequencies, they make the S-scale zero.
         masses[(on_plane.sum(axis=1) <= len(self.xt)) & (masses < (total - self.target) * (1 - 1e-12))] = 0
-        best = masses.argmax()
+        best = tie_rounded(masses).argmax()
         if masses[best] <= total * (0.5 if len(self.y) < _SAMPLED else _SAMPLED_HALF):
             return []
         trivial = len(np.unique(self.x[on_plane[best]], axis=0)) <= len(self.xt)
@@ -154,7 +160,7 @@ class _Search(Planes):
         root = partial_whitener((self.xt * (weight(resid) + 1e-9) * self.freq) @ self.x)
         looseness = row_norms(self.x @ root) ** 2 * self.freq * (np.abs(resid) > 1)
         loss = rho(resid) @ self.freq
-        for i in np.argsort(-looseness)[: min(np.count_nonzero(looseness > _LOOSE), 8 * len(coefs))]:
+        for i in np.argsort(-tie_rounded(looseness).round(4), kind="stable")[: min(np.count_nonzero(looseness > _LOOSE), 8 * len(coefs))]:
             direction = root @ (self.x[i] @ root)  # moves row i at the least cost to the rows that are kept
             direction *= resid[i] / (self.x[i] @ direction)
             moved = resid - self.x @ direction
@@ -165,13 +171,13 @@ class _Search(Planes):
     def leaders(self, coefs: Array, scales: Array) -> tuple[Array, Array, list[int]]:
         """The finalists with any that reseating adds, best first; and the places of the few low ones that differ."""
         for _ in range(_RESEATINGS):
-            best = np.nanargmin(scales)
+            best = np.nanargmin(tie_rounded(scales))
             reseated = self.reseat(coefs[best], scales[best])
             if np.array_equal(reseated, coefs[best]):
                 break
             more, more_scales = self.improve(reseated[None], 8, 4)
             coefs, scales = np.vstack([coefs, more]), np.r_[scales, more_scales]
-        order, distinct = scales.argsort(kind="stable"), list[int]()
+        order, distinct = tie_rounded(scales).argsort(kind="stable"), list[int]()
         coefs, scales = coefs[order], scales[order]
         fitted, left = coefs @ self.xt, scales <= _RIVAL * scales[0]
         while left.any() and len(distinct) < _RIVALS:
@@ -232,12 +238,12 @@ def _in_full(each: list[_Search], extra: Array | None) -> list[Found]:
     ]
 
 
-def search(blocks: Sequence[Block], share: float, extra: Array | None) -> list[Found]:
+def search(blocks: Sequence[Block], continuous: list[int], share: float, extra: Array | None) -> list[Found]:
     """For each block, candidates for the least σ with mean ρ = `share`. `extra` is one more start.
 
     Several blocks must be small, of one shape and without frequencies. They take the short steps together.
     """
-    each = [_Search(block, share) for block in blocks]
+    each = [_Search(block, continuous, share) for block in blocks]
     early = _early(each, extra)
     left = [rows for rows, found in zip(each, early, strict=True) if found is None]
     others = iter(_in_full(left, extra) if left else [])

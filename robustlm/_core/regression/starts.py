@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 
 from ..basis import Basis
+from ..canonical import canonical_order, skew_sign, tie_rounded
 from ..numerics.bisquare import s_chi
 from ..numerics.linalg import partial_whitener
 from ..order import median_of
 from ..rows import Block, MemoryRows
-from ..sampling import representative, share, spread_rows
+from ..sampling import Sample, share, thinned
 from ..types import Array
 from .contested_levels import contested, reseat
 from .equations import EquationScale, Loss, MedianScale, ScaleRule, Weighting
@@ -24,11 +25,17 @@ STEPS = 200  # that it may take
 _FEW_ROWS, _FEW_CELLS = 2000, 2e6  # rows, and rows times columns², up to which plain reweighting costs little
 _NEAR_ROOT = 1e-7  # a mean squared step, in σ², after which acceleration stays with the same root
 _RESEATINGS = 5  # rounds of searching contested levels; each must lower σ
+_TIE_SHIFT = 0.01  # in σ: far above rounding error, and far below the distance between two roots
 
 
 def _trust(block: Block, typical: float | None) -> Array | None:
     """Weights under which no row has much more leverage than its leverage weight allows it."""
     return None if block.lev is None or typical is None else np.minimum(block.lev / typical, 1) ** 2
+
+
+def _subsample(basis: Basis, redescends: bool) -> Sample:
+    """Return the rows to start from. If the equations have several roots, their order must not decide which."""
+    return basis.by_content if redescends else basis.representative
 
 
 def make_problem(basis: Basis, norm: Loss, redescends: bool, weighting: Weighting, rule: ScaleRule) -> Problem:
@@ -42,14 +49,15 @@ def make_problem(basis: Basis, norm: Loss, redescends: bool, weighting: Weightin
         gram = few.gram(_trust(few, typical)) / basis.fraction
     elif typical is not None:
         gram = basis.rows.sum(lambda block: block.gram(_trust(block, typical)))
-    pivotal = basis.representative.pivotal if typical is None else None  # leverage weights leave no row so much say
+    # Leverage weights leave no row enough influence to be pivotal.
+    pivotal = _subsample(basis, redescends).pivotal if typical is None else None
     return Problem(basis.rows, basis.nobs, gram, norm, redescends, weighting, rule, hidden, typical, pivotal)
 
 
 def _on_sample(problem: Problem, basis: Basis) -> Problem:
     if basis.fraction >= 1:
         return problem if isinstance(problem.rows, MemoryRows) else replace(problem, rows=MemoryRows(basis.sample))
-    rows = basis.representative.rows
+    rows = _subsample(basis, problem.redescends).rows
     rule, nobs = problem.scale, rows.data.nobs
     if isinstance(rule, EquationScale):
         rule = replace(rule, target=rule.target * nobs / problem.nobs)
@@ -98,6 +106,19 @@ def _rough(problem: Problem, coefs: Array, scale: float) -> tuple[Array, float]:
     return (fit.coefs, fit.scale) if fit.scale else (coefs, scale)  # an exact fit to a sample proves nothing
 
 
+def _off_balance(problem: Problem, coefs: Array, scale: float) -> Array:
+    """Shift a start slightly away from the longer tail of its residuals.
+
+    A level whose rows disagree symmetrically has two solutions with the same loss, and Huber's fit lies midway between
+    them. Without the shift, rounding error would choose the side.
+    """
+    assert isinstance(problem.rows, MemoryRows)
+    block, root = problem.rows.data, partial_whitener(problem.gram)
+    trust = _trust(block, problem.typical_weight)
+    constant = root @ (block.moment(np.ones(len(block.x)) if trust is None else trust) @ root)
+    return np.asarray(coefs - _TIE_SHIFT * scale * skew_sign(residuals(block, coefs), block.freq) * constant)
+
+
 def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
     """A start and a hint for σ. A redescending norm has many roots, so it starts from the `huber` fit."""
     small = _on_sample(problem, basis)
@@ -105,30 +126,34 @@ def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
     if problem.redescends:
         coefs, scale = _rough(replace(small, norm=huber, redescends=False), coefs, scale)
         if basis.fraction < 1 and scale and contested(problem, coefs, scale).size:
-            return _rough(replace(problem, norm=huber, redescends=False), coefs, scale)
+            coefs, scale = _rough(replace(problem, norm=huber, redescends=False), coefs, scale)
+            return _off_balance(small, coefs, scale), scale
+        coefs = _off_balance(small, coefs, scale)
         if basis.fraction >= 1 and scale:
             coefs, scale = reweighted(small, coefs, scale)
     return (coefs, scale) if small.rows is problem.rows else _rough(small, coefs, scale)
 
 
+def _search_rows(basis: Basis, gram: Array) -> Block:
+    """Return the rows for the S-search in canonical order, with their original predictors as `variables`."""
+    sample = basis.by_content
+    block = sample.rows.data._replace(variables=sample.original_x, levels=None, groups=None)
+    return thinned(block.take(canonical_order(block)), gram, share(sample.rows, search_size(basis.rank)))
+
+
 def s_minima(
-    bases: Sequence[Basis], s_norm: Loss, extra: Array | None, tol: float, maxiter: int
+    bases: Sequence[Basis], continuous: list[int], s_norm: Loss, extra: Array | None, tol: float, maxiter: int
 ) -> list[list[RegressionSolution]]:
     """For each basis, the θ of least σ with Σ ρ(r/σ) = (n − k)/2: searched for on a subsample, and refined on all rows.
 
     After it come any other minima that are nearly as low, as they were found on the subsample. Several bases must be
-    alike, as `search` needs them.
+    alike, as `search` needs them. `continuous` lists the original columns that involve no factor.
     """
     rule = EquationScale(s_chi, (bases[0].nobs - bases[0].rank) / 2)
     problems = [make_problem(basis, s_norm, True, Weighting(), rule) for basis in bases]
-    samples, blocks = list(map(_on_sample, problems, bases)), []
-    for small, basis in zip(samples, bases, strict=True):
-        assert isinstance(small.rows, MemoryRows)
-        fraction = share(small.rows, search_size(basis.rank))
-        blocks.append(
-            representative(small.rows, spread_rows(small.rows.data, fraction), small.gram, fraction).rows.data
-        )
-    found = search(blocks, rule.target / bases[0].nobs, extra)
+    samples = list(map(_on_sample, problems, bases))
+    blocks = [_search_rows(basis, small.gram) for basis, small in zip(bases, samples, strict=True)]
+    found = search(blocks, continuous, rule.target / bases[0].nobs, extra)
     return list(map(partial(_refined, tol=tol, maxiter=maxiter), found, bases, problems, samples))
 
 
@@ -148,7 +173,7 @@ def _refined(
             return RegressionSolution(minimum.coefs, minimum.scale, 0, True)
         return solve(small, minimum.coefs, 0.0, rough, STEPS, trust_start=True)
 
-    best, *rivals = sorted(map(on_sample, found.minima), key=lambda fit: fit.scale)
+    best, *rivals = sorted(map(on_sample, found.minima), key=lambda fit: float(tie_rounded(fit.scale)))
     best = solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)
     for _ in range(_RESEATINGS):
         if not best.scale or (moved := reseat(problem, best.coefs, best.scale)) is None:

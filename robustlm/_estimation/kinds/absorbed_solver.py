@@ -188,7 +188,7 @@ def _fit_differences(block: Block, trust: Array, extra: Array | None, tol: float
     basis, norm, found = find_basis(MemoryRows(block), None, resistant=True), Bisquare(_CAUTIOUS_TUNING), list[Array]()
     trusted, given = whole(basis.rows), None if extra is None else basis.coefs(extra)
     trusted = trusted._replace(freq=trusted.weigh(trust))
-    for fit in starts.s_minima([basis], Bisquare(S_TUNING), given, tol, starts.STEPS)[0]:
+    for fit in starts.s_minima([basis], list(range(block.x.shape[1])), Bisquare(S_TUNING), given, tol, starts.STEPS)[0]:
         if fit.scale:
             problem = starts.make_problem(basis, norm, True, Weighting(), FixedScale(fit.scale))
             problem = replace(problem, rows=MemoryRows(trusted), nobs=trusted.nobs, gram=trusted.gram(), pivotal=None)

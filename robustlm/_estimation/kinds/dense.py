@@ -44,6 +44,7 @@ class DenseSolver(Solver[Problem]):
     def __init__(self, basis: Basis, layout: Layout) -> None:
         self.basis, self._sampled, self.troubles = basis, layout.sampled, rank_trouble(layout, basis)
         self.rows, self.sample, self.df_resid = basis.rows, basis.sample, basis.nobs - basis.rank
+        self._continuous = layout.continuous
 
     def params(self, coefs: Array) -> Array:
         return self.basis.params(coefs)
@@ -59,7 +60,7 @@ class DenseSolver(Solver[Problem]):
 
     def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
         start = None if extra is None else self.coefs(extra)
-        return starts.s_minima([self.basis], Bisquare(S_TUNING), start, tol, maxiter)[0][0]
+        return starts.s_minima([self.basis], self._continuous, Bisquare(S_TUNING), start, tol, maxiter)[0][0]
 
     def approach(self, problem: Problem, start: Start) -> Start:
         return starts.reweighted(problem, *start)

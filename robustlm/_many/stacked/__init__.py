@@ -48,7 +48,7 @@ def longest(layout: Layout, block: Block, job: Job) -> int:
 
 def fit(stack: Stack, layout: Layout, job: Job) -> StackFit:
     """Under MM the sets must be of one size."""
-    solved, norm = solve(stack, layout.constant, job), job.choices.norm
+    solved, norm = solve(stack, layout, job), job.choices.norm
     bse, sound = standard_errors(solved, norm, job.request.name)
     plain = free_of_doubt(stack, solved, solved.plain & sound, layout, job)
     y, resid, weights = solved.y, solved.resid, solved.weights

@@ -77,7 +77,7 @@ def _undecided(stack: Stack, fit: Solution, rivals: dict[int, Rival], layout: La
         [own.group(fit.resid[i], own.change @ stack.x[i] + own.offset, fit.weights[i]) for i, own in rivals.items()]
     )
     present = stack.present[sets]
-    refit = solve(stack.part(sets, present & ~marks), layout.constant, job)
+    refit = solve(stack.part(sets, present & ~marks), layout, job)
     (before, sound), (after, sound_too) = _errors(Solution(*(field[sets] for field in fit)), job), _errors(refit, job)
     counts = [rows.sum(axis=1, keepdims=True) for rows in (present & marks, present)]
     decisive = Change(fit.params[sets], refit.params, before, after).decisive(

@@ -11,6 +11,7 @@ from ..._core.numerics.linalg import solve_each
 from ..._core.numerics.quadrature import NORMAL_QUARTILE
 from ..._core.regression import starts
 from ..._inference.whole_fit import Job
+from ..._input.layout import Layout
 from .stack import Stack, at, gram
 
 STEPS = 80  # after which a fit counts as slow
@@ -54,14 +55,14 @@ def _huber(q: Array, y: Array, present: Array, job: Job) -> tuple[Array, Array, 
     return coefs, scales, done
 
 
-def _s_estimates(stack: Stack, plain: Array, constant: int | None, job: Job) -> tuple[Array, Array]:
+def _s_estimates(stack: Stack, plain: Array, layout: Layout, job: Job) -> tuple[Array, Array]:
     """The residuals and the scales, by the search of a single fit. A scale of zero marks a set that is not plain."""
     resid, scales, options = np.zeros(stack.y.shape), np.zeros(len(plain)), job.options
     blocks = {i: Block(stack.x[i].T, stack.y[i]) for i in np.flatnonzero(plain)}
-    bases = {i: find_basis(MemoryRows(block), constant, resistant=True) for i, block in blocks.items()}
+    bases = {i: find_basis(MemoryRows(block), layout.constant, resistant=True) for i, block in blocks.items()}
     if bases := {i: basis for i, basis in bases.items() if not basis.dependent}:
         maxiter = max(options.maxiter, starts.STEPS)
-        found = starts.s_minima(list(bases.values()), Bisquare(S_TUNING), None, options.tol, maxiter)
+        found = starts.s_minima(list(bases.values()), layout.continuous, Bisquare(S_TUNING), None, options.tol, maxiter)
         for (i, basis), (best, *_) in zip(bases.items(), found, strict=True):
             resid[i], scales[i] = residuals(basis.sample, best.coefs), best.scale * best.converged
     return resid, scales
@@ -83,7 +84,8 @@ def _m_step(q: Array, y: Array, start: Array, scales: Array, job: Job) -> tuple[
     return coefs, done
 
 
-def solve(stack: Stack, constant: int | None, job: Job) -> Solution:
+def solve(stack: Stack, layout: Layout, job: Job) -> Solution:
+    constant = layout.constant
     x, y, present, counts, width = stack.x, stack.y, stack.present, stack.counts, stack.x.shape[1]
     size, shift, offset = np.abs(y).max(axis=1), np.tile(np.eye(width), (len(y), 1, 1)), np.zeros((len(y), width))
     if constant is not None:  # centred columns, whose coefficients `shift` carries back
@@ -99,7 +101,7 @@ def solve(stack: Stack, constant: int | None, job: Job) -> Solution:
     whitener = np.where(plain[:, None, None], axes / np.sqrt(values)[:, None] / units[:, :, None], 0)
     q, back = whitener.swapaxes(1, 2) @ x, shift @ whitener
     if job.choices.estimator.s_start:
-        start, scale = _s_estimates(stack, plain, constant, job)
+        start, scale = _s_estimates(stack, plain, layout, job)
         coefs, converged = _m_step(q, y, start, scale, job)
     else:
         coefs, scale, converged = _huber(q, y, present, job)

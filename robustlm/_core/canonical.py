@@ -1,0 +1,148 @@
+"""An order and a subsample of the rows that depend on the data alone.
+
+A random search gives the same answer however a model is written only if it meets the same rows in the same order.
+Both are therefore derived from least-squares residuals and leverages. These do not change with the order of the rows
+or of the columns, or with the coding of a factor, and a change of units only rescales them.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .numerics.linalg import partial_whitener, row_norms
+from .rows import Block, GroupSums, MemoryRows, Rows
+from .sampling import Sample, centre_and_spread, leverage_chances
+from .ties import row_keys
+from .types import Array
+
+_TIE_DIGITS = 9  # significant digits to which two losses must agree to be tied; rounding error stays well below this
+_COARSE_BINS = 1024  # bins of the histogram that tests whether the pseudo-random numbers are uniform
+_MAX_DISPERSION = 2.0  # variance over mean of its counts: about 1 for distinct rows, and m if each row has m copies
+_FINE_BINS = 2**22  # bins within which rows count as copies; this bounds the memory of that pass at 64 MB
+_MAX_PIVOTAL = 16_000  # rows of high leverage that a step of the regression may treat exactly
+
+
+def tie_rounded(losses: Array | float) -> Array:
+    """Return a sort key under which losses that differ only by rounding error are equal."""
+    return np.asarray(np.log(np.maximum(losses, 1e-300)).round(_TIE_DIGITS))
+
+
+def skew_sign(resid: Array, freq: Array | None = None) -> float:
+    """Return −1 if the residuals are skewed to the left, and 1 if they are skewed to the right or symmetric."""
+    relative = resid / (np.abs(resid).max() or 1.0)
+    cubes = relative * relative * (relative if freq is None else relative * freq)
+    return -1.0 if cubes.sum() < -1e-8 * np.abs(cubes).sum() else 1.0
+
+
+def pseudo_random(resid: Array, leverage: Array) -> Array:
+    """Return a number in [0, 1) for each row, from the later digits of its residual and its leverage.
+
+    Both arguments must be scaled so that a typical value is about 1.
+    """
+    values = 97 * np.log((np.abs(resid) + 1e-7) * (leverage + 1e-7))
+    return np.asarray(values - np.floor(values))
+
+
+def canonical_order(block: Block) -> Array:
+    """Return the order of the rows by the size of their least-squares residuals.
+
+    Ties are broken by leverage, by the residuals of the rows with similar predictors, and by sign. The response is
+    clipped first, because one absurd value would swamp the residuals of the others.
+    """
+    centre, spread = centre_and_spread(block.y / block.ones, block.freq)
+    y = block.y.clip((centre - 1e3 * spread) * block.ones, (centre + 1e3 * spread) * block.ones)
+    z = block.x @ partial_whitener(block.gram())
+    resid = y - z @ (block.weigh(y) @ z)
+    resid *= skew_sign(resid, block.freq) / (np.abs(resid).mean() or 1.0)
+    neighbours = z @ (block.weigh(np.tanh(resid)) @ z)
+    tie_breaks = row_norms(z) + 0.7 * np.tanh(neighbours) + 0.013 * np.tanh(resid)
+    if block.freq is not None:
+        tie_breaks += 0.11 * np.log(block.freq / block.freq.max())
+    return np.lexsort([block.y, (np.abs(resid) + 1e-3 * tie_breaks).round(10)])
+
+
+def _merged_copies(block: Block) -> Block:
+    """Replace the copies of a row by one row that has their total frequency."""
+    columns = [column for column in (block.x, block.y, block.root, block.lev) if column is not None]
+    _, firsts, copies = np.unique(row_keys(*columns), return_index=True, return_inverse=True)
+    return block.take(firsts)._replace(freq=np.bincount(copies, block.weigh(np.ones(len(copies)))))
+
+
+def _least_squares(rows: Rows, working: Callable[[Block], Block], root: Array, pilot: Block) -> tuple[Array, float, float]:
+    """Return the least-squares coefficients, the root-mean-square residual and the number of observations.
+
+    One pass is enough, because it sums the residuals of a fit to the `pilot` sample, in which little cancels.
+    """
+    pilot_root = partial_whitener(pilot.gram())
+    rough = pilot_root @ (pilot.moment(pilot.y) @ pilot_root)
+    unit = np.abs(pilot.y - pilot.x @ rough).max() or 1.0
+
+    def moments(block: Block) -> tuple[float, Array, float]:
+        block = working(block)
+        resid = (block.y - block.x @ rough) / unit
+        return block.nobs, block.moment(resid), block.total(resid * resid)
+
+    nobs, score, squares = rows.sum(moments)
+    step = score @ root
+    return rough + unit * (root @ step), unit * (max(squares - step @ step, 0.0) / nobs) ** 0.5, nobs
+
+
+def _weighted(block: Block, taken: Array, weights: Array) -> Block:
+    drawn = block.take(taken)
+    return drawn._replace(freq=drawn.weigh(weights))
+
+
+def _sample_with_copies(rows: Rows, lottery: Callable[[Block], tuple[Array, Array, Array]], fraction: float) -> Block:
+    """Sample rows of which many are copies, and so share one pseudo-random number.
+
+    One pass adds up the probabilities of selection in narrow bins of those numbers. The bins are then sampled
+    systematically, so that a row with many copies is sure to be taken.
+    """
+
+    def bin_sums(block: Block) -> GroupSums:
+        numbers, chances, _ = lottery(block)
+        return GroupSums.of((numbers * _FINE_BINS).astype(np.intp), [chances])
+
+    table = rows.sum(bin_sums)
+    expected = np.minimum(table.sums[0], 1)
+    chosen = np.diff(np.floor(expected.cumsum() + 2**-0.5), prepend=0) > 0  # an irrational offset avoids exact ties
+    keys, weights = table.keys[chosen], fraction / expected[chosen]
+
+    def draw(block: Block) -> Block:
+        bins = (lottery(block)[0] * _FINE_BINS).astype(np.intp)
+        places = keys.searchsorted(bins).clip(max=len(keys) - 1)
+        taken = np.flatnonzero(keys[places] == bins)
+        return _merged_copies(_weighted(block, taken, weights[places[taken]]))
+
+    return _merged_copies(rows.sum(draw))
+
+
+def content_sample(rows: Rows, working: Callable[[Block], Block], gram: Array, pilot: Block, fraction: float) -> Sample:
+    """Draw a subsample by the content of the `rows`, with frequencies that make it stand for a `fraction` of them.
+
+    `working` converts a block to the columns whose Gram matrix is `gram`. `pilot` is any subsample in those columns.
+    """
+    root = partial_whitener(gram)
+    coefs, spread, nobs = _least_squares(rows, working, root, pilot)
+    high_leverage = len(gram) / min(_MAX_PIVOTAL, rows.size / 50)  # the leverages add up to the number of columns
+
+    def lottery(block: Block) -> tuple[Array, Array, Array]:
+        """Return each row's pseudo-random number, its probability of selection and its leverage."""
+        block = working(block)
+        z = root.T @ block.x.T
+        squares = np.einsum("ji,ji->i", z, z)
+        numbers = pseudo_random((block.y - block.x @ coefs) / (spread or 1.0), squares * (nobs / len(gram)))
+        return numbers, leverage_chances(block.weigh(squares), fraction), block.weigh(squares)
+
+    def draw(block: Block) -> tuple[Block, Block, Array]:
+        numbers, chances, leverage = lottery(block)
+        taken, bins = np.flatnonzero(numbers < chances), (numbers * _COARSE_BINS).astype(np.intp) % _COARSE_BINS
+        pivotal = block.take(np.flatnonzero(leverage > high_leverage))
+        return _weighted(block, taken, fraction / chances[taken]), pivotal, np.bincount(bins, minlength=_COARSE_BINS)
+
+    sample, pivotal, counts = rows.sum(draw)
+    if counts.var() > _MAX_DISPERSION * counts.mean():
+        sample = _sample_with_copies(rows, lottery, fraction)
+    elif np.all(sample.freq == 1):
+        sample = sample._replace(freq=None)
+    return Sample(MemoryRows(working(sample)), working(pivotal) if len(pivotal.x) else None, sample.x)
