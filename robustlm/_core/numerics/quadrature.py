@@ -16,7 +16,7 @@ _FLAT, _CELLS = 9, 1024  # where g is 1 to rounding, and the cells of its table 
 def _lobatto(count: int = 7) -> tuple[Array, Array]:
     """Nodes and weights on [0, 1]. The ends are nodes, so no kink can hide between a node and an edge."""
     legendre = np.polynomial.Legendre.basis(count - 1)
-    nodes = np.r_[-1, legendre.deriv().roots(), 1]
+    nodes = np.r_[-1, legendre.deriv().roots().real, 1]  # from NumPy 2.5 on, roots have a complex type
     return (nodes + 1) / 2, 1 / (count * (count - 1) * legendre(nodes) ** 2)
 
 
