@@ -16,6 +16,7 @@ from formulaic.transforms import TRANSFORMS
 
 from . import arithmetic, gaps, library
 from .calls import Calls
+from .pickled_trees import HoldsSyntaxTree
 
 # Called for a transform that learns from the data: (key, transform, arguments, keywords) -> its value.
 Stateful = Callable[[str, Any, tuple[Any, ...], dict[str, Any]], Any]
@@ -88,7 +89,7 @@ class _Router(ast.NodeTransformer):
         return _hook(_COMPARE, gaps.COMPARISONS[type(node.ops[0])], node.left, node.comparators[0])
 
 
-class Expression:
+class Expression(HoldsSyntaxTree):
     """One factor of a formula. A `lookup` is a bare name, which may hold any character."""
 
     def __init__(self, text: str, lookup: bool, data_columns: list[str]) -> None:
