@@ -71,6 +71,7 @@ class Design:
     variables: Sequence[Expression] = ()  # behind the predictors; only reading the fit's own rows needs them
     absorbed: dict[str, list[str]] = field(default_factory=dict)  # as in `Syntax`
     clock: Clock | None = None  # if the model has times
+    booleans: Sequence[str] = ()  # the predictors whose values are True and False
 
     def codes(self, text: str, value: Value, keep: Array | slice, index: pd.Index, lenient: bool = False) -> Array:
         """A factor's rows as positions in the fit's levels. If `lenient`, one that has none gets −1."""
@@ -349,4 +350,5 @@ def build(
         outside=outside,
         variables=variables,
         absorbed=formula.absorbed,
+        booleans=[text for text in formula.predictors if getattr(seen[text].value, "boolean", False)],
     )

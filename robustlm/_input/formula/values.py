@@ -10,6 +10,7 @@ from formulaic.materializers.types import FactorValues
 from ..._core import Array
 from .. import columns
 from ..layout import MOST_COLUMNS
+from .arithmetic import number_kind
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Numeric:
     values: Array  # one row per row, one column per name
     names: list[Any] | None  # None for a single column that needs no name
     metadata: Any = None
+    boolean: bool = False  # whether the values were True and False
 
     @property
     def missing(self) -> Array:
@@ -74,7 +76,7 @@ def to_value(text: str, result: Any, index: pd.Index) -> Value:
     found = columns.kind(series[0])
     if not declared and found not in ("category", "text"):
         columns.refuse_special(text, series[0], found)
-        return Numeric(columns.floats(series[0])[:, None], None, metadata)
+        return Numeric(columns.floats(series[0])[:, None], None, metadata, number_kind(series[0]) == "boolean")
     if isinstance(series[0].dtype, pd.CategoricalDtype):
         factor = series[0].cat
         return Categorical(factor.codes.to_numpy(), factor.categories, True, True, metadata, bool(factor.ordered))
