@@ -32,8 +32,9 @@ from ._interop.statsmodels_views import NO_ANOVA, Unlabelled
 from ._interop.table_makers import TableHooks
 from ._report import fit_plots, plots
 from ._report.comparison import Comparison
-from ._report.regression import RegressionReport, tidy
+from ._report.regression import RegressionReport, residual_standard_error, tidy
 from ._report.tables import Summary, Summary2
+from ._storage.clusters import with_storable_groups
 from ._storage.files import Storable
 from ._support import announce, checks, warn
 from ._support.aliases import Column, Hypotheses, Matrix, Patterns, Table, Vector
@@ -212,7 +213,10 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
 
     @property
     def scale(self) -> float:
-        """σ, the robust standard deviation of the errors. Unlike the `scale` of OLS, it is not squared."""
+        """σ, the robust standard deviation of the errors. Unlike the `scale` of OLS, it is not squared.
+
+        Under ``M="ls"`` it is by default still the MAD of the residuals. The summary shows the residual standard error.
+        """
         return float(self._fitted.plane.scale)
 
     @property
@@ -476,8 +480,14 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         extra, combine = extra_constraints or [], combine_terms or []
         return terms.wald_test_terms(self._inference, self._data, skip_single, extra, combine)
 
-    def anova(self) -> pd.DataFrame:
+    def anova(self, typ: int | str = 2) -> pd.DataFrame:
         """Type II tests: each term, given all those that do not contain it. They do not depend on the factors' coding.
+
+        Parameters
+        ----------
+        typ : {2, "II"}
+            Accepted as the argument of statsmodels' ``anova_lm``. For type III tests, write each factor as
+            ``C(factor, Sum)`` and call `wald_test_terms`.
 
         Returns
         -------
@@ -489,6 +499,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         >>> result.anova().index.tolist()
         ['AIRFLOW', 'WATERTEMP']
         """
+        terms.check_anova_type(typ)
         return terms.anova(self._inference, self._data)
 
     def t_test_pairwise(
@@ -506,7 +517,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         Parameters
         ----------
         term : str
-            A factor that is a term of the formula on its own.
+            A factor or a boolean that is a term of the formula on its own.
         method : str or list of str
             How to correct the p-values, as in statsmodels' ``multipletests``; or "tukey", which adds intervals.
         alpha : float
@@ -516,7 +527,8 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         term_name : str, optional
             The name that statsmodels has for `term`.
         average : bool
-            Average over what the factor interacts with: other factors' levels alike, and numbers at their means.
+            Average over what the factor interacts with. The levels of other factors count alike, as do True and False.
+            Numbers, including those coded 0 and 1, are held at their means.
 
         Returns
         -------
@@ -667,7 +679,12 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         return {"absorb": absorb, "lenient": checks.choice("unknown", unknown, ("raise", "nan")) == "nan"}
 
     def get_prediction(
-        self, exog: Table | None = None, *, absorb: Table | Column | None = None, unknown: str = "raise"
+        self,
+        exog: Table | None = None,
+        weights: Column | float | None = None,
+        *,
+        absorb: Table | Column | None = None,
+        unknown: str = "raise",
     ) -> Prediction:
         """Predicted means, with intervals for the mean and for a new clean observation.
 
@@ -678,6 +695,10 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         ----------
         exog, absorb, unknown
             As in `predict`.
+        weights : number, column name, Series or array, optional
+            The variance weights of the new rows: the error of a new observation has the variance σ²/weight. If the
+            model's `var_weights` named a column that `exog` has too, that column is the default. Otherwise the default
+            is 1, with a warning if the model has `var_weights`.
 
         Returns
         -------
@@ -685,8 +706,9 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
             Its ``summary_frame(alpha)`` has the means and both intervals.
         """
         reading = self._reading(exog, self._data.design is not None, absorb, unknown)
+        has_var_weights = "var" in self.model._choices.prior_weights
         table = prediction.prediction_table(
-            self._data, self._fitted, self._inference, self._error_variance, exog, **reading
+            self._data, self._fitted, self._inference, self._error_variance, exog, weights, has_var_weights, **reading
         )
         return Prediction(table, self._inference.t_df)
 
@@ -695,6 +717,11 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         return self._statistics.obs_variance if self._fitted.plane.least_squares else self.design_scale**2
 
     # Reporting
+
+    @property
+    def _reported_scale(self) -> float:
+        """The scale that tables show: the residual standard error for ordinary least squares, and otherwise σ."""
+        return residual_standard_error(self._fitted, self._statistics) or self.scale
 
     def _report(self) -> RegressionReport:
         prior, design = self.model._choices.prior_weights, self._data.design
@@ -881,7 +908,8 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         """Plot the rows against one variable, shaded by weight, with the fitted curve, its bands and least squares.
 
         Other numbers are held at their medians and other factors at their commonest levels. The rows are then drawn as
-        partial residuals, so that they lie about the curve.
+        partial residuals, so that they lie about the curve. With `var_weights`, the band for a new row is for the
+        typical weight of the rows at that value of `variable`.
 
         Parameters
         ----------
@@ -942,7 +970,8 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
 
     def __getstate__(self) -> dict[str, Any]:
         model = {"data": (self._data, self._inference.request.groups), "choices": self.model._choices}
-        parts = {"fitted": self._fitted, "inference": self._inference.without_rows(), "statistics": self._statistics}
+        inference = with_storable_groups(self._inference, self._data)
+        parts = {"fitted": self._fitted, "inference": inference, "statistics": self._statistics}
         return _storage.pack("regression", model=model, use_t=self.use_t, design_scale=self.design_scale, **parts)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

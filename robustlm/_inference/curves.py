@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core import Block
+from .._core import Array, Block
 from .._core.threads import interruptible
 from .._estimation.fitted import RegressionFit
 from .._input import columns
@@ -19,6 +19,7 @@ from .hypotheses.least_squares import fit_least_squares
 from .prediction import means, predictor
 
 _GRID, _MOST_CURVES, _FEW = 120, 12, 30
+_VALUES_PER_BIN = 10  # distinct values of x, at the least, over which irregular variance weights are smoothed
 
 
 class Curves(NamedTuple):
@@ -26,6 +27,7 @@ class Curves(NamedTuple):
     lines: pd.DataFrame  # x, by, mean, ols, and the half-widths `confidence` and `prediction`
     levels: list[Any] | None  # of the variable, if it is a factor; x then holds their positions
     partial: bool  # whether other predictors have been taken out of the points
+    weighted: bool  # whether `prediction` follows the variance weights of nearby rows
 
 
 class Variables(NamedTuple):
@@ -100,6 +102,25 @@ def _distinct(values: pd.Series) -> pd.Series:
     )
 
 
+def _local_error_sd(rows: pd.DataFrame, grid: pd.DataFrame, discrete: bool) -> Array:
+    """Return the typical 1/√(variance weight) of the `rows` at each point of the `grid`, within each value of "by".
+
+    Weights that are a monotone function of x are interpolated. So are the medians at each x, if x has few values.
+    Any other weights are first smoothed by taking medians in bins of x.
+    """
+    result = np.empty(len(grid))
+    for group, points in grid.groupby("by", sort=False):
+        own = rows[rows["by"] == group]
+        knots = own.groupby("x")["sd"].median()
+        if not (discrete or len(knots) <= _FEW or knots.is_monotonic_increasing or knots.is_monotonic_decreasing):
+            bins = pd.qcut(
+                own["x"].rank(method="dense"), min(_FEW, len(knots) // _VALUES_PER_BIN), labels=False, duplicates="drop"
+            )
+            knots = own[["x", "sd"]].groupby(bins).median().set_index("x")["sd"]
+        result[points.index] = np.interp(points["x"], knots.index, knots)
+    return result
+
+
 @interruptible
 def curves(
     data: Dataset,
@@ -123,8 +144,8 @@ def curves(
     if by == variable:
         raise ValueError(f"by must be another variable than {variable!r}.")
     each = data.per_row(
-        lambda b: np.column_stack([plane.resid(b), plane.relative_weights(b), b.weigh(b.ones)]),
-        ["resid", "weight", "prior"],
+        lambda b: np.column_stack([plane.resid(b), plane.relative_weights(b), b.weigh(b.ones), 1 / b.ones]),
+        ["resid", "weight", "prior", "sd"],
     )
     each = each.reset_index(drop=True)
     each = each[(each["prior"] > 0) & table[names].notna().all(axis=1)]
@@ -169,6 +190,8 @@ def curves(
         x = columns.floats(new[variable]) if levels is None else pd.Index(levels).get_indexer(new[variable])
         return pd.DataFrame({"x": x, "by": "" if by is None else new[by].to_numpy(), **values})
 
+    if weighted := data.block.root is not None:
+        error = error * _local_error_sd(placed(table, sd=each["sd"].to_numpy()), placed(grid), discrete) ** 2
     return Curves(
         placed(table.loc[shown.index], y=y, weight=shown["weight"].to_numpy()),
         placed(
@@ -177,4 +200,5 @@ def curves(
         None if levels is None else levels.tolist(),
         any(table[name].iloc[:: len(table) // 5000 + 1].nunique() > 1 for name in table if name not in names)
         or bool(fitted.n_effects and by is None),
+        weighted,
     )

@@ -15,6 +15,8 @@ from .._estimation.fitted import RegressionFit
 from .._estimation.kinds.absorbed import Absorbed, EffectsSweep
 from .._input import read
 from .._input.dataset import Dataset, PerRow
+from .._input.layout import Layout
+from .._input.new_data import as_table
 from .._support import Monitor, warn
 from .._support.aliases import Matrix, Vector
 from .covariance.cov_types import compute_covariance
@@ -83,21 +85,49 @@ def predictor(data: Dataset, fitted: RegressionFit, inference: Inference, varian
     def values(block: Block) -> Array:
         mean = means(estimates, fitted.plane.effects, block)
         own = estimates.variances(block.x) if spread is None else spread(block, estimates, notes)
-        return np.column_stack([mean, np.where(np.isnan(mean), np.nan, own), variance / block.ones**2])
+        with np.errstate(divide="ignore", invalid="ignore"):  # a weight of zero means an infinite variance
+            return np.column_stack([mean, np.where(np.isnan(mean), np.nan, own), variance / block.ones**2])
 
     return values
 
 
+def _fitted_weights_column(layout: Layout, new: Any) -> str | None:
+    """Return the model's column of variance weights if the new data has it too. Otherwise warn and return None."""
+    name = layout.var_weights_column
+    if name is not None and read.has_column(new, name):
+        return name
+    warn(
+        "The model has var_weights, but the weights of the new rows are unknown. The intervals for a new observation "
+        "assume a weight of 1, so they may be far too narrow or too wide; those for the mean are not affected. Pass "
+        "weights= to get_prediction" + ("." if name is None else f", or add the column {name!r} to the new data.")
+    )
+    return None
+
+
 def prediction_table(
-    data: Dataset, fitted: RegressionFit, inference: Inference, variance: float, new: Any, **reading: Any
+    data: Dataset,
+    fitted: RegressionFit,
+    inference: Inference,
+    variance: float,
+    new: Any,
+    weights: Any,
+    has_var_weights: bool,
+    **reading: Any,
 ) -> Any:
-    """The values of `predictor`. `reading` is for new rows."""
+    """Return the values of `predictor` for the rows of the fit, or for `new` rows with these variance `weights`."""
+    if weights is not None and new is None:
+        raise ValueError("weights are for new rows, so pass those too. The rows of the fit have their own weights.")
+    if isinstance(weights, bool | np.bool_):
+        raise TypeError(f"weights must be a number, a column name, or one number for each new row; got {weights!r}.")
     names, notes = ["mean", "mean_variance", "error_variance"], set[str]()
     values = predictor(data, fitted, inference, variance, notes)
     if new is None:
         table = data.per_row(values, names)
     else:
-        table = read.on_new_rows(data.layout, data.design, new, values, names, **reading)
+        new = as_table(data.layout, data.design, new)
+        if weights is None and has_var_weights:
+            weights = _fitted_weights_column(data.layout, new)
+        table = read.on_new_rows(data.layout, data.design, new, values, names, weights=weights, **reading)
     for note in sorted(notes):
         warn(note)
     return table

@@ -121,6 +121,7 @@ class Layout:
     timed: bool = False  # whether the model has times
     disorder: str | None = None  # a sign that the rows are not one series in the order of time
     by_position: Sequence[str] = ()  # expressions that take the order of the rows for that of time
+    var_weights_column: str | None = None  # the column of the variance weights, if they were given by its name
 
     @property
     def texts(self) -> list[str]:

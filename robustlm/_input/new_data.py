@@ -1,5 +1,7 @@
 """Reading the rows for which predictions are wanted."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +9,7 @@ import pandas as pd
 
 from .._core import Array
 from .._support import quoted
-from . import absorbed, columns
+from . import absorbed, columns, per_row
 from .arrays import complete_rows, read_matrix, rows_with_values
 from .formula.design import Design
 from .frames import as_frame
@@ -29,8 +31,8 @@ def _with_effects(rows: NewRows, layout: Layout, labels: absorbed.Labels, lenien
     return NewRows(rows.x[complete[rows.complete]], complete, rows.row_labels, codes[known])
 
 
-def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None, lenient: bool = False) -> NewRows:
-    """Columns are matched by name if both the fit and `new` have names, and by position otherwise."""
+def as_table(layout: Layout, design: Design | None, new: Any) -> Any:
+    """Return new data as a DataFrame if it is in memory and its columns have names, and otherwise unchanged."""
     new = columns.to_pandas(new)
     named = design is not None or layout.named
     wanted = design.evaluator.columns if design is not None else layout.names
@@ -42,13 +44,27 @@ def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None
             )
         else:
             new = new.to_frame(wanted[0] if new.name is None else new.name)
+    has_fields = design is not None and isinstance(new, np.ndarray) and new.dtype.names
+    return as_frame(new, "the new data") if isinstance(new, Mapping) or has_fields else new
+
+
+def read_new_weights(weights: Any, new: Any, rows: NewRows) -> Array:
+    """Return the variance weights of the complete `rows`, from one number, a column of `new`, or one value per row."""
+    count, needed = len(rows.complete), np.flatnonzero(rows.complete)
+    source = RowSource(count, rows.row_labels, new if isinstance(new, pd.DataFrame) else None, "the new data")
+    values = source.align("weights", np.full(count, weights) if isinstance(weights, Real) else weights, needed)
+    return per_row.weights("weights", values, pd.Index(needed) if source.index is None else source.index[needed])
+
+
+def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None, lenient: bool = False) -> NewRows:
+    """Columns are matched by name if both the fit and `new` have names, and by position otherwise."""
+    new = as_table(layout, design, new)
+    named, wanted = design is not None or layout.named, layout.names
     if design is not None:
         frame = as_frame(new, "The new data for a formula")
         x, complete, labels = design.new_rows(frame, lenient)
         rows = NewRows(x, complete, frame.index)
         return _with_effects(rows, layout, labels, lenient) if labels else rows
-    if isinstance(new, dict):
-        new = as_frame(new, "the new data")
     whole = new if isinstance(new, pd.DataFrame) else None
     if isinstance(new, pd.DataFrame) and named:
         found = [columns.column(new, name, "the new data").array for name in wanted]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from . import arrays, columns, frames
 from .dataset import Dataset, PerRow
 from .formula.design import Design
 from .layout import Layout
-from .new_data import read_new
+from .new_data import as_table, read_new, read_new_weights
 
 
 def is_dask(value: Any) -> bool:
@@ -37,6 +38,12 @@ def _captioned(data: Dataset, *tables: Any) -> Dataset:
     return data
 
 
+def _with_weights_column(data: Dataset, given: dict[str, Any]) -> Dataset:
+    """Record the name that `var_weights` was given as. A Series' name is no guide: ``1 / data.x`` is named "x"."""
+    name = given.get("var_weights")
+    return replace(data, layout=replace(data.layout, var_weights_column=name)) if isinstance(name, str) else data
+
+
 @interruptible
 def from_arrays(
     endog: Any,
@@ -54,10 +61,10 @@ def from_arrays(
         if absorb is not None:
             raise reading.no_absorption()
         reading.refuse_times(when)
-        return _captioned(reading.from_arrays(endog, exog, given, _missing(missing), argument), exog, endog)
-    return _captioned(
-        arrays.from_arrays(endog, exog, given, _missing(missing), argument, absorb=absorb, when=when), exog, endog
-    )
+        dataset: Dataset = reading.from_arrays(endog, exog, given, _missing(missing), argument)
+    else:
+        dataset = arrays.from_arrays(endog, exog, given, _missing(missing), argument, absorb=absorb, when=when)
+    return _with_weights_column(_captioned(dataset, exog, endog), given)
 
 
 @interruptible
@@ -85,8 +92,16 @@ def from_formula(
         from .dask import reading
 
         reading.refuse_times(when)
-        return _captioned(reading.from_formula(formula, data, subset, given, _missing(missing), caller), data)
-    return _captioned(frames.from_formula(formula, data, subset, given, _missing(missing), caller, when), data)
+        dataset: Dataset = reading.from_formula(formula, data, subset, given, _missing(missing), caller)
+    else:
+        dataset = frames.from_formula(formula, data, subset, given, _missing(missing), caller, when)
+    return _with_weights_column(_captioned(dataset, data), given)
+
+
+def has_column(new: Any, name: str) -> bool:
+    """Return whether new data, as `as_table` returns it, has a column or an index level of this name."""
+    table = new._meta if is_dask(new) else new
+    return isinstance(table, pd.DataFrame) and bool(columns.labels_of(table, name) or name in table.index.names)
 
 
 @interruptible
@@ -98,35 +113,51 @@ def on_new_rows(
     names: list[str] | None = None,
     absorb: Any = None,
     lenient: bool = False,
+    weights: Any = None,
 ) -> Any:
     """`function` of the design of new data, labelled as that is, and NaN for its incomplete rows.
 
     The result is a table if there are `names`, and is lazy if `new` is. If `lenient`, an unknown level is a gap.
+    `weights` are the variance weights of the new rows.
     """
 
-    def apply(data: Any) -> Any:
+    def apply(data: Any, weights: Any) -> Any:
+        data = as_table(layout, design, data)
         rows = read_new(layout, design, data, absorb, lenient)
+        root = None if weights is None else np.sqrt(read_new_weights(weights, data, rows))
         values = np.full((len(rows.complete), len(names)) if names else len(rows.complete), np.nan)
-        values[rows.complete] = function(Block(rows.x, np.zeros(len(rows.x)), effects=rows.effects))
+        values[rows.complete] = function(Block(rows.x, np.zeros(len(rows.x)), root=root, effects=rows.effects))
         if names:
             return pd.DataFrame(values, rows.row_labels, names)
         return values if rows.row_labels is None else pd.Series(values, rows.row_labels)
 
     if not is_dask(new):
-        return apply(new)
+        return apply(new, weights)
     from .dask import joining, partitions, reading
 
     if layout.absorbed and design is None:
         raise reading.no_absorption()
     frame, chunks = reading.as_frame(new, "the new data")
-    if chunks is None and (design is not None or layout.named):
-        needed = layout.names if design is None else design.evaluator.columns
+    joined, needed = joining.Joined(frame, chunks), list(frame.columns)
+    if per_row := weights is not None and not isinstance(weights, Real):
+        joined = joined.with_value("weights", weights)
+    if by_name := chunks is None and (design is not None or layout.named):
+        needed = list(layout.names if design is None else design.evaluator.columns)
         for name in needed:
             columns.column(frame._meta, name, "the new data")
-        frame = joining.Joined(frame).select(list(needed))
-    elif design is None and len(frame.columns) == len(layout.names):
-        frame = frame.rename(columns=dict(zip(frame.columns, layout.names, strict=True)))
+    frame = joined.select(needed) if by_name or per_row else frame
+    if not by_name and design is None and len(needed) == len(layout.names):
+        frame = frame.rename(columns=dict(zip(needed, layout.names, strict=True)))
     if design is not None and (varying := design.not_row_wise or design.evaluator.lagged):
         raise partitions.refusal(varying, "its value in one row depends on other rows")
-    lazy = reading.map_rows(frame, apply, names)
+
+    def on_partition(partition: pd.DataFrame) -> Any:
+        label = joining.OURS + "weights"
+        return (
+            apply(partition.drop(columns=label), partition[label].rename(None))
+            if per_row
+            else apply(partition, weights)
+        )
+
+    lazy = reading.map_rows(frame, on_partition, names)
     return lazy if names or chunks is None else reading.to_array(lazy, chunks)

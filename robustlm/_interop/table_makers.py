@@ -17,12 +17,12 @@ _FOR_STARGAZER = {
     "degree_freedom": "df_model",
     "degree_freedom_resid": "df_resid",
     "nobs": "nobs",
-    "resid_std_err": "scale",
+    "resid_std_err": "_reported_scale",
 }
 # maketables shows a key that it has no label for as it stands, whichever model comes first.
 _FOR_MAKETABLES = {
-    "Scale": "scale",
-    "scale": "scale",
+    "Scale": "_reported_scale",
+    "scale": "_reported_scale",
     "se_type": "cov_type",
     **{name: name for name in ("df_model", "df_resid", "fvalue", "f_pvalue")},
 }

@@ -74,12 +74,8 @@ def fit(curves: Curves, variable: Any, by: Any, layout: Layout, alpha: float, ax
     handles += [Patch(color=grey, alpha=0.3, linewidth=0), Patch(color=grey, alpha=0.1, linewidth=0)]
     handles += [Line2D([], [], color=grey, marker="o", linestyle="", fillstyle="none", markeredgewidth=0.5)]
     level = f"{100 * (1 - alpha):g}%"
-    _legend(
-        panel,
-        handles,
-        [*labels, "least squares", f"{level} for the mean", f"{level} for a new row", "no weight"],
-        ax is None,
-    )
+    new_row = f"{level} for a new row" + ",\nweighted like its neighbours" * curves.weighted
+    _legend(panel, handles, [*labels, "least squares", f"{level} for the mean", new_row, "no weight"], ax is None)
     if curves.levels is not None:
         name_ticks(panel, curves.levels)
     _finish(panel, variable, shortened(layout.response, 35) + " (partial residuals)" * curves.partial)

@@ -31,6 +31,14 @@ def tidy(inference: Inference, names: list[Any], alpha: float) -> pd.DataFrame:
     ).reset_index()
 
 
+def residual_standard_error(fitted: RegressionFit, statistics: FitStatistics) -> float | None:
+    """Return √(RSS/(n − k)) for ordinary least squares, whose tables show it in place of the MAD; otherwise None.
+
+    A fit whose MAD is zero is treated as exact, and has no sum of squares over all its rows.
+    """
+    return float(statistics.obs_variance**0.5) if fitted.classical and fitted.plane.scale else None
+
+
 def chosen(names: list[str], keep: Patterns, drop: Patterns) -> Array:
     """The mask of the coefficients to show."""
     shown = np.ones(len(names), dtype=bool) if keep is None else _matching("keep", keep, names)
@@ -71,14 +79,15 @@ class RegressionReport:
 
     def _facts(self, yname: str | None) -> list[list[str]]:
         fitted, layout, inference, statistics = self.fitted, self.layout, self.inference, self.statistics
+        rse = residual_standard_error(fitted, statistics)
         left = [
             ("Dep. Variable", yname or layout.response),
             ("Estimator", fitted.plane.label),
             ("Norm", fitted.norm_label),
             *([("Leverage", fitted.leverage_label)] if fitted.leverage_label else []),
             *([("Prior Weights", ", ".join(self.prior_weights))] if self.prior_weights else []),
-            ("Scale Est.", fitted.scale_label),
-            ("Scale", f"{fitted.plane.scale:.5g}"),
+            *([("Scale Est.", fitted.scale_label), ("Scale", f"{fitted.plane.scale:.5g}")] if rse is None else []),
+            *([] if rse is None else [("Residual Std. Error", f"{rse:.5g}")]),
             ("Cov. Type", inference.label),
             ("Converged", "yes" if fitted.converged else "NO"),
             ("No. Iterations", str(fitted.n_iter)),

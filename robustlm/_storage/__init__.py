@@ -3,16 +3,16 @@
 import copyreg
 from typing import Any
 
-from . import format_2, format_3
+from . import format_2, format_3, format_4
 from .plain_values import decode, encode
 
-FORMAT_VERSION = 3
-_MIGRATIONS = [format_2.migrate, format_3.migrate]  # from version 1 onwards
+FORMAT_VERSION = 4
+_MIGRATIONS = [format_2.migrate, format_3.migrate, format_4.migrate]  # from version 1 onwards
 
 
 def pack(kind: str, /, **parts: Any) -> dict[str, Any]:
     live = kind not in ("regression", "scatter", "many")  # only those are meant to outlive the user's functions
-    return {"format_version": FORMAT_VERSION, "record": encode(format_3.KINDS[kind].write(parts), live)}
+    return {"format_version": FORMAT_VERSION, "record": encode(format_4.KINDS[kind].write(parts), live)}
 
 
 def unpack(kind: str, state: dict[str, Any]) -> dict[str, Any]:
@@ -24,7 +24,7 @@ def unpack(kind: str, state: dict[str, Any]) -> dict[str, Any]:
     record = decode(state["record"])
     for migrate in _MIGRATIONS[state["format_version"] - 1 :]:
         migrate(kind, record)
-    return dict(format_3.KINDS[kind].read(record))
+    return dict(format_4.KINDS[kind].read(record))
 
 
 def pickle_as(cls: type, kind: str) -> None:

@@ -43,6 +43,7 @@ def _design_fields(design: Design) -> dict[str, Any]:
         "kinds": None,
         "absorbed": {},
         "clock": None,
+        "booleans": (),
         **vars(design),
         **vars(design.evaluator),
         "lookups": lookups,
@@ -115,11 +116,12 @@ FITTED = Record(
     troubles=TROUBLES,
 )
 ESTIMATES = Record(Estimates, "params coefs to_params cov yardstick aliased unknown constant")
+REQUEST = Record(CovarianceRequest, "name maxlags groups")
 INFERENCE = Record(
     Inference,
     "label df notes",
     estimates=ESTIMATES,
-    request=Record(CovarianceRequest, "name maxlags groups"),
+    request=REQUEST,
     troubles=TROUBLES,
 )
 SCATTER = Record(

@@ -17,17 +17,19 @@ from . import format_1, format_2
 from .mapping import PLAIN, Codec, Record, optional
 from .plain_values import AsItIs
 
-_LAYOUT = format_2.LAYOUT.extended("captions n_gaps timed disorder by_position")
-_DESIGN = format_2.DESIGN.extended(clock=optional(Record(Clock, "unit time step calendar")))
-_UNTIMED = format_1.data_codec(_LAYOUT, _DESIGN, format_2.BLOCK)
+LAYOUT = format_2.LAYOUT.extended("captions n_gaps timed disorder by_position")
+DESIGN = format_2.DESIGN.extended(clock=optional(Record(Clock, "unit time step calendar")))
 
 
-def _with_times(saved: dict[str, Any]) -> Any:
-    data = _UNTIMED.read(saved)
-    return data if saved["times"] is None else replace(data, times=saved["times"])
+def data_codec(layout: Record, design: Record) -> Codec:
+    """Return the codec of a data set, extended by the unit and time of each row."""
+    untimed = format_1.data_codec(layout, design, format_2.BLOCK)
 
+    def read(saved: dict[str, Any]) -> Any:
+        data = untimed.read(saved)
+        return data if saved["times"] is None else replace(data, times=saved["times"])
 
-_DATA = Codec(lambda pair: {**_UNTIMED.write(pair), "times": getattr(pair[0], "times", None)}, _with_times)
+    return Codec(lambda pair: {**untimed.write(pair), "times": getattr(pair[0], "times", None)}, read)
 
 
 def _source(data: Dataset) -> Any:
@@ -39,16 +41,21 @@ def _graph(data: Dataset) -> AsItIs | None:
     return None if isinstance(data, MemoryDataset | NoRows) else AsItIs(data)
 
 
-# The rows of a small result: on Dask those are its graph.
-_ROWS = Codec(
-    lambda data: _graph(data) or _DATA.write((data, None)),
-    lambda saved: saved if isinstance(saved, Dataset) else _DATA.read(saved),
-)
+def rows_codec(in_memory: Codec) -> Codec:
+    """Return the codec of a small result's rows. On Dask it saves their graph."""
+    return Codec(
+        lambda data: _graph(data) or in_memory.write((data, None)),
+        lambda saved: saved if isinstance(saved, Dataset) else in_memory.read(saved),
+    )
+
+
+_DATA = data_codec(LAYOUT, DESIGN)
+_ROWS = rows_codec(_DATA)
 _MODEL = format_1.MODEL.extended(data=_DATA)
 _PLANE = format_2.PLANE.extended(effects=format_2.some_effects(format_2.EFFECTS.extended("tied")))
 _MINORITY = Record(Minority, "effects", rival=Record(Rival, "change offset scale limit centre spread captured"))
 _FITTED = format_2.FITTED.extended("n_tied n_copies", plane=_PLANE, minority=optional(_MINORITY))
-_INFERENCE = format_1.INFERENCE.extended("clusters wishart_df", estimates=format_1.ESTIMATES.extended("slack"))
+INFERENCE = format_1.INFERENCE.extended("clusters wishart_df", estimates=format_1.ESTIMATES.extended("slack"))
 _TABLE = Record(FitTable, "keys params bse scale nobs rsquared df converged flags kinds examples")
 _SETS = Record(RowSets, "keys order starts stops window")
 _MANY = Record(ManyFits, "window resid weights times", table=_TABLE, troubles=format_1.TROUBLES, sets=optional(_SETS))
@@ -61,7 +68,7 @@ _JOB = Record(
 KINDS = {
     "many": Record(dict, "", model=_MODEL, job=_JOB, fits=_MANY),
     "model": format_2.KINDS["model"].extended(data=_DATA, source=Codec(_source, PLAIN.read)),
-    "regression": format_2.KINDS["regression"].extended(model=_MODEL, fitted=_FITTED, inference=_INFERENCE),
+    "regression": format_2.KINDS["regression"].extended(model=_MODEL, fitted=_FITTED, inference=INFERENCE),
     "scatter": format_2.KINDS["scatter"].extended(data=_DATA, fit=format_2.SCATTER.extended("shrinkage log_distances")),
     # These hold the attributes of their objects, and were plain pickles before.
     "leverage": Record(dict, "n_iter converged", fit=("_fit", format_1.LEVERAGE), data=("_data", _ROWS)),

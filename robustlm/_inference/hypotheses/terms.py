@@ -40,7 +40,7 @@ def _held_at(term: Term, design: Design) -> str:
     for other in _containing(term, design.terms):
         for part in (part for _, parts in other.products for part in parts if part.text not in term.factors):
             if part.text not in design.levels:
-                places[part.text] = f"{part.text} is 0"
+                places[part.text] = f"{part.text} is {False if part.text in design.booleans else 0}"
             elif part.coding is not None and len(zeros := np.flatnonzero(~part.coding.any(axis=1))):
                 places[part.text] = f"{part.text} is {quoted([design.levels[part.text][zeros[0]]])}"
     return " and ".join(places.values())
@@ -89,6 +89,16 @@ def _estimable(estimates: Estimates, terms: list[Term]) -> Array:
     return np.asarray(rows / np.sqrt(np.nan_to_num(estimates.variances(rows), nan=1.0))[:, None])
 
 
+def check_anova_type(typ: Any) -> None:
+    """Refuse any type of test but II, and say how to get the others."""
+    if str(typ).upper() not in ("2", "II"):
+        raise ValueError(
+            f"anova gives type II tests only; got typ={typ!r}. For type III tests, write each factor or boolean as "
+            "C(name, Sum), fit again, and call wald_test_terms(). For type I (sequential) tests, or to compare two "
+            "models, fit both and call larger.compare_tau_test(smaller)."
+        )
+
+
 def anova(inference: Inference, data: Dataset) -> pd.DataFrame:
     """Type II: what a term adds that is uncorrelated with the terms which contain it."""
     estimates, terms, tests = inference.estimates, _terms(data), list[tuple[str, Any]]()
@@ -123,19 +133,31 @@ def _numeric_means(data: Dataset, design: Design, part: Part) -> Array:
     raise ValueError(f"average=True needs the mean of {part.text!r}. Add it to the formula as a term of its own.")
 
 
+def _factor_levels(design: Design) -> dict[str, list[Any]]:
+    """Return the levels of each factor and each boolean."""
+    return {**design.levels, **{text: [False, True] for text in design.booleans}}
+
+
+def _coding(design: Design, part: Part) -> Array | None:
+    """Return the columns that each level of a factor gives, or None for a number. A boolean has two levels."""
+    if part.text in design.booleans:
+        return np.array([[0.0], [1.0]])
+    return part.coding if part.text in design.levels else None
+
+
 def _level_rows(data: Dataset, design: Design, text: str, terms: list[Term]) -> Array:
     """For each level of a factor, its part in `terms`, at the means of numbers and of other factors' levels."""
 
     def values(part: Part) -> Array:
-        if part.text not in design.levels:
+        if (coding := _coding(design, part)) is None:
             return _numeric_means(data, design, part)[None]
-        return np.asarray(part.coding if part.text == text else np.mean(part.coding, axis=0, keepdims=True))  # type: ignore[arg-type]
+        return coding if part.text == text else np.asarray(coding.mean(axis=0, keepdims=True))
 
     def crossed(inner: Array, outer: Array) -> Array:
         product = outer[:, :, None] * inner[:, None, :]
         return np.asarray(product.reshape(len(product), -1))
 
-    rows = np.zeros((len(design.levels[text]), len(design.names)))
+    rows = np.zeros((len(_factor_levels(design)[text]), len(design.names)))
     for term in terms:
         start = term.start
         for multiplier, parts in term.products:
@@ -151,12 +173,20 @@ def t_test_pairwise(
     design = data.design
     if design is None:
         raise ValueError("t_test_pairwise needs a model made by from_formula, which knows its factors.")
-    factors = {term.name: term for term in design.terms if len(term.factors) == 1 and term.name in design.levels}
+    if any(str(method).lower() == "dunnett" for method in methods):
+        raise ValueError(
+            "method='dunnett' is not available, since t_test_pairwise compares every pair of levels. To compare each "
+            "level with a control, call it without method, keep the rows of result_frame that name the control, and "
+            "pass their unadjusted p-values to statsmodels.stats.multitest.multipletests(pvalues, method='holm'). "
+            "That is slightly more conservative than Dunnett's test."
+        )
+    all_levels = _factor_levels(design)
+    factors = {term.name: term for term in design.terms if len(term.factors) == 1 and term.name in all_levels}
     term = factors.get(name) or factors.get(f"C({name})") or factors.get(respelt(name, list(factors)))
     if term is None:
         raise ValueError(f"{name!r} is not a factor of the model on its own; those are: {quoted(factors) or 'none'}.")
     rows = _level_rows(data, design, term.name, [term, *_containing(term, design.terms) * average])
-    levels = design.levels[term.name] if labels is None else list(labels)
+    levels = all_levels[term.name] if labels is None else list(labels)
     if len(levels) != len(rows):
         raise ValueError(f"factor_labels must name the {len(rows)} levels of {term.name!r}; got {len(levels)}.")
     if not average and (at := _held_at(term, design)):
@@ -169,7 +199,7 @@ def t_test_pairwise(
     frame = t_test(inference, contrasts, np.zeros(len(pairs)), inference.use_t).summary_frame(xname=pairs, alpha=alpha)
     effects, errors, sizes, pvalues = frame.iloc[:, :4].to_numpy().T
     for method in methods:
-        if method == "tukey":
+        if str(method).lower() == "tukey":
             adjusted, known = np.full(len(pairs), np.nan), ~np.isnan(pvalues)
             ranges = stats.studentized_range(len(levels), inference.t_df or np.inf)
             adjusted[known], reach = ranges.sf(2**0.5 * np.abs(sizes[known])), ranges.isf(alpha) / 2**0.5 * errors
@@ -177,7 +207,7 @@ def t_test_pairwise(
         else:
             adjusted = multiplicity.adjusted(pvalues, alpha, method)
         frame[f"pvalue-{method}"], frame[f"reject-{method}"] = adjusted, adjusted <= alpha
-    coding = term.products[-1][1][0].coding
+    coding = _coding(design, term.products[-1].parts[0])
     return MultiCompResult(
         result_frame=frame, contrasts=contrasts, term=term.name, contrast_labels=pairs, term_encoding_matrix=coding
     )

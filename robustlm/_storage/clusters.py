@@ -1,0 +1,34 @@
+"""The clusters of a fit, in a form that can be saved with its rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._inference.covariance.standard_errors import Inference
+from .._input.dataset import Dataset, MemoryDataset
+from .._input.per_row import split_groups
+
+
+def with_storable_groups(inference: Inference, data: Dataset) -> Inference:
+    """Return `inference` with integer codes in place of any cluster labels that were given as a Series or an array.
+
+    Column names are kept. Labels are left out if the rows are not saved, or if they no longer match the rows.
+    """
+    if inference.request.groups is None or not isinstance(data, MemoryDataset):
+        return inference.without_rows()
+    source, positions = data.source, data.active_positions
+
+    def storable(labels: Any) -> Any:
+        if isinstance(labels, str):
+            return labels
+        codes = np.zeros(source.count, dtype=np.int64)
+        codes[positions] = source.cluster_codes(labels, positions)
+        return codes
+
+    try:
+        groups = [storable(labels) for labels in split_groups(inference.request.groups)]
+    except ValueError:  # the user has edited the labels since the fit, which must not prevent saving
+        return inference.without_rows()
+    kept = groups[0] if len(groups) == 1 else groups
+    return replace(inference, request=inference.request._replace(groups=kept))
