@@ -143,6 +143,7 @@ def table(data: Any, missing: str) -> MemoryDataset:
     """Rows without a response, however few. Under missing="keep" they may have gaps."""
     if missing != "keep":
         return from_arrays(..., data, {}, missing, "data", any_width=True)
+    columns.check_separator(data := columns.to_pandas(data))
     x, names, index, frame, _ = read_matrix("data", data)
     labels = names or _positional("data", x.shape[1])
     keep = rows_with_values(x, labels, index)
@@ -209,6 +210,7 @@ def from_arrays(
     any_width: bool = False,
 ) -> MemoryDataset:
     """`endog` is ... for data that has no response. `when` holds the arguments unit and time."""
+    columns.check_separator(exog := columns.to_pandas(exog))
     x, names, index, frame, borrowed = read_matrix(argument, exog)
     y, y_name, y_index = (np.broadcast_to(0.0, len(x)), "", None) if endog is ... else read_response(endog, response)
     if len(y) != len(x):

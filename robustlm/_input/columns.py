@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
-from .._support import quoted
+from .._support import quoted, warn
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
@@ -32,10 +32,31 @@ def to_pandas(value: Any) -> Any:
         value = value.collect()
     if hasattr(value, "get_columns"):
         return pd.DataFrame({column.name: to_pandas(column) for column in value.get_columns()})
-    # By way of NumPy, since polars' own conversion needs pyarrow.
-    if hasattr(value.dtype, "categories") and type(value.dtype).__name__ == "Enum":
-        return pd.Series(pd.Categorical(value.to_numpy(), value.dtype.categories.to_list()), name=value.name)
-    return pd.Series(value.to_numpy(), name=value.name)
+    return _polars_column(value).rename(value.name or None)
+
+
+def _polars_column(column: Any) -> pd.Series:
+    """Convert a polars Series by way of NumPy, since polars' own conversion needs pyarrow."""
+    dtype, name = column.dtype, type(column.dtype).__name__
+    if name == "Enum":
+        return pd.Series(pd.Categorical(column.to_numpy(), dtype.categories.to_list()))
+    if name in ("Int128", "UInt128") or dtype.is_nested():  # NumPy has no one-dimensional type for these
+        return pd.Series(column.to_list(), dtype=object)
+    values = pd.Series(column.to_numpy())
+    zone = getattr(dtype, "time_zone", None)
+    return values if zone is None else values.dt.tz_localize("UTC").dt.tz_convert(zone)
+
+
+def split_table(table: Any) -> list[Any] | None:
+    """Return the columns of a pandas, polars or Arrow table, or None if `table` is not a table.
+
+    Each column stays in its own library, so that only those of pandas are matched to the data by index.
+    """
+    if isinstance(table, pd.DataFrame):
+        return [values for _, values in table.items()]
+    if from_library(table, "polars") and hasattr(table, "lazy"):
+        return list(table.lazy().collect().get_columns())
+    return list(table.columns) if from_library(table, "pyarrow") and hasattr(table, "columns") else None
 
 
 def kind(values: pd.Series) -> str:
@@ -151,6 +172,35 @@ def absent(name: Hashable, columns: Sequence[Hashable], where: str) -> ValueErro
     elif near := difflib.get_close_matches(wanted.lower(), lowered := [text.lower() for text in texts], 1):
         hint = f"Did you mean {texts[lowered.index(near[0])]!r}?"
     return ValueError(f"{name!r} is not a column of {where}. {hint}")
+
+
+def check_separator(table: Any) -> None:
+    """Refuse or warn of a pandas table that seems to be a file read with the wrong separator.
+
+    pandas reads ``1,5;2,3`` under the header ``a;b`` as the value 3 with the index (1, "5;2"), which is numeric.
+    """
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        return
+    head = pd.DataFrame(table.iloc[:20])
+    for name in head.columns:
+        if not isinstance(name, str) or not (found := re.search(r"[;\t|]", name)):
+            continue
+        separator, alone = found[0], head.shape[1] == 1
+        advice = (
+            f"The file was probably read with the wrong separator. Read it again with sep={separator!r}, and with "
+            "decimal=',' if its numbers have decimal commas."
+        )
+        rows = head.itertuples(name=None) if alone else head.index
+        unsplit = [re.search(rf"\d[{separator}]|[{separator}]-?\d", " ".join(_cells(row))) for row in rows]
+        if sum(map(bool, unsplit)) > len(head) / 2:
+            raise ValueError(f"The column name {name!r} and the rows both contain {separator!r}. {advice}")
+        if alone and separator != "|":  # a bar is common in names such as "E(y|x)"
+            warn(f"The only column is named {name!r}, so its values may be pieces of several columns. {advice}")
+
+
+def _cells(row: Any) -> list[str]:
+    """Flatten a row, or an index label of several levels, into texts."""
+    return [text for cell in row for text in _cells(cell)] if isinstance(row, tuple) else [str(row)]
 
 
 def labels_of(frame: pd.DataFrame, name: Hashable) -> list[Hashable]:

@@ -34,7 +34,8 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
         indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
         if not all(index.equals(indexes[0]) for index in indexes):
             raise ValueError(f"The indexes of the Series in {argument} disagree. Align them, or pass arrays.")
-        return pd.DataFrame(dict(data), index=[0] if all(map(pd.api.types.is_scalar, data.values())) else None)
+        data = {name: own if (new := columns.to_pandas(own)) is own else new.array for name, own in data.items()}
+        return pd.DataFrame(data, index=[0] if all(map(pd.api.types.is_scalar, data.values())) else None)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     raise TypeError(f"{argument} must be a DataFrame or a dict of columns; got {type(data).__name__}.")

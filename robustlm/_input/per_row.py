@@ -22,7 +22,8 @@ class RowSource:
 
     def align(self, name: str, value: Any, needed: Array | None) -> pd.Series:
         """`value` at the positions `needed` (None for all): a column name, a Series by index, or an array."""
-        value = columns.to_pandas(value).to_numpy() if columns.from_library(value, "polars") else value
+        if (converted := columns.to_pandas(value)) is not value:  # polars and Arrow have no index to match by
+            return RowSource(self.count, None, None).align(name, converted, needed)
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
         if isinstance(value, str):
@@ -98,9 +99,8 @@ def check_cluster_labels(way: Any, values: pd.Series, levels: Any) -> None:
 
 
 def split_groups(groups: Any) -> list[Any]:
-    groups = columns.to_pandas(groups) if hasattr(groups, "get_columns") else groups
-    if isinstance(groups, pd.DataFrame):
-        ways = [groups.iloc[:, j] for j in range(groups.shape[1])]
+    if (table := columns.split_table(groups)) is not None:
+        ways = table
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         ways = list(groups.T)
     elif isinstance(groups, list | tuple) and len(groups) <= 3:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._core import Array
 from .._input.arrays import profile_of
+from .._input.columns import split_table
 from .._input.dataset import MemoryDataset
 from .._input.labels import check_column
 from .._input.layout import lay_out
@@ -29,8 +30,8 @@ class RowSets:
 
 
 def ways_of(by: Any) -> list[Any]:
-    if isinstance(by, pd.DataFrame):
-        return [by.iloc[:, j] for j in range(by.shape[1])]
+    if table := split_table(by):
+        return table
     several = isinstance(by, list | tuple) and all(isinstance(way, str) or hasattr(way, "__len__") for way in by[:9])
     if several and not by:
         raise ValueError("by must name one column at least.")

@@ -219,6 +219,7 @@ def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: str, argu
     frame, chunks = as_frame(exog, argument)
     names, joined = list(frame.columns), Joined(frame, chunks)
     arrays.read_matrix(argument, frame._meta.astype(object))  # checks the names
+    columns.check_separator(frame._meta)
     response = None
     if endog is not ...:
         if isinstance(endog, dd.DataFrame | da.Array) and endog.ndim > 1 and endog.shape[1] != 1:
