@@ -16,7 +16,8 @@ from .arrays import RowWeights, check_count, check_weighted_count, frequencies, 
 from .dataset import MemoryDataset
 from .formula.calls import Unlagged
 from .formula.design import Design, build, check_values
-from .formula.expressions import Expression, Stateful
+from .formula.expressions import Expression, Stateful, as_python
+from .formula.panel_terms import never_treated_advice
 from .formula.parsing import Evaluation, Formula, parse
 from .formula.seen import Seen
 from .formula.transforms import Learner, State
@@ -70,6 +71,7 @@ class Survey:
     invalid: Counter[str]  # rows lost to an expression that made NaN out of numbers
     seen: dict[str, Seen]
     variables: dict[str, frozenset[Any]]  # the few values of the columns that expressions read
+    no_level: Counter[str]  # rows lost to each factor alone, lags apart
 
     @classmethod
     def of(cls, formula: Formula, frame: pd.DataFrame, evaluation: Evaluation, keep: Array) -> "Survey":
@@ -83,6 +85,7 @@ class Survey:
 
         evaluator = formula.evaluator.only(formula.predictors)
         read = {name for part in evaluator.expressions.values() if not part.lookup for name in part.variables}
+        unlagged = set(formula.predictors) - {*evaluator.lagged, *evaluator.shifted}
         return cls(
             int(keep.sum()),
             int((~keep).sum()),
@@ -90,6 +93,7 @@ class Survey:
             +Counter(evaluation.lost_to_invalid()),
             {text: Seen.of(evaluation.values[text], keep, frame.index) for text in formula.predictors},
             {name: values(name) for name in evaluator.columns if name in read},
+            +Counter({text: evaluation.lost_to_factor(evaluator.expressions[text]) for text in unlagged}),
         )
 
     @classmethod
@@ -104,6 +108,7 @@ class Survey:
             sum((part.invalid for part in parts), Counter()),
             {text: Seen.merge([part.seen[text] for part in parts]) for text in parts[0].seen},
             {name: union(name) for name in parts[0].variables},
+            sum((part.no_level for part in parts), Counter()),
         )
 
     def check_count(self, nobs: float, width: int) -> None:
@@ -117,6 +122,13 @@ class Survey:
                 f"{text!r} is undefined (NaN) for {count:,} row(s) whose inputs are present, as the log of "
                 "a negative number is. They are dropped as missing."
             )
+        for text, count in sorted(self.no_level.items()):
+            if better := never_treated_advice(text, as_python(text), self.seen[text].value):
+                warn(
+                    f"{text!r} has no level in {count:,} row(s), which are dropped as missing. If they are the "
+                    "never-treated units of an event study, that removes the control group. To keep them, give them "
+                    f"the reference level: {better}."
+                )
         return build(formula, self.seen, states, not_row_wise, np.inf if repeated else self.n_rows)
 
     def layout(self, formula: Formula, design: Design, profile: Profile, weights: Collection[str]) -> Layout:
@@ -200,7 +212,20 @@ def from_formula(
     data = as_frame(data)
     formula = parse(text, data, caller, len(data))
     source = RowSource(len(data), data.index, columns.frozen(data))
-    chosen, timeline = None if subset is None else source.subset(subset), read_timeline(source, *when)
+    return _read(formula, data, source, read_timeline(source, *when), subset, given, missing)
+
+
+def _read(
+    parsed: Formula,
+    data: pd.DataFrame,
+    source: RowSource,
+    timeline: Timeline | None,
+    subset: Any,
+    given: dict[str, Any],
+    missing: str,
+) -> MemoryDataset:
+    formula, partial = parsed, source.lacks_rows(subset)
+    chosen = None if subset is None or partial else source.subset(subset)
     weights = read_weights(source, given, chosen)
     # A lag reaches into rows that the subset leaves out, so the subset is then taken afterwards.
     early, late = (None, chosen) if formula.evaluator.lagged or formula.evaluator.shifted else (chosen, None)
@@ -237,6 +262,8 @@ def from_formula(
         return evaluation, effects.keep if effects else keep, effects
 
     evaluation, keep, effects = rows_of_fit(learner)
+    if partial:  # only now is it known which rows the mask has to cover
+        return _read(parsed, data, source, timeline, source.completed(subset, keep), given, missing)
     n_alone, lost = effects.n_alone if effects else 0, evaluation.incomplete()
     check(formula.labels(evaluation), ~lost, in_formula=True)
     fitted = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])

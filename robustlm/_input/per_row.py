@@ -54,6 +54,20 @@ class RowSource:
             raise TypeError(f"subset must be True or False for each row; got values of type {mask.dtype}.")
         return np.flatnonzero(columns.floats(mask) == 1)
 
+    def lacks_rows(self, subset: Any) -> bool:
+        """Whether `subset` is a mask that lacks some rows, as one does that comes from a fit with missing values."""
+        if not isinstance(subset, pd.Series) or self.index is None or not pd.api.types.is_bool_dtype(subset):
+            return False
+        return len(subset) < self.count and subset.index.nlevels == self.index.nlevels
+
+    def completed(self, subset: pd.Series, usable: Array) -> Array:
+        """Extend a mask that `lacks_rows` to all rows. It must cover the `usable` ones; the rest are dropped anyway."""
+        assert self.index is not None
+        mask, index = np.ones(self.count, dtype=bool), self.index[usable]
+        refuse_unlisted(~index.isin(subset.index), index)
+        mask[usable] = columns.floats(_by_label("subset", subset, index)) == 1
+        return mask
+
     def _listed(self, subset: Any) -> Array:
         assert self.index is not None
         labels = pd.Index(subset)
@@ -117,6 +131,16 @@ def refuse_missing_group(missing: Array, index: pd.Index) -> None:
         raise ValueError(
             f"groups: the cluster label is missing in {columns.row_name(index, missing.argmax())}. Give every row of "
             "the fit a label, or drop those rows first."
+        )
+
+
+def refuse_unlisted(unlisted: Array, index: pd.Index) -> None:
+    """Refuse a subset that says nothing of some rows which the fit could use."""
+    if unlisted.any():
+        raise ValueError(
+            f"The index of subset lacks {columns.row_name(index, unlisted.argmax())} of the data, which has no missing "
+            "value. To leave such rows out, pass subset.reindex(data.index, fill_value=False); on Dask, filter the "
+            "data first."
         )
 
 

@@ -14,6 +14,23 @@ from .labels import check_column
 from .per_row import RowSource
 
 _MOST_KEYS = 2**62
+# A period is taken from the short end of the spans between a unit's consecutive dates, since gaps lengthen the others.
+_PERIOD_QUANTILE = 0.1
+_LONGEST_PERIOD = 1.5  # in periods: halfway between a span with no gap and one that lacks a date
+
+# A field of a date written in digits: ten to the power of its width, and its least and greatest values.
+_YEAR, _MONTH, _DAY, _HOUR, _MINUTE = (10_000, 1700, 2199), (100, 1, 12), (100, 1, 31), (100, 0, 23), (100, 0, 59)
+# For each form, the fields after the year, and code that converts a column t. The first form that fits is reported.
+_DIGIT_FORMS = {
+    "YYYYQ": ([(10, 1, 4)], "4 * (t // 10) + t % 10"),
+    "YYYYMM": ([_MONTH], "pandas.to_datetime(t, format='%Y%m')"),
+    "YYYYWW": ([(100, 0, 53)], "pandas.to_datetime(10 * t + 1, format='%G%V%u')"),
+    "YYYYDDD": ([(1000, 1, 366)], "pandas.to_datetime(t, format='%Y%j')"),
+    "YYYYMMDD": ([_MONTH, _DAY], "pandas.to_datetime(t, format='%Y%m%d')"),
+    "YYYYMMDDhh": ([_MONTH, _DAY, _HOUR], "pandas.to_datetime(t, format='%Y%m%d%H')"),
+    "YYYYMMDDhhmm": ([_MONTH, _DAY, _HOUR, _MINUTE], "pandas.to_datetime(t, format='%Y%m%d%H%M')"),
+    "YYYYMMDDhhmmss": ([_MONTH, _DAY, _HOUR, _MINUTE, _MINUTE], "pandas.to_datetime(t, format='%Y%m%d%H%M%S')"),
+}
 
 
 class Clock(NamedTuple):
@@ -55,16 +72,51 @@ def _instants(name: str, times: pd.Index) -> tuple[Array, bool]:
 
 
 def _warn_of_coded_dates(name: str, times: Array) -> None:
-    """Quarters, months or days that are written as digits leap at the end of a year or a month."""
-    for form, base, most in (("YYYYQ", 10, 4), ("YYYYMM", 100, 12), ("YYYYMMDD", 100, 31)):
-        (whole, part), years = np.divmod(times, base), times // 10 ** (len(form) - 4)
-        coded = ((years >= 1700) & (years < 2200) & (part >= 1) & (part <= most)).all()
-        if coded and np.ptp(whole) and np.ptp(part):
-            before, after = times[whole == whole.min()].max(), times[whole > whole.min()].min()
+    """Warn of dates written as digits, if they cross the end of a year, month or day and so leap."""
+    for form, (fields, remedy) in _DIGIT_FORMS.items():
+        prefix, varying, valid = times, [], True
+        for base, low, high in reversed([_YEAR, *fields]):
+            value = prefix % base
+            valid &= low <= value.min() and value.max() <= high
+            varying += [prefix] if np.ptp(value) else []
+            prefix = prefix // base
+        if valid and not prefix.any() and len(varying) > 1:
+            first = varying[1] == varying[1].min()
             warn(
-                f"time: {name!r} looks like dates written as {form}, but is read as whole numbers. So {before} and "
-                f"{after} are far apart, which is a gap to lags, serial errors and windows. Give dates or periods."
+                f"time: {name!r} looks like dates written as {form}, but is read as whole numbers. So "
+                f"{times[first].max()} and {times[~first].min()} are far apart, which is a gap to lags, serial errors "
+                f"and windows. Convert the column t with {remedy}."
             )
+            return
+
+
+def _warn_of_unaligned_dates(timeline: "Timeline", fitted: Clock | None) -> None:
+    """Warn if one unit's dates fall between the consecutive dates of another, so that a period is several steps."""
+    calendar, (owners, times) = timeline.clock.calendar, timeline.labels
+    if calendar is None or owners is None:
+        return
+    rows = np.flatnonzero(~timeline.missing)
+    rows = rows[timeline.keys[rows].argsort()]
+    paired = (np.diff(timeline.units[rows]) == 0) & (np.diff(timeline.ticks[rows]) > 0)
+    before, after = rows[:-1][paired], rows[1:][paired]
+    start, stop = timeline.ticks[before], timeline.ticks[after]
+    spans = calendar[stop] - calendar[start]
+    # A few new rows cannot show how long a period is, but the dates of the fit do.
+    usual = spans if fitted is None or fitted.calendar is None else np.diff(fitted.calendar)
+    if not len(usual):
+        return
+    split = (stop - start > 1) & (spans < _LONGEST_PERIOD * np.quantile(usual, _PERIOD_QUANTILE))
+    # If most units do have the next date, the others merely lack a row.
+    split_at, whole_at = (np.bincount(start[mask], minlength=len(calendar)) for mask in (split, stop - start == 1))
+    if (split := split & (split_at >= whole_at)[start]).any():
+        i = split.argmax()
+        warn(
+            f"time: the units do not share their dates in {timeline.clock.time!r}. One step is to the next date that "
+            f"any unit has, so {times.iloc[before[i]]} and {times.iloc[after[i]]} are {stop[i] - start[i]} steps "
+            f"apart for {timeline.clock.unit} {quoted([owners.iloc[before[i]]])}. Lags, serial errors and windows "
+            "then span less time than intended, or find no row. Give the units the same dates, or convert the "
+            "column t to periods, as with t.dt.to_period('M') for months."
+        )
 
 
 @dataclass(frozen=True)
@@ -109,7 +161,9 @@ class Timeline:
         clock = Clock(
             None if unit is None else _name("unit", unit), _name("time", time), step, None if unit is None else calendar
         )
-        return cls(clock, units, np.r_[ticks, -1][codes], stride, (owners, times))
+        timeline = cls(clock, units, np.r_[ticks, -1][codes], stride, (owners, times))
+        _warn_of_unaligned_dates(timeline, fitted)
+        return timeline
 
     @cached_property
     def missing(self) -> Array:

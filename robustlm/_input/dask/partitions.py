@@ -87,6 +87,8 @@ class FormulaReader:
         if not len(partition):
             return None
         evaluation, keep, _ = self._evaluate(partition, self.learner(partition.index))
+        if OURS + "unlisted" in partition:
+            per_row.refuse_unlisted(keep & partition[OURS + "unlisted"].to_numpy(), partition.index)
         rows = np.flatnonzero(keep)
         trial = partition.iloc[rows[:: max(len(rows) // trial_rows, 1)]].copy()
         return frames.Survey.of(self.formula, partition, evaluation, keep), [trial]

@@ -218,10 +218,6 @@ def _indicator_parts(formula: Formula, seen: dict[str, Seen]) -> dict[str, tuple
         if (reference := reference_of(seen[text].value)) is None:
             continue
         levels, variable = seen[text].levels(text).tolist(), formula.multipliers.get(text)
-        if not text.startswith("i("):
-            raise ValueError(
-                f"{text!r}: i(...) must be a term, or a factor of one, and cannot stand inside an expression."
-            )
         if variable is not None and (isinstance(seen[variable].value, Categorical) or seen[variable].width != 1):
             raise ValueError(
                 f"{text!r}: {variable!r} must be one column of numbers. For a factor, write i(...):C(...)."

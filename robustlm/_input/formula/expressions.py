@@ -125,6 +125,10 @@ class Expression:
     def _code(self) -> Any:
         return compile(self._tree, "<formula>", "eval")
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Expression":
+        """An expression never changes, and the tree of a long sum is too deep to copy."""
+        return self
+
     @property
     def methods(self) -> set[str]:
         """The names that follow a dot in it."""

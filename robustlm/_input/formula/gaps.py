@@ -76,6 +76,8 @@ class GapPlan:
 def gaps_of(value: Any, count: int) -> Any:
     """The mask of the rows in which `value` is missing; False if it is not a value for each row."""
     value = getattr(value, "__wrapped__", value)  # formulaic's proxy, which pandas takes for one value
+    if isinstance(value, dict):  # the columns of a spline
+        return np.logical_or.reduce(np.broadcast_arrays(False, *(gaps_of(part, count) for part in value.values())))
     if not isinstance(value, pd.Series | pd.DataFrame | np.ndarray) or value.shape[:1] != (count,) or not count:
         return False
     return np.asarray(pd.isna(value)).reshape(count, -1).any(axis=1)

@@ -1,7 +1,8 @@
 """The functions of a formula that serve panels: ``lag``, ``diff`` and ``i``."""
 
 import ast
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,14 @@ from formulaic.materializers.types import FactorValues
 
 from ..._core import Array
 from ..._support import checks, quoted
+from .. import columns
 from .values import Categorical, Value, unwrap
 
 Earlier = Callable[[int], Array]  # from a number of steps to the position of the row so far back, or −1
+
+_BY_LEVEL = "Write a term for each level instead, such as diff(k == 2) or diff((k == 2) * x)."
+# The functions of a formula that compute with the values of their first argument.
+_NUMERIC = {"diff", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "log", "log2", "log10", "exp"}
 
 
 def _steps(k: Any, offset: Any) -> int:
@@ -43,6 +49,10 @@ def lag(data: Any, k: int = 1, *, offset: int | None = None, _earlier: Earlier |
 def diff(data: Any, k: int = 1, *, _earlier: Earlier | None = None) -> Any:
     """The change over `k` steps."""
     values = unwrap(data)[0]
+    if isinstance(values, dict):  # the columns of a spline
+        return {n: diff(v, k, _earlier=_earlier) for n, v in values.items() if not str(n).startswith("__")}
+    if isinstance(values, pd.Series) and columns.kind(values) in ("text", "category"):
+        raise ValueError(f"diff needs numbers, and was given a factor. {_BY_LEVEL}")
     values = (
         values * 1.0
         if np.asarray(values).dtype.kind in "bu" or str(getattr(values, "dtype", "")) == "boolean"
@@ -76,6 +86,69 @@ def variable_of(code: str) -> str | None:
             if given and ast.unparse(given[0]) != "None":
                 return ast.unparse(given[0])
     return None
+
+
+def refuse_lost_factor(text: str, code: str, overridden: Collection[str]) -> None:
+    """Refuse an expression that computes with ``C(k)`` or ``i(k, x)``, which would use k as a number and ignore x.
+
+    `code` is the expression as Python, and `overridden` names the functions that the user has replaced.
+    """
+
+    def called(node: ast.AST) -> str | None:
+        name = getattr(node.func, "id", None) if isinstance(node, ast.Call) else None
+        return None if name in overridden else name
+
+    def is_factor(node: Any) -> bool:
+        if called(node) in ("I", "lag"):
+            return any(map(is_factor, node.args[:1]))
+        return called(node) in ("C", "i")
+
+    def operands(node: ast.AST) -> list[ast.expr]:
+        match node:
+            case ast.BinOp(left, _, right):
+                return [left, right]
+            case ast.UnaryOp(_, operand) | ast.Call(func=ast.Attribute(value=operand, attr="diff")) if is_factor(
+                operand
+            ):
+                return [operand]
+            case ast.Call(func, args, keywords):
+                if called(node) in _NUMERIC or isinstance(vars(np).get(getattr(func, "attr", "")), np.ufunc):
+                    return [*args, *(keyword.value for keyword in keywords)]
+        return []
+
+    root = ast.parse(code, mode="eval").body
+    for node in ast.walk(root):
+        if any(map(is_factor, operands(node))):
+            remedy = _BY_LEVEL if "diff(" in code else "For an interaction write C(k):x; for the number, write k alone."
+            raise ValueError(f"{text!r} computes with a factor, whose levels would be taken for numbers. {remedy}")
+        if called(node) == "i" and node is not root:
+            raise ValueError(
+                f"{text!r}: i(...) must be a term, or a factor of one, and cannot stand inside an expression. Move "
+                "the expression inside, as in i(lag(k), lag(x))."
+            )
+
+
+def never_treated_advice(text: str, code: str, value: Value) -> str | None:
+    """Return the term that keeps never-treated units, if the factor looks like the time relative to an event.
+
+    Such a factor has both negative and other numbers as levels, and is written with ``i`` or a negative reference.
+    """
+    if not isinstance(value, Categorical) or not re.match(r"i\(|C\(.*reatment\((\w+=)?-\d", text):
+        return None
+    levels = pd.to_numeric(pd.Series(value.levels, dtype=object), errors="coerce")
+    call = ast.parse(code, mode="eval").body
+    if not (levels.min() < 0 <= levels.max() and isinstance(call, ast.Call) and call.args):
+        return None
+    if (reference := reference_of(value)) is None:
+        fill = re.split(r"reatment\((?:\w+=)?", text)[-1].partition(")")[0]
+    else:
+        fill = quoted(reference.levels[:1] if reference.levels else [value.levels[levels.where(levels < 0).argmax()]])
+        call.keywords += [] if reference.levels else [ast.keyword("ref", ast.Name(fill))]
+    factor = ast.unparse(call.args[0])
+    chooses = re.search(r"\b(where|mask|select)\(", factor)  # fillna would leave the gaps in its condition
+    filled = f"np.where(np.isnan({factor}), {fill}, {factor})" if chooses else f"({factor}).fillna({fill})"
+    call.args[0] = ast.parse(filled, mode="eval").body
+    return ast.unparse(call)
 
 
 def kept_levels(text: str, levels: list[Any], reference: Reference, drop_first: bool) -> list[int]:

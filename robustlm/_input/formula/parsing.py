@@ -15,9 +15,9 @@ from .. import columns
 from . import library
 from .arithmetic import number_kind
 from .calls import Calls, RememberedCalls
-from .expressions import ONE, Expression, Kinds, Stateful, as_python, snapshot
+from .expressions import ABSORBED, ONE, Expression, Kinds, Stateful, as_python, snapshot
 from .gaps import gaps_of
-from .panel_terms import Earlier, variable_of
+from .panel_terms import Earlier, refuse_lost_factor, variable_of
 from .syntax import Syntax, several_responses
 from .values import Categorical, Numeric, Value, to_value, unwrap
 
@@ -50,6 +50,15 @@ class Evaluation:
 
     def incomplete(self) -> Array:
         return np.asarray(np.logical_or.reduce([np.zeros(len(self.frame), dtype=bool), *self.missing.values()]))
+
+    def lost_to_factor(self, expression: Expression) -> int:
+        """Count the rows that lack a level of this factor and would otherwise be complete."""
+        value = self.values[expression.text]
+        if not isinstance(value, Categorical) or not value.missing.any():
+            return 0
+        own = {expression.text, *expression.variables}
+        others = replace(self, missing={name: part for name, part in self.missing.items() if name not in own})
+        return int((value.missing & ~others.incomplete()).sum())
 
     def lost_to_invalid(self) -> dict[str, int]:
         """How many rows each invalid expression costs that would otherwise be complete."""
@@ -269,6 +278,16 @@ def _hides_level(name: str, value: Any, frame: pd.DataFrame, count: int | None) 
 
 def parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int | None) -> Formula:
     """Parse a formula for `frame`, which stands for one of `count` rows (None if that is unknown)."""
+    try:
+        return _parse(text, frame, caller, count)
+    except RecursionError:
+        raise ValueError(
+            f"The formula {text[:40]!r}... has an expression with more operations than Python can nest. Write a long "
+            "sum as I(sum([a, b, ...])), or add it to the data as a column: data[columns].sum(axis=1, skipna=False)."
+        ) from None
+
+
+def _parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int | None) -> Formula:
     syntax = Syntax(text)
     own = [str(name) for name in frame.columns]
     levels = [name for name in frame.index.names if isinstance(name, str) and name not in own and name in text]
@@ -312,6 +331,10 @@ def parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int 
         # A module or a number that happens to be called `scale` or `C` does not hide the transform.
         scope.update({name: snapshot(caller[name]) for name in expression.functions if callable(caller.get(name))})
     scope = {name: value for name, value in scope.items() if value is not library.LIBRARY.get(name, ...)}
+    for expression in expressions.values():
+        if {"C", "i"} & set(expression.functions):
+            overridden = [name for name in expression.functions if callable(scope.get(name))]
+            refuse_lost_factor(expression.text, as_python(expression.text.removeprefix(ABSORBED)), overridden)
     found = {
         name: number_kind(pd.Series(per_row[name]) if name in per_row else columns.column(frame, name)) for name in used
     }

@@ -36,6 +36,22 @@ def _refuse_instruments(text: str) -> None:
         )
 
 
+def _refuse_random_effects(text: str) -> None:
+    """Refuse a bar inside parentheses, which is how lme4 writes a random effect."""
+    depth = 0
+    for token in _tokens(text):
+        depth += (token.kind.value == "context") * {"(": 1, ")": -1}.get(token.token, 0)
+        if depth > 0 and token.kind.value == "operator" and "|" in token.token:
+            named = re.search(r"\|\s*(\w+|`[^`]*`)", text[token.source_start :])
+            group = named[1] if named else "g"
+            raise ValueError(
+                f"The formula {text!r} has a random effect, but mixed models are not supported. For a fixed effect of "
+                f"each group, write y ~ x | {group}. To allow for correlation within groups, call "
+                f"fit(cov_type='cluster', cov_kwds={{'groups': {group.strip('`')!r}}}). For random effects, use "
+                "statsmodels' MixedLM."
+            )
+
+
 def several_responses(text: str) -> ValueError:
     return ValueError(
         f"The response {text!r} has several columns, and must be a single one. Fit each in turn, or write "
@@ -89,6 +105,7 @@ class Syntax:
         self.text = self._code = text
         try:
             _refuse_instruments(text)
+            _refuse_random_effects(text)
             for token in reversed(
                 [token for token in _tokens(text) if token.token == "1" and token.kind.value == "name"]
             ):
