@@ -16,6 +16,7 @@ from ._core.threads import interruptible
 from ._inference.whole_fit import Job, run
 from ._input import columns
 from ._input.dataset import MemoryDataset
+from ._many.fitting import sparse_window
 from ._many.sets import part_of
 from ._many.table import ManyFits
 from ._report import many as report
@@ -77,7 +78,7 @@ class ManyResults(Storable):
 
     @property
     def params(self) -> pd.DataFrame:
-        """The coefficients; NaN for a set of rows that was not fitted."""
+        """The coefficients; NaN for a set of rows that was not fitted, or that lacks a level which they need."""
         return self._frame(self._fits.table.params)
 
     @property
@@ -155,7 +156,10 @@ class ManyResults(Storable):
             raise ValueError(f"{key!r} was not fitted: it has {table.nobs[places[0]]:g} row(s).")
         part = part_of(data, sets.rows(places[0]))
         with Monitor() as monitor:
-            return RobustLMResults(self._model._of(part, self._job.choices), *run(part, self._job, monitor))
+            fitted, inference = run(part, self._job, monitor)
+        if sets.window is not None and "many_dropped" in table.kinds[table.flags[places[0]]]:
+            inference = replace(inference, troubles=[*inference.troubles, sparse_window(sets.window)])
+        return RobustLMResults(self._model._of(part, self._job.choices), fitted, inference)
 
     def _limits(self, alpha: float) -> Array:
         table, tail = self._fits.table, checks.fraction("alpha", alpha) / 2
@@ -179,8 +183,12 @@ class ManyResults(Storable):
         values = [self.params, self.bse, self.tvalues, self.pvalues, *self._limits(alpha)]
         labels = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
         table = {"term": list(names) * len(keys), **dict(zip(labels, map(np.ravel, values), strict=True))}
-        named = keys.set_names([f"{name} (key)" if name in table else name for name in keys.names])
-        return pd.DataFrame(table, named.repeat(len(names))).reset_index()
+        headings: list[Hashable] = []
+        for name in keys.names:
+            while name is not None and name in (*table, *headings):
+                name = f"{name} (key)"
+            headings.append(name)
+        return pd.DataFrame(table, keys.set_names(headings).repeat(len(names))).reset_index()
 
     def summary(self) -> Summary:
         """An overview: how the coefficients spread over the fits, and the flags.

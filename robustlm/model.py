@@ -312,6 +312,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
             Its length: in steps of `time` within the `unit` if the model has those, and otherwise in rows.
         min_nobs : int, optional
             The fewest rows that are fitted. By default a window must not reach back before the first row of its unit.
+            A window that is under half full has the flag ``many_dropped``, which warns unless `min_nobs` is given.
         **arguments
             As in `fit_groups`.
 

@@ -126,6 +126,7 @@ class MemoryDataset(Dataset):
     positions: Array | None  # of our rows in the source, unless we have them all
     borrowed: Loan | None = None
     times: Array | None = None  # of a model that has any: each row's unit, and its time in steps
+    subset: Array | None = None  # the positions in the source that a subset chose, if some were then dropped
 
     def in_time(self, rows: Rows, by_unit: bool) -> Rows:
         assert self.times is not None and isinstance(rows, MemoryRows)
@@ -142,6 +143,14 @@ class MemoryDataset(Dataset):
         """Of the rows that take part, in the source."""
         everything = np.arange(len(self.block.x)) if self.positions is None else self.positions
         return np.asarray(everything[active_rows(self.block)])
+
+    @property
+    def dropped_positions(self) -> Array:
+        """The positions in the source of the rows that were dropped as missing, and not left out by a subset."""
+        if self.positions is None or not self.layout.n_missing:
+            return np.empty(0, dtype=np.intp)
+        dropped = np.setdiff1d(np.arange(self.source.count) if self.subset is None else self.subset, self.positions)
+        return dropped if len(dropped) <= self.layout.n_missing else dropped[:0]  # an old file lacks its subset
 
     @interruptible
     def checked(self, thorough: bool = True) -> Block:

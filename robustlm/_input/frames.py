@@ -302,4 +302,5 @@ def _read(
         _with_order(layout, formula, timeline, data.index),
         timeline.of_rows(positions) if timeline else None,
     )
-    return MemoryDataset(layout, design, block.rescaled(unit), source, positions, None, times)
+    subset = None if keep.all() else chosen
+    return MemoryDataset(layout, design, block.rescaled(unit), source, positions, None, times, subset)

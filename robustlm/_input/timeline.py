@@ -106,9 +106,9 @@ def _warn_of_unaligned_dates(timeline: "Timeline", fitted: Clock | None) -> None
     if not len(usual):
         return
     split = (stop - start > 1) & (spans < _LONGEST_PERIOD * np.quantile(usual, _PERIOD_QUANTILE))
-    # If most units do have the next date, the others merely lack a row.
+    # If as many units do have the next date, the others merely lack a row.
     split_at, whole_at = (np.bincount(start[mask], minlength=len(calendar)) for mask in (split, stop - start == 1))
-    if (split := split & (split_at >= whole_at)[start]).any():
+    if (split := split & (split_at > whole_at)[start]).any():
         i = split.argmax()
         warn(
             f"time: the units do not share their dates in {timeline.clock.time!r}. One step is to the next date that "

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core import Array
+from .._core import Array, Block, MemoryRows
+from .._estimation.kinds import kind_of
 from .._inference.diagnostics.fit_statistics import fit_statistics
 from .._inference.whole_fit import Job, run
-from .._input.dataset import Dataset, MemoryDataset
+from .._input.dataset import Dataset, MemoryDataset, active
 from .._input.labels import parts_of
 from .._input.layout import Layout
 from .._support import Monitor, Trouble, quoted
+from .._support.trouble import merged
 from . import stacked
 from .sets import RowSets, check_keys, grouped, groups, part_of, unlabelled, ways_of, windows
 from .table import FitTable, ManyFits
@@ -48,15 +50,34 @@ def _stacks(sizes: Array, chosen: Array, width: int, searched: bool) -> Iterator
         start = stop
 
 
+def _absent_levels(layout: Layout, block: Block) -> str:
+    """Describe the levels of the first factor that has some with no row in `block`; empty if no factor has."""
+    for factor in layout.factors:
+        if len(absent := np.flatnonzero(np.bincount(factor.codes(block), minlength=len(factor.labels)) == 0)):
+            return f"{quoted([factor.labels[j] for j in absent], 3)} of {factor.name!r}"
+    return ""
+
+
+def sparse_window(window: int) -> Trouble:
+    """Return the warning for a window that is under half full."""
+    return Trouble(
+        "many_dropped",
+        f"The window of {window:,} is under half full, as after a late listing or a long gap. Its estimates rest on "
+        "few rows, and describe only a part of its span. Pass min_nobs, the fewest rows that you want fitted.",
+    )
+
+
 def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monitor: Monitor) -> tuple[FitTable, Array]:
     """The table; and for groups, the residuals and the weights. Sets that are not `wanted` are not fitted."""
     block, layout, sizes = data.checked(), data.layout, sets.stops - sets.starts
     width = len(layout.names)
     table, per_row = FitTable.empty(sets.keys, width), np.full((2, len(block.x) * (sets.window is None)), np.nan)
     counted = layout.counted(block).weigh(1.0 * (block.weigh(block.ones) > 0))
-    reached = np.r_[0, counted[sets.order].cumsum()]
-    table.nobs[:] = reached[sets.stops] - reached[sets.starts]
+    table.nobs[:] = sets.totals(counted)
     left = wanted & (table.nobs > width)
+    for i in np.flatnonzero(wanted & ~left & (table.nobs > 1)).tolist() if layout.factors else []:
+        own = active(block.take(sets.rows(i)))  # the column of an absent level needs no row
+        left[i] = bool(_absent_levels(layout, own)) and table.nobs[i] > kind_of(layout).rank(MemoryRows(own))
     if not left.all():
         table.flag(np.flatnonzero(~left), [Trouble("not_fitted", "There are too few rows, so its values are NaN.")])
     total = int(left.sum())
@@ -65,7 +86,7 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
         monitor.stage = f"{total - int(left.sum()):,} of {total:,} fits"
         monitor.count_pass()
 
-    stackable = np.flatnonzero(left & (sizes <= stacked.longest(layout, block, job)))
+    stackable = np.flatnonzero(left & (sizes > width) & (sizes <= stacked.longest(layout, block, job)))
     for some in _stacks(sizes, stackable, width, job.choices.estimator.s_start):
         places = np.arange(sizes[some].max())
         present = places < sizes[some, None]
@@ -92,7 +113,16 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
                 inference.df,
             )
             table.rsquared[i], table.converged[i] = fit_statistics(part, fitted, estimates).rsquared, fitted.converged
-            table.flag(i, fitted.troubles + inference.troubles)
+            troubles, aliased = fitted.troubles + inference.troubles, estimates.aliased.any(axis=1)
+            if aliased.any() and (absent := _absent_levels(layout, active(part.block))):
+                table.params[i, aliased] = np.nan
+                message = (
+                    f"The fit has no row at {absent}, so it cannot estimate the coefficients of "
+                    f"{quoted(layout.pick(np.flatnonzero(aliased)))}, which are NaN. The others are unaffected. To "
+                    "estimate them all, merge rare levels."
+                )
+                troubles = [own._replace(message=message) if own.flag == "rank_deficient" else own for own in troubles]
+            table.flag(i, troubles)
             if sets.window is None:
                 per_row[:, sets.rows(i)] = plane.resid(part.block), plane.weights(part.block)
         left[i] = False
@@ -115,7 +145,7 @@ def fit_groups(data: Dataset, job: Job, by: Any, progress: bool | None) -> ManyF
             return ManyFits(table, _of_all_rows(data.layout) + table.troubles(), None)
         data.rows(monitor.count_pass)  # which says so if they are gone
         assert isinstance(data, MemoryDataset)
-        if not len((sets := groups(data, by)).keys):
+        if not len((sets := groups(data, by)).order):
             raise _no_groups()
         table, (resid, weights) = _fit_sets(data, job, sets, np.ones(len(sets.keys), dtype=bool), monitor)
     return ManyFits(table, _of_all_rows(data.layout) + table.troubles(), None, sets, resid, weights)
@@ -125,25 +155,31 @@ def fit_rolling(data: Dataset, job: Job, window: int, min_nobs: int | None, prog
     layout = data.layout
     if layout.lazy:
         raise ValueError("fit_rolling is not available on Dask. Call compute() on the columns that the model needs.")
-    if not (len(layout.names) < window >= (min_nobs or 0)):
-        raise ValueError(f"window must exceed the {len(layout.names)} columns, and be at least min_nobs; got {window}.")
+    # A window need not hold every level of a factor.
+    width = len(layout.continuous) + (layout.constant is not None) if layout.factors else len(layout.names)
+    if not (width < window >= (min_nobs or 0)):
+        raise ValueError(f"window must exceed the {width} columns, and be at least min_nobs; got {window}.")
     with Monitor(progress=progress) as monitor:
         data.rows(monitor.count_pass)
         assert isinstance(data, MemoryDataset)
-        sets, early = windows(data, window)
+        sets, early, room = windows(data, window)
         wanted = ~early if min_nobs is None else sets.stops - sets.starts >= min_nobs
         if not wanted.any():
             raise ValueError(f"No window of {window:,} has rows enough. Shorten it, or give a lower min_nobs.")
         table = _fit_sets(data, job, sets, wanted, monitor)[0]
+    filled = sets.totals(1.0 * (data.block.weigh(data.block.ones) > 0))
+    table.add_flag((2 * filled < room) & ~table.flagged("not_fitted"), sparse_window(window))
+    # With min_nobs the user has said how full a window must be, so neither side of that limit warns.
+    expected = {"not_fitted": early | ~wanted, "many_dropped": np.full(len(early), min_nobs is not None)}
     doubts = _of_all_rows(layout) + ([] if layout.timed else layout.row_order("fit_rolling"))
-    return ManyFits(table, doubts + table.troubles(early & table.flagged("not_fitted")), window, sets, times=data.times)
+    return ManyFits(table, merged(doubts + table.troubles(expected)), window, sets, times=data.times)
 
 
 def _of_partition(
     partition: pd.DataFrame, reader: Any, names: dict[str, Any], layout: Layout, job: Job
 ) -> FitTable | None:
     block, keep = reader(partition)
-    if not len(block.x) or not len((sets := grouped([partition[c][keep].rename(n) for c, n in names.items()])).keys):
+    if not len(keep) or not len((sets := grouped([partition[c].rename(n) for c, n in names.items()], keep)).keys):
         return None
     data = MemoryDataset(layout, None, block, unlabelled(len(block.x)), None)
     with Monitor() as monitor:
@@ -168,10 +204,10 @@ def _on_workers(data: Any, job: Job, by: Any) -> FitTable:
     table: FitTable | None = sum_partitions(
         shuffled, partial(_of_partition, reader=data.reader, names=names, layout=data.layout, job=job)
     )
-    if table is None:
+    if table is None or not table.nobs.any():
         raise _no_groups()
     for j, (part, meant) in enumerate(parts):
         if not meant:
-            keys = pd.Series(table.keys.get_level_values(j))
+            keys = pd.Series(table.keys.get_level_values(j)[table.nobs > 0])
             check_keys(keys, keys.unique(), isinstance(part, str))
     return table

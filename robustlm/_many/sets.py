@@ -1,6 +1,9 @@
 """Which rows each of many fits has: groups, or windows."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from enum import Enum
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,6 +31,11 @@ class RowSets:
     def rows(self, i: int) -> Array:
         return self.order[self.starts[i] : self.stops[i]]
 
+    def totals(self, values: Array) -> Array:
+        """Sum a value for each row over each set."""
+        reached = np.r_[0, values[self.order].cumsum()]
+        return np.asarray(reached[self.stops] - reached[self.starts])
+
 
 def ways_of(by: Any) -> list[Any]:
     if table := split_table(by):
@@ -43,9 +51,28 @@ def check_keys(values: pd.Series, levels: Any, named: bool) -> None:
     check_column("by" if values.name is None else str(values.name), values, levels, how)
 
 
-def grouped(columns: list[pd.Series]) -> RowSets:
-    """By the sorted cells of these columns. Rows that lack a label are in no set."""
-    codes, levels = zip(*(pd.factorize(values, sort=True) for values in columns), strict=True)
+def _sort_key(label: Any) -> tuple[int, str, Any]:
+    """Order labels that Python cannot compare: numbers, then text, then each other type. Enums keep their own order."""
+    if isinstance(label, Real | str):
+        return isinstance(label, str), "", label
+    return 2, type(label).__name__, list(type(label)).index(label) if isinstance(label, Enum) else str(label)
+
+
+def _sorted_codes(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Return the codes of a column's labels, with −1 for a missing one, and the labels in sorted order."""
+    with suppress(TypeError):
+        return pd.factorize(values, sort=True)  # type: ignore[no-any-return]
+    codes, levels = pd.factorize(values)
+    order = np.array(sorted(range(len(levels)), key=lambda i: _sort_key(levels[i])))
+    return np.r_[order.argsort(), -1][codes], levels[order]
+
+
+def grouped(columns: list[pd.Series], complete: Array) -> RowSets:
+    """Group rows by the sorted cells of these columns. Rows that lack a label are in no set.
+
+    The sets number the `complete` rows alone, so a cell that has no complete row is an empty set.
+    """
+    codes, levels = zip(*map(_sorted_codes, columns), strict=True)
     labelled = np.flatnonzero(np.logical_and.reduce([own >= 0 for own in codes]))
     order = labelled[np.lexsort([own[labelled] for own in reversed(codes)])]
     starts = np.flatnonzero(np.logical_or.reduce([np.diff(own[order], prepend=-1) != 0 for own in codes]))
@@ -53,38 +80,52 @@ def grouped(columns: list[pd.Series]) -> RowSets:
         pd.Index(own[at[order[starts]]], name=values.name)
         for own, at, values in zip(levels, codes, columns, strict=True)
     ]
+    bounds = np.r_[0, complete[order].cumsum()][np.r_[starts, len(order)]]
     return RowSets(
         keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys),
-        order,
-        starts,
-        np.r_[starts[1:], len(order)][: len(starts)],
+        (complete.cumsum() - 1)[order[complete[order]]],
+        bounds[:-1],
+        bounds[1:],
     )
 
 
 def groups(data: MemoryDataset, by: Any) -> RowSets:
-    columns = []
-    for way in ways_of(by):
-        for values, meant in data.source.cells("by", way, data.positions):
-            if not meant and values.dtype.kind not in "iub":
-                check_keys(values, values.dropna().unique(), isinstance(way, str))
-            columns.append(values)
-    return grouped(columns)
+    def labels(rows: Array | None) -> list[tuple[pd.Series, bool, bool]]:
+        return [(*cell, isinstance(way, str)) for way in ways_of(by) for cell in data.source.cells("by", way, rows)]
+
+    found, count = labels(data.positions), len(data.block.x)
+    for values, meant, named in found:
+        try:
+            levels = [] if values.dtype.kind in "iub" else values.dropna().unique()
+        except TypeError:
+            raise TypeError("by holds lists or dicts, which cannot be labels. Give a column for each part.") from None
+        if not meant and len(levels):
+            check_keys(values, levels, named)
+    if len(dropped := data.dropped_positions):
+        with suppress(ValueError):  # a Series need not cover the dropped rows
+            found = labels(np.r_[data.positions, dropped])
+    return grouped([values for values, _, _ in found], np.arange(len(found[0][0])) < count)
 
 
-def windows(data: MemoryDataset, window: int) -> tuple[RowSets, Array]:
-    """One for each row, and the mask of those that reach back before the first row of their unit."""
+def windows(data: MemoryDataset, window: int) -> tuple[RowSets, Array, Array]:
+    """Return the window that ends at each row, and two arrays over the windows.
+
+    The first marks the windows that reach back before the first row of their unit. The second is how many rows each
+    could hold: its length, less any part before the start of the data.
+    """
     count, layout = len(data.block.x), data.layout
     if data.times is not None:
         units, ticks = data.times.T
     else:  # a row that was dropped as missing keeps its place, unless a subset hides which those are
         placed = data.positions is not None and count + layout.n_missing == data.source.count
         units, ticks = np.zeros(count, dtype=np.int64), np.arange(count) if not placed else np.asarray(data.positions)
-    keys = units * (int(ticks.max()) + window + 1) + ticks
+    span = min(window, int(ticks.max()) + 2)  # a longer window holds no more rows, and could overflow
+    keys = units * (int(ticks.max()) + span + 1) + ticks
     order = keys.argsort(kind="stable")
-    starts, stops = keys[order].searchsorted(keys - window, side="right"), keys[order].searchsorted(keys, side="right")
+    starts, stops = keys[order].searchsorted(keys - span, side="right"), keys[order].searchsorted(keys, side="right")
     firsts = np.zeros(count, np.int64) if data.times is None else ticks[order[units[order].searchsorted(units)]]
     index = pd.RangeIndex(count) if data.index is None else data.index
-    return RowSets(index, order, starts, stops, window), ticks - firsts + 1 < window
+    return RowSets(index, order, starts, stops, window), ticks - firsts + 1 < span, np.minimum(ticks + 1, span)
 
 
 def part_of(data: MemoryDataset, rows: Array) -> MemoryDataset:

@@ -1,6 +1,6 @@
 """The values of many fits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._core import Array
 from .._support import Trouble, quoted
-from .sets import RowSets
+from .sets import RowSets, grouped
 
 _FIELDS = ("params", "bse", "scale", "nobs", "rsquared", "df", "converged", "flags")
 
@@ -44,6 +44,12 @@ class FitTable:
         for flag, message in troubles:
             self.examples.setdefault(flag, message)
 
+    def add_flag(self, mask: Array, trouble: Trouble) -> None:
+        """Give the fits in `mask` one more flag, after any that they have."""
+        for code in np.unique(self.flags[mask]).tolist():
+            earlier = [Trouble(flag, self.examples[flag]) for flag in self.kinds[code]]
+            self.flag(mask & (self.flags == code), [*earlier, trouble])
+
     def flagged(self, flag: str) -> Array:
         return np.asarray(np.array([flag in own for own in self.kinds])[self.flags])
 
@@ -53,15 +59,17 @@ class FitTable:
         kinds = list(dict.fromkeys(own for part in parts for own in part.kinds))
         parts = [replace(p, flags=np.array(list(map(kinds.index, p.kinds)), dtype=np.int32)[p.flags]) for p in parts]
         keys = parts[0].keys.append([part.keys for part in parts[1:]])
-        order = keys.argsort()
+        order = grouped(
+            [pd.Series(keys.get_level_values(j)) for j in range(keys.nlevels)], np.ones(len(keys), bool)
+        ).order
         values = {name: np.concatenate([getattr(part, name) for part in parts])[order] for name in _FIELDS}
         return cls(keys[order], kinds=kinds, examples={k: v for p in parts for k, v in p.examples.items()}, **values)
 
-    def troubles(self, expected: Array | None = None) -> list[Trouble]:
-        """One for each flag. `expected` marks fits that nobody looks for, such as the first windows."""
+    def troubles(self, expected: Mapping[str, Array] | None = None) -> list[Trouble]:
+        """Return one warning for each flag. `expected` marks, by flag, the fits in which that flag is no news."""
         found = []
         for flag, message in self.examples.items():
-            raised = self.flagged(flag) if expected is None else self.flagged(flag) & ~expected
+            raised = self.flagged(flag) & ~(expected or {}).get(flag, np.False_)
             if raised.any():
                 which = f"{raised.sum():,} of the {len(raised):,} fits have the flag {flag!r}"
                 found.append(Trouble(flag, f"{which}: {quoted(self.keys[raised], 4)}. For example: {message}"))

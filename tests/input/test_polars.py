@@ -38,6 +38,8 @@ def test_columns_that_numpy_cannot_hold_do_not_break_the_fit():
         nothing=pl.lit(None),
     )
     assert_allclose(F("y ~ x + wide | label", table).fit().params, F("y ~ x + year | firm", data).fit().params)
+    with pytest.raises(TypeError, match="'pair' holds lists or dicts"):
+        F("y ~ pair", table)
 
 
 def test_groups_keep_their_names_and_go_by_position():

@@ -134,7 +134,7 @@ def _join(partition: pd.DataFrame, *others: pd.Series, plan: Box) -> pd.DataFram
     source, subset = RowSource(len(index), index, None), values.pop("subset", None)
     if subset is not None:  # rows that the mask lacks stay, and the reader checks that they are incomplete
         unlisted = ~index.isin(subset.index) if source.lacks_rows(subset) else np.zeros(len(index), dtype=bool)
-        values["unlisted"] = pd.Series(unlisted, index)
+        values = {"unlisted": pd.Series(unlisted, index), **values}  # before any groups, which vary by pass
         subset = source.completed(subset, ~unlisted) if unlisted.any() else subset
     chosen = source.subset(subset) if subset is not None and len(index) else None
     found = {name: columns.column(partition, name) for name in join.needed}

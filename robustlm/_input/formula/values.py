@@ -78,5 +78,8 @@ def to_value(text: str, result: Any, index: pd.Index) -> Value:
     if isinstance(series[0].dtype, pd.CategoricalDtype):
         factor = series[0].cat
         return Categorical(factor.codes.to_numpy(), factor.categories, True, True, metadata, bool(factor.ordered))
-    codes, levels = pd.factorize(series[0])
+    try:
+        codes, levels = pd.factorize(series[0])
+    except TypeError:
+        raise TypeError(f"{text!r} holds lists or dicts. Give each of their parts a column of its own.") from None
     return Categorical(codes, pd.Index(levels), False, declared or found == "category", metadata)
