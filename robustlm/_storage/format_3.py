@@ -24,10 +24,12 @@ _UNTIMED = format_1.data_codec(_LAYOUT, _DESIGN, format_2.BLOCK)
 
 def _with_times(saved: dict[str, Any]) -> Any:
     data = _UNTIMED.read(saved)
-    return data if saved["times"] is None else replace(data, times=saved["times"])
+    return data if saved["rows"] is None else replace(data, times=saved["times"], subset=saved.get("subset"))
 
 
-_DATA = Codec(lambda pair: {**_UNTIMED.write(pair), "times": getattr(pair[0], "times", None)}, _with_times)
+_DATA = Codec(
+    lambda pair: _UNTIMED.write(pair) | {key: getattr(pair[0], key, None) for key in ("times", "subset")}, _with_times
+)
 
 
 def _source(data: Dataset) -> Any:
