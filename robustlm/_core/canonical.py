@@ -53,6 +53,7 @@ def canonical_order(block: Block) -> Array:
     y = block.y.clip((centre - 1e3 * spread) * block.ones, (centre + 1e3 * spread) * block.ones)
     z = block.x @ partial_whitener(block.gram())
     resid = y - z @ (block.weigh(y) @ z)
+    resid -= z @ (block.weigh(resid) @ z)  # a second projection removes the rounding error of the first
     resid *= skew_sign(resid, block.freq) / (np.abs(resid).mean() or 1.0)
     neighbours = z @ (block.weigh(np.tanh(resid)) @ z)
     tie_breaks = row_norms(z) + 0.7 * np.tanh(neighbours) + 0.013 * np.tanh(resid)

@@ -22,7 +22,8 @@ class RowSource:
 
     def align(self, name: str, value: Any, needed: Array | None) -> pd.Series:
         """`value` at the positions `needed` (None for all): a column name, a Series by index, or an array."""
-        value = columns.to_pandas(value).to_numpy() if columns.from_library(value, "polars") else value
+        if (converted := columns.to_pandas(value)) is not value:  # polars and Arrow have no index to match by
+            return RowSource(self.count, None, None).align(name, converted, needed)
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
         if isinstance(value, str):
@@ -52,6 +53,20 @@ class RowSource:
         if pd.api.types.infer_dtype(mask, skipna=True) != "boolean":
             raise TypeError(f"subset must be True or False for each row; got values of type {mask.dtype}.")
         return np.flatnonzero(columns.floats(mask) == 1)
+
+    def lacks_rows(self, subset: Any) -> bool:
+        """Whether `subset` is a mask that lacks some rows, as one does that comes from a fit with missing values."""
+        if not isinstance(subset, pd.Series) or self.index is None or not pd.api.types.is_bool_dtype(subset):
+            return False
+        return len(subset) < self.count and subset.index.nlevels == self.index.nlevels
+
+    def completed(self, subset: pd.Series, usable: Array) -> Array:
+        """Extend a mask that `lacks_rows` to all rows. It must cover the `usable` ones; the rest are dropped anyway."""
+        assert self.index is not None
+        mask, index = np.ones(self.count, dtype=bool), self.index[usable]
+        refuse_unlisted(~index.isin(subset.index), index)
+        mask[usable] = columns.floats(_by_label("subset", subset, index)) == 1
+        return mask
 
     def _listed(self, subset: Any) -> Array:
         assert self.index is not None
@@ -98,9 +113,8 @@ def check_cluster_labels(way: Any, values: pd.Series, levels: Any) -> None:
 
 
 def split_groups(groups: Any) -> list[Any]:
-    groups = columns.to_pandas(groups) if hasattr(groups, "get_columns") else groups
-    if isinstance(groups, pd.DataFrame):
-        ways = [groups.iloc[:, j] for j in range(groups.shape[1])]
+    if (table := columns.split_table(groups)) is not None:
+        ways = table
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         ways = list(groups.T)
     elif isinstance(groups, list | tuple) and len(groups) <= 3:
@@ -117,6 +131,16 @@ def refuse_missing_group(missing: Array, index: pd.Index) -> None:
         raise ValueError(
             f"groups: the cluster label is missing in {columns.row_name(index, missing.argmax())}. Give every row of "
             "the fit a label, or drop those rows first."
+        )
+
+
+def refuse_unlisted(unlisted: Array, index: pd.Index) -> None:
+    """Refuse a subset that says nothing of some rows which the fit could use."""
+    if unlisted.any():
+        raise ValueError(
+            f"The index of subset lacks {columns.row_name(index, unlisted.argmax())} of the data, which has no missing "
+            "value. To leave such rows out, pass subset.reindex(data.index, fill_value=False); on Dask, filter the "
+            "data first."
         )
 
 

@@ -22,14 +22,17 @@ DESIGN = format_2.DESIGN.extended(clock=optional(Record(Clock, "unit time step c
 
 
 def data_codec(layout: Record, design: Record) -> Codec:
-    """Return the codec of a data set, extended by the unit and time of each row."""
+    """Return the codec of a data set, extended by the unit and time of each row and, from format 4, the subset."""
     untimed = format_1.data_codec(layout, design, format_2.BLOCK)
 
     def read(saved: dict[str, Any]) -> Any:
         data = untimed.read(saved)
-        return data if saved["times"] is None else replace(data, times=saved["times"])
+        return data if saved["rows"] is None else replace(data, times=saved["times"], subset=saved.get("subset"))
 
-    return Codec(lambda pair: {**untimed.write(pair), "times": getattr(pair[0], "times", None)}, read)
+    def write(pair: Any) -> dict[str, Any]:
+        return {**untimed.write(pair), **{key: getattr(pair[0], key, None) for key in ("times", "subset")}}
+
+    return Codec(write, read)
 
 
 def _source(data: Dataset) -> Any:

@@ -124,7 +124,7 @@ def test_every_field_of_a_result_survives_saving(fit):
     loaded = copied(result)
     for name in ("_fitted", "_inference", "_statistics"):
         assert_same(getattr(loaded, name), getattr(result, name), name)
-    for name in ("layout", "block", "positions", "times"):
+    for name in ("layout", "block", "positions", "times", "subset"):
         assert_same(getattr(loaded._data, name), getattr(result._data, name), name)
     assert_same(loaded.model._choices, result.model._choices, "choices")
     # The evaluator is rebuilt from the formula's text, and only reading the fit's own rows needs the variables.

@@ -86,7 +86,13 @@ class _Search(Planes):
             return np.asarray(directions @ random.standard_normal((self.count, width)))
 
         def beyond(vectors: Array, axes: Array) -> Array:
-            return np.asarray(vectors - np.einsum("ijs,is->js", axes, np.einsum("ijs,js->is", axes, vectors)))
+            """Return the part of each vector that is orthogonal to its set's `axes`."""
+            for _ in range(2):  # Gram-Schmidt needs a second sweep if little is left of a vector
+                vectors = vectors - np.einsum("ijs,is->js", axes, np.einsum("ijs,js->is", axes, vectors))
+                squares = np.einsum("js,js->s", vectors, vectors)
+                if not ((squares < 1e-6) & (squares > 1e-24)).any():
+                    break
+            return vectors
 
         for j in range(width):
             chosen = draw_rows(random, self.freq, count)
@@ -117,7 +123,8 @@ class _Search(Planes):
         of the others has the half that lies furthest from the direction of a random row, once (x, y) has been
         sphered: if that row belongs to a cluster, the half is free of it.
         """
-        joint = np.column_stack([self.x, self.y])
+        plain = partial_whitener((self.xt * self.freq) @ self.x)
+        joint = np.column_stack([self.x, self.y - self.x @ (plain @ ((self.freq * self.y) @ self.x @ plain))])
         sphered = joint @ partial_whitener((joint.T * self.freq) @ joint)
         pivots = draw_rows(random, self.freq, min(_DIRECTIONS, _start_count(self.width) // 2))
         values = np.vstack([*[self.outlying] * 3, sphered[pivots] @ sphered.T])
