@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._choices.leverage import LeverageKind, leverage_functions
-from .._choices.norm import Norm
+from .._choices.norm import Norm, redescends
 from .._choices.norms import Huber, LeastSquares
 from .._choices.scale import ScaleChoice
 from .._core import Array, Basis, Rows, Weighting
@@ -20,9 +20,11 @@ from .estimators import Choices
 from .fitted import FittedPlane, RegressionFit, WorkingFit
 from .kinds import FitRows, Kind, kind_of
 from .leverage import LeverageColumns, LeverageFit, default_columns, find_weights
+from .rejected_levels import level_shifts
 from .stages import Options, Stages
 
 _HUBER = Huber()
+_MAX_LEVEL_REFITS = 10  # rounds of refitting levels whose rows are all rejected; one round is nearly always enough
 
 
 class LeveragePlan(NamedTuple):
@@ -96,8 +98,16 @@ def fit(
 
     monitor.stage = "searching for a start" if estimator.s_start else "starting the regression"
     stages = Stages(kind, solver, norm, estimator.weighting, widening, options, report, lambda found: finish(found)[1])
-    solution, rule, s_fit = stages.mm_estimate() if estimator.s_start else stages.m_estimate()
-    plane, point = finish(solution, s_fit.coefs if s_fit is not None and options.scale_est is None else None)
+    solved = stages.mm_estimate() if estimator.s_start else stages.m_estimate()
+    s_coefs = solved.s_fit.coefs if solved.s_fit is not None and options.scale_est is None else None
+    plane, point = finish(solved.solution, s_coefs)
+    for _ in range(_MAX_LEVEL_REFITS if redescends(norm) and (layout.factors or layout.absorbed) else 0):
+        if not (plane.scale and solved.solution.converged):
+            break
+        if (refitted := stages.refit_levels(solved, level_shifts(kind, working.rows, plane))) is None:
+            break
+        solved, (plane, point) = refitted, finish(refitted.solution, s_coefs)
+    solution, rule, s_fit = solved
     basis, troubles = point.basis, troubles + solver.troubles + _troubles(layout, solution, s_fit, rule)
     if solver.troubles and data.design is not None and (advice := data.design.ignored_reference()):
         troubles.append(Trouble("rank_deficient", advice))

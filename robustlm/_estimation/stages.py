@@ -11,7 +11,7 @@ import numpy as np
 from .._choices.norm import Norm, widened
 from .._choices.norms import Huber, LeastSquares
 from .._choices.scale import Chi, ScaleChoice, resolve_scale
-from .._core import Array, Distribution, Weighting, distribution, residuals
+from .._core import Array, Block, Distribution, Weighting, distribution, residuals
 from .._core.regression import starts
 from .._core.regression.design_scale import kappa
 from .._core.regression.equations import FixedScale
@@ -67,6 +67,19 @@ class Stages:
         return solver.solve(
             problem, solver.approach(problem, (coefs, scale)), self.options.tol, self.options.maxiter, report
         )
+
+    def refit_levels(self, solved: Solved, shifts: list[Block]) -> Solved | None:
+        """Apply the first of the `level_shifts` that the model allows, and solve again. Return None if it allows none."""
+        found = solved.solution
+        for block in shifts:
+            if (step := self.solver.shift(block)) is not None:
+                counted = partial(self._report_after, found.n_iter)
+                again = self._m_step(solved.scale, found.coefs + step, found.scale, counted)
+                return solved._replace(solution=replace(again, n_iter=found.n_iter + again.n_iter))
+        return None
+
+    def _report_after(self, done: int, iteration: int, coefs: Array, scale: float, change: float) -> None:
+        self.report(done + iteration, coefs, scale, change)
 
     def mm_estimate(self) -> Solved:
         options, choice = self.options, self.options.scale_est

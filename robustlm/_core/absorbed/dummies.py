@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..rows import Block
 from ..threads import map_threaded
 from ..types import Array
 
@@ -21,14 +22,29 @@ _MOST_STEPS = 20_000
 _PIECE_ROWS = 2**14
 
 
+def factor_order(block: Block, sizes: Sequence[int]) -> list[int]:
+    """Return the absorbed factors from the most levels to the fewest, whatever the order in which they were written.
+
+    Among factors with equally many levels, the one whose levels explain more of the response comes first.
+    """
+
+    def key(j: int) -> tuple[int, float]:
+        if list(sizes).count(sizes[j]) == 1:
+            return -sizes[j], 0.0
+        codes, deviations = np.asarray(block.effects)[:, j], block.y - np.median(block.y)
+        sums = np.bincount(codes, np.tanh(deviations / (np.abs(deviations).mean() or 1.0)))
+        return -sizes[j], -float(sums**2 @ (1 / np.maximum(np.bincount(codes), 1)))
+
+    return sorted(range(len(sizes)), key=key)
+
+
 class Dummies:
     """Z, which has a row for each row of `codes`. Effects lie in one vector, a factor after another."""
 
-    def __init__(self, codes: Array, sizes: Sequence[int]) -> None:
+    def __init__(self, codes: Array, sizes: Sequence[int], order: list[int] | None = None) -> None:
         self.codes, self.sizes = codes, list(sizes)
         self.starts = np.r_[0, np.cumsum(sizes)].astype(codes.dtype)
-        self.main = int(np.argmax(sizes))
-        self.others = [j for j in range(len(sizes)) if j != self.main]
+        self.main, *self.others = order or sorted(range(len(sizes)), key=lambda j: -sizes[j])
         self.in_main = np.repeat(np.arange(len(sizes)) == self.main, sizes)
         self.in_rest = np.flatnonzero(~self.in_main)
         self._matrix = _indicator(codes + self.starts[:-1], self.starts[-1])

@@ -12,8 +12,8 @@ from ..types import Array
 _STEPS = 80
 
 
-def level_medians(values: Array, codes: Array, weights: Array, count: int) -> Array:
-    """The weighted median of each of `count` levels."""
+def level_medians(values: Array, codes: Array, weights: Array, count: int, lower: bool = False) -> Array:
+    """Return the weighted median of each of `count` levels, or with `lower` the lower of its two middle values."""
     order = values.argsort()
     keys = codes[order].astype(np.int64) << 32 | np.arange(len(order))
     keys.sort()
@@ -27,7 +27,7 @@ def level_medians(values: Array, codes: Array, weights: Array, count: int) -> Ar
         for half in (0.5 - 1e-8, 0.5 + 1e-8)
     )
     medians = np.zeros(count)
-    medians[sizes > 0] = (values[low] + values[high]) / 2
+    medians[sizes > 0] = values[low] if lower else (values[low] + values[high]) / 2
     return medians
 
 

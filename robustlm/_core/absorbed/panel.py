@@ -13,7 +13,7 @@ from ..rows import Block, MemoryRows
 from ..sampling import centre_and_spread, column_centres
 from ..threads import map_threaded
 from ..types import Array
-from .dummies import Dummies, Projector
+from .dummies import Dummies, Projector, factor_order
 
 _PIECE_ROWS = 2**15
 _FAR = 100  # spreads from a column's centre, beyond which a row is drawn in
@@ -32,6 +32,20 @@ def with_residuals(block: Block, resid: Array) -> Block:
     return Block(block.x[:, :0], resid, freq=block.freq, root=block.root, lev=block.lev)
 
 
+def _centres_and_spreads(values: Array, freq: Array | None) -> tuple[Array, Array]:
+    """Return the median and the spread of each column.
+
+    A subsample will do where they only affect rounding. They are exact for a column with values so remote that they
+    may be drawn in, so that the order of the rows cannot change the fit.
+    """
+    step = len(values) // 4000 | 1
+    centres, spreads = column_centres(Block.of_points(values, freq).take(slice(None, None, step)))
+    if step > 1 and max(values.max() - centres.min(), centres.max() - values.min()) > _FAR / 2 * spreads.min():
+        for j in np.flatnonzero(np.abs(values - centres).max(axis=0) > _FAR / 2 * spreads):
+            centres[j], spreads[j] = centre_and_spread(values[:, j], freq)
+    return centres, spreads
+
+
 class Curvature:
     """Weighted least squares on the columns and the dummies together."""
 
@@ -39,7 +53,7 @@ class Curvature:
         self.projector, self.effects, self.gram, self.root = projector, effects, gram, partial_whitener(gram)
 
     @classmethod
-    def of(cls, panel: "Panel", weights: Array) -> "Curvature":
+    def of(cls, panel: "Panel", weights: Array | None) -> "Curvature":
         projector = Projector(panel.dummies, weights)
         within, effects = projector.project(panel.block.x)
         return cls(projector, effects, MemoryRows(Block.of_points(within, weights)).sum(Block.gram))
@@ -78,10 +92,14 @@ def _within_columns(
         return WithinColumns(centres, np.eye(width), np.empty((width, 0)), ())
     units = np.where(sizes > 0, sizes, 1)
     r = qr_factor((within if weights is None else within * np.sqrt(weights)[:, None]) / units)
-    kept, triangle, null = independent_columns(r, _EXPLAINED + coarse / units)
-    to_params, dependent = np.zeros((width, len(kept))), tuple(sorted(set(range(width)) - set(kept)))
+    kept, _, null = independent_columns(r, _EXPLAINED + coarse / units)
+    dependent = tuple(sorted(set(range(width)) - set(kept)))
+    # The robust start looks at one working column at a time, so these must not depend on the order of the terms.
+    order = np.argsort(-row_norms(r.T).round(9), kind="stable")
+    kept, triangle, _ = independent_columns(r[:, order], (_EXPLAINED + coarse / units)[order])
+    to_params = np.zeros((width, len(kept)))
     if kept:
-        to_params[kept] = solve_triangular(triangle, np.eye(len(kept)))
+        to_params[order[kept]] = solve_triangular(triangle, np.eye(len(kept)))
     to_params, null = to_params / units[:, None], null / units[:, None]
     return WithinColumns(centres, shortest(to_params, null) if dependent and kept else to_params, null, dependent)
 
@@ -101,11 +119,13 @@ class Panel:
     @classmethod
     def of(cls, block: Block, sizes: list[int]) -> "Panel":
         assert block.effects is not None
-        keys = block.effects[:, np.argmax(sizes)].astype(np.int64) << 32 | np.arange(len(block.x))
+        factors = factor_order(block, sizes)
+        keys = block.effects[:, factors[0]].astype(np.int64) << 32 | np.arange(len(block.x))
         keys.sort()
         order = keys & 0xFFFFFFFF
         sample = block.take(slice(None, None, len(order) // 4000 | 1))
-        (centres, spreads), (offset, y_spread) = column_centres(sample), centre_and_spread(sample.y, sample.freq)
+        centres, spreads = _centres_and_spreads(block.x, block.freq)
+        (offset,), (y_spread,) = _centres_and_spreads(block.y[:, None], block.freq)
         x = np.empty(block.x.shape)
         np.subtract(block.x, centres, out=x)
         block = block._replace(x=x, levels=None, groups=None, variables=None)
@@ -115,7 +135,7 @@ class Panel:
         reach, trust = _FAR * np.where(spreads > 0, spreads, np.inf), None
         if max(block.x.max(), -block.x.min()) > reach.min():
             trust = np.maximum((np.abs(block.x) / reach).max(axis=1), 1) ** -2.0
-        dummies, weights = Dummies(block.effects, sizes), precisions(block, trust)
+        dummies, weights = Dummies(block.effects, sizes, factors), precisions(block, trust)
         projector = Projector(dummies, weights)
         within, effects = projector.project(block.x)
         gram = MemoryRows(Block.of_points(within, weights)).sum(Block.gram)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ..canonical import pseudo_random, skew_sign, tie_rounded
 from ..numerics.bisquare import S_TUNING, s_scales
 from ..numerics.linalg import partial_whitener, row_norms
 from ..order import median_of
@@ -32,23 +33,25 @@ _TIE = 1e-11  # relative to the terms that cancel in a value
 
 
 def _pairs(panel: Panel) -> tuple[Array, Array, Array]:
-    """Pairs of rows within the levels of the largest factor, with weights under which a level counts as its rows do."""
-    block, codes = panel.block, panel.dummies.codes[:, panel.dummies.main]
+    """Pairs of rows within the levels of the largest factor, with weights under which a level counts as its rows do.
+
+    The rows of a level are put in an order that is as good as random, and yet depends on the data alone.
+    """
+    block, codes, plain = panel.block, panel.dummies.codes[:, panel.dummies.main], panel.plain
     sizes, freq = np.bincount(codes), block.weigh(np.ones(len(codes)))
     starts, weights = (sizes.cumsum() - sizes)[codes], freq * 2 / np.bincount(codes, freq)[codes]
+    hat = row_norms((block.x - panel.dummies.spread(plain.effects)) @ plain.root) ** 2
+    hat = hat if plain.projector.weights is None else hat * plain.projector.weights
+    resid = panel.residuals(panel.least_squares()).y
+    resid *= skew_sign(resid) / (np.abs(resid).mean() or 1)
+    lots = pseudo_random(resid, hat / hat.mean())
+    order = (codes + 0.99 * lots + 1e-5 * np.sign(resid)).argsort()  # the two rows of a level differ only in sign
     if sizes @ (sizes - 1.0) / 2 <= _ALL_PAIRS:
         earlier = np.arange(len(codes)) - starts
         first = np.repeat(np.arange(len(codes)), earlier)
-        second = starts[first] + np.arange(len(first)) - (earlier.cumsum() - earlier)[first]
+        first, second = order[first], order[starts[first] + np.arange(len(first)) - (earlier.cumsum() - earlier)[first]]
         return first, second, weights[first] * freq[second]
-    # Each row meets the next of its level, in an order that is as good as random, yet the same in any units.
-    plain = panel.plain
-    hat = row_norms((block.x - panel.dummies.spread(plain.effects)) @ plain.root) ** 2
-    hat = hat if plain.projector.weights is None else hat * plain.projector.weights
-    resid = np.abs(panel.residuals(panel.least_squares()).y)
-    lots = (997 * (resid / (resid.mean() or 1) + np.sqrt(hat / hat.mean()))) % 1
-    order = (codes + lots).argsort()
-    following = np.arange(1, len(codes) + 1)
+    following = np.arange(1, len(codes) + 1)  # with so many pairs, each row meets only the next of its level
     first, second = order, order[np.where(following < starts + sizes[codes], following, starts)]
     chances = np.clip(_ROWS_PER_DIRECTION * (hat[first] + hat[second]), min(_SAMPLE / len(codes), 1), 1)
     taken = np.flatnonzero((97 * (lots[first] + lots[second])) % 1 < chances)
@@ -179,7 +182,7 @@ def start(
         for _ in range(_ROUNDS if dummies.others else 1):  # twice as a rule; more if the effects dwarf the errors
             pairs = Block(x, differences(block.y, rest), freq=freq, root=root)
             rivals = np.array(fit(pairs, trust))
-            slopes = rivals[_scales(pairs._replace(freq=freq * trust), rivals).argmin() if len(rivals) > 1 else 0]
+            slopes = rivals[tie_rounded(_scales(pairs._replace(freq=freq * trust), rivals)).argmin() if rivals[1:].size else 0]
             coefs = sweep(panel, np.r_[slopes, rest - trends[:, :-1] @ slopes])
             scale = scale_of(panel.residuals(coefs))
             rest = np.where(dummies.in_main, 0, coefs[width:] + trends[:, :-1] @ coefs[:width])
@@ -193,7 +196,7 @@ def start(
     # If y's trend follows the untreated and a treatment's does not, they say that it has no effect.
     in_doubt = changed.mean(axis=0).min() < _STEPWISE and not np.array_equal(trends[:, -1], least[:, -1])
     found = [by_turns(start[:, -1]) for start in [trends, least][: 1 + in_doubt]]
-    coefs, scale, of_pairs = min(found, key=lambda each: each[1])
+    coefs, scale, of_pairs = min(found, key=lambda each: float(tie_rounded(each[1])))
     if scale > floor and np.mean(differences(block.y, trends[:, -1]) * (block.y[first] - block.y[second]) == 0) < _TIED:
         return coefs, scale, of_pairs
 
@@ -219,7 +222,8 @@ def onto_one_side(panel: Panel, equations: LevelEquations, coefs: Array, scale: 
     rows, codes = panel.residuals(coefs), panel.dummies.codes[:, panel.dummies.main]
     t = equations.t(rows, scale)
     split = np.flatnonzero((np.bincount(codes, equations.curved(rows, equations.norm.psi_deriv(t))) < 0)[codes])
-    order = split[np.lexsort([rows.y[split], row_norms(panel.block.x[split] @ panel.plain.root), codes[split]])]
+    remoteness = row_norms((panel.block.x[split] - np.median(panel.block.x, axis=0)) @ panel.plain.root)
+    order = split[np.lexsort([rows.y[split], tie_rounded(remoteness), codes[split]])]
     levels, firsts = np.unique(codes[order], return_index=True)
     moved = coefs.copy()
     moved[panel.width + panel.dummies.starts[panel.dummies.main] + levels] += rows.y[order[firsts]]

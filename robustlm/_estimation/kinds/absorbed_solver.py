@@ -12,7 +12,7 @@ from ..._core.absorbed import loop, start
 from ..._core.absorbed.dummies import Dummies, Projector
 from ..._core.absorbed.levels import LevelEquations
 from ..._core.absorbed.loop import PanelProblem
-from ..._core.absorbed.panel import Panel
+from ..._core.absorbed.panel import Curvature, Panel, precisions
 from ..._core.absorbed.tied_levels import TiedLevels
 from ..._core.basis import Coordinates
 from ..._core.numerics.bisquare import MM_TUNING, S_TUNING, s_chi
@@ -144,6 +144,13 @@ class AbsorbedSolver(Solver[PanelProblem]):
         if sigma <= problem.floor:
             return problem.exact_fit(coefs, 1)
         return RegressionSolution(*self._steadied(coefs, sigma, of_pairs), 1, True)
+
+    def shift(self, block: Block) -> Array | None:
+        panel, weighted = self.panel, block.weigh(block.y * block.ones**2)
+        least_squares = Curvature.of(panel, precisions(panel.block)) if panel.drawn_in else panel.plain
+        moment = weighted @ (block.x - self.columns.centres) @ self.columns.to_params
+        step, explained = least_squares.step(moment, Dummies(np.asarray(block.effects), panel.dummies.sizes).sums(weighted))
+        return step if explained > (1 - 1e-4) * (weighted @ block.y) else None
 
     def _steadied(self, coefs: Array, sigma: float, of_pairs: float) -> Start:
         """Bad rows in levels of two inflate σ, and drag the M-step from a good start.

@@ -9,7 +9,7 @@ from ..._choices.norm import Norm, redescends
 from ..._choices.norms import Bisquare
 from ..._core import Array, Basis, Block, MemoryRows, Rows, Weighting, find_basis
 from ..._core.numerics.bisquare import S_TUNING
-from ..._core.numerics.linalg import invert, whitener
+from ..._core.numerics.linalg import invert, partial_whitener, whitener
 from ..._core.regression import loop, starts
 from ..._core.regression.equations import ScaleRule
 from ..._core.regression.lone_rows import find_lone_rows, lone_class, marker, through_lone_rows
@@ -61,6 +61,11 @@ class DenseSolver(Solver[Problem]):
     def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
         start = None if extra is None else self.coefs(extra)
         return starts.s_minima([self.basis], self._continuous, Bisquare(S_TUNING), start, tol, maxiter)[0][0]
+
+    def shift(self, block: Block) -> Array | None:
+        block, root = block.scaled(), partial_whitener(self.basis.gram)
+        whitened = block.moment(block.y) @ self.basis.to_params @ root
+        return root @ whitened if whitened @ whitened > (1 - 1e-4) * block.total(block.y**2) else None
 
     def approach(self, problem: Problem, start: Start) -> Start:
         return starts.reweighted(problem, *start)

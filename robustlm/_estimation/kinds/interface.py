@@ -70,6 +70,13 @@ class Solver(ABC, Generic[Problem]):
     def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
         """A high-breakdown fit and its S-scale, which is zero if it is exact. `extra` is one more θ to start from."""
 
+    @abstractmethod
+    def shift(self, block: Block) -> Array | None:
+        """Return the change in the coefficients that adds `block.y` to these rows' fitted values and moves no others.
+
+        The rows are in the original columns. The result is None if the model has no such change.
+        """
+
     def approach(self, problem: Problem, start: Start) -> Start:
         """A start from which the loop will reach the root that is nearest to `start`."""
         return start
