@@ -18,7 +18,7 @@ CHOICES: dict[str, tuple[type, str]] = {
     "robust_cov.Huber": (scatter_weights.Huber, "cu cw"),
     "robust_cov.Minimax": (scatter_weights.Minimax, "eps"),
     "robust_cov.StudentT": (scatter_weights.StudentT, "df"),
-    "robust_cov.Tyler": (scatter_weights.Tyler, ""),
+    "robust_cov.Tyler": (scatter_weights.Tyler, "shrinkage"),
     "robust_cov.Bisquare": (scatter_weights.Bisquare, "breakdown"),
     "robust_cov.MCD": (scatter_weights.MCD, "breakdown reweight"),
     "robust_cov.Custom": (scatter_weights.Custom, "u w u_deriv w_deriv"),
