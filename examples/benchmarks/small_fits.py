@@ -82,6 +82,7 @@ def scatters() -> Iterator[list[str]]:
         return lambda: RobustCov(x, missing="keep").fit(progress=False)
 
     wide = random.normal(size=(250, 1000))
+    wider, square = (np.random.default_rng(1).normal(size=(n, 2000)) for n in (30, 2000))
     for label, job, peer, other in [
         ("750 x 100, 2% of cells missing", gapped(750, 100, 0.02), "without gaps", gapped(750, 100, 0)),
         ("50,000 x 40, 15% missing", gapped(50_000, 40, 0.15), "a tenth of the rows", gapped(5000, 40, 0.15)),
@@ -90,6 +91,12 @@ def scatters() -> Iterator[list[str]]:
             lambda: RobustCov(wide, Tyler("auto")).fit(progress=False),
             "eigh of its covariance",
             lambda: np.linalg.eigh(wide.T @ wide),
+        ),
+        (
+            "30 x 2,000, shrunk",
+            lambda: RobustCov(wider, Tyler("auto")).fit(progress=False),
+            "inverting 2,000 x 2,000",
+            lambda: np.linalg.inv(square),
         ),
     ]:
         ours, theirs = best(job, other, rounds=3)
