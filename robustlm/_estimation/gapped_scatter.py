@@ -23,7 +23,7 @@ from .._core.numerics.linalg import lower_triangular
 from .._core.numerics.quadrature import NORMAL_QUARTILE
 from .._core.sampling import centre_and_spread
 from .._core.scatter import loop, mcd
-from .._core.scatter.gaps import GappedRows, RowWeights, Sums, chosen_share, shrunk
+from .._core.scatter.gaps import GappedRows, RowSpan, RowWeights, Sums, chosen_share, shrunk
 from .._core.scatter.sums import AT_CENTRE, Frame, Summer
 from .._support import Monitor, Trouble, quoted
 from . import scatter
@@ -95,6 +95,26 @@ def _solve(rows: GappedRows, sums: Sums, start: Frame, settings: loop.Settings, 
     return loop.solve(MemoryRows(Block.of_points(rows.x[:1])), equations, start, settings, sums=sums)
 
 
+def _solve_shrunk(
+    rows: GappedRows, family: Tyler, share: float, start: Frame, settings: loop.Settings, expand_reports: bool
+) -> loop.ScatterSolution:
+    """Solve for the shrunk shape in the span of the rows.
+
+    Carrying an iterate back to all m columns costs m³, so it is done for `settings.report` only with `expand_reports`.
+    """
+    span, (count, width), report = RowSpan(rows), rows.x.shape, settings.report
+    equations = replace(scatter_equations(family, width, "one"), width=width)
+    points = MemoryRows(Block.of_points(span.rows.x))
+    if rows.gaps.any():
+        sums = span.rows.sums(_row_weights(family, rows.counts), np.ones(count))
+    else:
+        sums = Summer(points, equations, True)
+    if report and expand_reports:
+        settings = replace(settings, report=lambda i, frame, change: report(i, span.expanded(frame), change))
+    solution = loop.solve(points, equations, span.reduced(start), settings, sums=shrunk(sums, share, width))
+    return replace(solution, frame=span.expanded(solution.frame))
+
+
 def _reweighted_mcd(
     rows: GappedRows, names: list[Any], family: MCD, rough: Frame, settings: loop.Settings, monitor: Monitor
 ) -> loop.ScatterSolution:
@@ -146,16 +166,14 @@ def fit(
         monitor.iteration("scatter", iteration, tuple(original(frame)) if monitor.has_callback else None, change)
 
     weights, settings, share = Huber() if isinstance(family, MCD) else family, replace(settings, report=report), 0.0
-    sums = rows.sums(_row_weights(weights, rows.counts), everyone)
     if isinstance(family, Tyler) and family.shrinkage:
         share = chosen_share(zeroed.x) if isinstance(family.shrinkage, str) else float(family.shrinkage)
-        sums = shrunk(
-            sums if rows.gaps.any() else Summer(MemoryRows(zeroed), scatter_equations(family, width, "one"), True),
-            share,
+        solution = _solve_shrunk(rows, family, share, frame, settings, monitor.has_callback)
+    else:
+        sums = rows.sums(_row_weights(weights, rows.counts), everyone)
+        solution = _solve(
+            rows, sums, frame, replace(settings, tol=1e-3, report=None) if weights is not family else settings, weights
         )
-    solution = _solve(
-        rows, sums, frame, replace(settings, tol=1e-3, report=None) if weights is not family else settings, weights
-    )
     if isinstance(family, MCD) and not solution.collapsed:
         solution = _reweighted_mcd(rows, names, family, solution.frame, settings, monitor)
     frame = solution.frame

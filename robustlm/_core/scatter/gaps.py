@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, lapack, solve_triangular
 
-from ..numerics.linalg import row_norms
+from ..numerics.linalg import lower_triangular, qr_factor, row_norms, scatter_matrix
 from ..sampling import batches
 from ..types import Array
 from .sums import Frame, ScatterSums
@@ -87,13 +87,50 @@ class GappedRows:
         return at
 
 
-def shrunk(sums: Sums, share: float) -> Sums:
-    """The sums whose solution is a `share` of the identity and the rest theirs, at a trace of m."""
+class RowSpan:
+    """Orthonormal coordinates in which a shrunk fit has few columns, however many the data has.
+
+    The location and the unshrunk scatter lie in the space that is spanned by the rows and by the axes of the columns
+    with gaps. Outside that space the shrunk scatter is a multiple of the identity, so one more coordinate, which is
+    zero in every row, stands for all the other directions. Rows that span too much keep their own coordinates.
+    """
+
+    def __init__(self, rows: GappedRows) -> None:
+        self.rows, (count, width), gapped = rows, rows.x.shape, rows.gaps.any(axis=0)
+        self._basis: Array | None = None
+        if (n_gapped := int(gapped.sum())) + count + 1 < width:
+            axes = np.linalg.qr(rows.x[:, ~gapped].T)[0]
+            self._basis = np.zeros((width, n_gapped + count))
+            self._basis[gapped, :n_gapped], self._basis[~gapped, n_gapped:] = np.eye(n_gapped), axes
+            coordinates = rows.x[:, ~gapped] @ axes
+            self.rows = GappedRows(np.column_stack([rows.x[:, gapped], coordinates, np.zeros(count)]))
+
+    def reduced(self, frame: Frame) -> Frame:
+        """Project a frame of the data's columns onto the span."""
+        if self._basis is None:
+            return frame
+        transform = block_diag(qr_factor(frame.transform @ self._basis), frame.transform.diagonal().mean())
+        return Frame(np.append(frame.location @ self._basis, 0), lower_triangular(transform))
+
+    def expanded(self, frame: Frame) -> Frame:
+        """Carry a frame of the span back to the data's columns."""
+        if self._basis is None:
+            return frame
+        within = scatter_matrix(frame.transform)
+        outside = within[-1, -1]
+        scatter = self._basis @ (within[:-1, :-1] - outside * np.eye(len(within) - 1)) @ self._basis.T
+        np.einsum("jj->j", scatter)[:] += outside
+        transform = lapack.dtrtri(np.linalg.cholesky(scatter), lower=1)[0]
+        return Frame(self._basis @ frame.location[:-1], transform)
+
+
+def shrunk(sums: Sums, share: float, width: int) -> Sums:
+    """The sums whose solution is a `share` of the identity and the rest theirs, at a trace of m = `width`."""
 
     def at(frame: Frame, pole: bool) -> ScatterSums:
         found, transform = sums(frame, pole), frame.transform
         back = solve_triangular(transform, np.eye(len(transform)), lower=True, check_finite=False)
-        size = ((back @ found.scatter) * back).sum() / len(back) / found.volume
+        size = ((back @ found.scatter) * back).sum() / width / found.volume
         return found._replace(
             scatter=(1 - share) / size * found.scatter + share * found.volume * transform @ transform.T
         )

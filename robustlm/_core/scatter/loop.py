@@ -57,7 +57,7 @@ class _Residual(NamedTuple):
     sums: ScatterSums
 
 
-def _residual(summer: Sums, frame: Frame, centre: tuple[float, float, float]) -> _Residual:
+def _residual(summer: Sums, frame: Frame, centre: tuple[float, float, float], width: int) -> _Residual:
     """How far `frame` is from solving the equations. `centre` is u·t², w·t and v as t tends to 0."""
     moment, force, volume = centre
     pole = force > 1e-3  # w ~ 1/t, as in Tyler's weights: the location can come to rest on a row
@@ -67,7 +67,7 @@ def _residual(summer: Sums, frame: Frame, centre: tuple[float, float, float]) ->
         # Such rows resist the pull of the others up to their own force (Vardi and Zhang 2000), and what
         # they add to the scatter is shared equally among the directions that this leaves undecided.
         resisted = pull / max(sums.central * force, float(np.linalg.norm(pull))) if pole else 0 * pull
-        spread = np.outer(resisted, resisted) + (1 - resisted @ resisted) * identity / len(pull)
+        spread = np.outer(resisted, resisted) + (1 - resisted @ resisted) * identity / width
         scatter, pull = scatter + sums.central * moment * spread, pull - sums.central * force * resisted
     total = sums.volume + sums.central * volume
     if not (total > 0 and sums.mass > 0 and scatter.any()):
@@ -214,7 +214,8 @@ def solve(
     """
     u, w, v = equations.weights(np.array([AT_CENTRE]))
     centre = (u[0] * AT_CENTRE**2, 0.0 if w is None else w[0] * AT_CENTRE, 1.0 if v is None else v[0])
-    residual_at = partial(_residual, sums or Summer(rows, equations, w is not None), centre=centre)
+    sums = sums or Summer(rows, equations, w is not None)
+    residual_at = partial(_residual, sums, centre=centre, width=equations.width or len(start.location))
     plain_step, bold_within, slack = _METHODS[settings.method]
     anchors = [start] if natural is None else [start, natural]
     huge = _COLLAPSE * np.max([np.abs(anchor.transform).max(axis=0) for anchor in anchors], axis=0)

@@ -24,6 +24,7 @@ class Equations:
     weights: Callable[[Array], ScatterWeights]
     slopes: Callable[[Array], ScatterWeights] | None = None  # their derivatives, for Newton's step
     flat: float = 0.0  # within this distance every weight is 1
+    width: int | None = None  # the number of the data's columns, if the rows are given in fewer coordinates
 
 
 class Frame(NamedTuple):
