@@ -28,6 +28,7 @@ from .._core.scatter.sums import AT_CENTRE, Frame, Summer
 from .._support import Monitor, Trouble, quoted
 from . import scatter
 from .scatter_loop import Degenerate, crowded_columns
+from .scatter_ties import check_ties
 
 _LEAST_DISTANCE = 0.02  # a row with few values often lies near the centre, where Tyler's weights have a pole
 _SPARSE = 0.1  # the share of the rows, below which a column's values are few
@@ -214,4 +215,5 @@ def fit(
         shrinkage=share,
         log_distances=(centre, spread / NORMAL_QUARTILE) if share else None,
     )
-    return replace(found, marked=float(np.mean(found.distances(x) > found.cutoffs(x))))
+    marked = float(np.mean(found.distances(x) > found.cutoffs(x)))
+    return replace(found, marked=marked, troubles=troubles + check_ties(x, names, found.frame, marked))

@@ -33,6 +33,7 @@ from .._core.scatter.sums import AT_CENTRE, Frame
 from .._support import Monitor, Trouble, quoted
 from .mcd import fit_mcd
 from .scatter_loop import Degenerate, crowded_columns, dependence_error
+from .scatter_ties import check_ties
 
 _ROUGHLY = loop.Settings(tol=1e-4, maxiter=100)  # enough to tell candidates apart
 _OVERRULED = (
@@ -201,6 +202,7 @@ def fit(
     v: str = "one",
     consistency: bool | float = True,
     start: tuple[Array | None, Array | None] = (None, None),
+    warn_of_ties: bool = False,
 ) -> ScatterFit:
     """Fit `rows`, starting from the location and the transform of `start` where they are given."""
     m, (location, transform) = len(names), start
@@ -274,7 +276,7 @@ def fit(
     if consistency is True and not ratio < 1e12:
         raise _crowded(direction, natural, columns, names, family)
     limit = distance_cutoff(family, basis.nobs, m, 0.025)
-    return ScatterFit(
+    found = ScatterFit(
         family,
         scatter_functions(family, m).label,
         v,
@@ -290,6 +292,9 @@ def fit(
         kept and columns.original(kept),
         sample.data.total(frame.distances(sample.data.x) > limit * correction**0.5) / sample.data.nobs,
     )
+    if warn_of_ties:
+        troubles = troubles + check_ties(_without_constant(basis.raw[0]).x, names, found.frame, found.marked)
+    return replace(found, troubles=troubles)
 
 
 def _median_ratio(rows: Rows, frame: Frame) -> float:

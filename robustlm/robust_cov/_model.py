@@ -132,7 +132,10 @@ class RobustCov:
                     x = self._data.column("x")
                     fit = gapped_scatter.fit(x, self._names, self._family, settings, monitor, consistency, start)
                 else:
-                    fit = scatter.fit(rows, self._names, self._family, settings, monitor, self._v, consistency, start)
+                    fit = scatter.fit(
+                        rows, self._names, self._family, settings, monitor, self._v, consistency, start,
+                        warn_of_ties=True,
+                    )  # fmt: skip
             except scatter.TooFewRows as error:
                 raise ValueError(f"{error}{self._dropped}") from None
         dropped = layout.many_dropped(", or pass missing='keep'" * (layout.n_gaps is None))

@@ -1,0 +1,124 @@
+"""The diagnostic check for tied values that have pulled a robust variance towards zero."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._core import Array, Block, MemoryRows
+from .._core.numerics.linalg import row_norms
+from .._core.numerics.quadrature import NORMAL_QUARTILE
+from .._core.sampling import centre_and_spread
+from .._core.scatter import mcd
+from .._core.scatter.sums import Frame
+from .._support import Trouble, quoted
+from .scatter_loop import crowded_columns
+
+# The least share and number of rows that count as tied. With a smaller share of ties among normal rows, none of the
+# built-in weights lost half of a standard deviation in simulations.
+_MIN_TIED_SHARE, _MIN_TIED_ROWS = 0.2, 3
+_MAX_SD_RATIO = 0.5  # a fitted standard deviation below this multiple of the expected one has collapsed
+_MAX_TIE_DISTANCE = 2.0  # in fitted standard deviations; a tied value further from the location did not attract the fit
+# Ties in a combination of columns are sought only if this share of the rows is marked as outliers. In simulations a
+# collapsed MCD marked 15% or more.
+_MIN_MARKED = 0.1
+
+
+class _Collapse(NamedTuple):
+    value: float  # the tied value
+    share: float  # of the rows that have it
+    fitted_sd: float
+    expected_sd: float
+
+
+def _commonest(values: Array) -> tuple[float, float] | None:
+    """Return the commonest value and its share of the values, or None if too few of them are tied."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if not max(_MIN_TIED_SHARE * len(values), _MIN_TIED_ROWS) <= counts.max(initial=0) < len(values):
+        return None
+    return float(distinct[counts.argmax()]), float(counts.max() / len(values))
+
+
+def _collapse(values: Array, frame: Frame, direction: Array) -> _Collapse | None:
+    """Compare the fitted standard deviation of x·`direction`, whose `values` are given, with the expected one.
+
+    The expected variance is the squared MAD of the untied values times their share, as if the tied values lay at the
+    centre. The classical variance caps it, because the MAD of a few discrete values can be far too large.
+    """
+    if (tie := _commonest(values)) is None:
+        return None
+    value, share = tie
+    fitted_sd = float(row_norms(solve_triangular(frame.transform.T, direction, check_finite=False)))
+    untied_sd = centre_and_spread(values[values != value])[1] / NORMAL_QUARTILE
+    expected_sd = min(untied_sd * (1 - share) ** 0.5 or np.inf, float(values.std()))
+    attracted = abs(value - frame.location @ direction) < _MAX_TIE_DISTANCE * fitted_sd
+    if attracted and fitted_sd < _MAX_SD_RATIO * expected_sd:
+        return _Collapse(value, share, fitted_sd, expected_sd)
+    return None
+
+
+def _tied_direction(x: Array, frame: Frame) -> Array | None:
+    """Return the normal of a hyperplane that holds the rows nearest the location, if concentration steps find one."""
+    count = max(int(_MIN_TIED_SHARE * len(x)), 2 * (x.shape[1] + 1))  # any m rows lie on a hyperplane
+    if 2 * count <= len(x):
+        try:
+            mcd.concentrate(MemoryRows(Block.of_points(x)), frame, count, tol=1e-8, maxiter=1)
+        except mcd.Flat as flat:
+            return flat.direction
+    return None
+
+
+def _tied_combination(x: Array, names: list[Any], frame: Frame) -> tuple[str, _Collapse] | None:
+    """Find a combination of columns whose variance has collapsed, as when two columns are often equal."""
+    if (direction := _tied_direction(x, frame)) is None:
+        return None
+    centred = x - frame.location
+    values = (centred @ direction).round(6)  # the direction has a standard deviation of about 1
+    if (found := _collapse(values, frame._replace(location=0 * frame.location), direction)) is None:
+        return None
+    spreads = np.array([centre_and_spread(column)[1] for column in centred.T])
+    return quoted([names[j] for j in crowded_columns(direction, np.diag(1 / spreads))]), found
+
+
+def check_ties(x: Array, names: list[Any], frame: Frame, marked: float) -> list[Trouble]:
+    """Warn if tied values have shrunk a fitted standard deviation to under half of what the other rows imply.
+
+    `x` holds the rows, or a sample of them, with NaN for a gap. `frame` is the fitted location and covariance, and
+    `marked` is the share of the rows that the fit marks as outliers.
+    """
+    columns, axes = (column[~np.isnan(column)] for column in x.T), np.arange(len(names))
+    tied = {j: found for j, values in enumerate(columns) if (found := _collapse(values, frame, 1.0 * (axes == j)))}
+    if tied:
+        worst = min(tied, key=lambda j: tied[j].fitted_sd / tied[j].expected_sd)
+        value, share, fitted_sd, expected_sd = tied.pop(worst)
+        finding = (
+            f"The column {names[worst]!r} has the value {value:g} in {share:.0%} of the rows, and the fit has closed "
+            f"in on those rows. Its robust variance is {fitted_sd**2:.2g}, where the other values imply about "
+            f"{expected_sd**2:.2g}."
+        )
+        if tied:
+            finding += f" Tied values have also shrunk the variance of {quoted([names[j] for j in tied])}."
+        remedy = (
+            "If the tied values stand for missing ones, as stale prices do, set them to NaN and pass missing='keep' or "
+            "'drop'. If they are real, leave the column out."
+        )
+    elif marked > _MIN_MARKED and (combination := _tied_combination(x[~np.isnan(x).any(axis=1)], names, frame)):
+        involved, (_, share, fitted_sd, expected_sd) = combination
+        finding = (
+            f"A linear combination of {involved} has one value in {share:.0%} of the rows, and the fit has closed in "
+            f"on those rows. Its robust variance is {(fitted_sd / expected_sd) ** 2:.2g} times what the other rows "
+            "imply."
+        )
+        remedy = "Leave one of those columns out."
+    else:
+        return []
+    if len(x) > len(names):  # otherwise no weights but the shrunk ones can be fitted
+        remedy += (
+            " Or use weights that withstand more ties and fewer outliers: 'huber', or if that is not enough, "
+            "robust_cov.StudentT(df=30)."
+        )
+    message = (
+        f"{finding} The distances of the other rows are therefore too large, and ordinary rows can be marked as "
+        f"outliers. {remedy}"
+    )
+    return [Trouble("tied_rows", message)]
