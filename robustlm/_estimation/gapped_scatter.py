@@ -22,7 +22,7 @@ from .._core import Array, Block, MemoryRows
 from .._core.numerics.linalg import lower_triangular
 from .._core.numerics.quadrature import NORMAL_QUARTILE
 from .._core.sampling import centre_and_spread
-from .._core.scatter import loop, mcd
+from .._core.scatter import canonical, loop, mcd
 from .._core.scatter.gaps import GappedRows, RowSpan, RowWeights, Sums, chosen_share, shrunk
 from .._core.scatter.sums import AT_CENTRE, Frame, Summer
 from .._support import Monitor, Trouble, quoted
@@ -148,19 +148,23 @@ def fit(
         raise ValueError("method='newton' does not go with gaps or shrinkage. Use 'auto' or 'fixed-point'.")
     centres, units = np.array([centre_and_spread(column[~np.isnan(column)]) for column in x.T]).T
     units, (count, width) = units / NORMAL_QUARTILE, x.shape
-    rows, everyone = GappedRows((x - centres) / units), np.ones(count)
-    troubles, zeroed = _coverage(rows, names, shrinks(family)), Block.of_points(np.nan_to_num(rows.x))
+    rows, everyone, order = GappedRows((x - centres) / units), np.ones(count), np.arange(width)
+    troubles = _coverage(rows, names, shrinks(family))
+    if isinstance(family, MCD):
+        order = canonical.column_order(MemoryRows(Block.of_points(rows.x)), np.zeros(width), np.ones(width))
+        rows = GappedRows(rows.x[:, order][canonical.row_order(rows.x[:, order])])
+    places, zeroed = order.argsort(), Block.of_points(np.nan_to_num(rows.x))
     natural = frame = Frame(np.zeros(width), np.eye(width))
     if not shrinks(family):
         frame = loop.rough_frame(zeroed, centred=True)
         frame = frame._replace(transform=frame.transform * (width**0.5 / (np.median(frame.distances(zeroed.x)) or 1.0)))
     frame = Frame(
-        frame.location if start[0] is None else (start[0] - centres) / units,
-        frame.transform if start[1] is None else lower_triangular(start[1] * units),
+        frame.location if start[0] is None else ((start[0] - centres) / units)[order],
+        frame.transform if start[1] is None else lower_triangular((start[1] * units)[:, order]),
     )
 
     def original(frame: Frame) -> Frame:
-        return Frame(centres + units * frame.location, frame.transform / units)
+        return Frame(centres + units * frame.location[places], lower_triangular(frame.transform[:, places]) / units)
 
     def report(iteration: int, frame: Frame, change: float) -> None:
         monitor.count_pass()
@@ -176,11 +180,11 @@ def fit(
             rows, sums, frame, replace(settings, tol=1e-3, report=None) if weights is not family else settings, weights
         )
     if isinstance(family, MCD) and not solution.collapsed:
-        solution = _reweighted_mcd(rows, names, family, solution.frame, settings, monitor)
+        solution = _reweighted_mcd(rows, [names[j] for j in order], family, solution.frame, settings, monitor)
     frame = solution.frame
     ratio, direction = (1.0, frame.location) if share else loop.stretch_between(natural, frame)
     if solution.collapsed or not ratio < _SINGULAR:
-        crowded = quoted([names[j] for j in crowded_columns(direction, natural.transform)])
+        crowded = quoted([names[j] for j in crowded_columns(direction[places], natural.transform)])
         raise Degenerate(
             f"The rows leave no spread in {crowded}, or in a combination of them: the columns are dependent, or too "
             "few rows have them all. Leave some out, or use Tyler(shrinkage='auto')."
@@ -196,16 +200,17 @@ def fit(
     correction = size * size if consistency is True else float(consistency or 1)
     centre, spread = centre_and_spread(np.log(np.maximum(relative, 1e-12) * size / correction**0.5))
     centred, hidden = rows.filled(frame, everyone)
+    centred, hidden, estimate = centred[:, places], hidden[np.ix_(places, places)], original(frame)
     mean = centred.mean(axis=0)
     found = scatter.ScatterFit(
         weights=family,
         label=scatter_functions(family, width).label,
         v="one",
         method=settings.method,
-        location=original(frame).location,
-        transform=original(frame).transform * size,
+        location=estimate.location,
+        transform=estimate.transform * size,
         correction=correction,
-        classical_location=original(frame).location + units * mean,
+        classical_location=estimate.location + units * mean,
         classical_cov=((centred - mean).T @ (centred - mean) + hidden) / (count - 1) * np.outer(units, units),
         nobs=float(count),
         n_iter=solution.n_iter,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._choices.scatter_weights import MCD, distance_cutoff, mcd_corrections
-from .._core import MemoryRows, Rows
+from .._core import Block, MemoryRows, Rows
 from .._core.scatter import mcd, mcd_search
 from .._core.scatter.ellipsoids import least_determinant, search_size
 from .._core.scatter.loop import ScatterSolution, Settings, stretch_between
@@ -23,13 +23,22 @@ class MCDSolution(NamedTuple):
     overruled: bool  # whether a smaller determinant was passed over for absorbing a tight cluster
 
 
+def search_samples(rows: Rows, classical: Frame, cells: int = 0) -> tuple[MemoryRows, Block]:
+    """Draw the sample on which a search's candidates are compared, and from it the smaller one that is searched.
+
+    If the first sample holds all the rows, the second may grow to about half of `cells` values.
+    """
+    width = len(classical.location)
+    middle = MemoryRows(mcd.invariant_sample(rows, classical, max(_MIDDLE, 40 * width), 1009))
+    size = max(search_size(width), cells // (2 * width) if middle.size == rows.size else 0)
+    return middle, mcd.invariant_sample(middle, classical, size, 7919)
+
+
 def _start(
     rows: Rows, classical: Frame, natural: Frame, part: float, settings: Settings, given: Frame | None, wary: bool
 ) -> tuple[Frame, bool]:
     width = len(natural.location)
-    middle = MemoryRows(mcd.invariant_sample(rows, classical, max(_MIDDLE, 40 * width), 1009))
-    size = max(search_size(width), _SEARCHED_CELLS // (2 * width) if middle.size == rows.size else 0)
-    few = mcd.invariant_sample(middle, classical, size, 7919)
+    middle, few = search_samples(rows, classical, _SEARCHED_CELLS)
     count = 8 if len(few.x) < middle.size == rows.size and width <= 25 else 3 if width <= 60 else 1
     frames, overruled = mcd_search.search(few, part, given, count, wary)
     ratio, direction = stretch_between(natural, frames[0])

@@ -25,13 +25,13 @@ from .._choices.scatter_weights import (
 from .._core import Array, Basis, Block, Rows, find_basis, median
 from .._core.numerics.linalg import lower_triangular, partial_whitener, row_norms, scatter_matrix
 from .._core.sampling import column_centres, share, spread_rows
-from .._core.scatter import loop, s_search
-from .._core.scatter.ellipsoids import least_determinant, search_size
+from .._core.scatter import canonical, loop, s_search
+from .._core.scatter.ellipsoids import least_determinant
 from .._core.scatter.gaps import GappedRows
 from .._core.scatter.mcd import Flat
 from .._core.scatter.sums import AT_CENTRE, Frame
 from .._support import Monitor, Trouble, quoted
-from .mcd import fit_mcd
+from .mcd import fit_mcd, search_samples
 from .scatter_loop import Degenerate, crowded_columns, dependence_error
 from .scatter_ties import check_ties
 
@@ -131,29 +131,56 @@ def _without_constant(block: Block) -> Block:
 
 
 class _WorkingColumns:
-    """The working columns, shift + x·stretch, and frames carried to and from them."""
+    """The working columns, shift + x[order]·stretch, and frames carried to and from them."""
 
-    def __init__(self, basis: Basis) -> None:
+    def __init__(self, basis: Basis, order: Array) -> None:
         self._shift, self._stretch = basis.to_params[0, 1:], basis.to_params[1:, 1:]
+        self._order, self.places = order, order.argsort()
+
+    def _location(self, location: Array) -> Array:
+        ordered = solve_triangular(self._stretch, location - self._shift, trans="T", check_finite=False)
+        return np.asarray(ordered[self.places])
+
+    def direction(self, direction: Array) -> Array:
+        """Express a linear combination of the working columns in the original columns."""
+        return np.asarray((direction @ self._stretch.T)[..., self.places])
 
     def original(self, frame: Frame) -> Frame:
-        location = solve_triangular(self._stretch, frame.location - self._shift, trans="T", check_finite=False)
-        return Frame(location, frame.transform @ self._stretch.T)
+        return Frame(self._location(frame.location), lower_triangular(self.direction(frame.transform)))
 
     def moments(self, mean: Array, cov: Array) -> tuple[Array, Array]:
-        location, transform = self.original(Frame(mean, np.eye(len(mean))))
-        back = solve_triangular(transform, np.eye(len(mean)), lower=True)
-        return location, back @ cov @ back.T
+        back = solve_triangular(self._stretch.T, np.eye(len(mean)), lower=True)[self.places]
+        return self._location(mean), back @ cov @ back.T
 
     def working(self, frame: Frame) -> Frame:
-        transform = solve_triangular(self._stretch, frame.transform.T).T
-        return Frame(self._shift + frame.location @ self._stretch, lower_triangular(transform))
+        transform = solve_triangular(self._stretch, frame.transform[:, self._order].T).T
+        return Frame(self._shift + frame.location[self._order] @ self._stretch, lower_triangular(transform))
 
 
 def _classical(basis: Basis) -> tuple[Array, Array]:
     """The mean of the working columns and their covariance, with the divisor n, from the Gram matrix of (1, x)."""
     mean = basis.gram[0, 1:] / (basis.gram[0, 0] * basis.nobs) ** 0.5
     return mean, basis.gram[1:, 1:] / basis.nobs - np.outer(mean, mean)
+
+
+def _find_working_columns(rows: Rows, names: list[Any], searched: bool) -> tuple[Rows, Basis, _WorkingColumns]:
+    """Return the rows in working columns, with their basis. A `searched` estimate gets the canonical order."""
+
+    def basis_of(rows: Rows) -> Basis:
+        return find_basis(rows.viewed(Block.with_constant), 0, resistant=True, centre_y=False)
+
+    basis, order = basis_of(rows), np.arange(len(names))
+    if basis.dependent:
+        raise dependence_error(basis, names, skip=1)
+    if searched:
+        means, cov = _WorkingColumns(basis, order).moments(*_classical(basis))
+        order = canonical.column_order(rows, means, np.sqrt(cov.diagonal()))
+        basis = basis_of(rows := canonical.rearranged(rows, order))
+        if basis.dependent:  # the columns are collinear to within rounding, and only this order shows it
+            error = dependence_error(basis, [names[j] for j in order], skip=1)
+            raise Degenerate(str(error), order[error.columns].tolist(), dependent=True)
+    as_given = np.array_equal(basis.to_params, np.eye(len(names) + 1))
+    return rows if as_given else basis.rows.map(_without_constant), basis, _WorkingColumns(basis, order)
 
 
 @lru_cache(maxsize=1024)
@@ -207,11 +234,7 @@ def fit(
     """Fit `rows`, starting from the location and the transform of `start` where they are given."""
     m, (location, transform) = len(names), start
     equations = scatter_equations(family, m, v)
-    basis = find_basis(rows.viewed(Block.with_constant), 0, resistant=True, centre_y=False)
-    if basis.dependent:
-        raise dependence_error(basis, names, skip=1)
-    as_given = np.array_equal(basis.to_params, np.eye(m + 1))
-    columns, working = _WorkingColumns(basis), rows if as_given else basis.rows.map(_without_constant)
+    working, basis, columns = _find_working_columns(rows, names, searched=isinstance(family, HighBreakdown))
     sample = basis.representative.rows.map(_without_constant)
 
     natural = loop.rough_frame(sample.data, centred=True)
@@ -241,13 +264,13 @@ def fit(
         except Flat as flat:
             raise _crowded(flat.direction, natural, columns, names, family) from None
     elif isinstance(family, Bisquare):
-        few = spread_rows(sample.data, share(sample, search_size(m)))
+        middle, few = search_samples(working, Frame(mean, partial_whitener(cov).T))
         frames, overruled = s_search.search(few, family.breakdown, bisquare_tuning(family.breakdown, m), given)
-        found = least_determinant(frames, lambda frame: loop.solve(sample, equations, frame, _ROUGHLY).frame)
+        found = least_determinant(frames, lambda frame: loop.solve(middle, equations, frame, _ROUGHLY).frame)
         ratio, direction = loop.stretch_between(natural, found)
         if not ratio < 1e6:
             raise _crowded(direction, natural, columns, names, family)
-        solution = loop.solve_from_sample(working, sample, equations, found, settings)
+        solution = loop.solve_from_sample(working, middle, equations, found, settings)
     elif given is None:
         solution = loop.solve_from_sample(working, sample, equations, natural, settings)
     else:
@@ -293,7 +316,7 @@ def fit(
         sample.data.total(frame.distances(sample.data.x) > limit * correction**0.5) / sample.data.nobs,
     )
     if warn_of_ties:
-        troubles = troubles + check_ties(_without_constant(basis.raw[0]).x, names, found.frame, found.marked)
+        troubles = troubles + check_ties(basis.raw[0].x[:, 1 + columns.places], names, found.frame, found.marked)
     return replace(found, troubles=troubles)
 
 
@@ -328,7 +351,7 @@ def median_distance(m: int) -> float:
 
 def _crowded(direction: Array, start: Frame, columns: _WorkingColumns, names: list[Any], family: Family) -> Degenerate:
     units, label = columns.original(start).transform, scatter_functions(family, len(names)).label
-    crowded = crowded_columns(columns.original(Frame(start.location, direction[None])).transform[0], units)
+    crowded = crowded_columns(columns.direction(direction), units)
     return Degenerate(
         f"Too many rows share a value of {quoted([names[j] for j in crowded])}, or of a combination of them, for "
         f"{label} to give them a spread. Leave such columns out, or loosen the weights.",

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..numerics.linalg import whitener
+from ..numerics.linalg import row_norms, whitener
 from ..order import Window
-from ..rows import Block, Rows
+from ..rows import Block, MemoryRows, Rows
 from ..sampling import share, spread_rows
 from ..types import Array
 from .mcd_search import nearest
@@ -53,17 +53,22 @@ def invariant_sample(rows: Rows, classical: Frame, size: int, lot: int) -> Block
 
     Samples whose `lot` is another large prime are independent.
     """
-    fraction = share(rows, size)
+    if (fraction := share(rows, size)) == 1:
+        return rows.sum(lambda block: block)
 
-    def drawn(block: Block) -> tuple[Block, Block]:
+    def drawn(block: Block) -> tuple[Block, int]:
         taken = np.flatnonzero(np.modf(np.log1p(1e6 * classical.distances(block.x)) * lot)[0] < fraction)
-        return block.take(taken[: int(10 * fraction * len(block.x)) + 10]), spread_rows(block, fraction)
+        return block.take(taken[: int(10 * fraction * len(block.x)) + 10]), len(taken)
 
-    by_lot, even = rows.sum(drawn)
-    alike = (
-        len(np.unique(classical.distances(by_lot.x))) < 0.7 * size or len(by_lot.x) > 1.5 * size
-    )  # equal rows draw one lot
-    return even if fraction == 1 or alike else by_lot
+    by_lot, count = rows.sum(drawn)
+    if count == len(by_lot.x) <= 1.5 * size and len(np.unique(classical.distances(by_lot.x).round(10))) >= 0.7 * size:
+        return by_lot
+    # Equal rows draw one lot, so they came all together or not at all. Take evenly spaced ranks of the distance.
+    if not isinstance(rows, MemoryRows):
+        return rows.sum(lambda block: spread_rows(block, fraction))
+    z = classical.standardise(rows.data.x)
+    keys = row_norms(z.T) + 1e-8 * np.log(np.arange(len(z)) + np.pi) @ z  # the second term orders a symmetric design
+    return rows.data.take(keys.argsort()[(2 * np.arange(size) + 1) * rows.size // (2 * size)])
 
 
 def _refit(moments: Array, frame: Frame) -> Frame:
