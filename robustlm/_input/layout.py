@@ -150,7 +150,7 @@ class Layout:
             message += (
                 f" {self.n_alone:,} were dropped as alone in their level of {quoted([f.name for f in self.absorbed])}. "
                 "Each value of an absorbed variable is a level, so it must be a factor, and not a measurement or an "
-                "instrument."
+                "instrument. If it is a measurement, do not absorb it: make it a predictor."
             )
         if self.n_missing:
             message += (
@@ -166,7 +166,7 @@ class Layout:
         remedy = (
             "Use lag() and diff(), which go by unit and time."
             if self.timed
-            else "Give the model time=, and unit= for a panel."
+            else "Give the model time=, and unit= for a panel. Write any lag or difference with lag() or diff()."
         )
         return [
             Trouble("row_order", f"{what} takes the order of the rows for that of time, but {self.disorder}. {remedy}")
