@@ -58,7 +58,8 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
     table.nobs[:] = reached[sets.stops] - reached[sets.starts]
     left = wanted & (table.nobs > width)
     if not left.all():
-        table.flag(np.flatnonzero(~left), [Trouble("not_fitted", "There are too few rows, so its values are NaN.")])
+        message = "There are too few rows, so its values are NaN. Use fewer predictors, or larger groups or windows."
+        table.flag(np.flatnonzero(~left), [Trouble("not_fitted", message)])
     total = int(left.sum())
 
     def advance() -> None:
