@@ -66,7 +66,8 @@ def _coverage(rows: GappedRows, names: list[Any], shrinking: bool) -> list[Troub
             raise Degenerate(f"{doubts[-1]} Leave one of them out.")
     elif not doubts and least < min(_FEW_PAIRS, _SPARSE * len(seen)):
         doubts.append(f"{pair} are seen together in only {least:g} row(s), so their covariance is little known.")
-    return [Trouble("many_dropped", " ".join(doubts))] if doubts else []
+    remedy = "Leave out a column that is named here, or do not rely on those estimates."
+    return [Trouble("many_dropped", " ".join([*doubts, remedy]))] if doubts else []
 
 
 def _row_weights(family: Family, counts: Array) -> RowWeights:

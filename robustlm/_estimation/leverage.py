@@ -113,12 +113,19 @@ def find_weights(
         f"The leverage weights, {functions.label}, did not converge in {solution.n_iter} iterations; the last is kept. "
     )
     if solution.stretched is None:
-        message += "Raise maxiter or c."
+        message += "Raise maxiter."
     else:
         crowded = crowded_columns(basis.to_params @ solution.stretched, original(natural))
         message += (
             f"Too many rows share a value of {quoted([columns.names(layout)[j] for j in crowded])}, so they may not "
-            "exist. Raise c, or compute the weights from the other columns and pass them as leverage=."
+            "exist. "
+        )
+        message += (
+            "Leave such columns out."
+            if own
+            else "Compute the weights from a table X of a constant and the other predictors, and pass them to the "
+            "model, as in leverage=leverage.Maronna().fit(X) for Mallows or leverage.KraskerWelsch().fit(X) for "
+            "Schweppe."
         )
     return fit, [Trouble("leverage_not_converged", message)]
 

@@ -278,7 +278,7 @@ def fit(
 
     troubles = []
     if not solution.converged:
-        advice = "Raise maxiter, or loosen the weights."
+        advice = "Raise maxiter."
         if solution.stretched is not None:
             error = _crowded(solution.stretched, natural, columns, names, family)
             if solution.collapsed:
@@ -299,7 +299,7 @@ def fit(
     if consistency is True and not ratio < 1e12:
         raise _crowded(direction, natural, columns, names, family)
     limit = distance_cutoff(family, basis.nobs, m, 0.025)
-    found = ScatterFit(
+    result = ScatterFit(
         family,
         scatter_functions(family, m).label,
         v,
@@ -316,8 +316,8 @@ def fit(
         sample.data.total(frame.distances(sample.data.x) > limit * correction**0.5) / sample.data.nobs,
     )
     if warn_of_ties:
-        troubles = troubles + check_ties(basis.raw[0].x[:, 1 + columns.places], names, found.frame, found.marked)
-    return replace(found, troubles=troubles)
+        troubles = troubles + check_ties(basis.raw[0].x[:, 1 + columns.places], names, result.frame, result.marked)
+    return replace(result, troubles=troubles)
 
 
 def _median_ratio(rows: Rows, frame: Frame) -> float:
@@ -354,6 +354,7 @@ def _crowded(direction: Array, start: Frame, columns: _WorkingColumns, names: li
     crowded = crowded_columns(columns.direction(direction), units)
     return Degenerate(
         f"Too many rows share a value of {quoted([names[j] for j in crowded])}, or of a combination of them, for "
-        f"{label} to give them a spread. Leave such columns out, or loosen the weights.",
+        f"{label} to give them a spread. Leave such columns out, or use weights that withstand more ties, such as "
+        "robust_cov.StudentT(df=30).",
         crowded,
     )
