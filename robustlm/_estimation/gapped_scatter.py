@@ -22,12 +22,13 @@ from .._core import Array, Block, MemoryRows
 from .._core.numerics.linalg import lower_triangular
 from .._core.numerics.quadrature import NORMAL_QUARTILE
 from .._core.sampling import centre_and_spread
-from .._core.scatter import loop, mcd
-from .._core.scatter.gaps import GappedRows, RowWeights, Sums, chosen_share, shrunk
+from .._core.scatter import canonical, loop, mcd
+from .._core.scatter.gaps import GappedRows, RowSpan, RowWeights, Sums, chosen_share, shrunk
 from .._core.scatter.sums import AT_CENTRE, Frame, Summer
 from .._support import Monitor, Trouble, quoted
 from . import scatter
 from .scatter_loop import Degenerate, crowded_columns
+from .scatter_ties import check_ties
 
 _LEAST_DISTANCE = 0.02  # a row with few values often lies near the centre, where Tyler's weights have a pole
 _SPARSE = 0.1  # the share of the rows, below which a column's values are few
@@ -65,7 +66,8 @@ def _coverage(rows: GappedRows, names: list[Any], shrinking: bool) -> list[Troub
             raise Degenerate(f"{doubts[-1]} Leave one of them out.")
     elif not doubts and least < min(_FEW_PAIRS, _SPARSE * len(seen)):
         doubts.append(f"{pair} are seen together in only {least:g} row(s), so their covariance is little known.")
-    return [Trouble("many_dropped", " ".join(doubts))] if doubts else []
+    remedy = "Leave out a column that is named here, or do not rely on those estimates."
+    return [Trouble("many_dropped", " ".join([*doubts, remedy]))] if doubts else []
 
 
 def _row_weights(family: Family, counts: Array) -> RowWeights:
@@ -93,6 +95,26 @@ def _per_count(counts: Array, function: Any) -> Array:
 def _solve(rows: GappedRows, sums: Sums, start: Frame, settings: loop.Settings, family: Family) -> loop.ScatterSolution:
     equations = scatter_equations(family, rows.x.shape[1], "one")
     return loop.solve(MemoryRows(Block.of_points(rows.x[:1])), equations, start, settings, sums=sums)
+
+
+def _solve_shrunk(
+    rows: GappedRows, family: Tyler, share: float, start: Frame, settings: loop.Settings, expand_reports: bool
+) -> loop.ScatterSolution:
+    """Solve for the shrunk shape in the span of the rows.
+
+    Carrying an iterate back to all m columns costs m³, so it is done for `settings.report` only with `expand_reports`.
+    """
+    span, (count, width), report = RowSpan(rows), rows.x.shape, settings.report
+    equations = replace(scatter_equations(family, width, "one"), width=width)
+    points = MemoryRows(Block.of_points(span.rows.x))
+    if rows.gaps.any():
+        sums = span.rows.sums(_row_weights(family, rows.counts), np.ones(count))
+    else:
+        sums = Summer(points, equations, True)
+    if report and expand_reports:
+        settings = replace(settings, report=lambda i, frame, change: report(i, span.expanded(frame), change))
+    solution = loop.solve(points, equations, span.reduced(start), settings, sums=shrunk(sums, share, width))
+    return replace(solution, frame=span.expanded(solution.frame))
 
 
 def _reweighted_mcd(
@@ -127,41 +149,43 @@ def fit(
         raise ValueError("method='newton' does not go with gaps or shrinkage. Use 'auto' or 'fixed-point'.")
     centres, units = np.array([centre_and_spread(column[~np.isnan(column)]) for column in x.T]).T
     units, (count, width) = units / NORMAL_QUARTILE, x.shape
-    rows, everyone = GappedRows((x - centres) / units), np.ones(count)
-    troubles, zeroed = _coverage(rows, names, shrinks(family)), Block.of_points(np.nan_to_num(rows.x))
+    rows, everyone, order = GappedRows((x - centres) / units), np.ones(count), np.arange(width)
+    troubles = _coverage(rows, names, shrinks(family))
+    if isinstance(family, MCD):
+        order = canonical.column_order(MemoryRows(Block.of_points(rows.x)), np.zeros(width), np.ones(width))
+        rows = GappedRows(rows.x[:, order][canonical.row_order(rows.x[:, order])])
+    places, zeroed = order.argsort(), Block.of_points(np.nan_to_num(rows.x))
     natural = frame = Frame(np.zeros(width), np.eye(width))
     if not shrinks(family):
         frame = loop.rough_frame(zeroed, centred=True)
         frame = frame._replace(transform=frame.transform * (width**0.5 / (np.median(frame.distances(zeroed.x)) or 1.0)))
     frame = Frame(
-        frame.location if start[0] is None else (start[0] - centres) / units,
-        frame.transform if start[1] is None else lower_triangular(start[1] * units),
+        frame.location if start[0] is None else ((start[0] - centres) / units)[order],
+        frame.transform if start[1] is None else lower_triangular((start[1] * units)[:, order]),
     )
 
     def original(frame: Frame) -> Frame:
-        return Frame(centres + units * frame.location, frame.transform / units)
+        return Frame(centres + units * frame.location[places], lower_triangular(frame.transform[:, places]) / units)
 
     def report(iteration: int, frame: Frame, change: float) -> None:
         monitor.count_pass()
         monitor.iteration("scatter", iteration, tuple(original(frame)) if monitor.has_callback else None, change)
 
     weights, settings, share = Huber() if isinstance(family, MCD) else family, replace(settings, report=report), 0.0
-    sums = rows.sums(_row_weights(weights, rows.counts), everyone)
     if isinstance(family, Tyler) and family.shrinkage:
         share = chosen_share(zeroed.x) if isinstance(family.shrinkage, str) else float(family.shrinkage)
-        sums = shrunk(
-            sums if rows.gaps.any() else Summer(MemoryRows(zeroed), scatter_equations(family, width, "one"), True),
-            share,
+        solution = _solve_shrunk(rows, family, share, frame, settings, monitor.has_callback)
+    else:
+        sums = rows.sums(_row_weights(weights, rows.counts), everyone)
+        solution = _solve(
+            rows, sums, frame, replace(settings, tol=1e-3, report=None) if weights is not family else settings, weights
         )
-    solution = _solve(
-        rows, sums, frame, replace(settings, tol=1e-3, report=None) if weights is not family else settings, weights
-    )
     if isinstance(family, MCD) and not solution.collapsed:
-        solution = _reweighted_mcd(rows, names, family, solution.frame, settings, monitor)
+        solution = _reweighted_mcd(rows, [names[j] for j in order], family, solution.frame, settings, monitor)
     frame = solution.frame
     ratio, direction = (1.0, frame.location) if share else loop.stretch_between(natural, frame)
     if solution.collapsed or not ratio < _SINGULAR:
-        crowded = quoted([names[j] for j in crowded_columns(direction, natural.transform)])
+        crowded = quoted([names[j] for j in crowded_columns(direction[places], natural.transform)])
         raise Degenerate(
             f"The rows leave no spread in {crowded}, or in a combination of them: the columns are dependent, or too "
             "few rows have them all. Leave some out, or use Tyler(shrinkage='auto')."
@@ -177,16 +201,17 @@ def fit(
     correction = size * size if consistency is True else float(consistency or 1)
     centre, spread = centre_and_spread(np.log(np.maximum(relative, 1e-12) * size / correction**0.5))
     centred, hidden = rows.filled(frame, everyone)
+    centred, hidden, estimate = centred[:, places], hidden[np.ix_(places, places)], original(frame)
     mean = centred.mean(axis=0)
     found = scatter.ScatterFit(
         weights=family,
         label=scatter_functions(family, width).label,
         v="one",
         method=settings.method,
-        location=original(frame).location,
-        transform=original(frame).transform * size,
+        location=estimate.location,
+        transform=estimate.transform * size,
         correction=correction,
-        classical_location=original(frame).location + units * mean,
+        classical_location=estimate.location + units * mean,
         classical_cov=((centred - mean).T @ (centred - mean) + hidden) / (count - 1) * np.outer(units, units),
         nobs=float(count),
         n_iter=solution.n_iter,
@@ -196,4 +221,5 @@ def fit(
         shrinkage=share,
         log_distances=(centre, spread / NORMAL_QUARTILE) if share else None,
     )
-    return replace(found, marked=float(np.mean(found.distances(x) > found.cutoffs(x))))
+    marked = float(np.mean(found.distances(x) > found.cutoffs(x)))
+    return replace(found, marked=marked, troubles=troubles + check_ties(x, names, found.frame, marked))

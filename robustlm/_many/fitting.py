@@ -79,7 +79,8 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
         own = active(block.take(sets.rows(i)))  # the column of an absent level needs no row
         left[i] = bool(_absent_levels(layout, own)) and table.nobs[i] > kind_of(layout).rank(MemoryRows(own))
     if not left.all():
-        table.flag(np.flatnonzero(~left), [Trouble("not_fitted", "There are too few rows, so its values are NaN.")])
+        message = "There are too few rows, so its values are NaN. Use fewer predictors, or larger groups or windows."
+        table.flag(np.flatnonzero(~left), [Trouble("not_fitted", message)])
     total = int(left.sum())
 
     def advance() -> None:
