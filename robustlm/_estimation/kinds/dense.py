@@ -31,8 +31,9 @@ def rank_trouble(layout: Layout, basis: Basis) -> list[Trouble]:
     if not basis.dependent:
         return []
     involved = np.flatnonzero(basis.null.any(axis=1))
+    rank = len(layout.names) - len(basis.dependent)  # `basis.rank` leaves out the singletons' coefficients
     message = (
-        f"The design has rank {basis.rank} for {len(layout.names)} columns: {quoted(layout.pick(basis.dependent))} "
+        f"The design has rank {rank} for {len(layout.names)} columns: {quoted(layout.pick(basis.dependent))} "
         f"is linearly dependent on the others. The coefficients of {quoted(layout.pick(involved))} cannot be estimated "
         "on their own: they are the minimum-norm solution, and their standard errors are NaN. Fitted values are "
         "unaffected; drop the dependent columns to remove this warning."
