@@ -137,7 +137,8 @@ class Absorbed(Kind):
             return
         if np.asarray(block.groups).shape[1] > 1:
             raise ValueError(
-                "cov_type='CR3' takes one way of clustering when effects are absorbed. Use cov_type='cluster' for two."
+                "cov_type='CR3' takes one way of clustering when effects are absorbed. Give one of the two groups, or "
+                "use cov_type='cluster' if both have many clusters."
             )
         count = sum(sizes) - sum(sizes[j] for j in _nested(Dummies(np.asarray(block.effects), sizes), block.groups))
         if count > 2 * MOST_DENSE or count * len(block.x) > _MOST_CELLS:

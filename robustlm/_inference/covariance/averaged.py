@@ -18,7 +18,8 @@ from .schweppe_averages import schweppe_averages
 ZERO_CORRECTION = Trouble(
     "zero_correction",
     "The correction factor of the covariance is zero or undefined: psi, or the mean of its derivative, vanishes "
-    "at these residuals. Standard errors are NaN. The scale may be too small, or the norm too tightly tuned.",
+    "at these residuals. Standard errors are NaN. The scale may be too small, or the norm too tightly tuned. "
+    "Give a larger scale_est or tuning constant, or leave them at their defaults.",
 )
 
 

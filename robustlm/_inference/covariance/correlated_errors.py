@@ -1,19 +1,25 @@
-"""Whether the errors of a panel are so correlated within its first factor that the default covariance misleads."""
+"""Checks that the errors of a panel or of a series are not so correlated that the default covariance misleads."""
 
 import numpy as np
 from scipy import special
 
-from ..._core import Array, Block
+from ..._core import Array, Block, MemoryRows
 from ..._estimation.fitted import WorkingFit
 from ..._estimation.kinds import Kind
 from ..._estimation.kinds.absorbed_solver import whole
 from ..._support import Trouble
-from .records import inverse_bread, observed_slopes
-from .sandwiches import ENOUGH_CLUSTERS, linearise
+from .cov_types import compute_covariance
+from .estimates import Estimates
+from .few_clusters import one_way_cov_type
+from .records import CovarianceRequest, inverse_bread, observed_slopes
+from .sandwiches import linearise, most_lags
 
 _MUCH_LARGER = 1.5
 _CHANCE = 0.01  # a bound on that of a false alarm, over all the slopes
 _LEAST_EXCESS = 1.2  # in short panels the ratios are a little off χ², which many clusters would show
+_SERIAL_Z = 2.576  # the normal quantile of a one-sided test of autocorrelation at 0.5%
+# Under AR(1) errors the variance of a mean grows by (1 + ρ)/(1 − ρ). This ρ makes its standard error `_MUCH_LARGER`.
+_LEAST_AUTOCORRELATION = (_MUCH_LARGER**2 - 1) / (_MUCH_LARGER**2 + 1)
 
 
 def _beyond_chance(squares: Array, shares: Array, chance: float) -> bool:
@@ -27,7 +33,7 @@ def _beyond_chance(squares: Array, shares: Array, chance: float) -> bool:
     return bool(weighted or np.mean(squares / shares) > max(special.chdtri(count, chance / 2) / count, _LEAST_EXCESS))
 
 
-def correlated_errors(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
+def _within_first_factor(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
     layout, swept = kind.layout, kind.for_covariance(fit, observed_slopes, "")
     linear, factor = linearise(swept, with_hat=False), layout.absorbed[0]
     loadings = fit.scale * fit.basis.to_params @ inverse_bread(swept, linear.bread)[0]
@@ -47,15 +53,58 @@ def correlated_errors(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
             ratios[j] = ratio * _beyond_chance(squares[shares > 0], shares[shares > 0], _CHANCE / len(bse))
     if not ratios.any():
         return []
-    better = "cluster"
-    if (
-        sizes.sum() ** 2 / (sizes @ sizes.astype(float)) < ENOUGH_CLUSTERS
-        and len(codes) * sum(layout.effect_sizes) < 1e7
-    ):
-        better = "CR3" if sum(layout.effect_sizes[1:]) <= 1000 else better
+    clustered = MemoryRows(whole(fit.basis.rows)._replace(groups=codes[:, None]))
+    better = one_way_cov_type(kind, clustered, sizes.sum() ** 2 / (sizes @ sizes.astype(float)))
     message = (
         f"The errors are correlated within {factor.name!r}, so the default standard errors are too small: clustered, "
         f"that of {layout.texts[ratios.argmax()]!r} is about {ratios.max():.1f} times as large. Use "
         f"fit(cov_type={better!r}, cov_kwds={{'groups': {factor.name!r}}})."
     )
     return [Trouble("correlated_errors", message)]
+
+
+def serial_correlation(scores: Array, keys: Array, present: Array) -> Array:
+    """Return the lag-1 autocorrelation of each series of scores ψ, or 0 if it is small or could be chance.
+
+    `scores` and the mask `present` have a row for each series, and `keys` adds an axis for the unit and the time.
+    Rows of several units give 0. The test is self-normalised, so it holds its level under unequal variances.
+    """
+    units, times = keys[..., 0], keys[..., 1]
+    order = np.where(present, times, np.inf).argsort(axis=1)
+    scores = np.take_along_axis(scores * present, order, axis=1)
+    products = scores[:, 1:] * scores[:, :-1]
+    total = products.sum(axis=1)
+    correlation = total / np.maximum((scores * scores).sum(axis=1), 1e-300)
+    found = (correlation > _LEAST_AUTOCORRELATION) & (total > _SERIAL_Z * np.sqrt((products * products).sum(axis=1)))
+    return np.asarray(correlation * (found & ((units == units[:, :1]) | ~present).all(axis=1)))
+
+
+def _over_time(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
+    def scores(block: Block) -> list[tuple[Array, Array]]:
+        return [(fit.weighting.in_score(block, fit.norm.psi(fit.t(block))), np.asarray(block.groups))]
+
+    if np.ptp(np.asarray(fit.basis.sample.groups)[:, 0]):  # a panel
+        return []
+    layout, (values, keys) = kind.layout, map(np.concatenate, zip(*fit.basis.rows.sum(scores), strict=True))
+    if not (rho := serial_correlation(values[None], keys[None], np.ones((1, len(keys)), dtype=bool)).item()):
+        return []
+    # The bandwidth of Andrews (1991) for AR(1) errors is in rows, and `maxlags` is in steps of time.
+    lags = min(1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * len(keys)) ** (1 / 3), max(most_lags(len(keys)), 1))
+    request = CovarianceRequest("HAC", maxlags=int(lags * np.median(np.diff(np.sort(keys[:, 1])))))
+    ratios = np.nan_to_num(Estimates.of(fit.basis, fit.coefs, compute_covariance(kind, fit, request)).bse / bse)
+    # The coefficients of a factor depend on its reference level, so their ratios must not decide.
+    if ratios.max() <= _LEAST_EXCESS and all(factor.upper is not None for factor in layout.factors):
+        return []
+    message = (
+        f"The errors are correlated over time, with a lag-1 autocorrelation of {rho:.2f}, so the default standard "
+        f"errors can be too small: under 'HAC', that of {layout.texts[ratios.argmax()]!r} is {ratios.max():.1f} times "
+        "as large. If the series trend or wander, fit their differences instead. Otherwise use "
+        f"fit(cov_type='HAC', cov_kwds={{'maxlags': {request.maxlags}}})."
+    )
+    return [Trouble("correlated_errors", message)]
+
+
+def correlated_errors(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
+    """Warn of errors that are correlated within the first absorbed factor, or over time in a single series."""
+    found = _within_first_factor(kind, fit, bse) if kind.layout.absorbed else []
+    return found or (_over_time(kind, fit, bse) if kind.layout.timed else [])

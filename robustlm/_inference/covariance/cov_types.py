@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._choices.norm import redescends, relative_weights
-from ..._core import Array, Block, Rows, residuals
+from ..._core import Array, Block, MemoryRows, Rows, residuals
 from ..._core.numerics.linalg import row_norms
 from ..._core.regression.exact_fits import ROUNDING
 from ..._estimation.estimators import Estimator, names_with
@@ -19,6 +19,7 @@ from ..._input.dataset import Dataset, PerRow
 from ..._input.layout import Layout
 from ..._support import Trouble, checks, quoted
 from . import averaged, sandwiches
+from .few_clusters import few_clusters
 from .records import Covariance, CovarianceRequest, observed_diagonals, observed_slopes, undefined
 from .sole_support import disown_sole_support
 
@@ -56,7 +57,7 @@ _METHODS = {
 _ONLY_REJECTED = Trouble(
     "singular_s1",
     "Only rows that the fit rejects bear on some coefficients, so those are arbitrary and their standard errors NaN. "
-    "Inspect those rows, or use Huber's norm, which rejects none.",
+    "Inspect those rows, or use estimator='m' with M='huber', which rejects none.",
 )
 
 
@@ -95,7 +96,21 @@ def rows_for(data: Dataset, request: CovarianceRequest, on_pass: Callable[[], No
     """The rows with the keys that the covariance needs, once it is known that it can be had at their size."""
     rows, method = data.rows(on_pass, request.groups, fitting=fitting), _METHODS[request.name]
     kind_of(data.layout).check_size(rows, method.leaves_out)
-    return data.in_time(rows, not method.by_time) if method.keyword == "maxlags" and data.layout.timed else rows
+    if data.layout.timed and (method.keyword == "maxlags" or request.default):  # a default is checked against HAC
+        rows = data.in_time(rows, not method.by_time)
+    if request.maxlags >= (nobs := data.layout.nobs) and request.maxlags > _time_span(rows):
+        raise ValueError(
+            f"maxlags={request.maxlags} must be less than the number of rows, which is {nobs:,.0f}: no two rows are so "
+            f"far apart. Use maxlags={sandwiches.most_lags(nobs)} or fewer. To allow for any correlation within the "
+            "units of a panel, use cov_type='cluster'."
+        )
+    return rows
+
+
+def _time_span(rows: Rows) -> int:
+    """Return the steps from the first time to the last, or 0 if the rows have no times."""
+    keys = rows.data.groups if isinstance(rows, MemoryRows) else None
+    return 0 if keys is None else int(np.ptp(keys[:, -1]))
 
 
 def _no_spread(fit: WorkingFit, total: Callable[[Callable[[Block], Array]], Array]) -> bool:
@@ -141,7 +156,10 @@ def compute_covariance(kind: Kind, fit: WorkingFit, request: CovarianceRequest) 
     if not swept.swept_in_full:
         message = (
             "The effects could not be taken out of the predictors in full, so the standard errors are inexact. Few "
-            "rows connect the levels of the absorbed factors."
+            "rows connect the levels of the absorbed factors. Absorb fewer or coarser factors."
         )
         result.troubles.append(Trouble("not_converged", message))
-    return _of_slopes(result, swept.basis.gram, fit.basis.rank) if swept.basis.rank > fit.basis.rank else result
+    if swept.basis.rank > fit.basis.rank:
+        result = _of_slopes(result, swept.basis.gram, fit.basis.rank)
+    result.troubles += few_clusters(kind, fit, result)
+    return result

@@ -120,7 +120,8 @@ class Estimates:
             return []
         message = (
             f"The variance of {checks.quoted([names[j] for j in np.flatnonzero(bad)])} is not positive and finite, "
-            "so the standard error is NaN. Too few rows or clusters may support it; try another cov_type."
+            "so the standard error is NaN. Too few rows or clusters may support it; try another cov_type. If the "
+            "columns' units are extreme, rescale them."
         )
         return [Trouble("nonpositive_variance", message)]
 

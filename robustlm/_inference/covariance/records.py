@@ -37,6 +37,7 @@ class Covariance:
     lone_variance: float | None = None  # of a row that has only its own y to go by; a sandwich cannot tell
 
     clusters: Sequence[int] = ()  # how many, in each way of clustering
+    effective_clusters: Sequence[float] = ()  # of "cluster": 1/Σ(a cluster's share of the weight)², in each way
     # Of a jackknife: given W, the sum of ‖Wᵀδ‖⁴ and the number of its terms δδᵀ; or None if it is no sum of those.
     fourth_powers: Callable[[Array], tuple[float, float] | None] | None = None
 
@@ -75,10 +76,11 @@ def sandwich(fit: WorkingFit, label: str, diagonals: Diagonals, bread: Array, me
     matrix = fit.scale * inverse @ meat @ inverse * fit.scale
     result = Covariance((matrix + matrix.T) / 2, null, label, diagonals, power * fit.scale * inverse * fit.scale)
     if null.size:
+        other = "" if fit.sampled else " Try cov_type='H1'."  # which is refused under sampling weights
         message = (
             "S1 = X'DX/n is singular: in some direction no row has a residual at which psi has a slope, as when "
-            "all the rows of a level are down-weighted. Standard errors that depend on it are NaN; try "
-            "cov_type='H1'."
+            "all the rows of a level are down-weighted. Standard errors that depend on it are NaN. Inspect those "
+            f"rows, and correct or drop any that are errors.{other}"
         )
         result.troubles.append(Trouble("singular_s1", message))
     return result

@@ -15,11 +15,13 @@ from . import score_sums
 from .leave_out import ALONE, ClusterGrams
 from .records import Covariance, CovarianceRequest, clear_of, inverse_bread, observed_diagonals, sandwich
 
-ENOUGH_CLUSTERS = 30
 _ENOUGH_TIMES = 10  # for each lag of "DK", and the time itself
+# Under independence, HAC loses the share of the variance that is the mean Bartlett weight over all pairs of rows.
+_MOST_HAC_LOSS = 0.2  # at this loss, 95% intervals cover about 88% in simulation
 ONE_TIME = (
     "Some coefficients cannot be estimated without the rows of one particular time, as in an event study, so 'DK' "
-    "cannot tell their variance. Their standard errors are NaN; the others keep theirs. Cluster by unit instead."
+    "cannot tell their variance. Their standard errors are NaN; the others keep theirs. In a panel, cluster by unit "
+    "instead."
 )
 ONE_CLUSTER = (
     "Some coefficients cannot be estimated without one particular cluster, as with a single treated group, so "
@@ -63,14 +65,16 @@ class Linearised:
 
     def disown_rows(self, result: Covariance, alone: list[Array], inverse: Array | None = None) -> Covariance:
         inverse = self.kept_root @ self.kept_root.T if inverse is None else inverse
-        result.disown(inverse @ np.reshape(alone, (-1, len(inverse))).T, lone_rows_message(result.label, len(alone)))
+        message = lone_rows_message(result.label, len(alone), self.fit.sampled)
+        result.disown(inverse @ np.reshape(alone, (-1, len(inverse))).T, message)
         return result
 
 
-def lone_rows_message(label: str, count: int) -> str:
+def lone_rows_message(label: str, count: int, sampled: bool) -> str:
+    other = "" if sampled else ", or use cov_type='H1'"  # which is refused under sampling weights
     return (
         f"{label} is undefined for {count:,} row(s) of leverage 1, such as the only row of a level that keeps its "
-        "weight. Standard errors that depend on them are NaN; pool such levels, or use cov_type='H1'."
+        f"weight. Standard errors that depend on them are NaN; pool such levels{other}."
     )
 
 
@@ -170,7 +174,29 @@ def serial_sum(fit: WorkingFit, scores: score_sums.Scores, maxlags: int) -> Arra
 def hac(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     linear = linearise(fit)
     result = linear.covariance(f"HAC (maxlags={request.maxlags})", serial_sum(fit, linear.scores, request.maxlags))
+    result.troubles += _too_many_lags(fit, request.maxlags)
     return linear.disown_rows(result, fit.basis.rows.sum(linear.alone))
+
+
+def _too_many_lags(fit: WorkingFit, maxlags: int) -> list[Trouble]:
+    """Warn if the lags span much of the data. The scores sum to zero, so the Newey-West sum then tends to zero."""
+    nobs, timed = fit.basis.nobs, fit.basis.sample.groups is not None
+    count = fit.basis.rows.size if timed else nobs  # the copies of a timed row share its time
+    if not maxlags or maxlags + 1 <= _MOST_HAC_LOSS * count:
+        return []
+    loss = serial_sum(fit, lambda block: np.ones((len(block.x), 1)), maxlags).item() / nobs**2
+    if loss <= _MOST_HAC_LOSS:
+        return []
+    message = (
+        f"maxlags={maxlags} is large for {count:,.0f} rows. Even with independent errors, the variances of 'HAC' would "
+        f"be about {loss:.0%} too small, so the intervals are too short. Use maxlags={most_lags(count)} or fewer."
+    )
+    return [Trouble("few_clusters", message)]
+
+
+def most_lags(count: float) -> int:
+    """Return the largest maxlags that a message recommends for a series of `count` times."""
+    return max(int(count) // _ENOUGH_TIMES - 1, 0)
 
 
 def driscoll_kraay(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
@@ -184,9 +210,10 @@ def driscoll_kraay(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     result.df = count - 1.0
     result.disown(_resting_on_one(linear, 0, way.keys[way.sums[-1] > 1 - ALONE]), ONE_TIME)
     if count < (enough := _ENOUGH_TIMES * (request.maxlags + 1)):
+        fewer = f"Use maxlags={most_lags(count)} or fewer. " * (count >= _ENOUGH_TIMES)
         message = (
-            f"There are few times: with maxlags={request.maxlags}, 'DK' needs about {enough}, "
-            f"and with {count} its standard errors tend to be too small. Cluster by unit, or by unit and time."
+            f"There are few times: with maxlags={request.maxlags}, 'DK' needs about {enough}, and with {count} its "
+            f"standard errors tend to be too small. {fewer}In a panel, you can cluster by unit instead."
         )
         result.troubles.append(Trouble("few_clusters", message))
     return result
@@ -221,7 +248,8 @@ def _combine(linear: Linearised, name: str, counts: list[int], meats: list[Array
             meat = (back * np.maximum(values, 0)) @ back.T
             message = (
                 "The two-way cluster covariance was not positive semi-definite, and was repaired by setting its "
-                "negative eigenvalues to zero. There may be too few clusters."
+                "negative eigenvalues to zero, which makes some standard errors larger. One way may have too few "
+                "clusters; compare with clustering by each way alone."
             )
             troubles.append(Trouble("covariance_repaired", message))
     result = linear.covariance(f"{name} ({' x '.join(f'{count:,}' for count in counts[:2])} groups)", meat)
@@ -234,8 +262,7 @@ def cluster(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     linear, basis = linearise(fit), fit.basis
 
     def columns(block: Block) -> list[Array]:
-        rows = 1 / fit.size(block) if fit.sampled else np.ones(len(block.x))  # what counts them, once it is weighted
-        return [*np.ascontiguousarray(linear.scores(block).T), linear.hat(block), rows]
+        return [*np.ascontiguousarray(linear.scores(block).T), linear.hat(block), block.ones**2]
 
     ways = score_sums.by_cluster(basis.rows, columns)
     counts, factor = [len(way.keys) for way in ways], (basis.nobs - 1) / (fit.df_resid + fit.nested)
@@ -243,13 +270,7 @@ def cluster(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
 
     lost = [_resting_on_one(linear, j, way.keys[way.sums[-2] > 1 - ALONE]) for j, way in enumerate(ways[:2])]
     result = _combine(linear, request.name, counts, meats, lost)
-    effective = min(way.sums[-1].sum() ** 2 / (way.sums[-1] ** 2).sum() for way in ways[:2])
-    if effective < ENOUGH_CLUSTERS * (1 - 1e-9):
-        message = (
-            f"There are few clusters: allowing for their sizes they count as {effective:.1f}, and below "
-            f"{ENOUGH_CLUSTERS} these standard errors tend to be too small. Use cov_type='CR3'."
-        )
-        result.troubles.append(Trouble("few_clusters", message))
+    result.effective_clusters = [way.sums[-1].sum() ** 2 / (way.sums[-1] ** 2).sum() for way in ways[:2]]
     return result
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..._core import Array, Block, GroupSums, MemoryRows, Rows
 
 Scores = Callable[[Block], Array]  # one row of scores for each row of the block
+_FEW_LAGS = 16  # up to about this maxlags, a product for each lag was timed as quicker than a moving window
 
 
 def cluster_keys(groups: Array | None) -> list[Array]:
@@ -56,19 +57,18 @@ class LagSums:
             copies = np.minimum(freq, maxlags + 1)
             total += (s.T * (freq - copies) * (maxlags + 1)) @ s
             s = s.repeat(copies.astype(np.intp), axis=0)
-        total += s.T @ s
-        for lag in range(1, min(maxlags + 1, len(s))):
-            cross = s[lag:].T @ s[:-lag] * (1 - lag / (maxlags + 1))
-            total += cross + cross.T
+        total += _bartlett_sum(s, np.ones(len(s) - 1), maxlags)
         return cls(total, s[:maxlags].copy(), s[max(len(s) - maxlags, 0) :].copy(), maxlags)
 
     @classmethod
     def merge(cls, parts: Sequence["LagSums"]) -> "LagSums":
         total, head, tail, maxlags = parts[0].total, parts[0].head, parts[0].tail, parts[0].maxlags
         for part in parts[1:]:
-            lags = np.add.outer(np.arange(len(part.head)), np.arange(len(tail), 0, -1))
-            cross = part.head.T @ np.maximum(1 - lags / (maxlags + 1), 0) @ tail
-            total = total + part.total + cross + cross.T
+            joined, *apart = (
+                _bartlett_sum(s, np.ones(len(s) - 1), maxlags) if len(s) else 0.0
+                for s in (np.vstack([tail, part.head]), tail, part.head)
+            )
+            total = total + part.total + (joined - sum(apart))
             head, tail = np.vstack([head, part.head])[:maxlags], np.vstack([tail, part.tail])
             tail = tail[max(len(tail) - maxlags, 0) :]
         return cls(total, head, tail, maxlags)
@@ -77,12 +77,29 @@ class LagSums:
 def over_time(scores: Array, units: Array, times: Array, maxlags: int) -> Array:
     """The Newey-West sum over the pairs of rows of one unit, by their distance in time."""
     order = (units.astype(np.int64) * (int(times.max()) + 1) + times.astype(np.int64)).argsort()
-    scores, units, times = scores.take(order, 0), units[order], times[order].astype(np.int64)
-    total: Array = scores.T @ scores
-    for back in range(1, min(maxlags + 1, len(scores))):
-        weights = np.maximum(1 - (times[back:] - times[:-back]) / (maxlags + 1), 0) * (units[back:] == units[:-back])
-        if not weights.any():
-            break
-        cross = (scores[back:] * weights[:, None]).T @ scores[:-back]
-        total += cross + cross.T
-    return total
+    gaps = np.where(np.diff(units[order]) == 0, np.diff(times[order].astype(np.int64)), np.inf)
+    return _bartlett_sum(scores.take(order, 0), gaps, maxlags)
+
+
+def _bartlett_sum(scores: Array, gaps: Array, maxlags: int) -> Array:
+    """Return the sum of (1 − lag/(maxlags + 1))·s·sᵀ over pairs of rows (Newey and West 1987).
+
+    The rows are in the order of time, and `gaps` holds the steps from each row to the next.
+    """
+    width = maxlags + 1.0
+    times = np.r_[0, np.minimum(gaps, width).cumsum()]
+    if maxlags <= _FEW_LAGS:
+        total: Array = scores.T @ scores
+        for back in range(1, min(maxlags + 1, len(scores))):
+            weights = np.maximum(1 - (times[back:] - times[:-back]) / width, 0)
+            if np.ptp(weights):
+                cross = (scores[back:] * weights[:, None]).T @ scores[:-back]
+            else:  # evenly spaced rows need no weighted copy
+                cross = scores[back:].T @ scores[:-back] * weights[0]
+            total += cross + cross.T
+        return total
+    # The same sum is that of the squared totals of a moving window, which change only when a row enters or leaves it.
+    events = np.r_[times, times + width]
+    order = events.argsort(kind="stable")
+    windows = np.vstack([scores, -scores]).take(order[:-1], 0).cumsum(axis=0)
+    return np.asarray((windows.T * (np.diff(events[order]) / width)) @ windows)

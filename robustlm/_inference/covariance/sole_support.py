@@ -42,6 +42,6 @@ def disown_sole_support(
         suspects = totals.keys[totals.sums[0] > _SUSPECT]
         found += lost(keys, suspects) if len(suspects) else []
     if found:
-        message = clustered or lone_rows_message(result.label, len(found))
+        message = clustered or lone_rows_message(result.label, len(found), fit.sampled)
         result.troubles = [trouble for trouble in result.troubles if trouble.flag != "full_leverage"]
         result.disown(np.hstack(found), message)

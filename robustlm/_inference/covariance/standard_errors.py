@@ -13,7 +13,7 @@ from ..._core.numerics.linalg import invert, partial_whitener, row_norms, whiten
 from ..._core.threads import interruptible
 from ..._estimation.estimators import Estimator
 from ..._estimation.fitted import RegressionFit, WorkingFit, with_leverage
-from ..._estimation.kinds import kind_of
+from ..._estimation.kinds import Kind, kind_of
 from ..._estimation.kinds.dense import rank_trouble
 from ..._input.dataset import Dataset, MemoryDataset, active_rows
 from ..._input.layout import Layout
@@ -23,6 +23,7 @@ from ..._support.trouble import merged
 from .correlated_errors import correlated_errors
 from .cov_types import compute_covariance, rows_for
 from .estimates import Estimates
+from .few_clusters import has_jackknife
 from .records import Covariance, CovarianceRequest, Diagonals, clear_of
 from .sandwiches import lone_rows_message
 
@@ -124,7 +125,7 @@ def _wishart_df(fit: WorkingFit, result: Covariance) -> float | None:
     return min(usual, p * (p + 1) / max(found[0] - p / found[1], 1e-300))
 
 
-def _too_small(estimates: Estimates, result: Covariance, names: list[str]) -> list[Trouble]:
+def _too_small(kind: Kind, fit: WorkingFit, estimates: Estimates, result: Covariance) -> list[Trouble]:
     """A warning if an averaged covariance owes much to rows that the fit discounts."""
     if result.discounted is None:
         return []
@@ -133,10 +134,11 @@ def _too_small(estimates: Estimates, result: Covariance, names: list[str]) -> li
     ratios = estimates.bse / replace(estimates, cov=discounted).bse
     if not len(short := np.flatnonzero(ratios < TOO_SMALL)):
         return []
+    names, better = kind.layout.texts, "HC3" if has_jackknife(kind, fit.basis.rows, "rows") else "HC1"
     message = (
         f"The standard error of {quoted([names[j] for j in short])} is too small: {result.label} counts the spread "
         f"in x of rows that the fit discounts. Without that it would be {'up to ' * (len(short) > 1)}"
-        f"{1 / ratios[short].min():.3g} times as large. Use cov_type='HC3', or 'weighted' for 'm' and 'mm'."
+        f"{1 / ratios[short].min():.3g} times as large. Use cov_type={better!r}, or 'weighted' for 'm' and 'mm'."
     )
     return [Trouble("rejected_leverage", message)]
 
@@ -171,9 +173,9 @@ def _infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t:
         )
     single = 0 if point.basis.lone is None else np.count_nonzero(point.basis.lone.counts == 1)
     if single and result.lone_variance is None and result.matrix.any():
-        result.troubles.append(Trouble("full_leverage", lone_rows_message(request.name, int(single))))
-    troubles = result.troubles + estimates.troubles(layout.texts) + _too_small(estimates, result, layout.texts)
-    if request.default and layout.absorbed and np.isfinite(estimates.bse).any():
+        result.troubles.append(Trouble("full_leverage", lone_rows_message(request.name, int(single), point.sampled)))
+    troubles = result.troubles + estimates.troubles(layout.texts) + _too_small(kind, point, estimates, result)
+    if request.default and np.isfinite(estimates.bse).any():
         troubles += correlated_errors(kind, point, estimates.bse)
     inference = Inference(
         estimates=estimates,
@@ -216,7 +218,7 @@ def from_residuals(
 ) -> tuple[Estimates, Array, list[Trouble]]:
     """The covariance for `data` whose response is already a residual, with D and P as the rows of an array."""
     with Monitor() as monitor:
-        rows = data.rows(monitor.count_pass, request.groups).map(partial(with_leverage, fit=None, estimator=estimator))
+        rows = rows_for(data, request, monitor.count_pass).map(partial(with_leverage, fit=None, estimator=estimator))
         basis = find_basis(rows, data.layout.constant, resistant=estimator.resists_leverage, centre_y=False)
         zero = np.zeros(basis.rank)
         point = WorkingFit(basis, norm, estimator.weighting, zero, scale, zero if estimator.s_start else None)

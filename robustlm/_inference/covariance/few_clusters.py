@@ -1,0 +1,65 @@
+"""The check for too few clusters, with a remedy that is available for the fit at hand."""
+
+import numpy as np
+
+from ..._core import Rows
+from ..._estimation.fitted import WorkingFit
+from ..._estimation.kinds import Kind
+from ..._support import Trouble
+from .records import Covariance
+
+ENOUGH_CLUSTERS = 30  # effective clusters; the usual rule of thumb, below which "cluster" is too small
+
+
+def has_jackknife(kind: Kind, rows: Rows, leaves_out: str) -> bool:
+    """Return whether the jackknife that leaves out "rows" (HC3) or "clusters" (CR3) is available for these rows."""
+    try:
+        kind.check_size(rows, leaves_out)
+    except ValueError:
+        return False
+    return True
+
+
+def one_way_cov_type(kind: Kind, rows: Rows, effective: float) -> str:
+    """Return the `cov_type` to recommend for rows that carry the keys of one way of clustering."""
+    return "CR3" if effective < ENOUGH_CLUSTERS and has_jackknife(kind, rows, "clusters") else "cluster"
+
+
+def _remedy(kind: Kind, rows: Rows, effective: list[float]) -> str:
+    if has_jackknife(kind, rows, "clusters"):
+        return "Use cov_type='CR3'."
+    if len(effective) == 1:
+        return (
+            "Too many absorbed levels run across the clusters for a jackknife. If the errors of smaller groups are "
+            "independent, cluster by those groups."
+        )
+    way = int(np.argmax(effective))
+    one_way = rows.map(lambda block: block._replace(groups=np.asarray(block.groups)[:, [way]]))
+    return (
+        f"If the absorbed effects take up the correlation within the {('second', 'first')[way]} of the two groups, "
+        f"cluster by the {('first', 'second')[way]} alone, with "
+        f"cov_type={one_way_cov_type(kind, one_way, effective[way])!r}."
+    )
+
+
+def few_clusters(kind: Kind, fit: WorkingFit, result: Covariance) -> list[Trouble]:
+    """Warn if there are no more clusters than coefficients, or too few effective clusters for "cluster"."""
+    if not result.clusters:
+        return []
+    count, effective = min(result.clusters), list(result.effective_clusters)
+    width = fit.basis.rank - (np.linalg.matrix_rank(result.unknown) if result.unknown.size else 0)
+    if effective and min(effective) < ENOUGH_CLUSTERS * (1 - 1e-9):
+        message = (
+            f"There are few clusters: allowing for their sizes and weights they count as {min(effective):.1f}, and "
+            f"below {ENOUGH_CLUSTERS} these standard errors tend to be too small. "
+            f"{_remedy(kind, fit.basis.rows, effective)}"
+        )
+    elif count <= width:
+        message = (
+            f"There are few clusters: {count} for {width} coefficients. Each standard error rests on {count - 1} "
+            "degree(s) of freedom, and the coefficients cannot all be tested jointly. If the errors of smaller groups "
+            "are independent, cluster by those groups; otherwise fit fewer coefficients."
+        )
+    else:
+        return []
+    return [Trouble("few_clusters", message)]
