@@ -3,11 +3,13 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._choices.leverage import LeverageKind, leverage_functions
 from .._choices.norm import Norm
 from .._choices.norms import Huber, LeastSquares
 from .._choices.scale import ScaleChoice
-from .._core import Array, Basis, Rows, Weighting
+from .._core import Array, Basis, Rows, Weighting, median
 from .._core.regression.equations import FixedScale, MedianScale
 from .._core.regression.loop import RegressionSolution, silent
 from .._core.scatter.loop import Settings
@@ -98,7 +100,9 @@ def fit(
     stages = Stages(kind, solver, norm, estimator.weighting, widening, options, report, lambda found: finish(found)[1])
     solution, rule, s_fit = stages.mm_estimate() if estimator.s_start else stages.m_estimate()
     plane, point = finish(solution, s_fit.coefs if s_fit is not None and options.scale_est is None else None)
-    basis, troubles = point.basis, troubles + solver.troubles + _troubles(layout, solution, s_fit, rule)
+    basis, troubles = point.basis, troubles + solver.troubles + _not_converged(layout, solution, s_fit)
+    if not solution.scale:
+        troubles.append(_zero_scale(working.rows, plane, rule))
     if solver.troubles and data.design is not None and (advice := data.design.ignored_reference()):
         troubles.append(Trouble("rank_deficient", advice))
     n_lone = 0 if basis.lone is None else len(basis.lone.block.x)
@@ -143,9 +147,7 @@ def _leverage_label(choices: Choices, fit: LeverageFit | None) -> str | None:
     return "given" if choices.weights_given else "all 1"
 
 
-def _troubles(
-    layout: Layout, solution: RegressionSolution, s_fit: RegressionSolution | None, rule: ScaleChoice
-) -> list[Trouble]:
+def _not_converged(layout: Layout, solution: RegressionSolution, s_fit: RegressionSolution | None) -> list[Trouble]:
     troubles = []
     for name, stage in (("S-estimate that starts the fit", s_fit), ("regression", solution)):
         if stage is not None and not stage.converged:
@@ -156,12 +158,24 @@ def _troubles(
                 * (len(layout.absorbed) > 1)
             )
             troubles.append(Trouble("not_converged", message))
-    if not solution.scale:
-        other = "a positive number" if rule.by_chi else "'chi' or a positive number"
-        message = (
-            f"The scale is zero: the fit is exact for so many rows that the scale ({rule.label}) collapsed. Those "
-            "rows have weight 1, any others 0, and standard errors are NaN. If the response is heavily tied, as "
-            f"ratings and counts are, pass scale_est={other}, or use a model for ordinal or count data."
-        )
-        troubles.append(Trouble("zero_scale", message))
     return troubles
+
+
+def _zero_scale(rows: Rows, plane: FittedPlane, rule: ScaleChoice) -> Trouble:
+    """Warn of an exact fit. The remedy is a fixed scale, since any robust rule collapses under enough ties."""
+    missed = rows.map(lambda block: block.take(plane.scaled_resid(block) != 0))
+    if rows.sum(lambda block: int(np.count_nonzero(plane.scaled_resid(block)))):
+        typical = median(missed, lambda block: np.abs(plane.scaled_resid(block)))
+        mean = "" if plane.least_squares else ", or fit its mean with estimator='m' and M='ls'"
+        remedy = (
+            "If the response is heavily tied, as binary outcomes, ratings and counts are, use a logistic, ordinal or "
+            f"count model{mean}. To keep this model, fix the scale: scale_est={typical:.3g} is the median size of the "
+            "residuals that are not zero."
+        )
+    else:
+        remedy = "No row has a residual. Check that the response varies, and that no predictor is computed from it."
+    message = (
+        f"The scale is zero: the fit is exact for so many rows that the scale ({rule.label}) collapsed. Those "
+        f"rows have weight 1, any others 0, and standard errors are NaN. {remedy}"
+    )
+    return Trouble("zero_scale", message)

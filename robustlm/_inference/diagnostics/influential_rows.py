@@ -15,7 +15,7 @@ from ..._estimation.estimators import Choices
 from ..._estimation.fitted import FittedPlane, Minority, WorkingFit
 from ..._estimation.kinds import Kind, kind_of
 from ..._estimation.stages import Options
-from ..._input.dataset import Dataset
+from ..._input.dataset import Dataset, MemoryDataset
 from ..._support import Monitor, Trouble, quoted
 from ..covariance.cov_types import compute_covariance
 from ..covariance.estimates import Estimates
@@ -105,6 +105,19 @@ def _row_labels(data: Dataset, plane: FittedPlane, minority: Minority, most: int
     return f"{count:,} row(s) ({quoted(labels)}{', ...' * (count > most)})"
 
 
+def _how_to_refit(data: Dataset) -> str:
+    """Return the words that tell how to leave out the marked rows, given how the model was made."""
+    layout = data.layout
+    if data.design is None:
+        return "refit without them" + " (it covers the complete rows only)" * bool(layout.n_missing)
+    if isinstance(data, MemoryDataset) and (index := data.source.index) is not None and len(index) > layout.n_rows:
+        if not index.is_unique:
+            return "give the data a unique index, fit again, and refit with subset= set to the other rows"
+        if len(index) > layout.n_rows + layout.n_missing + layout.n_alone:  # the model has a subset already
+            return "refit with subset=~result.influential_rows.reindex(data.index, fill_value=True)"
+    return "refit with subset=~result.influential_rows"
+
+
 def influential_rows(
     data: Dataset, rows: Rows, choices: Choices, options: Options, plane: FittedPlane, point: WorkingFit
 ) -> tuple[Minority | None, list[Trouble]]:
@@ -117,6 +130,8 @@ def influential_rows(
     count = layout.nobs - others.sum(lambda block: layout.counted(block).nobs)
     if not 0 < count < layout.nobs / 2:
         return None, []
+    if np.ptp(others.sum(lambda block: [block.y.min(), block.y.max()] if len(block.y) else [])) == 0:
+        return None, []  # the minority is all that varies in a tied response, such as the ones of a binary outcome
     if layout.sampled:
         unit = others.sum(lambda block: block.nobs) / (layout.nobs - count)
         others = others.map(lambda block: block.rescaled(unit))
@@ -136,7 +151,9 @@ def influential_rows(
     message = (
         f"{_row_labels(data, plane, minority)} decide the coefficient of {'; and of '.join(parts)}. The other rows lie "
         "closer to another plane, but that does not tell which is true. Look at the rows that result.influential_rows "
-        "marks, and refit with subset= if they do not belong."
+        f"marks, and if they do not belong, {_how_to_refit(data)}. If they are true but extreme values of a skewed "
+        "predictor, transform that predictor, as with a log."
     )
-    remedy = "" if plane.estimator.s_start else " estimator='mm' withstands most such rows."
-    return minority, [Trouble("influential_rows", message + remedy)]
+    if not plane.estimator.s_start:
+        message += " estimator='mm' may reject such rows, but extreme values of a skewed predictor can decide it too."
+    return minority, [Trouble("influential_rows", message)]

@@ -31,21 +31,27 @@ def level_doubts(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Trou
     def classify(block: Block) -> Array:
         return np.asarray((plane.relative_weights(block) < ALL_BUT_REJECTED) + 2 * (plane.aside(block) == 1))
 
-    starved, single, lost_rows, all_rows, n_alone = [], [], 0.0, 0.0, 0
+    starved, emptied, single, lost_rows, all_rows, n_alone = [], [], [], 0.0, 0.0, 0
     for factor, table in kind_of(layout).level_counts(rows, classify, 4):
         sizes, lost, n_alone = table.sum(axis=0), table[1], round(table[2:].sum())
         at = np.flatnonzero((lost > 0) & (2 * lost >= sizes))
         if isinstance(factor, AbsorbedFactor) and sizes[at].sum() < _ENOUGH_TO_MATTER * sizes.sum():
             continue
         starved.append((factor, at))
+        emptied.append((factor, at[table[0, at] == 0]))
         single.append((factor, np.flatnonzero((sizes == 1) & (table[2:].sum(axis=0) == 1))))
         lost_rows, all_rows = lost_rows + lost[at].sum(), all_rows + sizes[at].sum()
     troubles = []
     if lost_rows:
+        meaning = "The estimate for such a level describes only the rest."
+        if lost_rows == all_rows:
+            meaning = "No row of such a level lies near its estimate, so the estimate describes none of them."
+        elif _listed(emptied):
+            meaning += f" No row is left of {_listed(emptied)}, so the estimate there describes none."
         message = (
             f"Half or more of the rows of {_listed(starved)} are rejected ({lost_rows:g} of {all_rows:g} have a weight "
-            f"below {ALL_BUT_REJECTED}, in {sum(len(at) for _, at in starved):,} level(s)), so the estimate for such a "
-            f"level describes only the rest. Inspect those rows."
+            f"below {ALL_BUT_REJECTED}, in {sum(len(at) for _, at in starved):,} level(s)). {meaning} Inspect those "
+            "rows. If they are sound and the level is only more variable, give it smaller var_weights."
         )
         troubles.append(Trouble("level_rejected", message))
     if n_alone:
@@ -85,7 +91,9 @@ def tied_rows(rows: Rows, fitted: RegressionFit, point: WorkingFit, layout: Layo
                 f"About {copies.mean():.0%} of the rows repeat the response and a predictor of most rows in their "
                 f"level, as in {_listed([(factor, np.unique(codes[copies])[:3])])}. Values that were carried forward "
                 "or filled with zeros do that. They distort the scale, so that good rows can look like outliers and "
-                "intervals be too short. Drop the repeats, or mark them as missing."
+                "intervals be too short. If they stand in for unknown values, mark them as missing. If they are true, "
+                "as zeros in spending data are, keep them: fit the mean with estimator='m', M='ls' and cov_type='HC3', "
+                "or use a two-part model."
             )
             return [Trouble("tied_rows", message)]
     return []

@@ -21,6 +21,7 @@ from .predictor_distances import predictor_distances
 
 _LONG_TAILS = 0.4  # the share of rows that tails as long as those of t₃ can have marked, in many columns
 _TAIL = 8.0  # found by simulation
+_MOST_TESTS = 20_000_000  # p-values that are written out under freq_weights; adjusting them takes about 1 GB
 RESIDUAL_CUTOFF = 2.5
 CLASSES = ["regular", "vertical outlier", "good leverage", "bad leverage"]
 _COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", "fitted", "influential_rows", "level"]
@@ -82,21 +83,40 @@ def outlier_table(data: Dataset, fitted: RegressionFit, design: DesignScale) -> 
     return ordered[[*_COLUMNS[:4], "class", "studentized", "influential_rows"]].astype({"influential_rows": bool})
 
 
+def _adjusted(pvalues: Array, counts: Array, alpha: float, method: str) -> Array:
+    """Adjust p-values as if each stood `counts` times among the tests. A count of zero gives NaN."""
+    result, tested = np.full(len(pvalues), np.nan), np.flatnonzero((counts > 0) & ~np.isnan(pvalues))
+    tested = tested[pvalues[tested].argsort()]
+    pvalues, counts = pvalues[tested], np.maximum(counts[tested].round(), 1)
+    if method == "holm":
+        result[tested] = np.minimum(np.maximum.accumulate(pvalues * counts[::-1].cumsum()[::-1]), 1)
+    elif counts.sum() > max(_MOST_TESTS, len(counts)):
+        raise ValueError(
+            f"method={method!r} needs a p-value for each of the {counts.sum():,.0f} observations that freq_weights "
+            "count, which is too many. Use method='holm'."
+        )
+    else:
+        copies = counts.astype(np.intp)
+        result[tested] = multiplicity.adjusted(pvalues.repeat(copies), alpha, method)[copies.cumsum() - 1]
+    return result
+
+
 def outlier_test(
     data: Dataset, fitted: RegressionFit, design: DesignScale, rank: int, method: str, alpha: float
 ) -> Any:
     plane, nobs = fitted.plane, fitted.n_counted
 
     def values(block: Block) -> Array:
-        return np.column_stack([studentized(block, plane, design), block.weigh(block.ones) > 0])
+        counts = data.layout.counted(block).weigh(1.0 * (block.weigh(block.ones) > 0))
+        return np.column_stack([studentized(block, plane, design), counts])
 
-    table = data.per_row(values, ["studentized", "tested"])
+    table = data.per_row(values, ["studentized", "counts"])
     table = table.compute() if data.layout.lazy else table
     warn_if_unequal(data, rank, "outlier_test")
     # A row that loses its weight also loses its leverage, which gives these a longer tail than least squares' have.
     df = (nobs - rank) / (1 + _TAIL * rank / nobs)
     pvalues = 2 * special.stdtr(df, -np.abs(table["studentized"].to_numpy()))
-    adjusted = multiplicity.adjusted(np.where(table["tested"].to_numpy() > 0, pvalues, np.nan), alpha, method)
+    adjusted = _adjusted(pvalues, table["counts"].to_numpy(), alpha, method)
     return table[["studentized"]].assign(unadj_p=pvalues, adj_p=adjusted, outlier=adjusted <= alpha)
 
 
@@ -105,12 +125,12 @@ def many_outliers(fit: scatter.ScatterFit) -> list[Trouble]:
     most = max(getattr(fit.weights, "breakdown", 0.0), _LONG_TAILS)
     if fit.marked <= most:
         return []
-    remedy = "Try weights='mcd'"
-    remedy = "Try fewer columns" if isinstance(fit.weights, MCD) and most == 0.5 else remedy
+    remedy = "" if isinstance(fit.weights, MCD) and most == 0.5 else " Or try weights='mcd'."
     message = (
         f"{fit.marked:.0%} of the rows are marked as outliers, which is more than {fit.label} can withstand. That "
         "usually means that the fit has settled on a tight cluster, so that the rows which it marks are the good ones; "
-        f"or that the rows are from several populations. Look at the rows with the least distances. {remedy}."
+        "or that the rows are from several populations. Look at the rows with the least distances, and refit without "
+        f"them if they are such a cluster.{remedy}"
     )
     return [Trouble("many_outliers", message)]
 
