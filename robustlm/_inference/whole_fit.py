@@ -15,6 +15,7 @@ from .covariance.records import CovarianceRequest
 from .covariance.standard_errors import Inference, infer
 from .diagnostics.influential_rows import influential_rows
 from .diagnostics.level_doubts import level_doubts, tied_rows
+from .diagnostics.replicates import rejected_replicates
 
 
 class Job(NamedTuple):
@@ -34,6 +35,7 @@ def run(data: Dataset, job: Job, monitor: Monitor) -> tuple[RegressionFit, Infer
     monitor.stage = "checking the fit"
     doubts = layout.many_dropped() + layout.row_order(quoted(layout.by_position))
     doubts += level_doubts(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
+    doubts += rejected_replicates(data, rows, fitted.plane, point)
     minority, decided = influential_rows(data, rows, job.choices, job.options, fitted.plane, point)
     fitted.history["passes"] = data.passes + monitor.passes
     return replace(fitted, troubles=merged(fitted.troubles + doubts + decided), minority=minority), inference
