@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
+from .._inference.covariance.correlated_errors import serial_correlation
 from .._inference.diagnostics.fit_statistics import fit_statistics
 from .._inference.whole_fit import Job, run
 from .._input.dataset import Dataset, MemoryDataset
@@ -71,6 +72,8 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
         present = places < sizes[some, None]
         rows = sets.order[sets.starts[some, None] + places * present]
         found = stacked.fit(stacked.Stack.of(block, layout, rows, present), layout, job)
+        if data.times is not None and job.request.default:  # the single fit decides on `correlated_errors`
+            found.plain[serial_correlation(found.resid * found.weights, data.times[rows], present) > 0] = False
         at, present = some[found.plain], present & found.plain[:, None]
         for name in ("params", "bse", "scale", "rsquared"):
             getattr(table, name)[at] = getattr(found, name)[found.plain]

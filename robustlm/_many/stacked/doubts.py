@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._core import Array, Block
 from ..._core.regression.rivals import Contest, Contestants, Rival, rivals_of, suspect
+from ..._core.ties import row_keys
 from ..._estimation.fitted import FittedPlane
 from ..._estimation.kinds import kind_of
 from ..._inference.diagnostics.influential_rows import Change, find_rival, unsampled
@@ -29,6 +30,18 @@ def _sound_levels(stack: Stack, fit: Solution) -> Array:
         cells, places = np.unique(sets * (size := int(codes.max()) + 1) + codes[stack.present], return_inverse=True)
         sound[cells[np.bincount(places, votes) >= 0] // size] = False
     return np.asarray(sound)
+
+
+def _sound_replicates(stack: Stack, fit: Solution) -> Array:
+    """Return a mask of the sets in which no value of a numeric predictor has most of its replicates rejected."""
+    sound, rejected = np.ones(len(stack.y), dtype=bool), stack.present & (fit.weights < ALL_BUT_REJECTED / _MARGIN)
+    sets, places = rejected.nonzero()
+    for values in stack.predictors if len(sets) else []:
+        _, firsts, lost = np.unique(row_keys(sets, values[sets, places]), return_index=True, return_counts=True)
+        own, place = sets[firsts[lost > 1]], places[firsts[lost > 1]]
+        sizes = ((values[own] == values[own, place, None]) & stack.present[own]).sum(axis=1)
+        sound[own[2 * lost[lost > 1] > sizes]] = False
+    return sound
 
 
 def _remoteness(stack: Stack, layout: Layout) -> tuple[Array, Array]:
@@ -89,6 +102,7 @@ def _undecided(stack: Stack, fit: Solution, rivals: dict[int, Rival], layout: La
 def free_of_doubt(stack: Stack, fit: Solution, plain: Array, layout: Layout, job: Job) -> Array:
     """Those of the `plain` sets that are."""
     (remoteness, varied), resists = _remoteness(stack, layout), job.choices.estimator.s_start
+    plain = plain & _sound_replicates(stack, fit)
     searched = plain = plain & varied & (_sound_levels(stack, fit) if layout.factors else True)
     if not resists:
         median = partial(upper_median, present=stack.present)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import Array, Block
+from ..._inference.diagnostics.replicates import numeric_predictors
 from ..._input.layout import Layout
 
 
@@ -15,6 +16,7 @@ class Stack(NamedTuple):
     y: Array
     present: Array
     levels: list[Array]  # the codes of each factor
+    predictors: list[Array]  # the values of each numeric predictor
 
     @classmethod
     def of(cls, block: Block, layout: Layout, rows: Array, present: Array) -> "Stack":
@@ -22,14 +24,15 @@ class Stack(NamedTuple):
         x = np.ascontiguousarray(taken.x.reshape(*rows.shape, -1).swapaxes(1, 2))
         x *= present[:, None]
         levels = [factor.codes(taken).reshape(rows.shape) for factor in layout.factors]
-        return cls(x, taken.y.reshape(rows.shape) * present, present, levels)
+        predictors = [values.reshape(rows.shape) for values in numeric_predictors(taken, layout)]
+        return cls(x, taken.y.reshape(rows.shape) * present, present, levels, predictors)
 
     @property
     def counts(self) -> Array:
         return np.asarray(self.present.sum(axis=1))
 
     def part(self, sets: Array, present: Array) -> "Stack":
-        return Stack(self.x[sets] * present[:, None], self.y[sets] * present, present, [])
+        return Stack(self.x[sets] * present[:, None], self.y[sets] * present, present, [], [])
 
 
 def ordered(values: Array, present: Array) -> Array:
