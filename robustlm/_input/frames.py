@@ -260,6 +260,7 @@ def from_formula(
     design = replace(design, clock=timeline.clock if timeline else None)
     block = fill(formula, design, evaluation, keep, weights, frame.index)
     positions = chosen if keep.all() else np.flatnonzero(keep) if chosen is None else chosen[keep]
+    source.check_subset(subset, positions)
     profile, unit = profile_of(block).settled(weights)
     if not np.isfinite(profile.checksum).all():  # a product of finite factors can overflow
         for name, values in zip(design.names, block.x.T, strict=True):

@@ -48,10 +48,19 @@ class RowSource:
         listed = isinstance(subset, pd.Index | list | range | np.ndarray)
         if listed and pd.api.types.infer_dtype(subset, skipna=True) != "boolean":
             return self._listed(subset)
+        if isinstance(subset, pd.Series) and subset.dtype == bool and self.index is not None:
+            matchable = subset.index.is_unique and self.index.is_unique and subset.index.nlevels == self.index.nlevels
+            # A mask from a result lacks the rows that were dropped. `check_subset` makes sure that they are again.
+            subset = subset.reindex(self.index, fill_value=True) if matchable else subset
         mask = self.align("subset", subset, None)
         if pd.api.types.infer_dtype(mask, skipna=True) != "boolean":
             raise TypeError(f"subset must be True or False for each row; got values of type {mask.dtype}.")
         return np.flatnonzero(columns.floats(mask) == 1)
+
+    def check_subset(self, subset: Any, kept: Array | None) -> None:
+        """Refuse a mask that has no value for some row of the fit. `kept` holds the positions of those rows."""
+        if isinstance(subset, pd.Series):
+            self.align("subset", subset, kept)
 
     def _listed(self, subset: Any) -> Array:
         assert self.index is not None

@@ -134,6 +134,8 @@ def _join(partition: pd.DataFrame, *others: pd.Series, plan: Box) -> pd.DataFram
     source, subset = RowSource(len(index), index, None), values.pop("subset", None)
     chosen = source.subset(subset) if subset is not None and len(index) else None
     found = {name: columns.column(partition, name) for name in join.needed}
+    if chosen is not None:
+        source.check_subset(subset, chosen[partition.notna().to_numpy().all(axis=1)[chosen]])
     for name, value in values.items():
         lacking = name.startswith("groups") and index.is_unique and value.index.is_unique
         found[OURS + name] = value.reindex(index) if lacking else value  # only the rows of the fit need a cluster
