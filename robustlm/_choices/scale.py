@@ -70,7 +70,6 @@ class ScaleChoice(NamedTuple):
     rule: ScaleRule
     constant: float  # β₁ or β₂; 1 for a fixed σ, which nothing corrects
     label: str
-    by_chi: bool = False
 
 
 def _mallows_quartile(leverage: Distribution) -> float:
@@ -117,4 +116,4 @@ def resolve_scale(
     beta = chi._constant(weighting, leverage())
     if not beta > 0:
         raise ValueError("scale_est: chi is zero wherever normal errors fall, so it determines no scale.")
-    return ScaleChoice(EquationScale(chi._with_slope, df_resid * beta, weighting), beta, str(chi), by_chi=True)
+    return ScaleChoice(EquationScale(chi._with_slope, df_resid * beta, weighting), beta, str(chi))
