@@ -79,6 +79,22 @@ def serial_correlation(scores: Array, keys: Array, present: Array) -> Array:
     return np.asarray(correlation * (found & ((units == units[:, :1]) | ~present).all(axis=1)))
 
 
+def suggested_lags(rho: float, times: Array) -> int:
+    """Return the bandwidth of Andrews (1991) for AR(1) errors with autocorrelation `rho`, in steps of time."""
+    rows = min(1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * len(times)) ** (1 / 3), max(most_lags(len(times)), 1))
+    return int(rows * np.median(np.diff(np.sort(times))))
+
+
+def serial_warning(maxlags: int, example: str = "") -> Trouble:
+    """Return the warning for autocorrelated errors. `example` is a clause that says by how much they matter."""
+    message = (
+        "The errors are correlated over time, so the default standard errors of coefficients and predictions can be "
+        f"too small{example}. If the series trend or wander, fit their differences instead. Otherwise use "
+        f"fit(cov_type='HAC', cov_kwds={{'maxlags': {maxlags}}})."
+    )
+    return Trouble("correlated_errors", message)
+
+
 def _over_time(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
     def scores(block: Block) -> list[tuple[Array, Array]]:
         return [(fit.weighting.in_score(block, fit.norm.psi(fit.t(block))), np.asarray(block.groups))]
@@ -88,20 +104,13 @@ def _over_time(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
     layout, (values, keys) = kind.layout, map(np.concatenate, zip(*fit.basis.rows.sum(scores), strict=True))
     if not (rho := serial_correlation(values[None], keys[None], np.ones((1, len(keys)), dtype=bool)).item()):
         return []
-    # The bandwidth of Andrews (1991) for AR(1) errors is in rows, and `maxlags` is in steps of time.
-    lags = min(1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * len(keys)) ** (1 / 3), max(most_lags(len(keys)), 1))
-    request = CovarianceRequest("HAC", maxlags=int(lags * np.median(np.diff(np.sort(keys[:, 1])))))
+    request = CovarianceRequest("HAC", maxlags=suggested_lags(rho, keys[:, 1]))
     ratios = np.nan_to_num(Estimates.of(fit.basis, fit.coefs, compute_covariance(kind, fit, request)).bse / bse)
-    # The coefficients of a factor depend on its reference level, so their ratios must not decide.
-    if ratios.max() <= _LEAST_EXCESS and all(factor.upper is not None for factor in layout.factors):
+    # With a constant or a factor, predictions are affected whatever the coefficients' ratios in this coding are.
+    if ratios.max() <= _LEAST_EXCESS and layout.constant is None and all(f.upper is not None for f in layout.factors):
         return []
-    message = (
-        f"The errors are correlated over time, with a lag-1 autocorrelation of {rho:.2f}, so the default standard "
-        f"errors can be too small: under 'HAC', that of {layout.texts[ratios.argmax()]!r} is {ratios.max():.1f} times "
-        "as large. If the series trend or wander, fit their differences instead. Otherwise use "
-        f"fit(cov_type='HAC', cov_kwds={{'maxlags': {request.maxlags}}})."
-    )
-    return [Trouble("correlated_errors", message)]
+    ratio = f": under 'HAC', that of {layout.texts[ratios.argmax()]!r} is {ratios.max():.1f} times as large"
+    return [serial_warning(request.maxlags, ratio * bool(ratios.max() > _LEAST_EXCESS))]
 
 
 def correlated_errors(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:

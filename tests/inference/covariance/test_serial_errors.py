@@ -100,8 +100,9 @@ def test_independent_errors_seldom_raise_the_flag():
     assert alarms <= 2
 
 
-def test_each_of_many_series_has_the_flag_of_its_single_fit():
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ 0 + x"])
+def test_each_of_many_series_has_the_flag_of_its_single_fit(formula):
     data = pd.concat([series(150, rho, 3).assign(firm=rho) for rho in (0.0, 0.8)]).sample(frac=1, random_state=0)
     with pytest.warns(UserWarning, match="correlated over time"):
-        many = F("y ~ x", data.assign(firm=(data.firm > 0) * 1), unit="firm", time="t").fit_groups("firm")
+        many = F(formula, data.assign(firm=(data.firm > 0) * 1), unit="firm", time="t").fit_groups("firm")
     assert ["correlated_errors" in flags for flags in many.flags] == [False, True]
