@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
-from .._inference.covariance.correlated_errors import serial_correlation
+from .._inference.covariance.correlated_errors import serial_correlation, serial_warning, suggested_lags
 from .._inference.diagnostics.fit_statistics import fit_statistics
 from .._inference.whole_fit import Job, run
 from .._input.dataset import Dataset, MemoryDataset
@@ -72,8 +72,13 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
         present = places < sizes[some, None]
         rows = sets.order[sets.starts[some, None] + places * present]
         found = stacked.fit(stacked.Stack.of(block, layout, rows, present), layout, job)
-        if data.times is not None and job.request.default:  # the single fit decides on `correlated_errors`
-            found.plain[serial_correlation(found.resid * found.weights, data.times[rows], present) > 0] = False
+        if data.times is not None and job.request.default:
+            rho = serial_correlation(found.resid * found.weights, data.times[rows], present)
+            if layout.constant is None:  # the flag then depends on the HAC covariance, which a stack lacks
+                found.plain[rho > 0] = False
+            elif len(serial := np.flatnonzero(found.plain & (rho > 0))):
+                lags = suggested_lags(rho[serial[0]], data.times[sets.rows(some[serial[0]]), 1])
+                table.flag(some[serial], [serial_warning(lags)])
         at, present = some[found.plain], present & found.plain[:, None]
         for name in ("params", "bse", "scale", "rsquared"):
             getattr(table, name)[at] = getattr(found, name)[found.plain]
