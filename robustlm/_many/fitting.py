@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._core import Array, Block, MemoryRows
 from .._estimation.kinds import kind_of
+from .._inference.covariance.correlated_errors import serial_correlation, serial_warning, suggested_lags
 from .._inference.diagnostics.fit_statistics import fit_statistics
 from .._inference.whole_fit import Job, run
 from .._input.dataset import Dataset, MemoryDataset, active
@@ -93,6 +94,13 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
         present = places < sizes[some, None]
         rows = sets.order[sets.starts[some, None] + places * present]
         found = stacked.fit(stacked.Stack.of(block, layout, rows, present), layout, job)
+        if data.times is not None and job.request.default:
+            rho = serial_correlation(found.resid * found.weights, data.times[rows], present)
+            if layout.constant is None:  # the flag then depends on the HAC covariance, which a stack lacks
+                found.plain[rho > 0] = False
+            elif len(serial := np.flatnonzero(found.plain & (rho > 0))):
+                lags = suggested_lags(rho[serial[0]], data.times[sets.rows(some[serial[0]]), 1])
+                table.flag(some[serial], [serial_warning(lags)])
         at, present = some[found.plain], present & found.plain[:, None]
         for name in ("params", "bse", "scale", "rsquared"):
             getattr(table, name)[at] = getattr(found, name)[found.plain]

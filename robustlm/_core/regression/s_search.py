@@ -8,6 +8,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ..canonical import tie_rounded
 from ..numerics.bisquare import S_TUNING, rho, weight
@@ -19,6 +20,8 @@ from .planes import Planes, best_of
 
 _DIRECTIONS = 20  # halves of the rows, each away from a random one; fewer miss a cluster too often
 _FINALISTS = 16  # starts that are followed to the end
+_SHORTLIST, _SEMIFINALISTS = 128, 48  # starts that are compared with each other, and that take three more steps
+_SAME_START = 0.15  # root-mean-square distance between fitted values, in σ, within which two starts count as one
 _CRAMPED_ROWS, _CRAMPED_FINALISTS = 60, 128  # with so few rows, and three to a column, the minima are many and close
 _WILD = 100  # typical sizes, beyond which a row would flatten the others when they are whitened
 _NEW_DIRECTION = 1e-6  # the least that a row must add to an elemental set, lest the set be singular
@@ -133,10 +136,22 @@ class _Search(Planes):
         each = np.arange(len(values))
         return np.asarray(values <= values[each, order[each, places], None] + 1e-10)  # ties stay together
 
+    def _best_distinct(self, coefs: Array, scales: Array, count: int) -> Array:
+        """Return the `count` candidates of least scale, passing over any that is close to a better one.
+
+        Otherwise the starts that lead to one broad minimum would crowd out the few that lead to a lower, narrow one.
+        """
+        coefs = best_of(coefs, scales, max(_SHORTLIST, count))
+        squares = cdist(coefs, coefs, "sqeuclidean") / self.freq.sum()  # the columns are whitened
+        repeats = np.tril(squares < (_SAME_START * np.nanmin(scales)) ** 2, -1).any(axis=1)
+        return np.asarray(coefs[repeats.argsort(kind="stable")[:count]])
+
     def finalists(self, starts: Array, medians: Array, extra: Array | None) -> Array:
         places = _CRAMPED_FINALISTS if self.count <= min(3 * self.width, _CRAMPED_ROWS) else _FINALISTS
-        best = best_of(*self.improve(np.vstack([starts, medians[3:]]), 2, 1), places)
-        return np.vstack([best, medians[:3], self.whitened(extra)])
+        coefs, scales = self.improve(np.vstack([starts, medians[3:]]), 2, 1)
+        if self.grams.batched and places < _SEMIFINALISTS:
+            coefs, scales = self.improve(self._best_distinct(coefs, scales, _SEMIFINALISTS), 3, 3)
+        return np.vstack([self._best_distinct(coefs, scales, places), medians[:3], self.whitened(extra)])
 
     def whitened(self, extra: Array | None) -> Array:
         return np.empty((0, self.width)) if extra is None else np.asarray(np.linalg.pinv(self.root) @ extra)[None]
