@@ -83,6 +83,9 @@ class LevelEquations:
                 )
             )
             step = score / np.maximum(np.maximum(slope, mass / bound), 1e-300)
+            if self.redescends:  # a long step could leap past all the rows, from where none would pull the level back
+                longest = np.maximum(2 * np.abs(score) / np.maximum(mass, 1e-300), 0.5 * scale / unit)
+                step = step.clip(-longest, longest)
             step[np.abs(score) <= 1e-11 * scale * mass] = 0  # else rounding would pick one of two rows that disagree
             low, high = np.where(step > 0, here, low), np.where(step < 0, here, high)
             outside = (here + step < low) | (here + step > high)

@@ -41,6 +41,17 @@ def partial_whitener(matrix: Array) -> Array:
     return scaled
 
 
+def least_change_whitener(matrix: Array, metric: Array) -> Array:
+    """Return a `partial_whitener` whose steps are the shortest in `metric`, and so are the same in every basis."""
+    if (root := whitener(matrix)) is not None:
+        return root
+    values, vectors, null = spectrum(matrix)
+    root = vectors[:, values > 0] / np.sqrt(values[values > 0])
+    if null.size:
+        null = null @ partial_whitener(null.T @ metric @ null)
+    return np.asarray(root - null @ (null.T @ metric @ root))
+
+
 def invert(matrix: Array) -> tuple[Array, Array]:
     """A generalised inverse of a symmetric matrix, and the directions in which it is singular."""
     root = whitener(matrix)

@@ -9,7 +9,7 @@ import numpy as np
 from ..basis import Basis
 from ..canonical import canonical_order, skew_sign, tie_rounded
 from ..numerics.bisquare import s_chi
-from ..numerics.linalg import partial_whitener
+from ..numerics.linalg import least_change_whitener, partial_whitener
 from ..order import median_of
 from ..rows import Block, MemoryRows
 from ..sampling import Sample, share, thinned
@@ -93,7 +93,7 @@ def reweighted(problem: Problem, coefs: Array, scale: float) -> tuple[Array, flo
             break
         t = problem.weighting.standardise(block, resid, scale)
         weights = problem.weighting.in_slope(block, problem.norm.weights(t))
-        root = partial_whitener(block.gram(weights))
+        root = least_change_whitener(block.gram(weights), problem.gram)
         step = block.moment(weights * resid) @ root
         coefs = coefs + root @ step
         if step @ step < _NEAR_ROOT * scale * scale * problem.nobs:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..numerics.linalg import partial_whitener, whitener
+from ..numerics.linalg import least_change_whitener, partial_whitener, whitener
 from ..rows import Block, Rows
 from ..types import Array
 from . import pivotal_rows
@@ -115,7 +115,7 @@ class Surface:
                 self._stiffness = matrix - (
                     pivotal_rows.curvature(few, norm, t, blend) if blend else few.gram() * slope
                 )
-            root = partial_whitener(matrix) if blend == 1 else whitener(matrix)
+            root = least_change_whitener(matrix, problem.gram) if blend == 1 else whitener(matrix)
             if root is None:
                 return self._pass(coefs, scale, step, 1.0, probe)
             self.root, self._sizes = root, np.sqrt(np.abs(matrix.diagonal()) / problem.nobs)
