@@ -44,7 +44,9 @@ class Dummies:
     def __init__(self, codes: Array, sizes: Sequence[int], order: list[int] | None = None) -> None:
         self.codes, self.sizes = codes, list(sizes)
         self.starts = np.r_[0, np.cumsum(sizes)].astype(codes.dtype)
-        self.main, *self.others = order or sorted(range(len(sizes)), key=lambda j: -sizes[j])
+        self.order = order or sorted(range(len(sizes)), key=lambda j: -sizes[j])  # in which iterations visit them
+        self.main = self.order[0]
+        self.others = [j for j in range(len(sizes)) if j != self.main]
         self.in_main = np.repeat(np.arange(len(sizes)) == self.main, sizes)
         self.in_rest = np.flatnonzero(~self.in_main)
         self._matrix = _indicator(codes + self.starts[:-1], self.starts[-1])
@@ -92,7 +94,7 @@ class Dummies:
         counts = [int(present[self.of(j)].sum()) for j in range(len(self.sizes))]
         if len(self.others) > 1 and len(self.in_rest) <= MOST_DENSE:
             return counts[self.main] + Projector(self, None).rest_rank
-        order = [self.main, *self.others]
+        order = self.order
 
         def shared(i: int, j: int) -> int:
             return len(np.unique(self.groups(i, j)[1][present[self.of(j)]]))

@@ -53,7 +53,7 @@ class PanelProblem:
     def _small_levels(self) -> list[tuple[Array, Array, Array]]:
         """For each other factor that has any: their rows, their places among the coefficients, and the rows' codes."""
         dummies, found = self.panel.dummies, []
-        for j in dummies.others:
+        for j in dummies.order[1:]:
             if (small := np.bincount(dummies.codes[:, j]) < _SMALL_LEVEL).any():
                 rows = np.flatnonzero(small[dummies.codes[:, j]])
                 levels, codes = np.unique(dummies.codes[rows, j], return_inverse=True)

@@ -88,7 +88,7 @@ def sweep(panel: Panel, coefs: Array, factors: list[int] | None = None) -> Array
             weights[places] = own
         return medians
 
-    for j in factors or [dummies.main, *dummies.others] * (2 if dummies.others else 0) + [dummies.main]:
+    for j in factors or dummies.order * (2 if dummies.others else 0) + [dummies.main]:
         coefs[panel.width :][dummies.of(j)] += np.concatenate(map_threaded(partial(centre, j), pieces[j]))
     return coefs
 

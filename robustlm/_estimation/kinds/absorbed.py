@@ -229,7 +229,7 @@ class Absorbed(Kind):
         effects = -self._trends(block, moves[:, None])[:, 0]
         left = plane.resid(block) - moves - dummies.spread(effects)
         weights = side_weights(block, moves, rival.scale)
-        for j in [dummies.main, *dummies.others, dummies.main]:
+        for j in [*dummies.order, dummies.main]:
             medians = level_medians(left, dummies.codes[:, j], weights, dummies.sizes[j])
             effects[dummies.of(j)] += medians
             left -= medians[dummies.codes[:, j]]

@@ -33,26 +33,33 @@ def _beyond_chance(squares: Array, shares: Array, chance: float) -> bool:
     return bool(weighted or np.mean(squares / shares) > max(special.chdtri(count, chance / 2) / count, _LEAST_EXCESS))
 
 
-def _within_first_factor(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
-    layout, swept = kind.layout, kind.for_covariance(fit, observed_slopes, "")
-    linear, factor = linearise(swept, with_hat=False), layout.absorbed[0]
-    loadings = fit.scale * fit.basis.to_params @ inverse_bread(swept, linear.bread)[0]
+def _clustered_ratios(changes: Array, codes: Array, chance: float) -> Array:
+    """Return each slope's cluster-robust standard error over its default one, or 0 if that is small or could be chance.
 
-    def changes(block: Block) -> list[Array]:
-        return [block.weigh(loadings @ linear.scores(block).T)]
-
-    codes = factor.codes(whole(swept.basis.rows))
-    sizes = np.bincount(codes)
+    `changes` has a row for each slope, with each observation's influence on it in default standard errors.
+    """
+    sizes, ratios = np.bincount(codes), np.zeros(len(changes))
     count = np.count_nonzero(sizes)
-    ratios = np.zeros(len(bse))
-    for j, own in enumerate(np.hstack(swept.basis.rows.sum(changes)) if count > 1 else []):
-        own = own / bse[j]
+    for j, own in enumerate(changes if count > 1 else []):
         squares = np.bincount(codes, own) ** 2
         if (ratio := np.sqrt(squares.sum() * count / (count - 1))) > _MUCH_LARGER:
             shares = np.bincount(codes, own * own) * sizes / np.maximum(sizes - 1, 1)
-            ratios[j] = ratio * _beyond_chance(squares[shares > 0], shares[shares > 0], _CHANCE / len(bse))
+            ratios[j] = ratio * _beyond_chance(squares[shares > 0], shares[shares > 0], chance)
+    return ratios
+
+
+def _within_absorbed_factors(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
+    layout, swept = kind.layout, kind.for_covariance(fit, observed_slopes, "")
+    linear, rows = linearise(swept, with_hat=False), whole(swept.basis.rows)
+    loadings = fit.scale * fit.basis.to_params @ inverse_bread(swept, linear.bread)[0] / bse[:, None]
+    changes = np.hstack(swept.basis.rows.sum(lambda block: [block.weigh(loadings @ linear.scores(block).T)]))
+    chance = _CHANCE / len(bse) / len(layout.absorbed)
+    found = [(factor, _clustered_ratios(changes, factor.codes(rows), chance)) for factor in layout.absorbed]
+    factor, ratios = max(found, key=lambda each: each[1].max())
     if not ratios.any():
         return []
+    codes = factor.codes(rows)
+    sizes = np.bincount(codes)
     clustered = MemoryRows(whole(fit.basis.rows)._replace(groups=codes[:, None]))
     better = one_way_cov_type(kind, clustered, sizes.sum() ** 2 / (sizes @ sizes.astype(float)))
     message = (
@@ -114,6 +121,6 @@ def _over_time(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
 
 
 def correlated_errors(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
-    """Warn of errors that are correlated within the first absorbed factor, or over time in a single series."""
-    found = _within_first_factor(kind, fit, bse) if kind.layout.absorbed else []
+    """Warn of errors that are correlated within an absorbed factor, or over time in a single series."""
+    found = _within_absorbed_factors(kind, fit, bse) if kind.layout.absorbed else []
     return found or (_over_time(kind, fit, bse) if kind.layout.timed else [])
