@@ -18,8 +18,10 @@ from .types import Array
 _TIE_DIGITS = 9  # significant digits to which two losses must agree to be tied; rounding error stays well below this
 _COARSE_BINS = 1024  # bins of the histogram that tests whether the pseudo-random numbers are uniform
 _MAX_DISPERSION = 2.0  # variance over mean of its counts: about 1 for distinct rows, and m if each row has m copies
-_FINE_BINS = 2**22  # bins within which rows count as copies; this bounds the memory of that pass at 64 MB
+_HASH_BINS = 2**22  # bins in which copies are counted; this bounds the memory of that pass at 64 MB
 _MAX_PIVOTAL = 16_000  # rows of high leverage that a step of the regression may treat exactly
+
+_Lottery = Callable[[Block], tuple[Array, Array]]  # gives each row's pseudo-random number and its leverage
 
 
 def tie_rounded(losses: Array | float) -> Array:
@@ -51,25 +53,31 @@ def canonical_order(block: Block) -> Array:
     """
     centre, spread = centre_and_spread(block.y / block.ones, block.freq)
     y = block.y.clip((centre - 1e3 * spread) * block.ones, (centre + 1e3 * spread) * block.ones)
+    clipped = (block.y - y) / (spread or 1.0)
     z = block.x @ partial_whitener(block.gram())
     resid = y - z @ (block.weigh(y) @ z)
     resid -= z @ (block.weigh(resid) @ z)  # a second projection removes the rounding error of the first
     resid *= skew_sign(resid, block.freq) / (np.abs(resid).mean() or 1.0)
     neighbours = z @ (block.weigh(np.tanh(resid)) @ z)
-    tie_breaks = row_norms(z) + 0.7 * np.tanh(neighbours) + 0.013 * np.tanh(resid)
+    tie_breaks = row_norms(z) + 0.7 * np.tanh(neighbours) + 0.013 * np.sign(resid) * np.log1p(np.abs(resid + clipped))
     if block.freq is not None:
         tie_breaks += 0.11 * np.log(block.freq / block.freq.max())
-    return np.lexsort([block.y, (np.abs(resid) + 1e-3 * tie_breaks).round(10)])
+    return np.asarray((np.abs(resid) + 1e-3 * tie_breaks).argsort())
+
+
+def _copy_keys(block: Block) -> Array:
+    return row_keys(*(column for column in (block.x, block.y, block.root, block.lev) if column is not None))
 
 
 def _merged_copies(block: Block) -> Block:
     """Replace the copies of a row by one row that has their total frequency."""
-    columns = [column for column in (block.x, block.y, block.root, block.lev) if column is not None]
-    _, firsts, copies = np.unique(row_keys(*columns), return_index=True, return_inverse=True)
+    _, firsts, copies = np.unique(_copy_keys(block), return_index=True, return_inverse=True)
     return block.take(firsts)._replace(freq=np.bincount(copies, block.weigh(np.ones(len(copies)))))
 
 
-def _least_squares(rows: Rows, working: Callable[[Block], Block], root: Array, pilot: Block) -> tuple[Array, float, float]:
+def _least_squares(
+    rows: Rows, working: Callable[[Block], Block], root: Array, pilot: Block
+) -> tuple[Array, float, float]:
     """Return the least-squares coefficients, the root-mean-square residual and the number of observations.
 
     One pass is enough, because it sums the residuals of a fit to the `pilot` sample, in which little cancels.
@@ -93,29 +101,31 @@ def _weighted(block: Block, taken: Array, weights: Array) -> Block:
     return drawn._replace(freq=drawn.weigh(weights))
 
 
-def _sample_with_copies(rows: Rows, lottery: Callable[[Block], tuple[Array, Array, Array]], fraction: float) -> Block:
-    """Sample rows of which many are copies, and so share one pseudo-random number.
+def _sample_with_copies(rows: Rows, lottery: _Lottery, fraction: float, mean_freq: float) -> Block:
+    """Sample rows of which many are copies, so that a row is the more likely to be drawn the more copies it has.
 
-    One pass adds up the probabilities of selection in narrow bins of those numbers. The bins are then sampled
-    systematically, so that a row with many copies is sure to be taken.
+    One pass bounds each row's probability by adding up those of all the rows in its hash bin. A second gathers the rows
+    that the bound admits and merges their copies, after which the exact probabilities decide.
     """
 
-    def bin_sums(block: Block) -> GroupSums:
-        numbers, chances, _ = lottery(block)
-        return GroupSums.of((numbers * _FINE_BINS).astype(np.intp), [chances])
+    def numbers_and_chances(block: Block) -> tuple[Array, Array]:
+        numbers, leverage = lottery(block)
+        # One absurd response can leave all the rows of a level with nearly one number, so the response is mixed in.
+        numbers = (numbers + row_keys(block.y) % 2**20 / 2**20) % 1
+        return numbers, leverage_chances(leverage, block.weigh(np.full(len(numbers), fraction / mean_freq)))
 
-    table = rows.sum(bin_sums)
-    expected = np.minimum(table.sums[0], 1)
-    chosen = np.diff(np.floor(expected.cumsum() + 2**-0.5), prepend=0) > 0  # an irrational offset avoids exact ties
-    keys, weights = table.keys[chosen], fraction / expected[chosen]
+    def hash_bins(block: Block) -> Array:
+        return np.asarray(_copy_keys(block) % _HASH_BINS, dtype=np.intp)
 
-    def draw(block: Block) -> Block:
-        bins = (lottery(block)[0] * _FINE_BINS).astype(np.intp)
-        places = keys.searchsorted(bins).clip(max=len(keys) - 1)
-        taken = np.flatnonzero(keys[places] == bins)
-        return _merged_copies(_weighted(block, taken, weights[places[taken]]))
+    bounds = rows.sum(lambda block: GroupSums.of(hash_bins(block), [numbers_and_chances(block)[1]]))
 
-    return _merged_copies(rows.sum(draw))
+    def admitted(block: Block) -> Block:
+        bound = bounds.sums[0, bounds.keys.searchsorted(hash_bins(block))]
+        return _merged_copies(block.take(numbers_and_chances(block)[0] < bound))
+
+    numbers, chances = numbers_and_chances(candidates := _merged_copies(rows.sum(admitted)))
+    taken = np.flatnonzero(numbers < chances)
+    return _weighted(candidates, taken, fraction / chances[taken])
 
 
 def content_sample(rows: Rows, working: Callable[[Block], Block], gram: Array, pilot: Block, fraction: float) -> Sample:
@@ -127,23 +137,23 @@ def content_sample(rows: Rows, working: Callable[[Block], Block], gram: Array, p
     coefs, spread, nobs = _least_squares(rows, working, root, pilot)
     high_leverage = len(gram) / min(_MAX_PIVOTAL, rows.size / 50)  # the leverages add up to the number of columns
 
-    def lottery(block: Block) -> tuple[Array, Array, Array]:
-        """Return each row's pseudo-random number, its probability of selection and its leverage."""
+    def lottery(block: Block) -> tuple[Array, Array]:
         block = working(block)
         z = root.T @ block.x.T
         squares = np.einsum("ji,ji->i", z, z)
         numbers = pseudo_random((block.y - block.x @ coefs) / (spread or 1.0), squares * (nobs / len(gram)))
-        return numbers, leverage_chances(block.weigh(squares), fraction), block.weigh(squares)
+        return numbers, block.weigh(squares)
 
     def draw(block: Block) -> tuple[Block, Block, Array]:
-        numbers, chances, leverage = lottery(block)
+        numbers, leverage = lottery(block)
+        chances = leverage_chances(leverage, fraction)
         taken, bins = np.flatnonzero(numbers < chances), (numbers * _COARSE_BINS).astype(np.intp) % _COARSE_BINS
         pivotal = block.take(np.flatnonzero(leverage > high_leverage))
         return _weighted(block, taken, fraction / chances[taken]), pivotal, np.bincount(bins, minlength=_COARSE_BINS)
 
     sample, pivotal, counts = rows.sum(draw)
-    if counts.var() > _MAX_DISPERSION * counts.mean():
-        sample = _sample_with_copies(rows, lottery, fraction)
+    if counts.var() > _MAX_DISPERSION * counts.mean():  # copies share a number, so they came all or not at all
+        sample = _sample_with_copies(rows, lottery, fraction, nobs / rows.size)
     elif np.all(sample.freq == 1):
         sample = sample._replace(freq=None)
     return Sample(MemoryRows(working(sample)), working(pivotal) if len(pivotal.x) else None, sample.x)

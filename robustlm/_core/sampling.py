@@ -56,13 +56,13 @@ def leverages(block: Block, gram: Array) -> Array:
     return block.weigh(np.einsum("ji,ji->i", z, z))
 
 
-def leverage_chances(leverage: Array, fraction: float) -> Array:
+def leverage_chances(leverage: Array, fraction: Array | float) -> Array:
     """Return probabilities of selection that are at least `fraction`, and that cover every direction of X.
 
     A rare level, or a predictor with heavy tails, rests on rows that an even sample misses. Those rows have high
     leverage, so they are taken more often and counted for less.
     """
-    return np.asarray(np.clip(_ROWS_PER_DIRECTION * leverage, fraction, 1))
+    return np.asarray(np.maximum(_ROWS_PER_DIRECTION * leverage, fraction).clip(max=1))
 
 
 def covers_design(sample: Block, gram: Array, fraction: float) -> bool:

@@ -37,7 +37,9 @@ def table(seed, n, rounded=False):
 def rearranged(data, seed):
     random = np.random.default_rng(seed)
     factors = data.select_dtypes("category")
-    recoded = {name: own.cat.reorder_categories(random.permutation(own.cat.categories)) for name, own in factors.items()}
+    recoded = {
+        name: own.cat.reorder_categories(random.permutation(own.cat.categories)) for name, own in factors.items()
+    }
     return data.assign(**recoded).sample(frac=1, random_state=seed)
 
 
@@ -89,7 +91,9 @@ def test_a_subsampled_fit_is_the_same_in_any_order_and_on_dask(model, rounded):
 def test_the_subsample_holds_the_same_rows_in_any_order_and_stands_for_them_all(copies):
     random = np.random.default_rng(0)
     distinct = random.normal(size=(80_000 // copies, 3))
-    values = np.vstack([distinct.repeat(copies, axis=0), np.full((20_000, 3), 2.0 * (copies > 1))[: 20_000 * (copies > 1)]])
+    values = np.vstack(
+        [distinct.repeat(copies, axis=0), np.full((20_000, 3), 2.0 * (copies > 1))[: 20_000 * (copies > 1)]]
+    )
 
     def sample(values, columns):
         block = Block(values[:, columns], values[:, 0].copy()).with_constant()
@@ -137,7 +141,7 @@ def test_a_level_with_all_its_rows_rejected_is_moved_onto_its_median(formula, la
     model = RobustLM.from_formula(formula, source, M="bisquare", var_weights="w")
     result = recorded(model.fit)
     assert result.converged
-    assert "level_rejected" in result.flags
+    assert ("level_rejected" in result.flags) != absorbed  # a few absorbed rows are not reported
     assert np.asarray(result.predict(data.tail(1))).item() == pytest.approx(100, abs=1e-3)
 
 

@@ -182,7 +182,9 @@ def start(
         for _ in range(_ROUNDS if dummies.others else 1):  # twice as a rule; more if the effects dwarf the errors
             pairs = Block(x, differences(block.y, rest), freq=freq, root=root)
             rivals = np.array(fit(pairs, trust))
-            slopes = rivals[tie_rounded(_scales(pairs._replace(freq=freq * trust), rivals)).argmin() if rivals[1:].size else 0]
+            slopes = rivals[
+                tie_rounded(_scales(pairs._replace(freq=freq * trust), rivals)).argmin() if rivals[1:].size else 0
+            ]
             coefs = sweep(panel, np.r_[slopes, rest - trends[:, :-1] @ slopes])
             scale = scale_of(panel.residuals(coefs))
             rest = np.where(dummies.in_main, 0, coefs[width:] + trends[:, :-1] @ coefs[:width])

@@ -121,7 +121,9 @@ class Planes:
                 floor = (_L1_FLOOR / S_TUNING * s_scales(sizes, self.freq, self.target, None, 0))[..., None]
                 coefs = self.refit(coefs, resid, trust * floor / np.maximum(sizes, floor))
             # Lower each fit a little, or rounding error would choose between two rows of a level that disagree.
-            return np.asarray(coefs - 0.1 * floor * ((self.freq / np.maximum(row_norms(self.x) ** 2, 1))[..., None, :] @ self.x))
+            return np.asarray(
+                coefs - 0.1 * floor * ((self.freq / np.maximum(row_norms(self.x) ** 2, 1))[..., None, :] @ self.x)
+            )
 
         others = 1e-4 / np.maximum(row_norms(self.x) ** 2, 1)
         return np.concatenate(self._in_batches(work, np.where(parts, 1, others[..., None, :])), axis=-2)

@@ -104,7 +104,9 @@ class _Search(Planes):
             squares = np.einsum("js,js->s", new, new)
             if len(stuck := (squares < _NEW_DIRECTION**2).nonzero()[0]):
                 axes = spanned[:j].take(stuck, 2)
-                reach = np.abs(beyond(random_basis() @ random.standard_normal((width, len(stuck))), axes).T @ directions)
+                reach = np.abs(
+                    beyond(random_basis() @ random.standard_normal((width, len(stuck))), axes).T @ directions
+                )
                 useful = ((reach > 1e-5 * reach.max(axis=1, keepdims=True)) * self.freq).cumsum(axis=1)
                 chosen[stuck] = (useful > random.random((len(stuck), 1)) * useful[:, -1:]).argmax(axis=1)
                 drawn[:, stuck] = others = directions.take(chosen[stuck], 1)
@@ -182,7 +184,9 @@ class _Search(Planes):
         root = partial_whitener((self.xt * (weight(resid) + 1e-9) * self.freq) @ self.x)
         looseness = row_norms(self.x @ root) ** 2 * self.freq * (np.abs(resid) > 1)
         loss = rho(resid) @ self.freq
-        for i in np.argsort(-tie_rounded(looseness).round(4), kind="stable")[: min(np.count_nonzero(looseness > _LOOSE), 8 * len(coefs))]:
+        for i in np.argsort(-tie_rounded(looseness).round(4), kind="stable")[
+            : min(np.count_nonzero(looseness > _LOOSE), 8 * len(coefs))
+        ]:
             direction = root @ (self.x[i] @ root)  # moves row i at the least cost to the rows that are kept
             direction *= resid[i] / (self.x[i] @ direction)
             moved = resid - self.x @ direction

@@ -149,7 +149,9 @@ class AbsorbedSolver(Solver[PanelProblem]):
         panel, weighted = self.panel, block.weigh(block.y * block.ones**2)
         least_squares = Curvature.of(panel, precisions(panel.block)) if panel.drawn_in else panel.plain
         moment = weighted @ (block.x - self.columns.centres) @ self.columns.to_params
-        step, explained = least_squares.step(moment, Dummies(np.asarray(block.effects), panel.dummies.sizes).sums(weighted))
+        step, explained = least_squares.step(
+            moment, Dummies(np.asarray(block.effects), panel.dummies.sizes).sums(weighted)
+        )
         return step if explained > (1 - 1e-4) * (weighted @ block.y) else None
 
     def _steadied(self, coefs: Array, sigma: float, of_pairs: float) -> Start:
