@@ -108,11 +108,11 @@ class _Fittable(LeverageKind):
         data = read.from_arrays(..., exog, {}, "raise")
         start = None if start_transform is None else checks.start_transform(start_transform, len(data.layout.names))
         with monitor:
-            fit, troubles = fit_leverage(self, data, start, settings, monitor)
+            fit, fit_warnings = fit_leverage(self, data, start, settings, monitor)
         results = LeverageResults(fit, data)
         if not data.layout.lazy:
             results.weights  # noqa: B018  (a faulty f should fail now)
-        announce(troubles)
+        announce(fit_warnings)
         return results
 
 

@@ -51,7 +51,7 @@ class ManyResults(Storable):
 
     @classmethod
     def _announced(cls, model: Any, job: Job, fits: ManyFits) -> ManyResults:
-        announce(fits.troubles)
+        announce(fits.fit_warnings)
         return cls(model, job, fits)
 
     def __repr__(self) -> str:
@@ -158,7 +158,7 @@ class ManyResults(Storable):
         with Monitor() as monitor:
             fitted, inference = run(part, self._job, monitor)
         if sets.window is not None and "many_dropped" in table.kinds[table.flags[places[0]]]:
-            inference = replace(inference, troubles=[*inference.troubles, sparse_window(sets.window)])
+            inference = replace(inference, fit_warnings=[*inference.fit_warnings, sparse_window(sets.window)])
         return RobustLMResults(self._model._of(part, self._job.choices), fitted, inference)
 
     def _limits(self, alpha: float) -> Array:

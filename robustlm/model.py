@@ -243,7 +243,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         job = self._job(scale_est, cov_type, cov_kwds, start_params, start_scale, tol, maxiter, use_t, cov)
         with Monitor(callback, disp, progress, layout.n_rows * len(layout.names)) as monitor:
             fitted, inference = run(self._data, job, monitor)
-        announce(fitted.troubles + inference.troubles)
+        announce(fitted.fit_warnings + inference.fit_warnings)
         return RobustLMResults(self, fitted, inference)
 
     def _job(
@@ -263,7 +263,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
             raise TypeError(f"cov is another name for cov_type, so give only one; got {cov!r} and {cov_type!r}.")
         request = check_covariance(cov_type if cov is None else cov, cov_kwds, estimator, layout)
         options = Options(
-            check_scale(scale_est, estimator.s_start),
+            check_scale(scale_est, estimator.has_design_scale),
             None if start_params is None else checks.by_name("start_params", start_params, layout.names, layout.named),
             0.0 if start_scale is None else checks.positive("start_scale", start_scale),
             checks.positive("tol", tol),

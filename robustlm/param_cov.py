@@ -69,6 +69,6 @@ def param_cov(
         raise ValueError(f"estimator={chosen.name!r} {need} leverage_weights.")
     given = {} if leverage_weights is None else {"leverage": leverage_weights}
     data = arrays.from_arrays(resid, exog, given, "raise", response="resid")
-    estimates, diagonals, troubles = from_residuals(data, chosen, norm, sigma, request)
-    announce(troubles)
+    estimates, diagonals, fit_warnings = from_residuals(data, chosen, norm, sigma, request)
+    announce(fit_warnings)
     return ParamCov(data.by_column(estimates.cov_params()), data.by_column(estimates.bse), *map(data.by_row, diagonals))

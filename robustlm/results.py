@@ -206,7 +206,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         The first factor holds the constant. Each later one has its first level at zero, in every group of levels that
         rows connect.
         """
-        factors, values = self._data.layout.absorbed, self._fitted.plane.effects.values
+        factors, values = self._data.layout.absorbed, self._fitted.fitted_model.effects.values
         return {
             f.name: pd.Series(own, f.labels, name=f.name, copy=True) for f, own in zip(factors, values, strict=True)
         }
@@ -217,7 +217,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
 
         Under ``M="ls"`` it is by default still the MAD of the residuals. The summary shows the residual standard error.
         """
-        return float(self._fitted.plane.scale)
+        return float(self._fitted.fitted_model.scale)
 
     @property
     def scale_constant(self) -> float:
@@ -241,27 +241,27 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
     @cached_property
     def resid(self) -> Vector:
         """The residuals y − Xθ, in the units of the response."""
-        return self._data.per_row(self._fitted.plane.resid)
+        return self._data.per_row(self._fitted.fitted_model.resid)
 
     @cached_property
     def sresid(self) -> Vector:
         """The standardised residuals r/σ, times the square root of any variance weight."""
-        return self._data.per_row(self._fitted.plane.sresid)
+        return self._data.per_row(self._fitted.fitted_model.sresid)
 
     @cached_property
     def fittedvalues(self) -> Vector:
         """The fitted values Xθ, with any absorbed effects."""
-        return self._data.per_row(self._fitted.plane.fitted)
+        return self._data.per_row(self._fitted.fitted_model.fitted)
 
     @cached_property
     def weights(self) -> Vector:
         """The robustness weights ψ(t)/t: 1 for a row that counts in full, and 0 for one that is rejected."""
-        return self._data.per_row(self._fitted.plane.weights)
+        return self._data.per_row(self._fitted.fitted_model.weights)
 
     @cached_property
     def leverage_weights(self) -> Vector:
         """The weights w that Mallows and Schweppe give a row for its place in x; 1 for the other estimators."""
-        return self._data.per_row(self._fitted.plane.leverage_weights)
+        return self._data.per_row(self._fitted.fitted_model.leverage_weights)
 
     @cached_property
     def influential_rows(self) -> Vector:
@@ -329,7 +329,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
     @cached_property
     def leverage_fit(self) -> LeverageResults | None:
         """The fit that gave the leverage weights, if they were computed."""
-        fit = self._fitted.plane.leverage
+        fit = self._fitted.fitted_model.leverage
         return None if fit is None else LeverageResults(fit, self._data)
 
     @property
@@ -340,7 +340,9 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
     @property
     def flags(self) -> tuple[str, ...]:
         """A short name for each kind of warning that the fit gave; empty if all is well."""
-        return tuple(dict.fromkeys(trouble.flag for trouble in self._fitted.troubles + self._inference.troubles))
+        return tuple(
+            dict.fromkeys(fit_warning.flag for fit_warning in self._fitted.fit_warnings + self._inference.fit_warnings)
+        )
 
     @cached_property
     def _statistics(self) -> FitStatistics:
@@ -583,7 +585,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         """
         if not isinstance(restricted, RobustLMResults):
             raise TypeError(f"restricted must be the result of a RobustLM fit; got {type(restricted).__name__}.")
-        start = restricted._fitted.plane
+        start = restricted._fitted.fitted_model
         return comparison.tau_test(
             self._data, self._fitted, self.rank, restricted._data, start, restricted.rank, self.use_t
         )
@@ -602,7 +604,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
             Less is better.
         """
         sigma = self.scale if scale is None else checks.positive("scale", scale)
-        return comparison.rfpe(self._data, replace(self._fitted.plane, scale=sigma), self.rank)
+        return comparison.rfpe(self._data, replace(self._fitted.fitted_model, scale=sigma), self.rank)
 
     def get_robustcov_results(
         self, cov_type: str | None = "HC1", use_t: bool | None = None, **cov_kwds: Column | Table | int
@@ -627,10 +629,10 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         >>> result.get_robustcov_results("HAC", maxlags=2).cov_type
         'HAC'
         """
-        request = check_covariance(cov_type, cov_kwds, self._fitted.plane.estimator, self._data.layout)
+        request = check_covariance(cov_type, cov_kwds, self._fitted.fitted_model.estimator, self._data.layout)
         use_t = self._uses_t("use_t", use_t)
         inference = infer_again(self._data, self._fitted, self._inference.estimates, request, use_t)
-        announce(inference.troubles)
+        announce(inference.fit_warnings)
         return RobustLMResults(self.model, self._fitted, inference)
 
     # Prediction
@@ -669,8 +671,8 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
         design = self._data.design if transform else None
         reading = self._reading(exog, design is not None, absorb, unknown)
         if exog is None:
-            return self._data.per_row(self._fitted.plane.fitted)
-        means = partial(prediction.means, self._inference.estimates, self._fitted.plane.effects)
+            return self._data.per_row(self._fitted.fitted_model.fitted)
+        means = partial(prediction.means, self._inference.estimates, self._fitted.fitted_model.effects)
         return read.on_new_rows(self._data.layout, design, exog, means, **reading)
 
     def _reading(self, exog: Any, by_formula: bool, absorb: Any, unknown: str) -> dict[str, Any]:
@@ -714,7 +716,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
 
     @property
     def _error_variance(self) -> float:
-        return self._statistics.obs_variance if self._fitted.plane.least_squares else self.design_scale**2
+        return self._statistics.obs_variance if self._fitted.fitted_model.least_squares else self.design_scale**2
 
     # Reporting
 
@@ -962,7 +964,7 @@ class RobustLMResults(Storable, TableHooks, LikelihoodModelResults, LikelihoodRe
     def remove_data(self) -> None:
         """Let go of the rows. The summary, tests and predictions for new data still work."""
         self._statistics, self.design_scale  # noqa: B018  (the summary and prediction will need them)
-        choices = replace(self.model._choices, norm=self._fitted.plane.norm, by_name=False)
+        choices = replace(self.model._choices, norm=self._fitted.fitted_model.norm, by_name=False)
         self.model, self._inference = self.model._of(self._data.without_rows(), choices), self._inference.without_rows()
         per_row = ("resid", "sresid", "fittedvalues", "weights", "leverage_weights", "influential_rows")
         for name in (*per_row, "leverage_fit", "_design"):

@@ -164,7 +164,7 @@ def test_rejected_leverage_goes_with_either_covariance(cov_type):
 
 
 def test_rejected_leverage_does_not_suggest_hc3_where_it_is_refused(monkeypatch):
-    monkeypatch.setattr("robustlm._estimation.kinds.absorbed.MOST_DENSE", 2)
+    monkeypatch.setattr("robustlm._estimation.design_types.absorbed.MOST_DENSE", 2)
     model = F("y ~ x | firm + year", with_sentinel().assign(year=lambda d: d.t % 10), estimator="mm")
     result, text = expect("rejected_leverage", lambda: model.fit(cov_type="H1"))
     assert remedied(lambda: model.fit(cov_type=suggested("cov_type", text))).bse["x"] > 10 * result.bse["x"]

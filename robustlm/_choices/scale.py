@@ -81,12 +81,12 @@ def _mallows_quartile(leverage: Distribution) -> float:
     )
 
 
-def check_scale(scale_est: Any, s_start: bool) -> str | Chi | float | None:
+def check_scale(scale_est: Any, has_design_scale: bool) -> str | Chi | float | None:
     if scale_est is None or isinstance(scale_est, Chi):
         return scale_est
     if isinstance(scale_est, str):
         name = checks.choice("scale_est", scale_est, ("mad", "chi", "design"))
-        if name == "design" and not s_start:
+        if name == "design" and not has_design_scale:
             raise ValueError("scale_est='design' is for estimator='mm'. Any result has design_scale, though.")
         return name
     if isinstance(scale_est, sm_scale.HuberScale):

@@ -24,7 +24,7 @@ _DEPENDENT = 1e-13  # what is left of a dependent column, relative to the terms 
 _FAR = 1e4  # spreads from the centre, at which a row or an offset starts to cost digits
 
 
-class LoneRows(NamedTuple):
+class Singletons(NamedTuple):
     """Rows that a fit passes through whatever their y, each by a direction of θ that no other row sees."""
 
     block: Block  # one row stands for all its copies
@@ -56,7 +56,7 @@ class Coordinates:
     offset: float = 0.0  # what was taken from y
     y_centre: float = 0.0  # of the working y, where there is a constant
     slack: float = 1e-9  # by which a row may miss `null`, relative to its terms
-    lone: LoneRows | None = None  # rows that are not among `rows`, but for which θ allows
+    singletons: Singletons | None = None  # rows that are not among `rows`, but for which θ allows
     source: tuple[Rows, Callable[[Block], Block]] | None = None  # the original rows and their conversion, if any
 
     @staticmethod
@@ -117,10 +117,10 @@ class Basis(Coordinates):
 
     def coefs(self, params: Array) -> Array:
         """The γ with the same fitted values as `params`."""
-        if not self.dependent and self.lone is None:
+        if not self.dependent and self.singletons is None:
             coefs: Array = np.linalg.solve(self.to_params, params - self.origin)
             return coefs
-        square = np.hstack([self.to_params, self.null, *([self.lone.directions] if self.lone else [])])
+        square = np.hstack([self.to_params, self.null, *([self.singletons.directions] if self.singletons else [])])
         return np.linalg.solve(square, params - self.origin)[: self.rank]
 
 

@@ -22,7 +22,9 @@ class Estimator:
     leverage: LeverageKind | None = None  # its default weights, if it takes any
     default_norm: str = "huber"
     retuned: Mapping[str, Norm] = field(default_factory=dict)  # names of norms that mean another tuning here
-    s_start: bool = False  # whether the S-estimate gives its start and its default scale
+    starts_from_s: bool = False  # whether the S-estimate gives its start and its default scale
+    high_breakdown: bool = False  # whether it withstands a large share of bad leverage points
+    has_design_scale: bool = False  # whether it accepts scale_est="design"
     default_cov: str = "H1"
     fallback_cov: str | None = None  # for when the default leaves a standard error undefined
     absorbed_cov: str | None = None  # the default with absorbed effects, if that is another
@@ -43,7 +45,9 @@ _TABLE = [
         "MM",
         default_norm="bisquare",
         retuned={"bisquare": Bisquare(MM_TUNING)},
-        s_start=True,
+        starts_from_s=True,
+        high_breakdown=True,
+        has_design_scale=True,
         default_cov="weighted",
         plain_loss=True,
     ),
@@ -79,7 +83,7 @@ def check_choices(M: Any, name: Any, leverage: Any, **prior: Any) -> tuple[Choic
     """The checked choices, and the per-row values that are still to be read."""
     estimator = estimator_named(name)
     norm, named = estimator.norm(M)
-    if estimator.s_start and not redescends(norm):
+    if estimator.high_breakdown and not redescends(norm):
         raise ValueError(
             f"estimator={estimator.name!r} needs a redescending norm to keep its breakdown point, and M={norm} is not "
             "one. Use 'bisquare', 'hampel' or 'andrews'."

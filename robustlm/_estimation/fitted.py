@@ -11,10 +11,10 @@ from .._choices.norms import LeastSquares
 from .._core import Array, Block, MemoryRows, Weighting, residuals
 from .._core.basis import Coordinates
 from .._core.regression.exact_fits import snap
-from .._core.regression.lone_rows import lone_class
-from .._core.regression.rivals import Rival
+from .._core.regression.rivals import AlternativeFit
+from .._core.regression.singletons import singleton_class
 from .._input.dataset import active
-from .._support import Trouble
+from .._support import FitWarning
 from .effects import NO_EFFECTS, Effects
 from .estimators import Estimator
 from .leverage import LeverageFit
@@ -38,7 +38,7 @@ def with_leverage(block: Block, fit: LeverageFit | None, estimator: Estimator) -
 
 
 @dataclass(frozen=True)
-class FittedPlane:
+class FittedModel:
     """All that it takes to compute a fit's values for a block of the original rows."""
 
     estimator: Estimator
@@ -47,7 +47,7 @@ class FittedPlane:
     params: Array
     scale: float
     tolerance: float  # with a scale of zero: residuals within this count as zero
-    lone_marker: Array | None = None  # tells the rows that were set aside, if any were
+    singleton_marker: Array | None = None  # tells the rows that were set aside, if any were
     effects: Effects = NO_EFFECTS
 
     @property
@@ -103,11 +103,15 @@ class FittedPlane:
 
     def aside(self, block: Block) -> Array:
         """1 for a row that was set aside for being alone in its level, 2 for one in a tied level, and otherwise 0."""
-        return 2 * self.effects.in_tied_level(block) if self.effects.tied else lone_class(block, self.lone_marker)
+        return (
+            2 * self.effects.in_tied_level(block)
+            if self.effects.tied
+            else singleton_class(block, self.singleton_marker)
+        )
 
     def informative(self, block: Block) -> Block:
         """Those of them that say something about σ."""
-        any_aside = self.lone_marker is not None or self.effects.tied
+        any_aside = self.singleton_marker is not None or self.effects.tied
         return self.taking_part(block.take(self.aside(block) == 0) if any_aside else block)
 
 
@@ -115,23 +119,25 @@ class FittedPlane:
 class Minority:
     """The rows that decide a fit, as those that lie off a rival plane and yet have a say."""
 
-    rival: Rival
+    alternative: AlternativeFit
     effects: list[Array]  # the change in those of each absorbed factor
 
     def moves(self, block: Block) -> Array:
         """How far the rival's fitted values are from the fit's."""
-        moves = block.x @ self.rival.change + self.rival.offset
+        moves = block.x @ self.alternative.change + self.alternative.offset
         return np.asarray(sum((own[np.asarray(block.effects)[:, j]] for j, own in enumerate(self.effects)), moves))
 
-    def marks(self, block: Block, plane: FittedPlane) -> Array:
-        weights = plane.relative_weights(block) * (block.weigh(block.ones * plane.leverage_weights(block)) > 0)
-        weights = weights * (plane.aside(block) == 0)
-        return self.rival.group(plane.scaled_resid(block), self.moves(block) * block.ones, weights)
+    def marks(self, block: Block, fitted_model: FittedModel) -> Array:
+        weights = fitted_model.relative_weights(block) * (
+            block.weigh(block.ones * fitted_model.leverage_weights(block)) > 0
+        )
+        weights = weights * (fitted_model.aside(block) == 0)
+        return self.alternative.group(fitted_model.scaled_resid(block), self.moves(block) * block.ones, weights)
 
 
 @dataclass(frozen=True)
 class RegressionFit:
-    plane: FittedPlane
+    fitted_model: FittedModel
     norm_label: str
     scale_label: str
     scale_constant: float
@@ -142,9 +148,9 @@ class RegressionFit:
     n_iter: int
     converged: bool
     history: dict[str, Any]
-    troubles: list[Trouble]
+    fit_warnings: list[FitWarning]
     classical: bool  # whether it is ordinary least squares, with the MAD as a mere by-product
-    n_lone: int = 0  # working coefficients that only rows which were set aside have
+    n_singletons: int = 0  # working coefficients that only rows which were set aside have
     n_tied: float = 0.0  # observations that were set aside in tied levels
     n_copies: float = 0.0  # those of them that fit exactly without a coefficient of their own
     minority: Minority | None = None
@@ -157,7 +163,7 @@ class RegressionFit:
     @property
     def n_effects(self) -> int:
         """How many absorbed effects can be told apart."""
-        return self.plane.effects.rank
+        return self.fitted_model.effects.rank
 
 
 @dataclass(frozen=True)
@@ -179,10 +185,19 @@ class WorkingFit:
 
     @classmethod
     def of(
-        cls, basis: Coordinates, plane: FittedPlane, coefs: Array, sampled: bool, s_coefs: Array | None = None
+        cls, basis: Coordinates, fitted_model: FittedModel, coefs: Array, sampled: bool, s_coefs: Array | None = None
     ) -> "WorkingFit":
-        n_effects = plane.effects.rank - plane.effects.n_tied
-        return cls(basis, plane.norm, plane.estimator.weighting, coefs, plane.scale, s_coefs, sampled, n_effects)
+        n_effects = fitted_model.effects.rank - fitted_model.effects.n_tied
+        return cls(
+            basis,
+            fitted_model.norm,
+            fitted_model.estimator.weighting,
+            coefs,
+            fitted_model.scale,
+            s_coefs,
+            sampled,
+            n_effects,
+        )
 
     def on(self, block: Block) -> "WorkingFit":
         """With other frequencies for the same rows."""

@@ -22,10 +22,10 @@ from .._core import Array, Block, MemoryRows
 from .._core.numerics.linalg import lower_triangular
 from .._core.numerics.quadrature import NORMAL_QUARTILE
 from .._core.sampling import centre_and_spread
-from .._core.scatter import canonical, loop, mcd
+from .._core.scatter import canonical, irls, mcd
 from .._core.scatter.gaps import GappedRows, RowSpan, RowWeights, Sums, chosen_share, shrunk
 from .._core.scatter.sums import AT_CENTRE, Frame, Summer
-from .._support import Monitor, Trouble, quoted
+from .._support import FitWarning, Monitor, quoted
 from . import scatter
 from .scatter_loop import Degenerate, crowded_columns
 from .scatter_ties import check_ties
@@ -47,7 +47,7 @@ def refuse_unsupported(family: Family, v: str, gaps: bool) -> None:
         raise ValueError("v='u' does not go with gaps or shrinkage, whose sums are means over the rows. Leave v='one'.")
 
 
-def _coverage(rows: GappedRows, names: list[Any], shrinking: bool) -> list[Trouble]:
+def _coverage(rows: GappedRows, names: list[Any], shrinking: bool) -> list[FitWarning]:
     """Refuse columns of which too little is seen. Shrinkage makes up for that, so it is then only a doubt."""
     seen = 1.0 - rows.gaps
     together, doubts = seen.T @ seen, []
@@ -67,7 +67,7 @@ def _coverage(rows: GappedRows, names: list[Any], shrinking: bool) -> list[Troub
     elif not doubts and least < min(_FEW_PAIRS, _SPARSE * len(seen)):
         doubts.append(f"{pair} are seen together in only {least:g} row(s), so their covariance is little known.")
     remedy = "Leave out a column that is named here, or do not rely on those estimates."
-    return [Trouble("many_dropped", " ".join([*doubts, remedy]))] if doubts else []
+    return [FitWarning("many_dropped", " ".join([*doubts, remedy]))] if doubts else []
 
 
 def _row_weights(family: Family, counts: Array) -> RowWeights:
@@ -92,14 +92,14 @@ def _per_count(counts: Array, function: Any) -> Array:
     return np.asarray(np.array([function(count) for count in distinct.tolist()])[places])
 
 
-def _solve(rows: GappedRows, sums: Sums, start: Frame, settings: loop.Settings, family: Family) -> loop.ScatterSolution:
+def _solve(rows: GappedRows, sums: Sums, start: Frame, settings: irls.Settings, family: Family) -> irls.ScatterSolution:
     equations = scatter_equations(family, rows.x.shape[1], "one")
-    return loop.solve(MemoryRows(Block.of_points(rows.x[:1])), equations, start, settings, sums=sums)
+    return irls.solve(MemoryRows(Block.of_points(rows.x[:1])), equations, start, settings, sums=sums)
 
 
 def _solve_shrunk(
-    rows: GappedRows, family: Tyler, share: float, start: Frame, settings: loop.Settings, expand_reports: bool
-) -> loop.ScatterSolution:
+    rows: GappedRows, family: Tyler, share: float, start: Frame, settings: irls.Settings, expand_reports: bool
+) -> irls.ScatterSolution:
     """Solve for the shrunk shape in the span of the rows.
 
     Carrying an iterate back to all m columns costs m³, so it is done for `settings.report` only with `expand_reports`.
@@ -113,16 +113,16 @@ def _solve_shrunk(
         sums = Summer(points, equations, True)
     if report and expand_reports:
         settings = replace(settings, report=lambda i, frame, change: report(i, span.expanded(frame), change))
-    solution = loop.solve(points, equations, span.reduced(start), settings, sums=shrunk(sums, share, width))
+    solution = irls.solve(points, equations, span.reduced(start), settings, sums=shrunk(sums, share, width))
     return replace(solution, frame=span.expanded(solution.frame))
 
 
 def _reweighted_mcd(
-    rows: GappedRows, names: list[Any], family: MCD, rough: Frame, settings: loop.Settings, monitor: Monitor
-) -> loop.ScatterSolution:
+    rows: GappedRows, names: list[Any], family: MCD, rough: Frame, settings: irls.Settings, monitor: Monitor
+) -> irls.ScatterSolution:
     """The MCD of the rows with their gaps drawn; then the moments of those within their cut-offs, until they settle."""
     drawn = MemoryRows(Block.of_points(rows.drawn(rough)), monitor.count_pass)
-    frame = scatter.fit(drawn, names, family, loop.Settings(), Monitor()).frame
+    frame = scatter.fit(drawn, names, family, irls.Settings(), Monitor()).frame
     limits = _per_count(rows.counts, lambda count: distance_cutoff(family, len(rows.x), count, 0.025))
     factors, tried = _per_count(rows.counts, lambda count: mcd.consistency(0.975, count)), list[Array]()
     for _ in range(_REWEIGHTINGS):
@@ -140,7 +140,7 @@ def fit(
     x: Array,
     names: list[Any],
     family: Family,
-    settings: loop.Settings,
+    settings: irls.Settings,
     monitor: Monitor,
     consistency: bool | float,
     start: tuple[Array | None, Array | None],
@@ -150,14 +150,14 @@ def fit(
     centres, units = np.array([centre_and_spread(column[~np.isnan(column)]) for column in x.T]).T
     units, (count, width) = units / NORMAL_QUARTILE, x.shape
     rows, everyone, order = GappedRows((x - centres) / units), np.ones(count), np.arange(width)
-    troubles = _coverage(rows, names, shrinks(family))
+    fit_warnings = _coverage(rows, names, shrinks(family))
     if isinstance(family, MCD):
         order = canonical.column_order(MemoryRows(Block.of_points(rows.x)), np.zeros(width), np.ones(width))
         rows = GappedRows(rows.x[:, order][canonical.row_order(rows.x[:, order])])
     places, zeroed = order.argsort(), Block.of_points(np.nan_to_num(rows.x))
     natural = frame = Frame(np.zeros(width), np.eye(width))
     if not shrinks(family):
-        frame = loop.rough_frame(zeroed, centred=True)
+        frame = irls.rough_frame(zeroed, centred=True)
         frame = frame._replace(transform=frame.transform * (width**0.5 / (np.median(frame.distances(zeroed.x)) or 1.0)))
     frame = Frame(
         frame.location if start[0] is None else ((start[0] - centres) / units)[order],
@@ -183,7 +183,7 @@ def fit(
     if isinstance(family, MCD) and not solution.collapsed:
         solution = _reweighted_mcd(rows, [names[j] for j in order], family, solution.frame, settings, monitor)
     frame = solution.frame
-    ratio, direction = (1.0, frame.location) if share else loop.stretch_between(natural, frame)
+    ratio, direction = (1.0, frame.location) if share else irls.stretch_between(natural, frame)
     if solution.collapsed or not ratio < _SINGULAR:
         crowded = quoted([names[j] for j in crowded_columns(direction[places], natural.transform)])
         raise Degenerate(
@@ -193,7 +193,7 @@ def fit(
     if not solution.converged:
         message = f"The location and scatter did not converge in {solution.n_iter} iterations; the last is kept."
         remedy = "shrink more" if share else "leave out columns with many gaps"
-        troubles.append(Trouble("not_converged", f"{message} Raise maxiter, or {remedy}."))
+        fit_warnings.append(FitWarning("not_converged", f"{message} Raise maxiter, or {remedy}."))
     relative = rows.distances(frame) / np.sqrt(special.chdtri(rows.counts, 0.5))
     size = 1.0 if isinstance(family, MCD) else scatter.own_size(family, width)
     if isinstance(family, Tyler) and not share:
@@ -216,10 +216,10 @@ def fit(
         nobs=float(count),
         n_iter=solution.n_iter,
         converged=solution.converged,
-        troubles=troubles,
+        fit_warnings=fit_warnings,
         notes=[],
         shrinkage=share,
         log_distances=(centre, spread / NORMAL_QUARTILE) if share else None,
     )
     marked = float(np.mean(found.distances(x) > found.cutoffs(x)))
-    return replace(found, marked=marked, troubles=troubles + check_ties(x, names, found.frame, marked))
+    return replace(found, marked=marked, fit_warnings=fit_warnings + check_ties(x, names, found.frame, marked))

@@ -10,7 +10,7 @@ from .._core import Array, Block, Rows
 from .._core.numerics.linalg import partial_whitener, row_norms
 from .._core.regression.design_scale import design_scale
 from .._input.dataset import PerRow
-from .kinds import Kind, Sweep
+from .design_types import DesignType, Sweep
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,10 @@ class DesignScale(NamedTuple):
 
 
 def design_scale_of(
-    kind: Kind, rows: Rows, columns: PerRow, resid: PerRow, weights: PerRow, start: float
+    design_type: DesignType, rows: Rows, columns: PerRow, resid: PerRow, weights: PerRow, start: float
 ) -> DesignScale:
     """`columns` are working ones. They and `resid` are scaled by the variance weights."""
-    sweep = kind.sweep(rows, columns, weights)
+    sweep = design_type.sweep(rows, columns, weights)
     gram = rows.sum(lambda block: block._replace(x=sweep(block)).gram(weights(block)))
     hat = Hat(sweep, weights, partial_whitener(gram), sweep.leverage())
     return DesignScale(design_scale(rows, resid, hat, start), hat)

@@ -8,11 +8,11 @@ import numpy as np
 from .._choices.leverage import LeverageFunctions, LeverageKind, leverage_functions
 from .._core import Array, Basis, Block, Rows, find_basis
 from .._core.numerics.linalg import lower_triangular, row_norms
-from .._core.scatter import loop
+from .._core.scatter import irls
 from .._core.scatter.sums import Equations, Frame
 from .._input.dataset import Dataset
 from .._input.layout import Layout
-from .._support import Monitor, Trouble, quoted
+from .._support import FitWarning, Monitor, quoted
 from .scatter_loop import crowded_columns, dependence_error
 
 
@@ -83,11 +83,11 @@ def find_weights(
     columns: LeverageColumns,
     basis: Basis,
     layout: Layout,
-    settings: loop.Settings,
+    settings: irls.Settings,
     monitor: Monitor,
     start: Array | None = None,
     own: bool = False,
-) -> tuple[LeverageFit, list[Trouble]]:
+) -> tuple[LeverageFit, list[FitWarning]]:
     """Solve for A in the working columns of `basis`. The monitor's callback hears of it if it is its `own`."""
     functions = leverage_functions(kind, basis.rank)
 
@@ -100,12 +100,12 @@ def find_weights(
     equations = Equations(lambda t: (functions.u(t), None, None), flat=functions.flat)
     settings = replace(settings, report=report)
     sample = basis.representative.rows
-    natural = loop.rough_frame(sample.data, centred=False)
+    natural = irls.rough_frame(sample.data, centred=False)
     if start is None:
-        solution = loop.solve_from_sample(basis.rows, sample, equations, natural, settings)
+        solution = irls.solve_from_sample(basis.rows, sample, equations, natural, settings)
     else:
         given = Frame(np.zeros(basis.rank), lower_triangular(np.linalg.solve(basis.to_params, start.T).T))
-        solution = loop.solve_from_given(basis.rows, sample.data, equations, given, natural, settings)
+        solution = irls.solve_from_given(basis.rows, sample.data, equations, given, natural, settings)
     fit = LeverageFit(kind, columns, original(solution.frame), solution.n_iter, solution.converged)
     if solution.converged:
         return fit, []
@@ -127,12 +127,12 @@ def find_weights(
             "model, as in leverage=leverage.Maronna().fit(X) for Mallows or leverage.KraskerWelsch().fit(X) for "
             "Schweppe."
         )
-    return fit, [Trouble("leverage_not_converged", message)]
+    return fit, [FitWarning("leverage_not_converged", message)]
 
 
 def fit_leverage(
-    kind: LeverageKind, data: Dataset, start: Array | None, settings: loop.Settings, monitor: Monitor
-) -> tuple[LeverageFit, list[Trouble]]:
+    kind: LeverageKind, data: Dataset, start: Array | None, settings: irls.Settings, monitor: Monitor
+) -> tuple[LeverageFit, list[FitWarning]]:
     """The weights from all the columns, as a fit of their own."""
     columns = LeverageColumns(list(range(len(data.layout.names))))
     basis = columns.basis(data.rows(monitor.count_pass), data.layout)

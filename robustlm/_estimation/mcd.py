@@ -9,7 +9,7 @@ from .._choices.scatter_weights import MCD, distance_cutoff, mcd_corrections
 from .._core import Block, MemoryRows, Rows
 from .._core.scatter import mcd, mcd_search
 from .._core.scatter.ellipsoids import least_determinant, search_size
-from .._core.scatter.loop import ScatterSolution, Settings, stretch_between
+from .._core.scatter.irls import ScatterSolution, Settings, stretch_between
 from .._core.scatter.sums import Frame
 
 _MIDDLE = 16_000  # rows, on which the search's candidates are told apart

@@ -11,8 +11,8 @@ import numpy as np
 from .._core import Array, Block, Rows
 from .._core.absorbed.levels import level_medians
 from .._input.layout import AbsorbedFactor, Factor
-from .fitted import FittedPlane
-from .kinds import Kind
+from .design_types import DesignType
+from .fitted import FittedModel
 
 _REJECTED = 0.01  # robustness weight below which a row has no influence to speak of
 _KEPT, _ABOVE, _BELOW = range(3)
@@ -22,23 +22,26 @@ def _in_levels(block: Block, factor: Factor | AbsorbedFactor, levels: Array) -> 
     return block.take(levels[factor.codes(block)])
 
 
-def level_shifts(kind: Kind, rows: Rows, plane: FittedPlane) -> list[Block]:
+def level_shifts(design_type: DesignType, rows: Rows, fitted_model: FittedModel) -> list[Block]:
     """For each factor that has such levels, return their rows, with the level's median residual as the response.
 
     The factor with the most such rows comes first.
     """
 
     def classify(block: Block) -> Array:
-        classes, rejected = np.full(len(block.x), _KEPT), np.flatnonzero(plane.relative_weights(block) < _REJECTED)
-        classes[rejected] = np.where(plane.resid(block.take(rejected)) > 0, _ABOVE, _BELOW)
+        classes, rejected = (
+            np.full(len(block.x), _KEPT),
+            np.flatnonzero(fitted_model.relative_weights(block) < _REJECTED),
+        )
+        classes[rejected] = np.where(fitted_model.resid(block.take(rejected)) > 0, _ABOVE, _BELOW)
         return classes
 
     found = []
-    for factor, counts in kind.level_counts(rows, classify, 3):
+    for factor, counts in design_type.level_counts(rows, classify, 3):
         stranded = (counts[_KEPT] == 0) & ~np.isclose(counts[_ABOVE], counts[_BELOW])
         if stranded.any():
             block = rows.sum(partial(_in_levels, factor=factor, levels=stranded))
-            codes, resid = factor.codes(block), plane.resid(block)
+            codes, resid = factor.codes(block), fitted_model.resid(block)
             # Of two middle residuals, take the one nearer to the fit, so that the level lands on a row.
             side = np.sign(counts[_ABOVE] - counts[_BELOW])
             medians = level_medians(resid * side[codes], codes, block.weigh(np.ones(len(codes))), len(side), lower=True)

@@ -25,17 +25,17 @@ from .._choices.scatter_weights import (
 from .._core import Array, Basis, Block, Rows, find_basis, median
 from .._core.numerics.linalg import lower_triangular, partial_whitener, row_norms, scatter_matrix
 from .._core.sampling import column_centres, share, spread_rows
-from .._core.scatter import canonical, loop, s_search
+from .._core.scatter import canonical, irls, s_search
 from .._core.scatter.ellipsoids import least_determinant
 from .._core.scatter.gaps import GappedRows
 from .._core.scatter.mcd import Flat
 from .._core.scatter.sums import AT_CENTRE, Frame
-from .._support import Monitor, Trouble, quoted
+from .._support import FitWarning, Monitor, quoted
 from .mcd import fit_mcd, search_samples
 from .scatter_loop import Degenerate, crowded_columns, dependence_error
 from .scatter_ties import check_ties
 
-_ROUGHLY = loop.Settings(tol=1e-4, maxiter=100)  # enough to tell candidates apart
+_ROUGHLY = irls.Settings(tol=1e-4, maxiter=100)  # enough to tell candidates apart
 _OVERRULED = (
     "There is a solution of smaller determinant, but it absorbs a tight cluster of outlying rows. This is the "
     "solution that rejects the cluster."
@@ -60,7 +60,7 @@ class ScatterFit:
     nobs: float
     n_iter: int
     converged: bool
-    troubles: list[Trouble]
+    fit_warnings: list[FitWarning]
     notes: list[str]
     kept: Frame | None = None  # of the MCD: the rows that it keeps are those within a distance of 1
     marked: float = 0.0  # the share of a sample that lies beyond the cut-off; only a new fit has it
@@ -224,7 +224,7 @@ def fit(
     rows: Rows,
     names: list[Any],
     family: Family,
-    settings: loop.Settings,
+    settings: irls.Settings,
     monitor: Monitor,
     v: str = "one",
     consistency: bool | float = True,
@@ -237,7 +237,7 @@ def fit(
     working, basis, columns = _find_working_columns(rows, names, searched=isinstance(family, HighBreakdown))
     sample = basis.representative.rows.map(_without_constant)
 
-    natural = loop.rough_frame(sample.data, centred=True)
+    natural = irls.rough_frame(sample.data, centred=True)
     natural = natural._replace(transform=natural.transform / (_median_ratio(sample, natural) or 1.0))
     given = None
     if location is not None or transform is not None:
@@ -266,17 +266,17 @@ def fit(
     elif isinstance(family, Bisquare):
         middle, few = search_samples(working, Frame(mean, partial_whitener(cov).T))
         frames, overruled = s_search.search(few, family.breakdown, bisquare_tuning(family.breakdown, m), given)
-        found = least_determinant(frames, lambda frame: loop.solve(middle, equations, frame, _ROUGHLY).frame)
-        ratio, direction = loop.stretch_between(natural, found)
+        found = least_determinant(frames, lambda frame: irls.solve(middle, equations, frame, _ROUGHLY).frame)
+        ratio, direction = irls.stretch_between(natural, found)
         if not ratio < 1e6:
             raise _crowded(direction, natural, columns, names, family)
-        solution = loop.solve_from_sample(working, middle, equations, found, settings)
+        solution = irls.solve_from_sample(working, middle, equations, found, settings)
     elif given is None:
-        solution = loop.solve_from_sample(working, sample, equations, natural, settings)
+        solution = irls.solve_from_sample(working, sample, equations, natural, settings)
     else:
-        solution = loop.solve_from_given(working, sample.data, equations, given, natural, settings)
+        solution = irls.solve_from_given(working, sample.data, equations, given, natural, settings)
 
-    troubles = []
+    fit_warnings = []
     if not solution.converged:
         advice = "Raise maxiter."
         if solution.stretched is not None:
@@ -287,13 +287,13 @@ def fit(
         message = (
             f"The location and scatter did not converge in {solution.n_iter} iterations; the last is kept. {advice}"
         )
-        troubles.append(Trouble("not_converged", message))
+        fit_warnings.append(FitWarning("not_converged", message))
 
     frame = solution.frame
     if isinstance(family, Tyler):
         frame = _tyler_size(working, frame, v)
     correction = (factor or _correction(working, frame, family, v)) if consistency is True else float(consistency or 1)
-    ratio, direction = loop.stretch_between(
+    ratio, direction = irls.stretch_between(
         natural, frame._replace(transform=frame.transform / (correction**0.5 or 1e-100))
     )
     if consistency is True and not ratio < 1e12:
@@ -310,14 +310,16 @@ def fit(
         basis.nobs,
         solution.n_iter,
         solution.converged,
-        troubles,
+        fit_warnings,
         [_OVERRULED] * overruled,
         kept and columns.original(kept),
         sample.data.total(frame.distances(sample.data.x) > limit * correction**0.5) / sample.data.nobs,
     )
     if warn_of_ties:
-        troubles = troubles + check_ties(basis.raw[0].x[:, 1 + columns.places], names, result.frame, result.marked)
-    return replace(result, troubles=troubles)
+        fit_warnings = fit_warnings + check_ties(
+            basis.raw[0].x[:, 1 + columns.places], names, result.frame, result.marked
+        )
+    return replace(result, fit_warnings=fit_warnings)
 
 
 def _median_ratio(rows: Rows, frame: Frame) -> float:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from .._core import Array, Basis
-from .._core.scatter import loop
+from .._core.scatter import irls
 from .._support import checks
 
 
-def checked_settings(method: str, bl: Any, bd: Any, tol: Any, maxiter: Any) -> loop.Settings:
+def checked_settings(method: str, bl: Any, bd: Any, tol: Any, maxiter: Any) -> irls.Settings:
     bounds = checks.positive("bl", bl), checks.positive("bd", bd)
-    return loop.Settings(method, *bounds, checks.positive("tol", tol), checks.whole("maxiter", maxiter, 1))
+    return irls.Settings(method, *bounds, checks.positive("tol", tol), checks.whole("maxiter", maxiter, 1))
 
 
 class Degenerate(ValueError):

@@ -11,7 +11,7 @@ from .._core.numerics.quadrature import NORMAL_QUARTILE
 from .._core.sampling import centre_and_spread
 from .._core.scatter import mcd
 from .._core.scatter.sums import Frame
-from .._support import Trouble, quoted
+from .._support import FitWarning, quoted
 from .scatter_loop import crowded_columns
 
 # The least share and number of rows that count as tied. With a smaller share of ties among normal rows, none of the
@@ -80,7 +80,7 @@ def _tied_combination(x: Array, names: list[Any], frame: Frame) -> tuple[str, _C
     return quoted([names[j] for j in crowded_columns(direction, np.diag(1 / spreads))]), found
 
 
-def check_ties(x: Array, names: list[Any], frame: Frame, marked: float) -> list[Trouble]:
+def check_ties(x: Array, names: list[Any], frame: Frame, marked: float) -> list[FitWarning]:
     """Warn if tied values have shrunk a fitted standard deviation to under half of what the other rows imply.
 
     `x` holds the rows, or a sample of them, with NaN for a gap. `frame` is the fitted location and covariance, and
@@ -121,4 +121,4 @@ def check_ties(x: Array, names: list[Any], frame: Frame, marked: float) -> list[
         f"{finding} The distances of the other rows are therefore too large, and ordinary rows can be marked as "
         f"outliers. {remedy}"
     )
-    return [Trouble("tied_rows", message)]
+    return [FitWarning("tied_rows", message)]

@@ -15,10 +15,10 @@ from .._core import Array, Block, Distribution, Weighting, distribution, residua
 from .._core.regression import starts
 from .._core.regression.design_scale import kappa
 from .._core.regression.equations import FixedScale
-from .._core.regression.loop import RegressionSolution, Report, silent
+from .._core.regression.irls import RegressionSolution, Report, silent
+from .design_types import DesignType, Solver
 from .fitted import WorkingFit
 from .hat import design_scale_of
-from .kinds import Kind, Solver
 
 
 class Options(NamedTuple):
@@ -39,7 +39,7 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class Stages:
-    kind: Kind
+    design_type: DesignType
     solver: Solver[Any]
     norm: Norm
     weighting: Weighting
@@ -69,7 +69,7 @@ class Stages:
         )
 
     def refit_levels(self, solved: Solved, shifts: list[Block]) -> Solved | None:
-        """Apply the first of the `level_shifts` that the model allows, and solve again. Return None if it allows none."""
+        """Apply the first of the `level_shifts` that the model allows and solve again."""
         found = solved.solution
         for block in shifts:
             if (step := self.solver.shift(block)) is not None:
@@ -94,7 +94,9 @@ class Stages:
             return Solved(first, rule, s_fit)
         fit = self.working(first)
         resid = partial(residuals, coefs=fit.coefs)
-        sigma = design_scale_of(self.kind, fit.basis.rows, attrgetter("x"), resid, fit.reweighting, fit.scale).scale
+        sigma = design_scale_of(
+            self.design_type, fit.basis.rows, attrgetter("x"), resid, fit.reweighting, fit.scale
+        ).scale
         rule = ScaleChoice(FixedScale(sigma), kappa(), "design-adaptive")
         last = self._m_step(rule, first.coefs, sigma, self.report)
         return Solved(replace(last, converged=first.converged and last.converged), rule, s_fit)

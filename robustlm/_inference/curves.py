@@ -135,7 +135,7 @@ def curves(
     """`thin` picks the rows to draw from a table of them all."""
     if data.layout.lazy:
         raise ValueError("plot_fit is not available on Dask. Fit a sample in memory, or plot get_prediction on a grid.")
-    rows, plane, notes = data.rows(lambda: None), fitted.plane, set[str]()
+    rows, fitted_model, notes = data.rows(lambda: None), fitted.fitted_model, set[str]()
     assert isinstance(data, MemoryDataset)
     names = [variable, *([] if by is None else [by])]
     table, build, factors, absorbed = _from_frame(data) or _from_design(data, names)
@@ -144,7 +144,9 @@ def curves(
     if by == variable:
         raise ValueError(f"by must be another variable than {variable!r}.")
     each = data.per_row(
-        lambda b: np.column_stack([plane.resid(b), plane.relative_weights(b), b.weigh(b.ones), 1 / b.ones]),
+        lambda b: np.column_stack(
+            [fitted_model.resid(b), fitted_model.relative_weights(b), b.weigh(b.ones), 1 / b.ones]
+        ),
         ["resid", "weight", "prior", "sd"],
     )
     each = each.reset_index(drop=True)
@@ -181,8 +183,8 @@ def curves(
     with Monitor(progress=None):
         block, quantile = held(grid), critical_value(alpha, inference.t_df)
         mean, spread, error = predictor(data, fitted, inference, variance, notes)(block).T
-        ols = fit_least_squares(data, rows, plane)[0].plane.fitted(block)
-        y = means(inference.estimates, plane.effects, held(table.loc[shown.index])) + shown["resid"].to_numpy()
+        ols = fit_least_squares(data, rows, fitted_model)[0].fitted_model.fitted(block)
+        y = means(inference.estimates, fitted_model.effects, held(table.loc[shown.index])) + shown["resid"].to_numpy()
     for note in sorted(notes):
         warn(note)
 

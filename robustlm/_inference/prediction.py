@@ -10,9 +10,9 @@ import pandas as pd
 from .._choices.norm import redescends
 from .._core import Array, Block
 from .._core.threads import interruptible
+from .._estimation.design_types.absorbed import Absorbed, EffectsSweep
 from .._estimation.effects import Effects
 from .._estimation.fitted import RegressionFit
-from .._estimation.kinds.absorbed import Absorbed, EffectsSweep
 from .._input import read
 from .._input.dataset import Dataset, PerRow
 from .._input.layout import Layout
@@ -53,16 +53,16 @@ class EffectsSpread(NamedTuple):
     @classmethod
     @interruptible
     def of(cls, data: Dataset, fitted: RegressionFit, inference: Inference) -> "EffectsSpread":
-        plane, kind = fitted.plane, Absorbed(data.layout)
+        fitted_model, kind = fitted.fitted_model, Absorbed(data.layout)
         # As in the covariance of the slopes, rejected rows count only under the plain averages.
-        discounts = redescends(plane.norm) and inference.request.name not in ("H1", "fH", "average")
+        discounts = redescends(fitted_model.norm) and inference.request.name not in ("H1", "fH", "average")
         with Monitor(progress=None) as monitor:
             rows = data.rows(monitor.count_pass)
             point = restore(rows, data.layout, fitted, inference.estimates)
-            variance = compute_covariance(kind, point, CovarianceRequest("H1")).lone_variance or np.nan
-            weights = plane.relative_weights if discounts else lambda block: np.ones(len(block.x))
-            mass, nobs = rows.map(plane.informative).sum(lambda block: (block.total(weights(block)), block.nobs))
-            sweep = kind.sweep(rows.map(plane.taking_part), lambda block: block.scaled().x, weights)
+            variance = compute_covariance(kind, point, CovarianceRequest("H1")).singleton_variance or np.nan
+            weights = fitted_model.relative_weights if discounts else lambda block: np.ones(len(block.x))
+            mass, nobs = rows.map(fitted_model.informative).sum(lambda block: (block.total(weights(block)), block.nobs))
+            sweep = kind.sweep(rows.map(fitted_model.taking_part), lambda block: block.scaled().x, weights)
         return cls(sweep, variance * mass / nobs)
 
     def __call__(self, block: Block, estimates: Estimates, notes: set[str]) -> Array:
@@ -83,7 +83,7 @@ def predictor(data: Dataset, fitted: RegressionFit, inference: Inference, varian
     estimates, spread = inference.estimates, EffectsSpread.of(data, fitted, inference) if fitted.n_effects else None
 
     def values(block: Block) -> Array:
-        mean = means(estimates, fitted.plane.effects, block)
+        mean = means(estimates, fitted.fitted_model.effects, block)
         own = estimates.variances(block.x) if spread is None else spread(block, estimates, notes)
         with np.errstate(divide="ignore", invalid="ignore"):  # a weight of zero means an infinite variance
             return np.column_stack([mean, np.where(np.isnan(mean), np.nan, own), variance / block.ones**2])

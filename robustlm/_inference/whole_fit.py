@@ -9,12 +9,12 @@ from .._estimation.fitted import RegressionFit
 from .._estimation.stages import Options
 from .._input.dataset import Dataset
 from .._support import Monitor, quoted
-from .._support.trouble import merged
+from .._support.fit_warnings import merged
 from .covariance.cov_types import rows_for
 from .covariance.records import CovarianceRequest
 from .covariance.standard_errors import Inference, infer
 from .diagnostics.influential_rows import influential_rows
-from .diagnostics.level_doubts import level_doubts, tied_rows
+from .diagnostics.level_checks import level_warnings, tied_rows
 from .diagnostics.replicates import rejected_replicates
 
 
@@ -34,8 +34,8 @@ def run(data: Dataset, job: Job, monitor: Monitor) -> tuple[RegressionFit, Infer
     inference = infer(point, job.request, layout, job.use_t)
     monitor.stage = "checking the fit"
     doubts = layout.many_dropped() + layout.row_order(quoted(layout.by_position))
-    doubts += level_doubts(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
-    doubts += rejected_replicates(data, rows, fitted.plane, point)
-    minority, decided = influential_rows(data, rows, job.choices, job.options, fitted.plane, point)
+    doubts += level_warnings(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
+    doubts += rejected_replicates(data, rows, fitted.fitted_model, point)
+    minority, decided = influential_rows(data, rows, job.choices, job.options, fitted.fitted_model, point)
     fitted.history["passes"] = data.passes + monitor.passes
-    return replace(fitted, troubles=merged(fitted.troubles + doubts + decided), minority=minority), inference
+    return replace(fitted, fit_warnings=merged(fitted.fit_warnings + doubts + decided), minority=minority), inference

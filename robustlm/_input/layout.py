@@ -11,7 +11,7 @@ import pandas as pd
 from .._core import Array, Block
 from .._core.numerics.linalg import cross
 from .._core.threads import serial_blas
-from .._support import Trouble, quoted, warn
+from .._support import FitWarning, quoted, warn
 
 MOST_COLUMNS = 5_000
 MOST_CELLS = 2_000_000_000
@@ -142,7 +142,7 @@ class Layout:
         """Sampling weights have a mean of 1, but for rounding."""
         return float(round(nobs)) if self.sampled else nobs
 
-    def many_dropped(self, remedy: str = "") -> list[Trouble]:
+    def many_dropped(self, remedy: str = "") -> list[FitWarning]:
         """A warning if the fit has lost over half of its rows. `remedy` is one more for missing values."""
         if self.n_missing + self.n_alone <= self.n_rows:
             return []
@@ -158,9 +158,9 @@ class Layout:
                 f" {self.n_missing:,} were dropped for a missing value, and those that are left may not be typical. "
                 f"Look for a column that is mostly missing{remedy}."
             )
-        return [Trouble("many_dropped", message)]
+        return [FitWarning("many_dropped", message)]
 
-    def row_order(self, what: str) -> list[Trouble]:
+    def row_order(self, what: str) -> list[FitWarning]:
         """A warning, if there is reason for one, about `what` goes by the order of the rows."""
         if not what or self.disorder is None:
             return []
@@ -170,7 +170,9 @@ class Layout:
             else "Give the model time=, and unit= for a panel. Write any lag or difference with lag() or diff()."
         )
         return [
-            Trouble("row_order", f"{what} takes the order of the rows for that of time, but {self.disorder}. {remedy}")
+            FitWarning(
+                "row_order", f"{what} takes the order of the rows for that of time, but {self.disorder}. {remedy}"
+            )
         ]
 
     def pick(self, positions: Any) -> list[Any]:

@@ -74,10 +74,10 @@ class _PartlyKnown(np.ndarray[Any, Any]):
 
     def __rmatmul__(self, jacobian: Any) -> Any:
         estimates = self._estimates
-        lone = np.eye(len(self))[:, np.isnan(estimates.bse) & ~estimates.undefined]
+        singletons = np.eye(len(self))[:, np.isnan(estimates.bse) & ~estimates.undefined]
         effects = np.abs(jacobian) / np.where(self._units > 0, self._units, 1)
         product = jacobian @ estimates.to_params @ estimates.cov @ estimates.to_params.T
-        for direction in np.hstack([estimates.aliased, estimates.unknown, lone]).T:
+        for direction in np.hstack([estimates.aliased, estimates.unknown, singletons]).T:
             # How much of J's part in the direction's columns lies along it, times the size of that part beside J.
             along = np.abs(jacobian @ direction) * effects[:, direction != 0].max(axis=1, initial=0)
             product[along > _NOISE * (np.abs(jacobian) @ np.abs(direction)) * effects.max(axis=1)] = np.nan

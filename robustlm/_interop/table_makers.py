@@ -40,7 +40,7 @@ class TableHooks:
         return table.rename(index=str)
 
     def __maketables_stat__(self: Any, key: str) -> float | str | None:
-        plain, clusters = self._fitted.plane.least_squares, self._inference.clusters
+        plain, clusters = self._fitted.fitted_model.least_squares, self._inference.clusters
         if key in _ROBUST or key in _CLASSICAL:
             if ("within" in key) != bool(self.fixed_effects) or (plain and key in _ROBUST):
                 return None
@@ -52,11 +52,11 @@ class TableHooks:
             return clusters[0][1] if len(clusters) == 1 else " x ".join(f"{count:,}" for _, count in clusters)
         if key in _FOR_MAKETABLES:
             return getattr(self, _FOR_MAKETABLES[key])  # type: ignore[no-any-return]
-        return {"N": round(self.nobs), "Estimator": self._fitted.plane.label}.get(key)
+        return {"N": round(self.nobs), "Estimator": self._fitted.fitted_model.label}.get(key)
 
     @property
     def __maketables_default_stat_keys__(self: Any) -> list[str]:
-        fits = ("r2", "r2_within") if self._fitted.plane.least_squares else ("Robust R²", "Robust within R²")
+        fits = ("r2", "r2_within") if self._fitted.fitted_model.least_squares else ("Robust R²", "Robust within R²")
         clustered = ["se_type", "n_clusters"] if self._inference.clusters else []
         return ["N", fits[bool(self.fixed_effects)], "Scale", "Estimator", *clustered]
 

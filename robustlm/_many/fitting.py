@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array, Block, MemoryRows
-from .._estimation.kinds import kind_of
+from .._estimation.design_types import design_type_of
 from .._inference.covariance.correlated_errors import serial_correlation, serial_warning, suggested_lags
 from .._inference.diagnostics.fit_statistics import fit_statistics
 from .._inference.whole_fit import Job, run
 from .._input.dataset import Dataset, MemoryDataset, active
 from .._input.labels import parts_of
 from .._input.layout import Layout
-from .._support import Monitor, Trouble, quoted
-from .._support.trouble import merged
+from .._support import FitWarning, Monitor, quoted
+from .._support.fit_warnings import merged
 from . import stacked
 from .sets import RowSets, check_keys, grouped, groups, part_of, unlabelled, ways_of, windows
 from .table import FitTable, ManyFits
@@ -59,9 +59,9 @@ def _absent_levels(layout: Layout, block: Block) -> str:
     return ""
 
 
-def sparse_window(window: int) -> Trouble:
+def sparse_window(window: int) -> FitWarning:
     """Return the warning for a window that is under half full."""
-    return Trouble(
+    return FitWarning(
         "many_dropped",
         f"The window of {window:,} is under half full, as after a late listing or a long gap. Its estimates rest on "
         "few rows, and describe only a part of its span. Pass min_nobs, the fewest rows that you want fitted.",
@@ -78,10 +78,10 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
     left = wanted & (table.nobs > width)
     for i in np.flatnonzero(wanted & ~left & (table.nobs > 1)).tolist() if layout.factors else []:
         own = active(block.take(sets.rows(i)))  # the column of an absent level needs no row
-        left[i] = bool(_absent_levels(layout, own)) and table.nobs[i] > kind_of(layout).rank(MemoryRows(own))
+        left[i] = bool(_absent_levels(layout, own)) and table.nobs[i] > design_type_of(layout).rank(MemoryRows(own))
     if not left.all():
         message = "There are too few rows, so its values are NaN. Use fewer predictors, or larger groups or windows."
-        table.flag(np.flatnonzero(~left), [Trouble("not_fitted", message)])
+        table.flag(np.flatnonzero(~left), [FitWarning("not_fitted", message)])
     total = int(left.sum())
 
     def advance() -> None:
@@ -89,7 +89,7 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
         monitor.count_pass()
 
     stackable = np.flatnonzero(left & (sizes > width) & (sizes <= stacked.longest(layout, block, job)))
-    for some in _stacks(sizes, stackable, width, job.choices.estimator.s_start):
+    for some in _stacks(sizes, stackable, width, job.choices.estimator.starts_from_s):
         places = np.arange(sizes[some].max())
         present = places < sizes[some, None]
         rows = sets.order[sets.starts[some, None] + places * present]
@@ -112,17 +112,17 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
         try:
             fitted, inference = run(part := part_of(data, sets.rows(i)), job, Monitor())
         except ValueError as error:  # one bad set stops nothing
-            table.flag(i, [Trouble("not_fitted", str(error))])
+            table.flag(i, [FitWarning("not_fitted", str(error))])
         else:
-            plane, estimates = fitted.plane, inference.estimates
+            fitted_model, estimates = fitted.fitted_model, inference.estimates
             table.params[i], table.bse[i], table.scale[i], table.df[i] = (
                 estimates.params,
                 estimates.bse,
-                plane.scale,
+                fitted_model.scale,
                 inference.df,
             )
             table.rsquared[i], table.converged[i] = fit_statistics(part, fitted, estimates).rsquared, fitted.converged
-            troubles, aliased = fitted.troubles + inference.troubles, estimates.aliased.any(axis=1)
+            fit_warnings, aliased = fitted.fit_warnings + inference.fit_warnings, estimates.aliased.any(axis=1)
             if aliased.any() and (absent := _absent_levels(layout, active(part.block))):
                 table.params[i, aliased] = np.nan
                 message = (
@@ -130,16 +130,18 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
                     f"{quoted(layout.pick(np.flatnonzero(aliased)))}, which are NaN. The others are unaffected. To "
                     "estimate them all, merge rare levels."
                 )
-                troubles = [own._replace(message=message) if own.flag == "rank_deficient" else own for own in troubles]
-            table.flag(i, troubles)
+                fit_warnings = [
+                    own._replace(message=message) if own.flag == "rank_deficient" else own for own in fit_warnings
+                ]
+            table.flag(i, fit_warnings)
             if sets.window is None:
-                per_row[:, sets.rows(i)] = plane.resid(part.block), plane.weights(part.block)
+                per_row[:, sets.rows(i)] = fitted_model.resid(part.block), fitted_model.weights(part.block)
         left[i] = False
         advance()
     return table, per_row
 
 
-def _of_all_rows(layout: Layout) -> list[Trouble]:
+def _of_all_rows(layout: Layout) -> list[FitWarning]:
     return layout.many_dropped() + layout.row_order(quoted(layout.by_position))
 
 
@@ -151,13 +153,13 @@ def fit_groups(data: Dataset, job: Job, by: Any, progress: bool | None) -> ManyF
     with Monitor(progress=progress) as monitor:
         if data.layout.lazy:
             table = _on_workers(data, job, by)
-            return ManyFits(table, _of_all_rows(data.layout) + table.troubles(), None)
+            return ManyFits(table, _of_all_rows(data.layout) + table.fit_warnings(), None)
         data.rows(monitor.count_pass)  # which says so if they are gone
         assert isinstance(data, MemoryDataset)
         if not len((sets := groups(data, by)).order):
             raise _no_groups()
         table, (resid, weights) = _fit_sets(data, job, sets, np.ones(len(sets.keys), dtype=bool), monitor)
-    return ManyFits(table, _of_all_rows(data.layout) + table.troubles(), None, sets, resid, weights)
+    return ManyFits(table, _of_all_rows(data.layout) + table.fit_warnings(), None, sets, resid, weights)
 
 
 def fit_rolling(data: Dataset, job: Job, window: int, min_nobs: int | None, progress: bool | None) -> ManyFits:
@@ -181,7 +183,7 @@ def fit_rolling(data: Dataset, job: Job, window: int, min_nobs: int | None, prog
     # With min_nobs the user has said how full a window must be, so neither side of that limit warns.
     expected = {"not_fitted": early | ~wanted, "many_dropped": np.full(len(early), min_nobs is not None)}
     doubts = _of_all_rows(layout) + ([] if layout.timed else layout.row_order("fit_rolling"))
-    return ManyFits(table, merged(doubts + table.troubles(expected)), window, sets, times=data.times)
+    return ManyFits(table, merged(doubts + table.fit_warnings(expected)), window, sets, times=data.times)
 
 
 def _of_partition(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
-from .._support import Trouble, quoted
+from .._support import FitWarning, quoted
 from .sets import RowSets, grouped
 
 _FIELDS = ("params", "bse", "scale", "nobs", "rsquared", "df", "converged", "flags")
@@ -36,19 +36,19 @@ class FitTable:
             keys, *tables, *columns, np.zeros(len(keys), dtype=bool), np.zeros(len(keys), dtype=np.int32), [()], {}
         )  # type: ignore[call-arg]
 
-    def flag(self, at: int | Array, troubles: Sequence[Trouble]) -> None:
-        own = tuple(dict.fromkeys(trouble.flag for trouble in troubles))
+    def flag(self, at: int | Array, fit_warnings: Sequence[FitWarning]) -> None:
+        own = tuple(dict.fromkeys(fit_warning.flag for fit_warning in fit_warnings))
         if own not in self.kinds:
             self.kinds.append(own)
         self.flags[at] = self.kinds.index(own)
-        for flag, message in troubles:
+        for flag, message in fit_warnings:
             self.examples.setdefault(flag, message)
 
-    def add_flag(self, mask: Array, trouble: Trouble) -> None:
+    def add_flag(self, mask: Array, fit_warning: FitWarning) -> None:
         """Give the fits in `mask` one more flag, after any that they have."""
         for code in np.unique(self.flags[mask]).tolist():
-            earlier = [Trouble(flag, self.examples[flag]) for flag in self.kinds[code]]
-            self.flag(mask & (self.flags == code), [*earlier, trouble])
+            earlier = [FitWarning(flag, self.examples[flag]) for flag in self.kinds[code]]
+            self.flag(mask & (self.flags == code), [*earlier, fit_warning])
 
     def flagged(self, flag: str) -> Array:
         return np.asarray(np.array([flag in own for own in self.kinds])[self.flags])
@@ -65,21 +65,21 @@ class FitTable:
         values = {name: np.concatenate([getattr(part, name) for part in parts])[order] for name in _FIELDS}
         return cls(keys[order], kinds=kinds, examples={k: v for p in parts for k, v in p.examples.items()}, **values)
 
-    def troubles(self, expected: Mapping[str, Array] | None = None) -> list[Trouble]:
+    def fit_warnings(self, expected: Mapping[str, Array] | None = None) -> list[FitWarning]:
         """Return one warning for each flag. `expected` marks, by flag, the fits in which that flag is no news."""
         found = []
         for flag, message in self.examples.items():
             raised = self.flagged(flag) & ~(expected or {}).get(flag, np.False_)
             if raised.any():
                 which = f"{raised.sum():,} of the {len(raised):,} fits have the flag {flag!r}"
-                found.append(Trouble(flag, f"{which}: {quoted(self.keys[raised], 4)}. For example: {message}"))
+                found.append(FitWarning(flag, f"{which}: {quoted(self.keys[raised], 4)}. For example: {message}"))
         return found
 
 
 @dataclass(frozen=True)
 class ManyFits:
     table: FitTable
-    troubles: list[Trouble]
+    fit_warnings: list[FitWarning]
     window: int | None
     sets: RowSets | None = None  # while the rows are at hand
     resid: Array | None = None  # of groups, for each row

@@ -43,7 +43,7 @@ def summary(fits: ManyFits, layout: Layout, choices: list[tuple[str, str]], pval
         TextTable(facts(left, right), "lrlr", False),
         TextTable([heading, *rows], "lrrrrr", True),
     ]
-    return Summary("Many Robust Fits", tables, remarks(fits.troubles, []))
+    return Summary("Many Robust Fits", tables, remarks(fits.fit_warnings, []))
 
 
 def _series(panel: Any, keys: pd.Index, values: Array, **style: Any) -> None:

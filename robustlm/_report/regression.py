@@ -36,7 +36,7 @@ def residual_standard_error(fitted: RegressionFit, statistics: FitStatistics) ->
 
     A fit whose MAD is zero is treated as exact, and has no sum of squares over all its rows.
     """
-    return float(statistics.obs_variance**0.5) if fitted.classical and fitted.plane.scale else None
+    return float(statistics.obs_variance**0.5) if fitted.classical and fitted.fitted_model.scale else None
 
 
 def chosen(names: list[str], keep: Patterns, drop: Patterns) -> Array:
@@ -75,18 +75,22 @@ class RegressionReport:
 
     @property
     def _title(self) -> str:
-        return "Least Squares Results" if self.fitted.plane.least_squares else "Robust Linear Model Results"
+        return "Least Squares Results" if self.fitted.fitted_model.least_squares else "Robust Linear Model Results"
 
     def _facts(self, yname: str | None) -> list[list[str]]:
         fitted, layout, inference, statistics = self.fitted, self.layout, self.inference, self.statistics
         rse = residual_standard_error(fitted, statistics)
         left = [
             ("Dep. Variable", yname or layout.response),
-            ("Estimator", fitted.plane.label),
+            ("Estimator", fitted.fitted_model.label),
             ("Norm", fitted.norm_label),
             *([("Leverage", fitted.leverage_label)] if fitted.leverage_label else []),
             *([("Prior Weights", ", ".join(self.prior_weights))] if self.prior_weights else []),
-            *([("Scale Est.", fitted.scale_label), ("Scale", f"{fitted.plane.scale:.5g}")] if rse is None else []),
+            *(
+                [("Scale Est.", fitted.scale_label), ("Scale", f"{fitted.fitted_model.scale:.5g}")]
+                if rse is None
+                else []
+            ),
             *([] if rse is None else [("Residual Std. Error", f"{rse:.5g}")]),
             ("Cov. Type", inference.label),
             ("Converged", "yes" if fitted.converged else "NO"),
@@ -100,7 +104,9 @@ class RegressionReport:
             wald = (f"Wald F({slopes}, {count(df if df > 0 else inference.df)})", f"{ratio:.4g}")
         else:
             wald = (f"Wald chi2({slopes})", f"{ratio * slopes:.4g}")
-        flat_centred = isinstance(fitted.plane.norm, Huber | Hampel)  # under a smooth norm every row is down-weighted
+        flat_centred = isinstance(
+            fitted.fitted_model.norm, Huber | Hampel
+        )  # under a smooth norm every row is down-weighted
         rsquared = "Within R-squared" if layout.absorbed else "R-squared"
         right = [
             ("No. Observations", count(fitted.nobs)),
@@ -111,7 +117,7 @@ class RegressionReport:
             ("Rejected", count(statistics.rejected)),
             ("Weight below 0.5", count(statistics.rejected + statistics.below_half)),
             *([("Down-weighted", count(statistics.downweighted))] if flat_centred else []),
-            (rsquared if fitted.plane.least_squares else f"Robust {rsquared}", f"{statistics.rsquared:.3f}"),
+            (rsquared if fitted.fitted_model.least_squares else f"Robust {rsquared}", f"{statistics.rsquared:.3f}"),
             (f"Adj. {rsquared}", f"{statistics.rsquared_adj(fitted, inference.estimates):.3f}"),
             *([wald, ("Prob (Wald)", "<1e-300" if pvalue < 1e-300 else f"{pvalue:.3g}")] if slopes else []),
         ]
@@ -129,16 +135,16 @@ class RegressionReport:
         return pd.DataFrame(_values(self.inference, alpha), names, columns)[chosen(names, keep, drop)]
 
     def _notes(self, shown: int) -> list[str]:
-        troubles, notes = self.fitted.troubles + self.inference.troubles, list(self.inference.notes)
+        fit_warnings, notes = self.fitted.fit_warnings + self.inference.fit_warnings, list(self.inference.notes)
         if self.inference.use_t and (reason := self.inference.too_many(self.inference.estimates.n_slopes)):
             notes.append(reason)
-        elif self.inference.estimates.n_slopes and np.isnan(self.inference.slopes_test()[0]) and not troubles:
+        elif self.inference.estimates.n_slopes and np.isnan(self.inference.slopes_test()[0]) and not fit_warnings:
             notes.append("There is no Wald test of all slopes: their covariance is singular, as with too few clusters.")
         levels = "; ".join(f"{name} = {level}" for name, level in self.reference_levels.items())
         footnotes = [f"Reference level{'s' * (len(self.reference_levels) > 1)}: {levels}."] if levels else []
         if hidden := len(self.layout.names) - shown:
             footnotes.append(f"Not shown: {hidden:,} of the {len(self.layout.names):,} coefficients.")
-        return footnotes + remarks(troubles, notes)
+        return footnotes + remarks(fit_warnings, notes)
 
     def _tables(self, yname: str | None, frame: pd.DataFrame, rows: list[list[str]]) -> list[TextTable]:
         return [TextTable(self._facts(yname), "lrlr", False), TextTable([["", *frame.columns], *rows], "lrrrrrr", True)]

@@ -50,4 +50,4 @@ def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int)
         notes.append(
             "Under these weights outliers can mask each other, so their count may be low. Screen with weights='mcd'."
         )
-    return Summary("Robust Location and Scatter", tables, notes + remarks(fit.troubles, fit.notes))
+    return Summary("Robust Location and Scatter", tables, notes + remarks(fit.fit_warnings, fit.notes))

@@ -12,7 +12,7 @@ from typing import Any
 
 from statsmodels.iolib import summary, summary2, table
 
-from .._support import Trouble
+from .._support import FitWarning
 
 _LEAST_WIDTH = 78
 _LATEX = {
@@ -196,8 +196,8 @@ def facts(left: list[tuple[str, str]], right: list[tuple[str, str]]) -> list[lis
     return [[*first, *second] for first, second in zip(*padded, strict=True)]
 
 
-def remarks(troubles: list[Trouble], notes: list[str]) -> list[str]:
-    return [f"Warning: {trouble.message}" for trouble in troubles] + [f"Note: {note}" for note in notes]
+def remarks(fit_warnings: list[FitWarning], notes: list[str]) -> list[str]:
+    return [f"Warning: {fit_warning.message}" for fit_warning in fit_warnings] + [f"Note: {note}" for note in notes]
 
 
 def numbers(values: Sequence[float], finest: float) -> list[str]:

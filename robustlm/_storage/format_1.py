@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._core import Block
 from .._estimation.estimators import ESTIMATORS, Choices
-from .._estimation.fitted import FittedPlane, RegressionFit
+from .._estimation.fitted import FittedModel, RegressionFit
 from .._estimation.leverage import LeverageColumns, LeverageFit
 from .._estimation.scatter import ScatterFit
 from .._inference.covariance.estimates import Estimates
@@ -22,7 +22,7 @@ from .._input.formula.expressions import Expression
 from .._input.formula.parsing import Evaluator
 from .._input.layout import Factor, Layout
 from .._input.per_row import RowSource, split_groups
-from .._support import Trouble
+from .._support import FitWarning
 from .mapping import Codec, Record, as_tuple, each, optional
 
 _PRODUCT = as_tuple(Record(Product, "multiplier", parts=each(as_tuple(Record(Part, "text coding")))))
@@ -96,24 +96,24 @@ def data_codec(layout: Record, design: Record, block: Record) -> Codec:
 
 _DATA = data_codec(LAYOUT, DESIGN, BLOCK)
 _ESTIMATOR = Codec(lambda estimator: estimator.name, ESTIMATORS.__getitem__)
-TROUBLES = each(as_tuple(Record(Trouble, "flag message")))
+FIT_WARNINGS = each(as_tuple(Record(FitWarning, "flag message")))
 _COLUMNS = Record(LeverageColumns, "positions add_constant")
 LEVERAGE = Record(LeverageFit, "kind transform n_iter converged", columns=_COLUMNS)
 
 
-def _regression_fit(plane: FittedPlane, **fields: Any) -> RegressionFit:
+def _regression_fit(fitted_model: FittedModel, **fields: Any) -> RegressionFit:
     """This format tells the rule for the scale by its label alone."""
     by_mad = fields["scale_label"] == "MAD"
-    classical = by_mad and plane.least_squares
-    return RegressionFit(plane, classical=classical, **fields)
+    classical = by_mad and fitted_model.least_squares
+    return RegressionFit(fitted_model, classical=classical, **fields)
 
 
-PLANE = Record(FittedPlane, "norm params scale tolerance", estimator=_ESTIMATOR, leverage=optional(LEVERAGE))
+FITTED_MODEL = Record(FittedModel, "norm params scale tolerance", estimator=_ESTIMATOR, leverage=optional(LEVERAGE))
 FITTED = Record(
     _regression_fit,
     "norm_label scale_label scale_constant leverage_label nobs y_centre s_coefs n_iter converged history",
-    plane=PLANE,
-    troubles=TROUBLES,
+    plane=("fitted_model", FITTED_MODEL),
+    troubles=("fit_warnings", FIT_WARNINGS),
 )
 ESTIMATES = Record(Estimates, "params coefs to_params cov yardstick aliased unknown constant")
 REQUEST = Record(CovarianceRequest, "name maxlags groups")
@@ -122,12 +122,12 @@ INFERENCE = Record(
     "label df notes",
     estimates=ESTIMATES,
     request=REQUEST,
-    troubles=TROUBLES,
+    troubles=("fit_warnings", FIT_WARNINGS),
 )
 SCATTER = Record(
     ScatterFit,
     "weights label v method location transform correction classical_location classical_cov nobs n_iter converged notes",
-    troubles=TROUBLES,
+    troubles=("fit_warnings", FIT_WARNINGS),
 )
 _CHOICES = Record(Choices, "norm by_name leverage weights_given prior_weights", estimator=_ESTIMATOR)
 _STATISTICS = Record(FitStatistics, "downweighted below_half rejected rsquared obs_variance")

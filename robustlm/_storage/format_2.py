@@ -8,7 +8,7 @@ from .._estimation.effects import NO_EFFECTS, Effects
 from .._input.dataset import Dataset, MemoryDataset
 from .._input.layout import AbsorbedFactor
 from . import format_1
-from .mapping import Codec, Record, each, optional
+from .mapping import PLAIN, Codec, Record, each, optional
 
 LAYOUT = format_1.LAYOUT.extended(
     "sampled variables n_alone", absorbed=each(Record(AbsorbedFactor, "name labels column"))
@@ -26,8 +26,8 @@ def some_effects(record: Record) -> Codec:
     )
 
 
-PLANE = format_1.PLANE.extended("lone_marker", effects=some_effects(EFFECTS))
-FITTED = format_1.FITTED.extended("n_lone", plane=PLANE)
+FITTED_MODEL = format_1.FITTED_MODEL.extended(lone_marker=("singleton_marker", PLAIN), effects=some_effects(EFFECTS))
+FITTED = format_1.FITTED.extended(n_lone=("n_singletons", PLAIN), plane=("fitted_model", FITTED_MODEL))
 SCATTER = format_1.SCATTER.extended(kept=optional(Record(Frame, "location transform")))
 _MODEL = format_1.MODEL.extended(data=_DATA)
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from .._core.regression.rivals import Rival
+from .._core.regression.rivals import AlternativeFit
 from .._estimation.fitted import Minority
 from .._estimation.stages import Options
 from .._inference.covariance.records import CovarianceRequest
@@ -55,13 +55,25 @@ def rows_codec(in_memory: Codec) -> Codec:
 _DATA = data_codec(LAYOUT, DESIGN)
 _ROWS = rows_codec(_DATA)
 _MODEL = format_1.MODEL.extended(data=_DATA)
-_PLANE = format_2.PLANE.extended(effects=format_2.some_effects(format_2.EFFECTS.extended("tied")))
-_MINORITY = Record(Minority, "effects", rival=Record(Rival, "change offset scale limit centre spread captured"))
-_FITTED = format_2.FITTED.extended("n_tied n_copies", plane=_PLANE, minority=optional(_MINORITY))
+_FITTED_MODEL = format_2.FITTED_MODEL.extended(effects=format_2.some_effects(format_2.EFFECTS.extended("tied")))
+_MINORITY = Record(
+    Minority,
+    "effects",
+    rival=("alternative", Record(AlternativeFit, "change offset scale limit centre spread captured")),
+)
+_FITTED = format_2.FITTED.extended(
+    "n_tied n_copies", plane=("fitted_model", _FITTED_MODEL), minority=optional(_MINORITY)
+)
 INFERENCE = format_1.INFERENCE.extended("clusters wishart_df", estimates=format_1.ESTIMATES.extended("slack"))
 _TABLE = Record(FitTable, "keys params bse scale nobs rsquared df converged flags kinds examples")
 _SETS = Record(RowSets, "keys order starts stops window")
-_MANY = Record(ManyFits, "window resid weights times", table=_TABLE, troubles=format_1.TROUBLES, sets=optional(_SETS))
+_MANY = Record(
+    ManyFits,
+    "window resid weights times",
+    table=_TABLE,
+    troubles=("fit_warnings", format_1.FIT_WARNINGS),
+    sets=optional(_SETS),
+)
 _JOB = Record(
     dict,
     "use_t",

@@ -16,7 +16,7 @@ from .._inference.diagnostics import outliers
 from .._input import read
 from .._support import Callback, Monitor, announce, checks
 from .._support.aliases import Coefficients, Table
-from .._support.trouble import merged
+from .._support.fit_warnings import merged
 from ._results import RobustCovResults
 
 
@@ -139,8 +139,8 @@ class RobustCov:
             except scatter.TooFewRows as error:
                 raise ValueError(f"{error}{self._dropped}") from None
         dropped = layout.many_dropped(", or pass missing='keep'" * (layout.n_gaps is None))
-        fit = replace(fit, troubles=merged(fit.troubles + dropped + outliers.many_outliers(fit)))
-        announce(fit.troubles)
+        fit = replace(fit, fit_warnings=merged(fit.fit_warnings + dropped + outliers.many_outliers(fit)))
+        announce(fit.fit_warnings)
         return RobustCovResults(self._data, fit, self._data.passes + monitor.passes)
 
 

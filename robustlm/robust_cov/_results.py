@@ -96,7 +96,7 @@ class RobustCovResults(Storable):
     @property
     def flags(self) -> tuple[str, ...]:
         """A short name for each kind of warning that the fit gave; empty if all is well."""
-        return tuple(trouble.flag for trouble in self._fit.troubles)
+        return tuple(fit_warning.flag for fit_warning in self._fit.fit_warnings)
 
     @cached_property
     def weights(self) -> Vector:

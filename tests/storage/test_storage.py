@@ -250,10 +250,10 @@ def test_a_version_1_result_finds_its_design_scale_from_the_rows_or_falls_back_o
 def version_2():
     """By the name of its file, each result that uses what this format added."""
     data = panel().assign(w=lambda d: 1 + d.firm % 3)
-    lone = crime().assign(area=lambda d: d.area.where(d.index != "Ohio", "total"))
+    singletons = crime().assign(area=lambda d: d.area.where(d.index != "Ohio", "total"))
     absorbed = RobustLM.from_formula("y ~ x + I(z**2) | firm + year:region", data, M="ls", sampling_weights="w")
     return {
-        "regression": RobustLM.from_formula(f"{CRIME} + area", lone, estimator="mm").fit(scale_est="design"),
+        "regression": RobustLM.from_formula(f"{CRIME} + area", singletons, estimator="mm").fit(scale_est="design"),
         "absorbed": absorbed.fit(cov_type="CR3", cov_kwds={"groups": "firm"}),
         "scatter": RobustCov(crime()[["murder", "poverty", "single"]], "mcd").fit(),
     }

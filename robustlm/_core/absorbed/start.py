@@ -181,9 +181,11 @@ def start(
         last = np.inf
         for _ in range(_ROUNDS if dummies.others else 1):  # twice as a rule; more if the effects dwarf the errors
             pairs = Block(x, differences(block.y, rest), freq=freq, root=root)
-            rivals = np.array(fit(pairs, trust))
-            slopes = rivals[
-                tie_rounded(_scales(pairs._replace(freq=freq * trust), rivals)).argmin() if rivals[1:].size else 0
+            alternatives = np.array(fit(pairs, trust))
+            slopes = alternatives[
+                tie_rounded(_scales(pairs._replace(freq=freq * trust), alternatives)).argmin()
+                if alternatives[1:].size
+                else 0
             ]
             coefs = sweep(panel, np.r_[slopes, rest - trends[:, :-1] @ slopes])
             scale = scale_of(panel.residuals(coefs))

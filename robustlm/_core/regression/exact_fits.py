@@ -13,7 +13,7 @@ ROUNDING = 16 * EPS  # the error of a residual, relative to the terms that cance
 
 
 @dataclass(frozen=True)
-class ExactPlane:
+class ExactFit:
     coefs: Array
     tolerance: float  # a residual within this, or within the row's own rounding, counts as zero
 
@@ -29,7 +29,7 @@ def _near_sums(block: Block, start: Array, radius: float, coefs: Array) -> tuple
     return near.nobs, near.gram(), near.moment(near.y - near.x @ coefs)
 
 
-def find_plane(rows: Rows, start: Array, radius: float, hidden: float) -> ExactPlane | None:
+def find_exact_fit(rows: Rows, start: Array, radius: float, hidden: float) -> ExactFit | None:
     """The plane through all the rows within `radius` of `start`, if there is one.
 
     `hidden` is the size of the terms that cancelled before the rows reached the solver.
@@ -49,4 +49,4 @@ def find_plane(rows: Rows, start: Array, radius: float, hidden: float) -> ExactP
     def strays(block: Block) -> int:
         return int(np.count_nonzero((snap(block, start, radius) == 0) & (snap(block, coefs, tolerance) != 0)))
 
-    return None if rows.sum(strays) else ExactPlane(coefs, tolerance)
+    return None if rows.sum(strays) else ExactFit(coefs, tolerance)

@@ -40,7 +40,7 @@ class Contestants(NamedTuple):
     promising: Array | None = None  # the mask of rows that are already known to lie near one plane
 
 
-class Rival(NamedTuple):
+class AlternativeFit(NamedTuple):
     change: Array  # in the coefficients
     offset: float  # what is added to the fitted values besides
     scale: float
@@ -116,7 +116,7 @@ class Contest:
         own = self.trials
         return bool(suspect(own.z, own.y, own.weights, own.remoteness, own.freq, own.middle))
 
-    def _rival(self, coefs: Array, scale: float, captured: bool) -> tuple[Rival, Array]:
+    def _rival(self, coefs: Array, scale: float, captured: bool) -> tuple[AlternativeFit, Array]:
         own = self.trials
         change, moves = np.zeros(len(self.centres)), coefs @ own.z
         change[self.columns] = coefs[: len(self.columns)] / self.spreads[self.columns]
@@ -125,8 +125,10 @@ class Contest:
         spread = 1.4826 * own.middle(sizes) or sizes.mean()
         limit = min(max(sizes.max() / _DWARFED, OFF_PLANE * scale), _PLAINLY_OFF * scale)
         offset = coefs[len(self.columns) :].sum() - self.centres @ change
-        rival = Rival(change, float(offset), float(scale), float(limit), float(centre), float(spread), captured)
-        return rival, rival.group(own.y, moves, own.weights)
+        alternative = AlternativeFit(
+            change, float(offset), float(scale), float(limit), float(centre), float(spread), captured
+        )
+        return alternative, alternative.group(own.y, moves, own.weights)
 
     def _takes_level(self, group: Array) -> bool:
         """Whether the rival owes its place to siding with the outliers of some level."""
@@ -156,7 +158,7 @@ class Contest:
         ours, theirs = s_scales(sizes, left, left.sum() / 2, None, 8)
         return bool(ours < (1 - max(_BETTER * min(_FEW / freq.sum(), 1) ** 0.5, _BETTER / 2)) * theirs)
 
-    def rival(self, resists: bool, noise: float, found: Candidates | None = None) -> Rival | None:
+    def alternative(self, resists: bool, noise: float, found: Candidates | None = None) -> AlternativeFit | None:
         """The closest one to its own rows. A fit that `resists` leverage in full can be captured, but not pulled.
 
         `noise` is how far apart, in σ, a rival may be just because these rows are a sample.
@@ -174,36 +176,36 @@ class Contest:
             if (key := kept[i].tobytes()) in tried:
                 continue
             tried.add(key)
-            rival, group = self._rival(coefs[i], scales[i], True)
+            alternative, group = self._rival(coefs[i], scales[i], True)
             if not group.any() or self._takes_level(group):
                 continue
             miss = self._typical_miss(coefs[i], kept[i], group) / scales[i] / (1 + _PICKED * width / total)
             if apart[i] > _APART and miss > OFF_PLANE and self._has_captured(coefs[i], kept[i], group):
-                return rival
+                return alternative
             if not resists and miss > _REMOTE:
-                return rival._replace(captured=False)
+                return alternative._replace(captured=False)
         if resists or not noise:
             return None
         best = int(np.argmin(np.where(mass >= MAJORITY * total, scales, np.inf)))  # a wild row may not be among these
-        rival, group = self._rival(coefs[best], scales[best], False)
-        return rival if apart[best] > _APART + noise and not self._takes_level(group) else None
+        alternative, group = self._rival(coefs[best], scales[best], False)
+        return alternative if apart[best] > _APART + noise and not self._takes_level(group) else None
 
-    def polished(self, rival: Rival) -> Rival:
+    def polished(self, alternative: AlternativeFit) -> AlternativeFit:
         """A rival that was found on fewer rows, refitted to these."""
-        moves = (self.rows.x @ rival.change + rival.offset) * self.rows.ones
-        coefs, scales, _ = self.trials.refitted((np.abs(self.trials.y - moves) <= KEPT * rival.scale)[None], 50)
-        return self._rival(coefs[0], scales[0], rival.captured)[0]
+        moves = (self.rows.x @ alternative.change + alternative.offset) * self.rows.ones
+        coefs, scales, _ = self.trials.refitted((np.abs(self.trials.y - moves) <= KEPT * alternative.scale)[None], 50)
+        return self._rival(coefs[0], scales[0], alternative.captured)[0]
 
 
-def rivals_of(contests: Sequence[Contest], resists: bool) -> list[Rival | None]:
+def alternatives_of(contests: Sequence[Contest], resists: bool) -> list[AlternativeFit | None]:
     """Those of several fits, each to all of its rows and without frequencies. Fits of one shape search together."""
     alike: dict[tuple[int, ...], list[int]] = {}
     for i, contest in enumerate(contests):
         if len(contest.columns):
             alike.setdefault(contest.trials.z.shape, []).append(i)
-    rivals: list[Rival | None] = [None] * len(contests)
+    alternatives: list[AlternativeFit | None] = [None] * len(contests)
     for places in alike.values():
         found = Trials.together([contests[i].trials for i in places]).candidates()
         for i, *own in zip(places, *found, strict=True):
-            rivals[i] = contests[i].rival(resists, 0.0, Candidates(*own))
-    return rivals
+            alternatives[i] = contests[i].alternative(resists, 0.0, Candidates(*own))
+    return alternatives

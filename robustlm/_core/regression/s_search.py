@@ -16,7 +16,7 @@ from ..numerics.linalg import partial_whitener, row_norms
 from ..rows import Block
 from ..sampling import batches, column_centres, draw_rows
 from ..types import Array
-from .planes import Planes, best_of
+from .candidates import CandidateSteps, best_of
 
 _DIRECTIONS = 20  # halves of the rows, each away from a random one; fewer miss a cluster too often
 _FINALISTS = 16  # starts that are followed to the end
@@ -55,10 +55,10 @@ class Minimum(NamedTuple):
 
 class Found(NamedTuple):
     minima: list[Minimum]  # a few distinct ones, best first
-    planes: list[tuple[Array, float]]  # as from `_Search.majority`
+    exact_fits: list[tuple[Array, float]]  # as from `_Search.majority`
 
 
-class _Search(Planes):
+class _Search(CandidateSteps):
     """One set of rows, and the steps that it takes on its own.
 
     The rows are in canonical order, and their `variables` are the predictors as the user gave them. No step depends on
@@ -214,7 +214,7 @@ class _Search(Planes):
 
 def _early(each: list[_Search], extra: Array | None) -> list[Found | None]:
     """The minimum of each, if a first batch of starts knows of no other. More would then find none."""
-    stack, width = Planes.together(each), each[0].width
+    stack, width = CandidateSteps.together(each), each[0].width
     ample = stack.count >= width * (_AMPLE_SURE if width in _SURE else _AMPLE)
     if not (1 < width <= _NARROW and ample and stack.grams.batched):
         return [None] * len(each)
@@ -243,7 +243,7 @@ def _early(each: list[_Search], extra: Array | None) -> list[Found | None]:
 
 
 def _in_full(each: list[_Search], extra: Array | None) -> list[Found]:
-    stack, randoms = Planes.together(each), [np.random.default_rng(0) for _ in each]
+    stack, randoms = CandidateSteps.together(each), [np.random.default_rng(0) for _ in each]
     starts = list(map(_Search.starts, each, randoms))
     medians = stack.median_fits(np.stack(list(map(_Search.parts, each, randoms))))
     finalists = [rows.finalists(own, fits, extra) for rows, own, fits in zip(each, starts, medians, strict=True)]

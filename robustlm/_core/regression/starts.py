@@ -14,9 +14,9 @@ from ..order import median_of
 from ..rows import Block, MemoryRows
 from ..sampling import Sample, share, thinned
 from ..types import Array
-from .contested_levels import contested, reseat
 from .equations import EquationScale, Loss, MedianScale, ScaleRule, Weighting
-from .loop import RegressionSolution, exact_plane, solve
+from .irls import RegressionSolution, exact_fit_near, solve
+from .level_refit import disputed_directions, reseat
 from .s_search import Found, Minimum, search, search_size
 from .surface import Problem, residuals
 
@@ -125,7 +125,7 @@ def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
     coefs, scale = _least_squares(small, basis), 0.0
     if problem.redescends:
         coefs, scale = _rough(replace(small, norm=huber, redescends=False), coefs, scale)
-        if basis.fraction < 1 and scale and contested(problem, coefs, scale).size:
+        if basis.fraction < 1 and scale and disputed_directions(problem, coefs, scale).size:
             coefs, scale = _rough(replace(problem, norm=huber, redescends=False), coefs, scale)
             return _off_balance(small, coefs, scale), scale
         coefs = _off_balance(small, coefs, scale)
@@ -160,10 +160,10 @@ def s_minima(
 def _refined(
     found: Found, basis: Basis, problem: Problem, small: Problem, tol: float, maxiter: int
 ) -> list[RegressionSolution]:
-    for coefs, rounding in [*_tied_response(basis), *found.planes]:
+    for coefs, rounding in [*_tied_response(basis), *found.exact_fits]:
         # Half the rows on a plane are enough, though the S-scale itself is zero only from (n + k)/2.
-        if plane := exact_plane(replace(problem, scale=MedianScale(1.0)), coefs, rounding):
-            return [RegressionSolution(plane.coefs, 0.0, 1, True, plane.tolerance)]
+        if hyperplane := exact_fit_near(replace(problem, scale=MedianScale(1.0)), coefs, rounding):
+            return [RegressionSolution(hyperplane.coefs, 0.0, 1, True, hyperplane.tolerance)]
     # σ is least at the solution, so its error is the square of θ's. Where passes are dear, that saves several.
     rough, tol = (1e-5, tol) if basis.fraction >= 1 else (ROUGH, 100 * tol)
     searched_in_full = share(small.rows, search_size(basis.rank)) >= 1
@@ -173,7 +173,7 @@ def _refined(
             return RegressionSolution(minimum.coefs, minimum.scale, 0, True)
         return solve(small, minimum.coefs, 0.0, rough, STEPS, trust_start=True)
 
-    best, *rivals = sorted(map(on_sample, found.minima), key=lambda fit: float(tie_rounded(fit.scale)))
+    best, *alternatives = sorted(map(on_sample, found.minima), key=lambda fit: float(tie_rounded(fit.scale)))
     best = solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)
     for _ in range(_RESEATINGS):
         if not best.scale or (moved := reseat(problem, best.coefs, best.scale)) is None:
@@ -181,7 +181,7 @@ def _refined(
         if (other := solve(problem, moved, best.scale, tol, maxiter, trust_start=True)).scale >= best.scale:
             break
         best = other
-    return [best, *rivals]
+    return [best, *alternatives]
 
 
 def _tied_response(basis: Basis) -> list[tuple[Array, float]]:

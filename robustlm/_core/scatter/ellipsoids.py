@@ -13,7 +13,7 @@ from ..progress import pulse
 from ..rows import Block
 from ..sampling import draw_rows
 from ..types import Array
-from .loop import rough_frame
+from .irls import rough_frame
 from .sums import Frame
 
 WIDE = 60  # columns, beyond which a random set of rows is all but never clean

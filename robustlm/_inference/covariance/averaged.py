@@ -11,11 +11,11 @@ from ..._core import Array, Block, residuals
 from ..._core.numerics.linalg import invert, partial_whitener
 from ..._core.order import median_of
 from ..._estimation.fitted import WorkingFit
-from ..._support import Trouble
+from ..._support import FitWarning
 from .records import Covariance, CovarianceRequest, Diagonals, observed_diagonals, sandwich, undefined
 from .schweppe_averages import schweppe_averages
 
-ZERO_CORRECTION = Trouble(
+ZERO_CORRECTION = FitWarning(
     "zero_correction",
     "The correction factor of the covariance is zero or undefined: psi, or the mean of its derivative, vanishes "
     "at these residuals. Standard errors are NaN. The scale may be too small, or the norm too tightly tuned. "
@@ -129,7 +129,7 @@ def average(
     if weighted:
         bread, meat = kept_bread, kept_meat
     result = sandwich(fit, request.name, discounted if weighted else diagonals, bread, meat * factor, 0.0)
-    result.lone_variance = moments.variance(fit, unit) * factor
+    result.singleton_variance = moments.variance(fit, unit) * factor
     if weighted:
         return result
     inverse, lost = invert(kept_bread)
@@ -150,5 +150,5 @@ def huber(fit: WorkingFit, request: CovarianceRequest, sandwiched: bool) -> Cova
     k, power = moments.k(fit), moments.score_square / fit.df_resid
     meat = basis.gram * (power / k) if sandwiched else bread * (k * power * basis.nobs / moments.slope)
     result = sandwich(fit, request.name, diagonals, bread, meat, power)
-    result.lone_variance = moments.variance(fit, fit.scale) * fit.small_sample * k * k
+    result.singleton_variance = moments.variance(fit, fit.scale) * fit.small_sample * k * k
     return result

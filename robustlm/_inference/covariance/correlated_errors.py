@@ -4,10 +4,10 @@ import numpy as np
 from scipy import special
 
 from ..._core import Array, Block, MemoryRows
+from ..._estimation.design_types import DesignType
+from ..._estimation.design_types.absorbed_solver import whole
 from ..._estimation.fitted import WorkingFit
-from ..._estimation.kinds import Kind
-from ..._estimation.kinds.absorbed_solver import whole
-from ..._support import Trouble
+from ..._support import FitWarning
 from .cov_types import compute_covariance
 from .estimates import Estimates
 from .few_clusters import one_way_cov_type
@@ -48,8 +48,8 @@ def _clustered_ratios(changes: Array, codes: Array, chance: float) -> Array:
     return ratios
 
 
-def _within_absorbed_factors(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
-    layout, swept = kind.layout, kind.for_covariance(fit, observed_slopes, "")
+def _within_absorbed_factors(design_type: DesignType, fit: WorkingFit, bse: Array) -> list[FitWarning]:
+    layout, swept = design_type.layout, design_type.for_covariance(fit, observed_slopes, "")
     linear, rows = linearise(swept, with_hat=False), whole(swept.basis.rows)
     loadings = fit.scale * fit.basis.to_params @ inverse_bread(swept, linear.bread)[0] / bse[:, None]
     changes = np.hstack(swept.basis.rows.sum(lambda block: [block.weigh(loadings @ linear.scores(block).T)]))
@@ -61,13 +61,13 @@ def _within_absorbed_factors(kind: Kind, fit: WorkingFit, bse: Array) -> list[Tr
     codes = factor.codes(rows)
     sizes = np.bincount(codes)
     clustered = MemoryRows(whole(fit.basis.rows)._replace(groups=codes[:, None]))
-    better = one_way_cov_type(kind, clustered, sizes.sum() ** 2 / (sizes @ sizes.astype(float)))
+    better = one_way_cov_type(design_type, clustered, sizes.sum() ** 2 / (sizes @ sizes.astype(float)))
     message = (
         f"The errors are correlated within {factor.name!r}, so the default standard errors are too small: clustered, "
         f"that of {layout.texts[ratios.argmax()]!r} is about {ratios.max():.1f} times as large. Use "
         f"fit(cov_type={better!r}, cov_kwds={{'groups': {factor.name!r}}})."
     )
-    return [Trouble("correlated_errors", message)]
+    return [FitWarning("correlated_errors", message)]
 
 
 def serial_correlation(scores: Array, keys: Array, present: Array) -> Array:
@@ -92,27 +92,27 @@ def suggested_lags(rho: float, times: Array) -> int:
     return int(rows * np.median(np.diff(np.sort(times))))
 
 
-def serial_warning(maxlags: int, example: str = "") -> Trouble:
+def serial_warning(maxlags: int, example: str = "") -> FitWarning:
     """Return the warning for autocorrelated errors. `example` is a clause that says by how much they matter."""
     message = (
         "The errors are correlated over time, so the default standard errors of coefficients and predictions can be "
         f"too small{example}. If the series trend or wander, fit their differences instead. Otherwise use "
         f"fit(cov_type='HAC', cov_kwds={{'maxlags': {maxlags}}})."
     )
-    return Trouble("correlated_errors", message)
+    return FitWarning("correlated_errors", message)
 
 
-def _over_time(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
+def _over_time(design_type: DesignType, fit: WorkingFit, bse: Array) -> list[FitWarning]:
     def scores(block: Block) -> list[tuple[Array, Array]]:
         return [(fit.weighting.in_score(block, fit.norm.psi(fit.t(block))), np.asarray(block.groups))]
 
     if np.ptp(np.asarray(fit.basis.sample.groups)[:, 0]):  # a panel
         return []
-    layout, (values, keys) = kind.layout, map(np.concatenate, zip(*fit.basis.rows.sum(scores), strict=True))
+    layout, (values, keys) = design_type.layout, map(np.concatenate, zip(*fit.basis.rows.sum(scores), strict=True))
     if not (rho := serial_correlation(values[None], keys[None], np.ones((1, len(keys)), dtype=bool)).item()):
         return []
     request = CovarianceRequest("HAC", maxlags=suggested_lags(rho, keys[:, 1]))
-    ratios = np.nan_to_num(Estimates.of(fit.basis, fit.coefs, compute_covariance(kind, fit, request)).bse / bse)
+    ratios = np.nan_to_num(Estimates.of(fit.basis, fit.coefs, compute_covariance(design_type, fit, request)).bse / bse)
     # With a constant or a factor, predictions are affected whatever the coefficients' ratios in this coding are.
     if ratios.max() <= _LEAST_EXCESS and layout.constant is None and all(f.upper is not None for f in layout.factors):
         return []
@@ -120,7 +120,7 @@ def _over_time(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
     return [serial_warning(request.maxlags, ratio * bool(ratios.max() > _LEAST_EXCESS))]
 
 
-def correlated_errors(kind: Kind, fit: WorkingFit, bse: Array) -> list[Trouble]:
+def correlated_errors(design_type: DesignType, fit: WorkingFit, bse: Array) -> list[FitWarning]:
     """Warn of errors that are correlated within an absorbed factor, or over time in a single series."""
-    found = _within_absorbed_factors(kind, fit, bse) if kind.layout.absorbed else []
-    return found or (_over_time(kind, fit, bse) if kind.layout.timed else [])
+    found = _within_absorbed_factors(design_type, fit, bse) if design_type.layout.absorbed else []
+    return found or (_over_time(design_type, fit, bse) if design_type.layout.timed else [])

@@ -12,12 +12,12 @@ from ..._choices.norm import redescends, relative_weights
 from ..._core import Array, Block, MemoryRows, Rows, residuals
 from ..._core.numerics.linalg import row_norms
 from ..._core.regression.exact_fits import ROUNDING
+from ..._estimation.design_types import DesignType, design_type_of
 from ..._estimation.estimators import Estimator, names_with
 from ..._estimation.fitted import WorkingFit
-from ..._estimation.kinds import Kind, kind_of
 from ..._input.dataset import Dataset, PerRow
 from ..._input.layout import Layout
-from ..._support import Trouble, checks, quoted
+from ..._support import FitWarning, checks, quoted
 from . import averaged, sandwiches
 from .few_clusters import few_clusters
 from .records import Covariance, CovarianceRequest, observed_diagonals, observed_slopes, undefined
@@ -54,7 +54,7 @@ _METHODS = {
 }
 
 
-_ONLY_REJECTED = Trouble(
+_ONLY_REJECTED = FitWarning(
     "singular_s1",
     "Only rows that the fit rejects bear on some coefficients, so those are arbitrary and their standard errors NaN. "
     "Inspect those rows, or use estimator='m' with M='huber', which rejects none.",
@@ -95,7 +95,7 @@ def check_covariance(
 def rows_for(data: Dataset, request: CovarianceRequest, on_pass: Callable[[], None], fitting: bool = False) -> Rows:
     """The rows with the keys that the covariance needs, once it is known that it can be had at their size."""
     rows, method = data.rows(on_pass, request.groups, fitting=fitting), _METHODS[request.name]
-    kind_of(data.layout).check_size(rows, method.leaves_out)
+    design_type_of(data.layout).check_size(rows, method.leaves_out)
     if data.layout.timed and (method.keyword == "maxlags" or request.default):  # a default is checked against HAC
         rows = data.in_time(rows, not method.by_time)
     if request.maxlags >= (nobs := data.layout.nobs) and request.maxlags > _time_span(rows):
@@ -130,36 +130,38 @@ def _of_slopes(result: Covariance, gram: Array, width: int) -> Covariance:
     """The part of a covariance that concerns the first `width` columns."""
     scaled, own = result.unknown * np.sqrt(gram.diagonal())[:, None], (slice(width), slice(width))
     unknown = result.unknown[:width, row_norms(scaled[:width].T) > 1e-6 * row_norms(scaled.T)]
-    troubles = [trouble for trouble in result.troubles if unknown.size or trouble.flag != "full_leverage"]
+    fit_warnings = [
+        fit_warning for fit_warning in result.fit_warnings if unknown.size or fit_warning.flag != "full_leverage"
+    ]
     return replace(
-        result, matrix=result.matrix[own], yardstick=result.yardstick[own], unknown=unknown, troubles=troubles
+        result, matrix=result.matrix[own], yardstick=result.yardstick[own], unknown=unknown, fit_warnings=fit_warnings
     )
 
 
-def compute_covariance(kind: Kind, fit: WorkingFit, request: CovarianceRequest) -> Covariance:
+def compute_covariance(design_type: DesignType, fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     if fit.scale == 0:  # the fit has said so already
         return undefined(fit, request.name, partial(observed_diagonals, fit))
     if _no_spread(fit, lambda function: function(fit.basis.sample)) and _no_spread(fit, fit.basis.rows.sum):
         return undefined(fit, request.name, partial(observed_diagonals, fit), averaged.ZERO_CORRECTION)
     method = _METHODS[request.name]
-    swept = kind.for_covariance(fit, method.slopes, method.leaves_out)
+    swept = design_type.for_covariance(fit, method.slopes, method.leaves_out)
     result = method.compute(swept, request)
     if fit.n_effects and method.sandwich and not method.leaves_out:
         by_cluster = sandwiches.ONE_CLUSTER if method.keyword == "groups" else None
-        disown_sole_support(kind, fit, swept, result, sandwiches.ONE_TIME if method.by_time else by_cluster)
+        disown_sole_support(design_type, fit, swept, result, sandwiches.ONE_TIME if method.by_time else by_cluster)
     counts_rejected = method.slopes is averaged.slopes and redescends(fit.norm)
-    if counts_rejected and (null := kind.undetermined(fit, fit.reweighting)).size:
+    if counts_rejected and (null := design_type.undetermined(fit, fit.reweighting)).size:
         result.unknown = np.hstack([result.unknown, null])
-        result.troubles.append(_ONLY_REJECTED)
-    if method.keyword == "maxlags" and request.maxlags and not kind.layout.timed:
-        result.troubles += kind.layout.row_order(f"cov_type={request.name!r}")
+        result.fit_warnings.append(_ONLY_REJECTED)
+    if method.keyword == "maxlags" and request.maxlags and not design_type.layout.timed:
+        result.fit_warnings += design_type.layout.row_order(f"cov_type={request.name!r}")
     if not swept.swept_in_full:
         message = (
             "The effects could not be taken out of the predictors in full, so the standard errors are inexact. Few "
             "rows connect the levels of the absorbed factors. Absorb fewer or coarser factors."
         )
-        result.troubles.append(Trouble("not_converged", message))
+        result.fit_warnings.append(FitWarning("not_converged", message))
     if swept.basis.rank > fit.basis.rank:
         result = _of_slopes(result, swept.basis.gram, fit.basis.rank)
-    result.troubles += few_clusters(kind, fit, result)
+    result.fit_warnings += few_clusters(design_type, fit, result)
     return result

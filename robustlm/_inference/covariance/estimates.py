@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from ..._core import Array
-from ..._core.basis import Coordinates, LoneRows
+from ..._core.basis import Coordinates, Singletons
 from ..._core.numerics.linalg import row_norms, spectrum, whitener
-from ..._support import Trouble, checks
+from ..._support import FitWarning, checks
 from .records import Covariance
 
 _WELL_CONDITIONED = 1e7  # a variance inflation below which Cholesky's factor serves, at a tenth of the cost
@@ -47,18 +47,24 @@ class Estimates:
             constant=basis.constant,
             slack=basis.slack,
         )
-        return estimates if basis.lone is None else estimates._with(basis.lone, basis.offset, covariance.lone_variance)
+        return (
+            estimates
+            if basis.singletons is None
+            else estimates._with(basis.singletons, basis.offset, covariance.singleton_variance)
+        )
 
-    def _with(self, lone: LoneRows, offset: float, variance: float | None) -> "Estimates":
+    def _with(self, singletons: Singletons, offset: float, variance: float | None) -> "Estimates":
         """With the fitted value of each lone row as one more working coefficient, independent of the others."""
-        own = np.diag((variance or 0.0) / lone.block.ones**2)
+        own = np.diag((variance or 0.0) / singletons.block.ones**2)
         return replace(
             self,
-            coefs=np.r_[self.coefs, lone.block.y - offset],
-            to_params=np.hstack([self.to_params, lone.directions]),
+            coefs=np.r_[self.coefs, singletons.block.y - offset],
+            to_params=np.hstack([self.to_params, singletons.directions]),
             cov=linalg.block_diag(self.cov, own),
             yardstick=linalg.block_diag(self.yardstick, own),
-            unknown=self.unknown if variance else np.hstack([self.unknown, lone.directions[:, lone.counts == 1]]),
+            unknown=self.unknown
+            if variance
+            else np.hstack([self.unknown, singletons.directions[:, singletons.counts == 1]]),
             constant=None if self.constant is None else np.r_[self.constant, np.ones(len(own))],
         )
 
@@ -115,7 +121,7 @@ class Estimates:
         matrix = loadings @ self.cov @ loadings.T
         return np.where(np.isnan(np.add.outer(spreads, spreads)), np.nan, (matrix + matrix.T) / 2)
 
-    def troubles(self, names: list[str]) -> list[Trouble]:
+    def fit_warnings(self, names: list[str]) -> list[FitWarning]:
         if not np.isnan(self.bse).any() or not (bad := np.isnan(self.bse) & ~self.undefined).any():
             return []
         message = (
@@ -123,7 +129,7 @@ class Estimates:
             "so the standard error is NaN. Too few rows or clusters may support it; try another cov_type. If the "
             "columns' units are extreme, rescale them."
         )
-        return [Trouble("nonpositive_variance", message)]
+        return [FitWarning("nonpositive_variance", message)]
 
     def wald(self, contrasts: Array, values: Array) -> tuple[float, int]:
         """The χ² statistic for independent hypotheses contrasts·θ = values, and its degrees of freedom."""

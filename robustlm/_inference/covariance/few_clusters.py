@@ -3,30 +3,30 @@
 import numpy as np
 
 from ..._core import Rows
+from ..._estimation.design_types import DesignType
 from ..._estimation.fitted import WorkingFit
-from ..._estimation.kinds import Kind
-from ..._support import Trouble
+from ..._support import FitWarning
 from .records import Covariance
 
 ENOUGH_CLUSTERS = 30  # effective clusters; the usual rule of thumb, below which "cluster" is too small
 
 
-def has_jackknife(kind: Kind, rows: Rows, leaves_out: str) -> bool:
+def has_jackknife(design_type: DesignType, rows: Rows, leaves_out: str) -> bool:
     """Return whether the jackknife that leaves out "rows" (HC3) or "clusters" (CR3) is available for these rows."""
     try:
-        kind.check_size(rows, leaves_out)
+        design_type.check_size(rows, leaves_out)
     except ValueError:
         return False
     return True
 
 
-def one_way_cov_type(kind: Kind, rows: Rows, effective: float) -> str:
+def one_way_cov_type(design_type: DesignType, rows: Rows, effective: float) -> str:
     """Return the `cov_type` to recommend for rows that carry the keys of one way of clustering."""
-    return "CR3" if effective < ENOUGH_CLUSTERS and has_jackknife(kind, rows, "clusters") else "cluster"
+    return "CR3" if effective < ENOUGH_CLUSTERS and has_jackknife(design_type, rows, "clusters") else "cluster"
 
 
-def _remedy(kind: Kind, rows: Rows, effective: list[float]) -> str:
-    if has_jackknife(kind, rows, "clusters"):
+def _remedy(design_type: DesignType, rows: Rows, effective: list[float]) -> str:
+    if has_jackknife(design_type, rows, "clusters"):
         return "Use cov_type='CR3'."
     if len(effective) == 1:
         return (
@@ -38,11 +38,11 @@ def _remedy(kind: Kind, rows: Rows, effective: list[float]) -> str:
     return (
         f"If the absorbed effects take up the correlation within the {('second', 'first')[way]} of the two groups, "
         f"cluster by the {('first', 'second')[way]} alone, with "
-        f"cov_type={one_way_cov_type(kind, one_way, effective[way])!r}."
+        f"cov_type={one_way_cov_type(design_type, one_way, effective[way])!r}."
     )
 
 
-def few_clusters(kind: Kind, fit: WorkingFit, result: Covariance) -> list[Trouble]:
+def few_clusters(design_type: DesignType, fit: WorkingFit, result: Covariance) -> list[FitWarning]:
     """Warn if there are no more clusters than coefficients, or too few effective clusters for "cluster"."""
     if not result.clusters:
         return []
@@ -52,7 +52,7 @@ def few_clusters(kind: Kind, fit: WorkingFit, result: Covariance) -> list[Troubl
         message = (
             f"There are few clusters: allowing for their sizes and weights they count as {min(effective):.1f}, and "
             f"below {ENOUGH_CLUSTERS} these standard errors tend to be too small. "
-            f"{_remedy(kind, fit.basis.rows, effective)}"
+            f"{_remedy(design_type, fit.basis.rows, effective)}"
         )
     elif count <= width:
         message = (
@@ -62,4 +62,4 @@ def few_clusters(kind: Kind, fit: WorkingFit, result: Covariance) -> list[Troubl
         )
     else:
         return []
-    return [Trouble("few_clusters", message)]
+    return [FitWarning("few_clusters", message)]

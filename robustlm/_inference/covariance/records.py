@@ -9,7 +9,7 @@ import numpy as np
 from ..._core import Array, Block
 from ..._core.numerics.linalg import invert, partial_whitener
 from ..._estimation.fitted import WorkingFit
-from ..._support import Trouble
+from ..._support import FitWarning
 
 Diagonals = Callable[[Block], tuple[Array, Array]]
 
@@ -32,9 +32,9 @@ class Covariance:
     diagonals: Diagonals
     yardstick: Array  # a plain covariance, beside which a variance that is mere rounding shows
     df: float | None = None  # for tests, if not n − k
-    troubles: list[Trouble] = field(default_factory=list)
+    fit_warnings: list[FitWarning] = field(default_factory=list)
     discounted: Array | None = None  # an averaged covariance again, with each row counting as its weight says
-    lone_variance: float | None = None  # of a row that has only its own y to go by; a sandwich cannot tell
+    singleton_variance: float | None = None  # of a row that has only its own y to go by; a sandwich cannot tell
 
     clusters: Sequence[int] = ()  # how many, in each way of clustering
     effective_clusters: Sequence[float] = ()  # of "cluster": 1/Σ(a cluster's share of the weight)², in each way
@@ -45,12 +45,12 @@ class Covariance:
         """Give up the variance along the columns of `directions`, if there are any."""
         if directions.size:
             self.unknown = np.hstack([self.unknown, directions])
-            self.troubles.append(Trouble("full_leverage", message))
+            self.fit_warnings.append(FitWarning("full_leverage", message))
 
 
-def undefined(fit: WorkingFit, label: str, diagonals: Diagonals, *troubles: Trouble) -> Covariance:
+def undefined(fit: WorkingFit, label: str, diagonals: Diagonals, *fit_warnings: FitWarning) -> Covariance:
     zeros = np.zeros_like(fit.basis.gram)
-    return Covariance(zeros, np.eye(len(zeros)), label, diagonals, zeros, troubles=list(troubles))
+    return Covariance(zeros, np.eye(len(zeros)), label, diagonals, zeros, fit_warnings=list(fit_warnings))
 
 
 def clear_of(null: Array, gram: Array, vectors: Array) -> Array:
@@ -82,7 +82,7 @@ def sandwich(fit: WorkingFit, label: str, diagonals: Diagonals, bread: Array, me
             "all the rows of a level are down-weighted. Standard errors that depend on it are NaN. Inspect those "
             f"rows, and correct or drop any that are errors.{other}"
         )
-        result.troubles.append(Trouble("singular_s1", message))
+        result.fit_warnings.append(FitWarning("singular_s1", message))
     return result
 
 

@@ -10,7 +10,7 @@ from ..._core import Array, Block, residuals
 from ..._core.numerics.bisquare import s_chi
 from ..._core.numerics.linalg import partial_whitener, row_norms, spectrum
 from ..._estimation.fitted import WorkingFit
-from ..._support import Trouble
+from ..._support import FitWarning
 from . import score_sums
 from .leave_out import ALONE, ClusterGrams
 from .records import Covariance, CovarianceRequest, clear_of, inverse_bread, observed_diagonals, sandwich
@@ -65,12 +65,12 @@ class Linearised:
 
     def disown_rows(self, result: Covariance, alone: list[Array], inverse: Array | None = None) -> Covariance:
         inverse = self.kept_root @ self.kept_root.T if inverse is None else inverse
-        message = lone_rows_message(result.label, len(alone), self.fit.sampled)
+        message = singletons_message(result.label, len(alone), self.fit.sampled)
         result.disown(inverse @ np.reshape(alone, (-1, len(inverse))).T, message)
         return result
 
 
-def lone_rows_message(label: str, count: int, sampled: bool) -> str:
+def singletons_message(label: str, count: int, sampled: bool) -> str:
     other = "" if sampled else ", or use cov_type='H1'"  # which is refused under sampling weights
     return (
         f"{label} is undefined for {count:,} row(s) of leverage 1, such as the only row of a level that keeps its "
@@ -174,11 +174,11 @@ def serial_sum(fit: WorkingFit, scores: score_sums.Scores, maxlags: int) -> Arra
 def hac(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     linear = linearise(fit)
     result = linear.covariance(f"HAC (maxlags={request.maxlags})", serial_sum(fit, linear.scores, request.maxlags))
-    result.troubles += _too_many_lags(fit, request.maxlags)
+    result.fit_warnings += _too_many_lags(fit, request.maxlags)
     return linear.disown_rows(result, fit.basis.rows.sum(linear.alone))
 
 
-def _too_many_lags(fit: WorkingFit, maxlags: int) -> list[Trouble]:
+def _too_many_lags(fit: WorkingFit, maxlags: int) -> list[FitWarning]:
     """Warn if the lags span much of the data. The scores sum to zero, so the Newey-West sum then tends to zero."""
     nobs, timed = fit.basis.nobs, fit.basis.sample.groups is not None
     count = fit.basis.rows.size if timed else nobs  # the copies of a timed row share its time
@@ -191,7 +191,7 @@ def _too_many_lags(fit: WorkingFit, maxlags: int) -> list[Trouble]:
         f"maxlags={maxlags} is large for {count:,.0f} rows. Even with independent errors, the variances of 'HAC' would "
         f"be about {loss:.0%} too small, so the intervals are too short. Use maxlags={most_lags(count)} or fewer."
     )
-    return [Trouble("few_clusters", message)]
+    return [FitWarning("few_clusters", message)]
 
 
 def most_lags(count: float) -> int:
@@ -215,7 +215,7 @@ def driscoll_kraay(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
             f"There are few times: with maxlags={request.maxlags}, 'DK' needs about {enough}, and with {count} its "
             f"standard errors tend to be too small. {fewer}In a panel, you can cluster by unit instead."
         )
-        result.troubles.append(Trouble("few_clusters", message))
+        result.fit_warnings.append(FitWarning("few_clusters", message))
     return result
 
 
@@ -236,7 +236,7 @@ def _resting_on_one(linear: Linearised, way: int, suspects: Array) -> Array:
 
 def _combine(linear: Linearised, name: str, counts: list[int], meats: list[Array], lost: list[Array]) -> Covariance:
     """One way of clustering, or first + second − intersection. `lost` are directions that rest on one cluster."""
-    meat, troubles = meats[0], []
+    meat, fit_warnings = meats[0], []
     if len(meats) > 1:
         meat = meats[0] + meats[1] - meats[2]
         # Eigenvalues are taken relative to XᵀX, so that the repair does not depend on the columns' units.
@@ -251,9 +251,9 @@ def _combine(linear: Linearised, name: str, counts: list[int], meats: list[Array
                 "negative eigenvalues to zero, which makes some standard errors larger. One way may have too few "
                 "clusters; compare with clustering by each way alone."
             )
-            troubles.append(Trouble("covariance_repaired", message))
+            fit_warnings.append(FitWarning("covariance_repaired", message))
     result = linear.covariance(f"{name} ({' x '.join(f'{count:,}' for count in counts[:2])} groups)", meat)
-    result.df, result.clusters, result.troubles = min(counts) - 1.0, counts[:2], result.troubles + troubles
+    result.df, result.clusters, result.fit_warnings = min(counts) - 1.0, counts[:2], result.fit_warnings + fit_warnings
     result.disown(np.hstack(lost), ONE_CLUSTER)
     return result
 

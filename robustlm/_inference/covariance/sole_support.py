@@ -4,17 +4,17 @@ import numpy as np
 
 from ..._core import Array, GroupSums
 from ..._core.numerics.linalg import partial_whitener, row_norms
+from ..._estimation.design_types import DesignType
+from ..._estimation.design_types.absorbed_solver import whole
 from ..._estimation.fitted import WorkingFit
-from ..._estimation.kinds import Kind
-from ..._estimation.kinds.absorbed_solver import whole
 from .records import Covariance
-from .sandwiches import lone_rows_message
+from .sandwiches import singletons_message
 
 _SUSPECT = 0.1  # the share of some direction of the swept columns that such a row or cluster holds, at the least
 
 
 def disown_sole_support(
-    kind: Kind, fit: WorkingFit, swept: WorkingFit, result: Covariance, clustered: str | None
+    design_type: DesignType, fit: WorkingFit, swept: WorkingFit, result: Covariance, clustered: str | None
 ) -> None:
     """Suspects are left out together, and by halves if that loses a slope. Most fits have none.
 
@@ -31,7 +31,7 @@ def disown_sole_support(
 
     def lost(keys: Array, suspects: Array) -> list[Array]:
         left = block._replace(freq=block.weigh(1.0 - np.isin(keys, suspects)))
-        null = kind.undetermined(fit.on(left), fit.reweighting)
+        null = design_type.undetermined(fit.on(left), fit.reweighting)
         if null.shape[1] <= len(root) - root.shape[1]:
             return []
         return [null] if len(suspects) == 1 else [n for half in np.array_split(suspects, 2) for n in lost(keys, half)]
@@ -42,6 +42,8 @@ def disown_sole_support(
         suspects = totals.keys[totals.sums[0] > _SUSPECT]
         found += lost(keys, suspects) if len(suspects) else []
     if found:
-        message = clustered or lone_rows_message(result.label, len(found), fit.sampled)
-        result.troubles = [trouble for trouble in result.troubles if trouble.flag != "full_leverage"]
+        message = clustered or singletons_message(result.label, len(found), fit.sampled)
+        result.fit_warnings = [
+            fit_warning for fit_warning in result.fit_warnings if fit_warning.flag != "full_leverage"
+        ]
         result.disown(np.hstack(found), message)

@@ -11,21 +11,21 @@ from ..._choices.norm import Norm
 from ..._core import Array, Rows, find_basis
 from ..._core.numerics.linalg import invert, partial_whitener, row_norms, whitener
 from ..._core.threads import interruptible
+from ..._estimation.design_types import DesignType, design_type_of
+from ..._estimation.design_types.dense import rank_warning
 from ..._estimation.estimators import Estimator
 from ..._estimation.fitted import RegressionFit, WorkingFit, with_leverage
-from ..._estimation.kinds import Kind, kind_of
-from ..._estimation.kinds.dense import rank_trouble
 from ..._input.dataset import Dataset, MemoryDataset, active_rows
 from ..._input.layout import Layout
 from ..._input.per_row import split_groups
-from ..._support import Monitor, Trouble, checks, quoted
-from ..._support.trouble import merged
+from ..._support import FitWarning, Monitor, checks, quoted
+from ..._support.fit_warnings import merged
 from .correlated_errors import correlated_errors
 from .cov_types import compute_covariance, rows_for
 from .estimates import Estimates
 from .few_clusters import has_jackknife
 from .records import Covariance, CovarianceRequest, Diagonals, clear_of
-from .sandwiches import lone_rows_message
+from .sandwiches import singletons_message
 
 TOO_SMALL = 0.8  # a standard error over what it would be if discounted rows counted for less
 
@@ -53,7 +53,7 @@ class Inference:
     request: CovarianceRequest
     label: str
     df: float  # for t and F tests
-    troubles: list[Trouble]
+    fit_warnings: list[FitWarning]
     notes: list[str]
     clusters: list[tuple[str, int]]  # the name of each way of clustering, and how many it has
     use_t: bool = True
@@ -125,7 +125,7 @@ def _wishart_df(fit: WorkingFit, result: Covariance) -> float | None:
     return min(usual, p * (p + 1) / max(found[0] - p / found[1], 1e-300))
 
 
-def _too_small(kind: Kind, fit: WorkingFit, estimates: Estimates, result: Covariance) -> list[Trouble]:
+def _too_small(design_type: DesignType, fit: WorkingFit, estimates: Estimates, result: Covariance) -> list[FitWarning]:
     """A warning if an averaged covariance owes much to rows that the fit discounts."""
     if result.discounted is None:
         return []
@@ -134,55 +134,61 @@ def _too_small(kind: Kind, fit: WorkingFit, estimates: Estimates, result: Covari
     ratios = estimates.bse / replace(estimates, cov=discounted).bse
     if not len(short := np.flatnonzero(ratios < TOO_SMALL)):
         return []
-    names, better = kind.layout.texts, "HC3" if has_jackknife(kind, fit.basis.rows, "rows") else "HC1"
+    names, better = design_type.layout.texts, "HC3" if has_jackknife(design_type, fit.basis.rows, "rows") else "HC1"
     message = (
         f"The standard error of {quoted([names[j] for j in short])} is too small: {result.label} counts the spread "
         f"in x of rows that the fit discounts. Without that it would be {'up to ' * (len(short) > 1)}"
         f"{1 / ratios[short].min():.3g} times as large. Use cov_type={better!r}, or 'weighted' for 'm' and 'mm'."
     )
-    return [Trouble("rejected_leverage", message)]
+    return [FitWarning("rejected_leverage", message)]
 
 
 def _filled(result: Covariance, other: Covariance) -> Covariance:
     """`result`, with the variance that `other` has in the directions of which it says nothing."""
     lost, precision = result.unknown, invert(other.matrix)[0]
     axes = lost @ partial_whitener(lost.T @ precision @ lost) if lost.size else lost
-    kept = [trouble for trouble in result.troubles if trouble.flag not in ("full_leverage", "singular_s1")]
+    kept = [
+        fit_warning for fit_warning in result.fit_warnings if fit_warning.flag not in ("full_leverage", "singular_s1")
+    ]
     return replace(
         result,
         matrix=clear_of(lost, precision, clear_of(lost, precision, result.matrix).T) + axes @ axes.T,
         unknown=other.unknown,
-        troubles=kept + other.troubles,
-        lone_variance=other.lone_variance,
+        fit_warnings=kept + other.fit_warnings,
+        singleton_variance=other.singleton_variance,
     )
 
 
 def _infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> tuple[Inference, Diagonals]:
-    kind, notes = kind_of(layout), []
-    result = compute_covariance(kind, point, request)
+    design_type, notes = design_type_of(layout), []
+    result = compute_covariance(design_type, point, request)
     estimates = Estimates.of(point.basis, point.coefs, result)
     wishart_df = _wishart_df(point, result)
     lacking = np.flatnonzero(estimates.unknown.any(axis=1) & ~estimates.aliased.any(axis=1))
     if request.fallback and len(lacking) and point.scale:
-        result = _filled(result, compute_covariance(kind, point, CovarianceRequest(request.fallback)))
+        result = _filled(result, compute_covariance(design_type, point, CovarianceRequest(request.fallback)))
         estimates = Estimates.of(point.basis, point.coefs, result)
         notes.append(
             f"The default covariance, {request.name}, is undefined for {quoted(layout.pick(lacking))}, as when a level "
             f"has only one row that keeps its weight. What it lacks is taken from {request.fallback}, which assumes "
             "equal variances; any other standard errors are its own."
         )
-    single = 0 if point.basis.lone is None else np.count_nonzero(point.basis.lone.counts == 1)
-    if single and result.lone_variance is None and result.matrix.any():
-        result.troubles.append(Trouble("full_leverage", lone_rows_message(request.name, int(single), point.sampled)))
-    troubles = result.troubles + estimates.troubles(layout.texts) + _too_small(kind, point, estimates, result)
+    single = 0 if point.basis.singletons is None else np.count_nonzero(point.basis.singletons.counts == 1)
+    if single and result.singleton_variance is None and result.matrix.any():
+        result.fit_warnings.append(
+            FitWarning("full_leverage", singletons_message(request.name, int(single), point.sampled))
+        )
+    fit_warnings = (
+        result.fit_warnings + estimates.fit_warnings(layout.texts) + _too_small(design_type, point, estimates, result)
+    )
     if request.default and np.isfinite(estimates.bse).any():
-        troubles += correlated_errors(kind, point, estimates.bse)
+        fit_warnings += correlated_errors(design_type, point, estimates.bse)
     inference = Inference(
         estimates=estimates,
         request=request,
         label=result.label,
         df=result.df or point.df_resid,
-        troubles=merged(troubles),
+        fit_warnings=merged(fit_warnings),
         notes=notes,
         clusters=list(zip(cluster_names(request.groups), result.clusters, strict=False)),
         use_t=use_t,
@@ -197,9 +203,13 @@ def infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: 
 
 def restore(rows: Rows, layout: Layout, fitted: RegressionFit, earlier: Estimates) -> WorkingFit:
     """A past fit in its working columns."""
-    plane, kind = fitted.plane, kind_of(layout)
-    working = kind.fit_rows(rows, plane.estimator, lone=fitted.n_lone > 0, tied=fitted.n_tied > 0)
-    return kind.restored(working, plane, earlier.to_params, earlier.aliased, earlier.coefs, fitted.s_coefs)
+    fitted_model, design_type = fitted.fitted_model, design_type_of(layout)
+    working = design_type.fit_rows(
+        rows, fitted_model.estimator, singletons=fitted.n_singletons > 0, tied=fitted.n_tied > 0
+    )
+    return design_type.restored(
+        working, fitted_model, earlier.to_params, earlier.aliased, earlier.coefs, fitted.s_coefs
+    )
 
 
 @interruptible
@@ -215,15 +225,15 @@ def infer_again(
 
 def from_residuals(
     data: MemoryDataset, estimator: Estimator, norm: Norm, scale: float, request: CovarianceRequest
-) -> tuple[Estimates, Array, list[Trouble]]:
+) -> tuple[Estimates, Array, list[FitWarning]]:
     """The covariance for `data` whose response is already a residual, with D and P as the rows of an array."""
     with Monitor() as monitor:
         rows = rows_for(data, request, monitor.count_pass).map(partial(with_leverage, fit=None, estimator=estimator))
         basis = find_basis(rows, data.layout.constant, resistant=estimator.resists_leverage, centre_y=False)
         zero = np.zeros(basis.rank)
-        point = WorkingFit(basis, norm, estimator.weighting, zero, scale, zero if estimator.s_start else None)
+        point = WorkingFit(basis, norm, estimator.weighting, zero, scale, zero if estimator.starts_from_s else None)
         inference, of_block = _infer(point, request, data.layout, True)
         pieces = basis.rows.sum(lambda block: [np.column_stack(of_block(block))])
     diagonals = np.zeros((len(data.block.x), 2))
     diagonals[active_rows(data.block)] = np.concatenate(pieces)
-    return inference.estimates, diagonals.T, rank_trouble(data.layout, basis) + inference.troubles
+    return inference.estimates, diagonals.T, rank_warning(data.layout, basis) + inference.fit_warnings

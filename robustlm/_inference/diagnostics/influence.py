@@ -9,7 +9,7 @@ from scipy import special
 
 from ..._core import Array, Block
 from ..._core.threads import interruptible
-from ..._estimation.fitted import FittedPlane, RegressionFit, observation_size
+from ..._estimation.fitted import FittedModel, RegressionFit, observation_size
 from ..._estimation.hat import DesignScale
 from ..._input.dataset import Dataset
 from ..._support import Monitor
@@ -84,35 +84,39 @@ class Influence:
         )
 
 
-def _lengthening(data: Dataset, plane: FittedPlane) -> float:
+def _lengthening(data: Dataset, fitted_model: FittedModel) -> float:
     """Mean weight over mean ψ′. A step that holds the weights fixed falls short of Newton's by this factor."""
 
     def sums(block: Block) -> Array:
-        t, in_slope = plane.t(block), plane.estimator.weighting.in_slope
-        return np.array([block.total(in_slope(block, part(t))) for part in (plane.norm.weights, plane.norm.psi_deriv)])
+        t, in_slope = fitted_model.t(block), fitted_model.estimator.weighting.in_slope
+        return np.array(
+            [block.total(in_slope(block, part(t))) for part in (fitted_model.norm.weights, fitted_model.norm.psi_deriv)]
+        )
 
-    if not plane.scale:
+    if not fitted_model.scale:
         return 1.0
     with Monitor(progress=None) as monitor:
-        weight, slope = data.rows(monitor.count_pass).map(plane.informative).sum(sums)
+        weight, slope = data.rows(monitor.count_pass).map(fitted_model.informative).sum(sums)
     return float(weight / slope) if slope > 0 else np.nan
 
 
 @interruptible
 def influence(data: Dataset, fitted: RegressionFit, estimates: Estimates, design: DesignScale, sd: float) -> Influence:
     """`sd` is the standard deviation of a clean error."""
-    plane, layout, factor = fitted.plane, data.layout, _lengthening(data, fitted.plane)
+    fitted_model, layout, factor = fitted.fitted_model, data.layout, _lengthening(data, fitted.fitted_model)
     to_params = design.hat.root.T @ estimates.to_params[:, : len(design.hat.root)].T
 
     def measures(block: Block) -> Array:
-        size, leverages = observation_size(block, layout.sampled), hat(block, plane, design)
-        weights, leverages = plane.reweighting(block) * size, np.where(leverages == 1, 1, leverages * size)
-        resid = plane.scaled_resid(block)
+        size, leverages = observation_size(block, layout.sampled), hat(block, fitted_model, design)
+        weights, leverages = fitted_model.reweighting(block) * size, np.where(leverages == 1, 1, leverages * size)
+        resid = fitted_model.scaled_resid(block)
         moves = (weights * block.ones != 0) & (leverages < 1 - 1e-9) & (resid != 0)
         pull = np.where(moves, factor * resid / (1 - leverages), 0)
         changes = np.where(moves[:, None], design.hat.whitened(block) @ to_params * (weights * pull)[:, None], 0)
         dffits = np.where(moves, pull * np.sqrt(weights * leverages) / sd, 0)
-        return np.column_stack([leverages, plane.resid(block), studentized(block, plane, design), dffits, changes])
+        return np.column_stack(
+            [leverages, fitted_model.resid(block), studentized(block, fitted_model, design), dffits, changes]
+        )
 
     table = data.per_row(measures, [*_COLUMNS, *map(str, range(len(layout.names)))])
     return Influence(table, layout.texts, estimates.bse, estimates.rank + fitted.n_effects, fitted.n_counted)

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import Array, Block, Rows
-from ..._core.regression.rivals import Contest, Rival
+from ..._core.regression.rivals import AlternativeFit, Contest
 from ..._estimation import regression
+from ..._estimation.design_types import DesignType, design_type_of
 from ..._estimation.estimators import Choices
-from ..._estimation.fitted import FittedPlane, Minority, WorkingFit
-from ..._estimation.kinds import Kind, kind_of
+from ..._estimation.fitted import FittedModel, Minority, WorkingFit
 from ..._estimation.stages import Options
 from ..._input.dataset import Dataset, MemoryDataset
-from ..._support import Monitor, Trouble, quoted
+from ..._support import FitWarning, Monitor, quoted
 from ..covariance.cov_types import compute_covariance
 from ..covariance.estimates import Estimates
 from ..covariance.records import CovarianceRequest
@@ -35,12 +35,14 @@ def unsampled(resists: bool) -> int:
     return 2 * (_SEARCHED if resists else _SCREENED)
 
 
-def find_rival(kind: Kind, sample: Block, plane: FittedPlane, centred: bool, count: int) -> Rival | None:
+def find_alternative(
+    design_type: DesignType, sample: Block, fitted_model: FittedModel, centred: bool, count: int
+) -> AlternativeFit | None:
     """From the `level_sample` of a fit to `count` rows. With `centred`, it has a constant."""
-    layout, resists = kind.layout, plane.estimator.s_start
+    layout, resists = design_type.layout, fitted_model.estimator.high_breakdown
 
     def contest(size: int, wary: bool = True) -> Contest:
-        rows = kind.independent_rows(sample, plane, max(size, 10 * min(len(layout.names), 50)), wary)
+        rows = design_type.independent_rows(sample, fitted_model, max(size, 10 * min(len(layout.names), 50)), wary)
         return Contest.of(rows, layout.continuous, centred)
 
     if not resists and not contest(_SCREENED, wary=False).is_suspect():
@@ -50,15 +52,16 @@ def find_rival(kind: Kind, sample: Block, plane: FittedPlane, centred: bool, cou
         return None
     width, size = few.trials.z.shape
     sampled = count > 2 * _SEARCHED and size < count
-    rival = few.rival(resists, 1.5 * (width / size) ** 0.5 * sampled)
-    return contest(len(sample.x)).polished(rival) if rival and sampled else rival
+    alternative = few.alternative(resists, 1.5 * (width / size) ** 0.5 * sampled)
+    return contest(len(sample.x)).polished(alternative) if alternative and sampled else alternative
 
 
-def _errors(kind: Kind, fit: WorkingFit) -> tuple[Array, Array]:
+def _errors(design_type: DesignType, fit: WorkingFit) -> tuple[Array, Array]:
     """θ, and the larger of two standard errors, so that neither unequal variances nor few rows raise an alarm."""
     names = ["HC1"] if fit.sampled else ["HC1", "H1"]
     each = [
-        Estimates.of(fit.basis, fit.coefs, compute_covariance(kind, fit, CovarianceRequest(name))) for name in names
+        Estimates.of(fit.basis, fit.coefs, compute_covariance(design_type, fit, CovarianceRequest(name)))
+        for name in names
     ]
     return each[0].params, np.fmax.reduce([estimates.bse for estimates in each])
 
@@ -94,9 +97,11 @@ class Change(NamedTuple):
         return np.asarray(decisive)
 
 
-def _row_labels(data: Dataset, plane: FittedPlane, minority: Minority, most: int = 5) -> str:
+def _row_labels(data: Dataset, fitted_model: FittedModel, minority: Minority, most: int = 5) -> str:
     def values(block: Block) -> Array:
-        return np.where(minority.marks(block, plane), np.abs(plane.resid(block) - minority.moves(block)), 0)[:, None]
+        return np.where(
+            minority.marks(block, fitted_model), np.abs(fitted_model.resid(block) - minority.moves(block)), 0
+        )[:, None]
 
     table = data.per_row(values, ["distance"])
     marked = table[table["distance"] > 0]
@@ -119,14 +124,17 @@ def _how_to_refit(data: Dataset) -> str:
 
 
 def influential_rows(
-    data: Dataset, rows: Rows, choices: Choices, options: Options, plane: FittedPlane, point: WorkingFit
-) -> tuple[Minority | None, list[Trouble]]:
-    layout, kind = data.layout, kind_of(data.layout)
-    sample, centred = kind.level_sample(rows, point), point.basis.constant is not None
-    if not plane.scale or (rival := find_rival(kind, sample, plane, centred, point.basis.rows.size)) is None:
+    data: Dataset, rows: Rows, choices: Choices, options: Options, fitted_model: FittedModel, point: WorkingFit
+) -> tuple[Minority | None, list[FitWarning]]:
+    layout, design_type = data.layout, design_type_of(data.layout)
+    sample, centred = design_type.level_sample(rows, point), point.basis.constant is not None
+    if (
+        not fitted_model.scale
+        or (alternative := find_alternative(design_type, sample, fitted_model, centred, point.basis.rows.size)) is None
+    ):
         return None, []
-    minority = kind.minority(rows, plane, rival)
-    others = rows.map(lambda block: block.take(~minority.marks(block, plane)))
+    minority = design_type.minority(rows, fitted_model, alternative)
+    others = rows.map(lambda block: block.take(~minority.marks(block, fitted_model)))
     count = layout.nobs - others.sum(lambda block: layout.counted(block).nobs)
     if not 0 < count < layout.nobs / 2:
         return None, []
@@ -139,21 +147,21 @@ def influential_rows(
         refit = regression.fit(data, others, choices, options._replace(start_params=None, tol=1e-6), Monitor())[1]
     except ValueError:  # without them there is no fit to compare
         return None, []
-    before, (after, errors) = plane.params, _errors(kind, refit)
+    before, (after, errors) = fitted_model.params, _errors(design_type, refit)
     if not refit.scale:  # the others lie exactly on a plane
         errors = np.where(refit.basis.null.any(axis=1), np.nan, 1e-6 * np.abs(before))
-    change = Change(before, after, _errors(kind, point)[1], errors)
+    change = Change(before, after, _errors(design_type, point)[1], errors)
     spare = layout.nobs - refit.n_effects
-    decisive = change.decisive(count, spare, refit.basis.rank, plane.estimator.s_start, layout.constant)
+    decisive = change.decisive(count, spare, refit.basis.rank, fitted_model.estimator.high_breakdown, layout.constant)
     if not (decided := [j for j in np.argsort(-change.sizes) if decisive[j]][:3]):
         return None, []
     parts = [f"{layout.names[j]!r}, which is {before[j]:.4g} with them and {after[j]:.4g} without" for j in decided]
     message = (
-        f"{_row_labels(data, plane, minority)} decide the coefficient of {'; and of '.join(parts)}. The other rows lie "
+        f"{_row_labels(data, fitted_model, minority)} decide the coefficient of {'; and of '.join(parts)}. The other rows lie "
         "closer to another plane, but that does not tell which is true. Look at the rows that result.influential_rows "
         f"marks, and if they do not belong, {_how_to_refit(data)}. If they are true but extreme values of a skewed "
         "predictor, transform that predictor, as with a log."
     )
-    if not plane.estimator.s_start:
+    if not fitted_model.estimator.high_breakdown:
         message += " estimator='mm' may reject such rows, but extreme values of a skewed predictor can decide it too."
-    return minority, [Trouble("influential_rows", message)]
+    return minority, [FitWarning("influential_rows", message)]

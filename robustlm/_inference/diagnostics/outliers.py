@@ -11,10 +11,10 @@ from ..._core import Array, Block
 from ..._core.regression.design_scale import shrinkage
 from ..._core.threads import interruptible
 from ..._estimation import scatter
-from ..._estimation.fitted import FittedPlane, RegressionFit
+from ..._estimation.fitted import FittedModel, RegressionFit
 from ..._estimation.hat import DesignScale
 from ..._input.dataset import Dataset
-from ..._support import Monitor, Trouble
+from ..._support import FitWarning, Monitor
 from .. import multiplicity
 from ..unequal_weights import warn_if_unequal
 from .predictor_distances import predictor_distances
@@ -27,38 +27,42 @@ CLASSES = ["regular", "vertical outlier", "good leverage", "bad leverage"]
 _COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", "fitted", "influential_rows", "level"]
 
 
-def hat(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
+def hat(block: Block, fitted_model: FittedModel, design: DesignScale) -> Array:
     """Each row's leverage in the least-squares fit that has this fit's weights."""
-    return np.where(plane.aside(block), 1.0, design.hat(block))
+    return np.where(fitted_model.aside(block), 1.0, design.hat(block))
 
 
-def studentized(block: Block, plane: FittedPlane, design: DesignScale) -> Array:
+def studentized(block: Block, fitted_model: FittedModel, design: DesignScale) -> Array:
     """r/(τ·σ_D). A row that is alone in its level has none, and any other that is fitted exactly has 0."""
-    if not plane.scale:
-        return plane.sresid(block)
-    leverages = hat(block, plane, design) * (1 if block.freq is None else block.freq > 0)
+    if not fitted_model.scale:
+        return fitted_model.sresid(block)
+    leverages = hat(block, fitted_model, design) * (1 if block.freq is None else block.freq > 0)
     spreads = shrinkage(leverages) * design.scale
-    return np.where(np.isnan(spreads) & (plane.aside(block) != 1), 0, plane.scaled_resid(block) / spreads)
+    return np.where(np.isnan(spreads) & (fitted_model.aside(block) != 1), 0, fitted_model.scaled_resid(block) / spreads)
 
 
 def marked(fitted: RegressionFit, block: Block) -> Array:
-    return np.zeros(len(block.x), dtype=bool) if fitted.minority is None else fitted.minority.marks(block, fitted.plane)
+    return (
+        np.zeros(len(block.x), dtype=bool)
+        if fitted.minority is None
+        else fitted.minority.marks(block, fitted.fitted_model)
+    )
 
 
 def row_values(data: Dataset, fitted: RegressionFit, design: DesignScale) -> tuple[Any, float]:
     """A table of `_COLUMNS` in the data's order, and the distance beyond which a row has leverage."""
-    distances, plane = predictor_distances(data), fitted.plane
+    distances, fitted_model = predictor_distances(data), fitted.fitted_model
     factors = data.layout.factors
 
     def values(block: Block) -> Array:
-        own = plane.sresid(block), plane.weights(block), plane.leverage_weights(block)
+        own = fitted_model.sresid(block), fitted_model.weights(block), fitted_model.leverage_weights(block)
         level = factors[0].codes(block) if factors else np.zeros(len(block.x))
         return np.array(
             [
                 *own,
                 distances(block),
-                studentized(block, plane, design),
-                plane.fitted(block),
+                studentized(block, fitted_model, design),
+                fitted_model.fitted(block),
                 marked(fitted, block),
                 level,
             ]
@@ -104,11 +108,11 @@ def _adjusted(pvalues: Array, counts: Array, alpha: float, method: str) -> Array
 def outlier_test(
     data: Dataset, fitted: RegressionFit, design: DesignScale, rank: int, method: str, alpha: float
 ) -> Any:
-    plane, nobs = fitted.plane, fitted.n_counted
+    fitted_model, nobs = fitted.fitted_model, fitted.n_counted
 
     def values(block: Block) -> Array:
         counts = data.layout.counted(block).weigh(1.0 * (block.weigh(block.ones) > 0))
-        return np.column_stack([studentized(block, plane, design), counts])
+        return np.column_stack([studentized(block, fitted_model, design), counts])
 
     table = data.per_row(values, ["studentized", "counts"])
     table = table.compute() if data.layout.lazy else table
@@ -120,7 +124,7 @@ def outlier_test(
     return table[["studentized"]].assign(unadj_p=pvalues, adj_p=adjusted, outlier=adjusted <= alpha)
 
 
-def many_outliers(fit: scatter.ScatterFit) -> list[Trouble]:
+def many_outliers(fit: scatter.ScatterFit) -> list[FitWarning]:
     """A warning if more rows are marked than the weights can withstand."""
     most = max(getattr(fit.weights, "breakdown", 0.0), _LONG_TAILS)
     if fit.marked <= most:
@@ -132,7 +136,7 @@ def many_outliers(fit: scatter.ScatterFit) -> list[Trouble]:
         "or that the rows are from several populations. Look at the rows with the least distances, and refit without "
         f"them if they are such a cluster.{remedy}"
     )
-    return [Trouble("many_outliers", message)]
+    return [FitWarning("many_outliers", message)]
 
 
 def excess(fit: scatter.ScatterFit, alpha: float, block: Block) -> Array:

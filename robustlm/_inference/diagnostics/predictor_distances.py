@@ -11,7 +11,7 @@ from ..._choices.scatter_weights import MCD
 from ..._core import Array, Block, Rows, median
 from ..._core.order import median_of
 from ..._core.sampling import share, spread_rows
-from ..._core.scatter.loop import Settings
+from ..._core.scatter.irls import Settings
 from ..._core.threads import interruptible
 from ..._estimation import scatter
 from ..._estimation.scatter_loop import Degenerate
@@ -103,5 +103,5 @@ def predictor_distances(data: Dataset) -> PredictorDistances:
                 dropped = joint.pop(error.columns[-1])
                 apart += [] if error.dependent else [dropped]
         tied = [_on_its_own(rows, sample, j) for j in apart]
-    announce(fit.troubles if fit else [])
+    announce(fit.fit_warnings if fit else [])
     return PredictorDistances(columns, joint, fit, tied)

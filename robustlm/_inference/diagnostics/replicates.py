@@ -5,12 +5,12 @@ import pandas as pd
 from scipy import special
 
 from ..._core import Array, Block, GroupSums, Rows
-from ..._estimation.fitted import FittedPlane, WorkingFit
-from ..._estimation.kinds import kind_of
+from ..._estimation.design_types import design_type_of
+from ..._estimation.fitted import FittedModel, WorkingFit
 from ..._input.dataset import Dataset
 from ..._input.layout import Layout
-from ..._support import Trouble
-from .level_doubts import ALL_BUT_REJECTED
+from ..._support import FitWarning
+from .level_checks import ALL_BUT_REJECTED
 
 _MOST_VALUES = 50  # of a predictor that is treated like a factor; a designed experiment seldom has more
 _CHANCE = 0.01  # of a false alarm for one predictor, if its rows are rejected independently of their values
@@ -41,18 +41,18 @@ def _beyond_chance(sizes: Array, lost: Array) -> Array:
     return np.asarray(most & (tail * len(sizes) < _CHANCE))
 
 
-def rejected_replicates(data: Dataset, rows: Rows, plane: FittedPlane, point: WorkingFit) -> list[Trouble]:
+def rejected_replicates(data: Dataset, rows: Rows, fitted_model: FittedModel, point: WorkingFit) -> list[FitWarning]:
     """Warn with `level_rejected` if the fit rejects most replicates at some value of a numeric predictor."""
     layout = data.layout
-    if plane.least_squares or not plane.scale:
+    if fitted_model.least_squares or not fitted_model.scale:
         return []
-    sample = numeric_predictors(kind_of(layout).level_sample(rows, point), layout)
+    sample = numeric_predictors(design_type_of(layout).level_sample(rows, point), layout)
     if not (candidates := [j for j, values in enumerate(sample) if _has_few_values(values)]):
         return []
 
     def counts(block: Block) -> tuple[GroupSums, ...]:
         sizes, predictors = layout.counted(block).weigh(np.ones(len(block.x))), numeric_predictors(block, layout)
-        lost, found = sizes * (plane.relative_weights(block) < ALL_BUT_REJECTED), []
+        lost, found = sizes * (fitted_model.relative_weights(block) < ALL_BUT_REJECTED), []
         for j in candidates:
             codes, values = pd.factorize(predictors[j] + 0.0)
             found.append(GroupSums.of(values.view(np.uint64), [np.bincount(codes, sizes), np.bincount(codes, lost)]))
@@ -73,4 +73,4 @@ def rejected_replicates(data: Dataset, rows: Rows, plane: FittedPlane, point: Wo
         "a value. Inspect those rows. If they are sound, allow for curvature, or leave that value out of the fit's "
         "range; if they are only more variable, give them smaller var_weights."
     )
-    return [Trouble("level_rejected", message)]
+    return [FitWarning("level_rejected", message)]

@@ -8,19 +8,19 @@ from scipy import stats
 from ..._core import Array, Block, Weighting
 from ..._core.regression.surface import loss_rise
 from ..._core.threads import interruptible
+from ..._estimation.design_types import design_type_of
 from ..._estimation.estimators import names_with
-from ..._estimation.fitted import FittedPlane, RegressionFit
-from ..._estimation.kinds import kind_of
+from ..._estimation.fitted import FittedModel, RegressionFit
 from ..._estimation.regression import refit_at_scale
 from ..._input.dataset import Dataset
 from ..._support import Monitor, warn
 
 
-def _psi_sums(plane: FittedPlane, block: Block, sampled: bool = False) -> Array:
-    t = plane.t(block)
-    squares = plane.norm.psi(t) ** 2
+def _psi_sums(fitted_model: FittedModel, block: Block, sampled: bool = False) -> Array:
+    t = fitted_model.t(block)
+    squares = fitted_model.norm.psi(t) ** 2
     squares = block.weigh(squares) if sampled else squares
-    return np.array([block.nobs, block.total(squares), block.total(plane.norm.psi_deriv(t))])
+    return np.array([block.nobs, block.total(squares), block.total(fitted_model.norm.psi_deriv(t))])
 
 
 def _refuse_flat(slope: float, what: str) -> None:
@@ -30,37 +30,37 @@ def _refuse_flat(slope: float, what: str) -> None:
 
 @interruptible
 def tau_test(
-    data: Dataset, fit: RegressionFit, rank: int, smaller: Dataset, start: FittedPlane, smaller_rank: int, use_f: bool
+    data: Dataset, fit: RegressionFit, rank: int, smaller: Dataset, start: FittedModel, smaller_rank: int, use_f: bool
 ) -> tuple[float, float, int]:
-    plane = fit.plane
-    for estimator in (plane.estimator, start.estimator):
+    fitted_model = fit.fitted_model
+    for estimator in (fitted_model.estimator, start.estimator):
         if not estimator.plain_loss:
             raise ValueError(
                 f"The tau test is for the estimators {names_with('plain_loss')}; for {estimator.name!r}, use wald_test."
             )
     if data.layout.sampled:
         raise ValueError("The tau test does not hold under sampling_weights; use wald_test.")
-    if not plane.scale:
+    if not fitted_model.scale:
         raise ValueError("The tau test is undefined, because the scale of the larger model is zero.")
     if [factor.name for factor in data.layout.absorbed] != [factor.name for factor in smaller.layout.absorbed]:
         raise ValueError(
             "The tau test compares slopes under the same absorbed effects, and these models absorb different ones."
         )
-    width = len(plane.params)
+    width = len(fitted_model.params)
     with Monitor():
         rows = data.paired(smaller)
-        if smaller_rank >= rank or kind_of(data.layout).rank(rows) > rank:
+        if smaller_rank >= rank or design_type_of(data.layout).rank(rows) > rank:
             raise ValueError(
                 "The models are not nested: the restricted one must have a lower rank, and its columns must be "
                 "combinations of this one's. Call compare_tau_test on the larger model."
             )
-        refit, converged = refit_at_scale(smaller, plane, start)
+        refit, converged = refit_at_scale(smaller, fitted_model, start)
 
         def sums(block: Block) -> tuple[float, Array]:
             own, other = block._replace(x=block.x[:, :width]), block._replace(x=block.x[:, width:])
-            moves = (plane.fitted(own) - refit.fitted(other)) * block.ones
-            rise = -loss_rise(block, plane.norm, Weighting(), plane.t(own), moves, plane.scale)
-            return rise, _psi_sums(plane, plane.informative(own))
+            moves = (fitted_model.fitted(own) - refit.fitted(other)) * block.ones
+            rise = -loss_rise(block, fitted_model.norm, Weighting(), fitted_model.t(own), moves, fitted_model.scale)
+            return rise, _psi_sums(fitted_model, fitted_model.informative(own))
 
         rise, (n, square, slope) = rows.sum(sums)
     _refuse_flat(slope, "The tau test")
@@ -73,12 +73,14 @@ def tau_test(
 
 
 @interruptible
-def rfpe(data: Dataset, plane: FittedPlane, rank: int) -> float:
-    if not plane.scale:
+def rfpe(data: Dataset, fitted_model: FittedModel, rank: int) -> float:
+    if not fitted_model.scale:
         raise ValueError("rfpe is undefined at a scale of zero. Pass a positive scale.")
     with Monitor() as monitor:
-        rows = data.rows(monitor.count_pass).map(plane.taking_part)
-        sums = partial(_psi_sums, plane, sampled=data.layout.sampled)
-        loss, (n, square, slope) = rows.sum(lambda block: (block.total(plane.norm.rho(plane.t(block))), sums(block)))
+        rows = data.rows(monitor.count_pass).map(fitted_model.taking_part)
+        sums = partial(_psi_sums, fitted_model, sampled=data.layout.sampled)
+        loss, (n, square, slope) = rows.sum(
+            lambda block: (block.total(fitted_model.norm.rho(fitted_model.t(block))), sums(block))
+        )
     _refuse_flat(slope, "rfpe")
     return float(loss / n + rank / n * square / slope)

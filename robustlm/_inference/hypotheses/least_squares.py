@@ -10,9 +10,9 @@ from ..._core import Array, Block, Rows, residuals
 from ..._core.numerics.linalg import invert, partial_whitener
 from ..._core.threads import interruptible
 from ..._estimation import regression
+from ..._estimation.design_types import DesignType, design_type_of
 from ..._estimation.estimators import check_choices
-from ..._estimation.fitted import FittedPlane, RegressionFit, WorkingFit
-from ..._estimation.kinds import Kind, kind_of
+from ..._estimation.fitted import FittedModel, RegressionFit, WorkingFit
 from ..._estimation.stages import Options
 from ..._input.dataset import Dataset
 from ..._support import Monitor, announce, warn
@@ -34,23 +34,23 @@ class Difference(NamedTuple):
     df: tuple[int, float]
 
 
-def fit_least_squares(data: Dataset, rows: Rows, plane: FittedPlane) -> tuple[RegressionFit, WorkingFit]:
+def fit_least_squares(data: Dataset, rows: Rows, fitted_model: FittedModel) -> tuple[RegressionFit, WorkingFit]:
     """To those of the `rows` that take part in `plane`."""
-    plain = rows.map(lambda block: plane.taking_part(block)._replace(lev=None))
+    plain = rows.map(lambda block: fitted_model.taking_part(block)._replace(lev=None))
     return regression.fit(
         data, plain, check_choices("ls", "m", None)[0], Options(None, None, 0.0, 1e-10, 50), Monitor()
     )
 
 
-def _changes(kind: Kind, fit: WorkingFit) -> tuple[Array, score_sums.Scores, Array]:
+def _changes(design_type: DesignType, fit: WorkingFit) -> tuple[Array, score_sums.Scores, Array]:
     """Least squares less the fit, in working columns; each row's part in that; and σ²(XᵀX)⁻¹."""
     rows = fit.basis.rows
 
     def with_resid(block: Block) -> Array:
         return np.column_stack([block.x, residuals(block, fit.coefs)])
 
-    plain = kind.sweep(rows, with_resid, lambda block: np.ones(len(block.x)))
-    weighted = kind.sweep(rows, attrgetter("x"), fit.reweighting)
+    plain = design_type.sweep(rows, with_resid, lambda block: np.ones(len(block.x)))
+    weighted = design_type.sweep(rows, attrgetter("x"), fit.reweighting)
 
     def sums(block: Block) -> tuple[Array, Array, float, float]:
         g, slopes = fit.reweighting(block), fit.weighting.in_slope(block, fit.norm.psi_deriv(fit.t(block)))
@@ -94,26 +94,29 @@ def _variance(fit: WorkingFit, parts: score_sums.Scores, request: CovarianceRequ
 @interruptible
 def compare(data: Dataset, fitted: RegressionFit, inference: Inference) -> Difference:
     request, layout = inference.request._replace(default=False), data.layout
-    if fitted.plane.least_squares:
+    if fitted.fitted_model.least_squares:
         raise ValueError("This fit is least squares itself. Call compare_ols on a robust one.")
     with Monitor(progress=None) as monitor:
         rows = rows_for(data, request, monitor.count_pass)
         if inference.clusters and request.groups is None:
             raise ValueError("This needs the fit's clusters, which were not saved. Call get_robustcov_results first.")
-        theirs = infer(fit_least_squares(data, rows, fitted.plane)[1], request, layout, inference.use_t)
+        theirs = infer(fit_least_squares(data, rows, fitted.fitted_model)[1], request, layout, inference.use_t)
         point = restore(rows, layout, fitted, inference.estimates)
         loadings = slope_loadings(point, np.empty((point.basis.rank, 0)))
-        if not fitted.plane.scale or not loadings.size:
+        if not fitted.fitted_model.scale or not loadings.size:
             warn(
-                "There is no test, since " + ("the model has no slope." if fitted.plane.scale else "the scale is zero.")
+                "There is no test, since "
+                + ("the model has no slope." if fitted.fitted_model.scale else "the scale is zero.")
             )
             return Difference(theirs.estimates, np.nan, np.nan, (loadings.shape[1], point.df_resid))
-        difference, parts, yardstick = _changes(kind_of(layout), point)
+        difference, parts, yardstick = _changes(design_type_of(layout), point)
         loadings = loadings @ partial_whitener(loadings.T @ yardstick @ loadings)
         variance, df = _variance(point, lambda block: parts(block) @ loadings, request)
-    known = {trouble.flag for trouble in inference.troubles}
-    announce(t._replace(message=f"Under least squares: {t.message}") for t in theirs.troubles if t.flag not in known)
-    if fitted.minority is not None and fitted.minority.rival.captured:
+    known = {fit_warning.flag for fit_warning in inference.fit_warnings}
+    announce(
+        t._replace(message=f"Under least squares: {t.message}") for t in theirs.fit_warnings if t.flag not in known
+    )
+    if fitted.minority is not None and fitted.minority.alternative.captured:
         warn("The rows that influential_rows marks decide the robust fit too, so an agreement shows nothing.")
     warn_if_unequal(data, point.basis.rank + point.n_effects, "The test of compare_ols")
     values, axes = np.linalg.eigh(variance)

@@ -10,7 +10,7 @@ from ..._core import Array, Block
 from ..._inference.diagnostics.fit_statistics import normal_means
 from ..._inference.whole_fit import Job
 from ..._input.layout import Layout
-from .doubts import free_of_doubt
+from .checks import passes_checks
 from .errors import standard_errors
 from .solving import STEPS, solve
 from .stack import Stack
@@ -37,7 +37,7 @@ def longest(layout: Layout, block: Block, job: Job) -> int:
     weighted = block.freq is not None or block.root is not None
     if weighted or options.maxiter < STEPS or (layout.constant is None and layout.factors):
         return 0
-    if choices.estimator.s_start:
+    if choices.estimator.starts_from_s:
         plain = isinstance(choices.norm, TunedNorm) and options.scale_est is None and options.start_params is None
         return _LONGEST_MM * (plain and job.request.name in ("weighted", "H1") and width <= _WIDEST_MM)
     # The root of these equations does not depend on the way to it.
@@ -50,7 +50,7 @@ def fit(stack: Stack, layout: Layout, job: Job) -> StackFit:
     """Under MM the sets must be of one size."""
     solved, norm = solve(stack, layout, job), job.choices.norm
     bse, sound = standard_errors(solved, norm, job.request.name)
-    plain = free_of_doubt(stack, solved, solved.plain & sound, layout, job)
+    plain = passes_checks(stack, solved, solved.plain & sound, layout, job)
     y, resid, weights = solved.y, solved.resid, solved.weights
     centre = (weights * y).sum(axis=1) / weights.sum(axis=1) * (layout.constant is not None)
     explained, (weight, slope) = (weights * (y - resid - centre[:, None]) ** 2).sum(axis=1), normal_means(norm, 1.0)

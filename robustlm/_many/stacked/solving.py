@@ -100,7 +100,7 @@ def solve(stack: Stack, layout: Layout, job: Job) -> Solution:
     plain &= counts > width + 1
     whitener = np.where(plain[:, None, None], axes / np.sqrt(values)[:, None] / units[:, :, None], 0)
     q, back = whitener.swapaxes(1, 2) @ x, shift @ whitener
-    if job.choices.estimator.s_start:
+    if job.choices.estimator.starts_from_s:
         start, scale = _s_estimates(stack, plain, layout, job)
         coefs, converged = _m_step(q, y, start, scale, job)
     else:

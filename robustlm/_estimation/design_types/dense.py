@@ -10,24 +10,24 @@ from ..._choices.norms import Bisquare
 from ..._core import Array, Basis, Block, MemoryRows, Rows, Weighting, find_basis
 from ..._core.numerics.bisquare import S_TUNING
 from ..._core.numerics.linalg import invert, partial_whitener, whitener
-from ..._core.regression import loop, starts
+from ..._core.regression import irls, starts
 from ..._core.regression.equations import ScaleRule
-from ..._core.regression.lone_rows import find_lone_rows, lone_class, marker, through_lone_rows
-from ..._core.regression.loop import RegressionSolution, Report
-from ..._core.regression.rivals import Contestants, Rival
+from ..._core.regression.irls import RegressionSolution, Report
+from ..._core.regression.rivals import AlternativeFit, Contestants
+from ..._core.regression.singletons import find_singletons, marker, singleton_class, through_singletons
 from ..._core.regression.surface import Problem
 from ..._core.sampling import lots
 from ..._input.dataset import PerRow
 from ..._input.layout import Layout
-from ..._support import Trouble, quoted
+from ..._support import FitWarning, quoted
 from ..effects import NO_EFFECTS, Effects
 from ..estimators import Estimator
-from ..fitted import FittedPlane, Minority, WorkingFit
+from ..fitted import FittedModel, Minority, WorkingFit
 from ..leverage import LeverageFit
-from .interface import FitRows, Kind, LevelCounts, Solver, Start, Sweep
+from .interface import DesignType, FitRows, LevelCounts, Solver, Start, Sweep
 
 
-def rank_trouble(layout: Layout, basis: Basis) -> list[Trouble]:
+def rank_warning(layout: Layout, basis: Basis) -> list[FitWarning]:
     if not basis.dependent:
         return []
     involved = np.flatnonzero(basis.null.any(axis=1))
@@ -38,12 +38,12 @@ def rank_trouble(layout: Layout, basis: Basis) -> list[Trouble]:
         "on their own: they are the minimum-norm solution, and their standard errors are NaN. Fitted values are "
         "unaffected; drop the dependent columns to remove this warning."
     )
-    return [Trouble("rank_deficient", message)]
+    return [FitWarning("rank_deficient", message)]
 
 
 class DenseSolver(Solver[Problem]):
     def __init__(self, basis: Basis, layout: Layout) -> None:
-        self.basis, self._sampled, self.troubles = basis, layout.sampled, rank_trouble(layout, basis)
+        self.basis, self._sampled, self.fit_warnings = basis, layout.sampled, rank_warning(layout, basis)
         self.rows, self.sample, self.df_resid = basis.rows, basis.sample, basis.nobs - basis.rank
         self._continuous = layout.continuous
 
@@ -72,36 +72,40 @@ class DenseSolver(Solver[Problem]):
         return starts.reweighted(problem, *start)
 
     def solve(self, problem: Problem, start: Start, tol: float, maxiter: int, report: Report) -> RegressionSolution:
-        return loop.solve(problem, *start, tol, maxiter, report)
+        return irls.solve(problem, *start, tol, maxiter, report)
 
-    def finish(self, plane: FittedPlane, coefs: Array, s_coefs: Array | None = None) -> tuple[FittedPlane, WorkingFit]:
-        plane = replace(plane, lone_marker=None if self.basis.lone is None else marker(self.basis.lone))
-        return plane, WorkingFit.of(self.basis, plane, coefs, self._sampled, s_coefs)
+    def finish(
+        self, fitted_model: FittedModel, coefs: Array, s_coefs: Array | None = None
+    ) -> tuple[FittedModel, WorkingFit]:
+        fitted_model = replace(
+            fitted_model, singleton_marker=None if self.basis.singletons is None else marker(self.basis.singletons)
+        )
+        return fitted_model, WorkingFit.of(self.basis, fitted_model, coefs, self._sampled, s_coefs)
 
 
-class Dense(Kind):
+class Dense(DesignType):
     def _find_basis(self, rows: FitRows, leverage: LeverageFit | None = None, weighted: bool = True) -> Basis:
         taken = rows.weighted(leverage) if weighted else rows.rows
         whole = isinstance(taken, MemoryRows) and taken.size == rows.rows.size  # no leverage weight of 0 dropped a row
         resistant, surveyed = rows.estimator.resists_leverage, rows.surveyed if whole else None
         return find_basis(taken, self.layout.constant, resistant=resistant, surveyed=surveyed)
 
-    def fit_rows(self, rows: Rows, estimator: Estimator, lone: bool = True, tied: bool = False) -> FitRows:
+    def fit_rows(self, rows: Rows, estimator: Estimator, singletons: bool = True, tied: bool = False) -> FitRows:
         layout, everyone = self.layout, FitRows(rows, estimator)
-        if not (layout.factors and lone):
+        if not (layout.factors and singletons):
             return everyone
         basis = self._find_basis(everyone, weighted=False)
-        found = find_lone_rows(rows, basis, layout.constant, layout.sampled, tied) if basis.rank else None
+        found = find_singletons(rows, basis, layout.constant, layout.sampled, tied) if basis.rank else None
         if found is None:
             return replace(everyone, known=basis)
         mark, sample, copies = marker(found), basis.raw[0], found.counts[found.counts != 1]
         left = layout.whole_count(basis.nobs) - found.counts.sum()
         if len(copies) and (
-            left <= basis.rank - len(found.counts) or self.ties_are_chance(sample.y[lone_class(sample, mark) == 0])
+            left <= basis.rank - len(found.counts) or self.ties_are_chance(sample.y[singleton_class(sample, mark) == 0])
         ):
             return self.fit_rows(rows, estimator)
         unit = (basis.nobs - found.block.nobs) / left if layout.sampled else 1.0
-        others = rows.map(lambda block: block.take(lone_class(block, mark) == 0).rescaled(unit))
+        others = rows.map(lambda block: block.take(singleton_class(block, mark) == 0).rescaled(unit))
         return FitRows(others, estimator, found, tied=(float(copies.sum()), len(copies)))
 
     def level_sample(self, rows: Rows, fit: WorkingFit) -> Block:
@@ -109,7 +113,7 @@ class Dense(Kind):
         return fit.basis.raw[0]
 
     def null(self, rows: FitRows) -> Array:
-        found = rows.lone or rows.known
+        found = rows.singletons or rows.known
         return np.empty((len(self.layout.names), 0)) if found is None else found.null
 
     def _basis(self, rows: FitRows, leverage: LeverageFit | None) -> Basis:
@@ -122,24 +126,30 @@ class Dense(Kind):
                 f"Too few rows: only {basis.nobs:g} have a leverage weight above zero, for {basis.rank} columns."
             )
         basis = replace(basis, nobs=self.layout.whole_count(basis.nobs)) if self.layout.sampled else basis
-        return basis if rows.lone is None else through_lone_rows(basis, rows.lone)
+        return basis if rows.singletons is None else through_singletons(basis, rows.singletons)
 
     def solver(self, rows: FitRows, leverage: LeverageFit | None) -> DenseSolver:
         return DenseSolver(self._basis(rows, leverage), self.layout)
 
     def restored(
-        self, rows: FitRows, plane: FittedPlane, to_params: Array, null: Array, coefs: Array, s_coefs: Array | None
+        self,
+        rows: FitRows,
+        fitted_model: FittedModel,
+        to_params: Array,
+        null: Array,
+        coefs: Array,
+        s_coefs: Array | None,
     ) -> WorkingFit:
-        basis = self._basis(rows, plane.leverage)
+        basis = self._basis(rows, fitted_model.leverage)
         to_params, own = to_params[:, : basis.rank], coefs[: basis.rank]
         # A result that was saved on another machine may have had slightly different working columns.
-        same = np.array_equal(basis.to_params, to_params) and np.array_equal(basis.params(own), plane.params)
+        same = np.array_equal(basis.to_params, to_params) and np.array_equal(basis.params(own), fitted_model.params)
 
         def current(coefs: Array) -> Array:
-            return coefs if same else basis.coefs(plane.params + to_params @ (coefs - own))
+            return coefs if same else basis.coefs(fitted_model.params + to_params @ (coefs - own))
 
         s_coefs = None if s_coefs is None else current(s_coefs)
-        return WorkingFit.of(basis, plane, current(own), self.layout.sampled, s_coefs)
+        return WorkingFit.of(basis, fitted_model, current(own), self.layout.sampled, s_coefs)
 
     def rank(self, rows: Rows) -> int:
         return find_basis(rows, self.layout.constant, centre_y=False).rank
@@ -169,17 +179,17 @@ class Dense(Kind):
 
         return list(zip(layout.factors, rows.sum(counts), strict=True)) if layout.factors else []
 
-    def independent_rows(self, sample: Block, plane: FittedPlane, size: int, wary: bool) -> Contestants:
-        few = sample._replace(y=plane.resid(sample))
+    def independent_rows(self, sample: Block, fitted_model: FittedModel, size: int, wary: bool) -> Contestants:
+        few = sample._replace(y=fitted_model.resid(sample))
         if len(few.y) > 2 * size:
-            chosen = np.flatnonzero(lots(few.y / plane.scale) < size / len(few.y))
+            chosen = np.flatnonzero(lots(few.y / fitted_model.scale) < size / len(few.y))
             if not size / 2 < len(chosen) < 2 * size:  # equal rows draw one lot
                 chosen = np.arange(0, len(few.y), len(few.y) // size | 1)
             few, sample = few.take(chosen), sample.take(chosen)
-        return Contestants(few, plane.relative_weights(sample))
+        return Contestants(few, fitted_model.relative_weights(sample))
 
-    def minority(self, rows: Rows, plane: FittedPlane, rival: Rival) -> Minority:
-        return Minority(rival, [])
+    def minority(self, rows: Rows, fitted_model: FittedModel, alternative: AlternativeFit) -> Minority:
+        return Minority(alternative, [])
 
 
 def tally(codes: Array, levels: int, found: Array, classes: int, freq: Array | None) -> Array:

@@ -15,7 +15,7 @@ from ..numerics.anderson import Anderson
 from ..numerics.linalg import cross
 from ..regression.equations import FixedScale, ScaleRule
 from ..regression.exact_fits import ROUNDING
-from ..regression.loop import RegressionSolution, Report, bracket_scale, silent
+from ..regression.irls import RegressionSolution, Report, bracket_scale, silent
 from ..regression.surface import loss_rise
 from ..rows import Block, MemoryRows
 from ..threads import map_threaded

@@ -26,7 +26,7 @@ _SURVIVORS = (16, 8, 8, 4, 4, 4, 4, 4, 4, 1)  # moves that take each further ste
 _NEW_ROOT = 0.3  # a move, in units of the tuning, that reweighting could not have made
 
 
-def contested(problem: Problem, coefs: Array, scale: float) -> Array:
+def disputed_directions(problem: Problem, coefs: Array, scale: float) -> Array:
     """Columns that span those directions, each of length 1 under XᵀX."""
 
     def far_gram(block: Block) -> Array:
@@ -69,7 +69,7 @@ def _best_move(level: Block) -> Array:
 
 def reseat(problem: Problem, coefs: Array, scale: float) -> Array | None:
     """Coefficients with a lower S-loss, from a search within each contested level on its own, if it finds any."""
-    axes = contested(problem, coefs, scale)
+    axes = disputed_directions(problem, coefs, scale)
     if not axes.size:
         return None
     block = problem.rows.sum(partial(_gather, axes=axes, fraction=min(_LEVEL_ROWS / problem.rows.size, 1)))

@@ -8,10 +8,10 @@ import numpy as np
 from ..._choices.norm import Norm, redescends
 from ..._choices.norms import Bisquare, LeastSquares
 from ..._core import Array, Block, MemoryRows, Rows, Weighting, find_basis, residuals
-from ..._core.absorbed import loop, start
+from ..._core.absorbed import irls, start
 from ..._core.absorbed.dummies import Dummies, Projector
+from ..._core.absorbed.irls import PanelProblem
 from ..._core.absorbed.levels import LevelEquations
-from ..._core.absorbed.loop import PanelProblem
 from ..._core.absorbed.panel import Curvature, Panel, precisions
 from ..._core.absorbed.tied_levels import TiedLevels
 from ..._core.basis import Coordinates
@@ -19,12 +19,12 @@ from ..._core.numerics.bisquare import MM_TUNING, S_TUNING, s_chi
 from ..._core.numerics.linalg import row_norms
 from ..._core.regression import starts
 from ..._core.regression.equations import EquationScale, FixedScale, ScaleRule
-from ..._core.regression.loop import RegressionSolution, Report, solve
+from ..._core.regression.irls import RegressionSolution, Report, solve
 from ..._core.ties import dependence_slack
 from ..._input.layout import Layout
-from ..._support import Trouble, quoted
+from ..._support import FitWarning, quoted
 from ..effects import NO_EFFECTS, Effects
-from ..fitted import FittedPlane, WorkingFit
+from ..fitted import FittedModel, WorkingFit
 from .interface import Solver, Start
 
 _CAUTIOUS_TUNING = 3.443689  # 85% efficient. Twice as many differences are bad as rows, and can drag a wider bisquare
@@ -46,18 +46,18 @@ def rough_centres(x: Array) -> Array:
 
 
 def working_fit(
-    block: Block, layout: Layout, plane: FittedPlane, to_params: Array, null: Array, coefs: Array
+    block: Block, layout: Layout, fitted_model: FittedModel, to_params: Array, null: Array, coefs: Array
 ) -> WorkingFit:
     """The fit in its working columns. A covariance has still to take the effects out of those, by its own weights."""
     centres = rough_centres(block.x)
 
     def working(part: Block) -> Block:
         x = (part.x - centres) @ to_params
-        return part._replace(x=np.ascontiguousarray(x), y=plane.resid(part) + x @ coefs).scaled()
+        return part._replace(x=np.ascontiguousarray(x), y=fitted_model.resid(part) + x @ coefs).scaled()
 
     nobs, slack = layout.whole_count(block.nobs), dependence_slack(block.x, null)
     basis = Coordinates.of(MemoryRows(block).map(working).data, nobs, to_params, null, slack)
-    return WorkingFit.of(basis, plane, coefs, layout.sampled)
+    return WorkingFit.of(basis, fitted_model, coefs, layout.sampled)
 
 
 class AbsorbedSolver(Solver[PanelProblem]):
@@ -66,9 +66,9 @@ class AbsorbedSolver(Solver[PanelProblem]):
         self.rows, self.sample, self.block, self.layout = MemoryRows(block), block, block, layout
         self.panel, nobs = Panel.of(block, layout.effect_sizes), layout.whole_count(block.nobs)
         self.columns = self.panel.columns
-        self.troubles, self._aliases = self._explained()
+        self.fit_warnings, self._aliases = self._explained()
         if not self.panel.width:
-            raise ValueError(f"No slope can be estimated. {self.troubles[0].message.partition('. The')[0]}.")
+            raise ValueError(f"No slope can be estimated. {self.fit_warnings[0].message.partition('. The')[0]}.")
         self.df_resid = nobs - self.panel.width - self.panel.dummies.rank
         if self.df_resid <= 0:
             counted = ", the sum of the freq_weights" * (layout.counted(block).freq is not None)
@@ -77,7 +77,7 @@ class AbsorbedSolver(Solver[PanelProblem]):
                 f"{self.panel.dummies.rank:,} effects. Absorb fewer or coarser factors."
             )
 
-    def _explained(self) -> tuple[list[Trouble], Array]:
+    def _explained(self) -> tuple[list[FitWarning], Array]:
         """A warning for columns that the effects explain, and the effects that do so."""
         layout, columns = self.layout, self.columns
         if not columns.dependent:
@@ -109,7 +109,7 @@ class AbsorbedSolver(Solver[PanelProblem]):
         )
         aliases = Projector(dummies, None).effects(combined)
         aliases[dummies.of(0)] += columns.centres @ columns.null
-        return [Trouble("rank_deficient", message)], aliases
+        return [FitWarning("rank_deficient", message)], aliases
 
     def _slopes(self, params: Array) -> Array:
         return np.linalg.solve(np.hstack([self.columns.to_params, self.columns.null]), params)[: self.panel.width]
@@ -132,7 +132,7 @@ class AbsorbedSolver(Solver[PanelProblem]):
         if given is not None:
             return start.sweep(self.panel, coefs), scale
         monotone = self.problem(huber, problem.equations.weighting, problem.rule)
-        rough = loop.solve(monotone, coefs, scale, starts.ROUGH, starts.STEPS)
+        rough = irls.solve(monotone, coefs, scale, starts.ROUGH, starts.STEPS)
         return rough.coefs, rough.scale
 
     def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
@@ -164,7 +164,7 @@ class AbsorbedSolver(Solver[PanelProblem]):
             return self.problem(Bisquare(MM_TUNING), Weighting(), FixedScale(scale))
 
         def drift(origin: Array, scale: float) -> float:
-            move = (loop.solve(m_step(scale), origin, scale, _DRIFT_TOL, starts.STEPS).coefs - origin)[
+            move = (irls.solve(m_step(scale), origin, scale, _DRIFT_TOL, starts.STEPS).coefs - origin)[
                 : self.panel.width
             ]
             return float(np.sqrt(move @ self.panel.plain.gram @ move / self.df_resid)) / of_pairs
@@ -177,19 +177,21 @@ class AbsorbedSolver(Solver[PanelProblem]):
     def solve(
         self, problem: PanelProblem, start: Start, tol: float, maxiter: int, report: Report
     ) -> RegressionSolution:
-        return loop.solve(problem, *start, tol, maxiter, report)
+        return irls.solve(problem, *start, tol, maxiter, report)
 
-    def finish(self, plane: FittedPlane, coefs: Array, s_coefs: Array | None = None) -> tuple[FittedPlane, WorkingFit]:
+    def finish(
+        self, fitted_model: FittedModel, coefs: Array, s_coefs: Array | None = None
+    ) -> tuple[FittedModel, WorkingFit]:
         """The start is no S-estimate of the effects, so the sandwiches have no term for σ."""
         columns, slopes, effects = self.columns, coefs[: self.panel.width], coefs[self.panel.width :].copy()
-        effects[self.panel.dummies.of(0)] += self.panel.offset - columns.centres @ plane.params
+        effects[self.panel.dummies.of(0)] += self.panel.offset - columns.centres @ fitted_model.params
         dummies, aliases, masks = self.panel.dummies, self._aliases, []
         if (tied := self._tied) is not None:
             dummies, masks = Dummies(np.vstack([dummies.codes, tied.codes()]), dummies.sizes), tied.masks(dummies.sizes)
-            effects = tied.completed(dummies, effects, partial(residuals, coefs=plane.params))
+            effects = tied.completed(dummies, effects, partial(residuals, coefs=fitted_model.params))
             aliases = tied.completed(dummies, aliases, lambda block: block.x @ columns.null)
-        plane = replace(plane, effects=Effects.normalised(dummies, effects, aliases, masks))
-        return plane, working_fit(self.block, self.layout, plane, columns.to_params, columns.null, slopes)
+        fitted_model = replace(fitted_model, effects=Effects.normalised(dummies, effects, aliases, masks))
+        return fitted_model, working_fit(self.block, self.layout, fitted_model, columns.to_params, columns.null, slopes)
 
 
 def _fit_differences(block: Block, trust: Array, extra: Array | None, tol: float) -> list[Array]:

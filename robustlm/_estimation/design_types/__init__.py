@@ -3,10 +3,10 @@
 from ..._input.layout import Layout
 from .absorbed import Absorbed
 from .dense import Dense
-from .interface import FitRows, Kind, Solver, Sweep
+from .interface import DesignType, FitRows, Solver, Sweep
 
-__all__ = ["FitRows", "Kind", "Solver", "Sweep", "kind_of"]
+__all__ = ["FitRows", "DesignType", "Solver", "Sweep", "design_type_of"]
 
 
-def kind_of(layout: Layout) -> Kind:
+def design_type_of(layout: Layout) -> DesignType:
     return Absorbed(layout) if layout.absorbed else Dense(layout)

@@ -24,7 +24,7 @@ _FIRST_BLEND, _BOLDER, _WARIER = 0.01, 30, 16  # the share of reweighting in New
 _RIDGE = 1e-8  # added to Gram matrices of whitened columns, so that a singular step is the same in every basis
 
 
-class Planes:
+class CandidateSteps:
     """Rows in whitened columns. Each row of `coefs` is a candidate.
 
     Sets of rows that have one size and the same frequencies may be stacked along a first axis, as `coefs` then is.
@@ -37,11 +37,13 @@ class Planes:
         self._counted = bool((freq != 1).any())
 
     @staticmethod
-    def together(each: Sequence["Planes"]) -> "Planes":
+    def together(each: Sequence["CandidateSteps"]) -> "CandidateSteps":
         first = each[0]
         if len(each) == 1:
             return first
-        return Planes(np.stack([own.x for own in each]), np.stack([own.y for own in each]), first.freq, first.target)
+        return CandidateSteps(
+            np.stack([own.x for own in each]), np.stack([own.y for own in each]), first.freq, first.target
+        )
 
     def residuals(self, coefs: Array) -> Array:
         fitted = coefs @ self.xt

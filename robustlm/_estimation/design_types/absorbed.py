@@ -14,16 +14,16 @@ from ..._core.absorbed.panel import Panel, precisions
 from ..._core.absorbed.tied_levels import find_tied_levels
 from ..._core.basis import Coordinates
 from ..._core.numerics.linalg import invert, row_norms, spectrum
-from ..._core.regression.rivals import Contestants, Rival
+from ..._core.regression.rivals import AlternativeFit, Contestants
 from ..._core.sampling import column_centres, lots, sample_size
 from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor
 from ..estimators import Estimator
-from ..fitted import FittedPlane, Minority, WorkingFit
+from ..fitted import FittedModel, Minority, WorkingFit
 from ..leverage import LeverageFit
 from .absorbed_solver import AbsorbedSolver, rough_centres, whole, working_fit
 from .dense import tally
-from .interface import FitRows, Kind, LevelCounts, Sweep
+from .interface import DesignType, FitRows, LevelCounts, Sweep
 
 _MOST_CELLS = 50_000_000  # of the dummies that CR3 writes out
 _EXPLAINED = 1e-20  # of the sum of squares of a column; what a sweep leaves below this is rounding
@@ -74,8 +74,8 @@ def _shared_dummies(projector: Projector, block: Block, nested: list[int], slope
     return np.asarray(z @ spectrum(block._replace(x=z).gram(slopes))[1])
 
 
-class Absorbed(Kind):
-    def fit_rows(self, rows: Rows, estimator: Estimator, lone: bool = True, tied: bool = False) -> FitRows:
+class Absorbed(DesignType):
+    def fit_rows(self, rows: Rows, estimator: Estimator, singletons: bool = True, tied: bool = False) -> FitRows:
         """Reading the data has dropped the lone ones."""
         block, layout = whole(rows), self.layout
         if not tied or (found := find_tied_levels(block, layout.effect_sizes)) is None:
@@ -110,9 +110,17 @@ class Absorbed(Kind):
         return AbsorbedSolver(whole(rows.weighted(leverage)), self.layout, rows.levels)
 
     def restored(
-        self, rows: FitRows, plane: FittedPlane, to_params: Array, null: Array, coefs: Array, s_coefs: Array | None
+        self,
+        rows: FitRows,
+        fitted_model: FittedModel,
+        to_params: Array,
+        null: Array,
+        coefs: Array,
+        s_coefs: Array | None,
     ) -> WorkingFit:
-        return working_fit(whole(rows.weighted(plane.leverage)), self.layout, plane, to_params, null, coefs)
+        return working_fit(
+            whole(rows.weighted(fitted_model.leverage)), self.layout, fitted_model, to_params, null, coefs
+        )
 
     def rank(self, rows: Rows) -> int:
         panel = Panel.of(whole(rows), self.layout.effect_sizes)
@@ -203,11 +211,11 @@ class Absorbed(Kind):
         effects = Projector(dummies, precisions(block)).effects((values - centres).clip(-reach, reach))
         return np.where(dummies.in_main[:, None], 0, effects)
 
-    def independent_rows(self, sample: Block, plane: FittedPlane, size: int, wary: bool) -> Contestants:
+    def independent_rows(self, sample: Block, fitted_model: FittedModel, size: int, wary: bool) -> Contestants:
         """Contrasts within the levels of the largest factor, in a shuffled order."""
-        block, main = plane.informative(self._some_levels(sample, 4 * size)), np.argmax(self.layout.effect_sizes)
-        resid, own = plane.resid(block), np.asarray(block.effects)[:, main]
-        drawn = lots(resid / plane.scale)
+        block, main = fitted_model.informative(self._some_levels(sample, 4 * size)), np.argmax(self.layout.effect_sizes)
+        resid, own = fitted_model.resid(block), np.asarray(block.effects)[:, main]
+        drawn = lots(resid / fitted_model.scale)
         order = np.arange(len(own))
         if len(own) > 16 * size and len(few := np.flatnonzero(drawn < 4 * size / len(own))) > size:  # large levels
             order, drawn = few, drawn * len(own) / (4 * size)
@@ -215,7 +223,7 @@ class Absorbed(Kind):
         order = order[np.lexsort([shuffled[order], own[order]])]
         block, codes = block.take(order), np.asarray(block.effects)[order]
         x = block.x - Dummies(codes, self.layout.effect_sizes).spread(self._trends(block, block.x))
-        rows, weights = Block(x, resid[order], freq=block.freq, root=block.root), plane.relative_weights(block)
+        rows, weights = Block(x, resid[order], freq=block.freq, root=block.root), fitted_model.relative_weights(block)
         trusted = np.ones(len(x), dtype=bool)
         if wary:
             trusted = references(rows, codes[:, main], weights, self.layout.continuous)
@@ -223,14 +231,14 @@ class Absorbed(Kind):
         wanted = 97 * drawn[order[places]] % 1 < (size / len(x) if len(x) > 2 * size else 1)
         return Contestants(rows.take(wanted), weights[wanted], trusted[places[wanted]])
 
-    def minority(self, rows: Rows, plane: FittedPlane, rival: Rival) -> Minority:
-        block = plane.informative(whole(rows))
-        dummies, moves = Dummies(np.asarray(block.effects), self.layout.effect_sizes), block.x @ rival.change
+    def minority(self, rows: Rows, fitted_model: FittedModel, alternative: AlternativeFit) -> Minority:
+        block = fitted_model.informative(whole(rows))
+        dummies, moves = Dummies(np.asarray(block.effects), self.layout.effect_sizes), block.x @ alternative.change
         effects = -self._trends(block, moves[:, None])[:, 0]
-        left = plane.resid(block) - moves - dummies.spread(effects)
-        weights = side_weights(block, moves, rival.scale)
+        left = fitted_model.resid(block) - moves - dummies.spread(effects)
+        weights = side_weights(block, moves, alternative.scale)
         for j in [*dummies.order, dummies.main]:
             medians = level_medians(left, dummies.codes[:, j], weights, dummies.sizes[j])
             effects[dummies.of(j)] += medians
             left -= medians[dummies.codes[:, j]]
-        return Minority(rival, [effects[dummies.of(j)] for j in range(len(dummies.sizes))])
+        return Minority(alternative, [effects[dummies.of(j)] for j in range(len(dummies.sizes))])

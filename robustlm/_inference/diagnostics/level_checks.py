@@ -4,10 +4,10 @@ import numpy as np
 
 from ..._core import Array, Block, Rows
 from ..._core.ties import row_keys
+from ..._estimation.design_types import design_type_of
 from ..._estimation.fitted import RegressionFit, WorkingFit
-from ..._estimation.kinds import kind_of
 from ..._input.layout import AbsorbedFactor, Factor, Layout
-from ..._support import Trouble, quoted
+from ..._support import FitWarning, quoted
 
 ALL_BUT_REJECTED = 0.1  # a weight below this leaves a row next to no say
 _ENOUGH_TO_MATTER = 0.05  # the share of the rows in rejected levels of an absorbed factor, which is not reported
@@ -25,14 +25,16 @@ def _listed(found: list[tuple[Factor | AbsorbedFactor, Array]], most: int = 5) -
     )
 
 
-def level_doubts(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Trouble]:
-    plane = fitted.plane
+def level_warnings(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[FitWarning]:
+    fitted_model = fitted.fitted_model
 
     def classify(block: Block) -> Array:
-        return np.asarray((plane.relative_weights(block) < ALL_BUT_REJECTED) + 2 * (plane.aside(block) == 1))
+        return np.asarray(
+            (fitted_model.relative_weights(block) < ALL_BUT_REJECTED) + 2 * (fitted_model.aside(block) == 1)
+        )
 
     starved, emptied, single, lost_rows, all_rows, n_alone = [], [], [], 0.0, 0.0, 0
-    for factor, table in kind_of(layout).level_counts(rows, classify, 4):
+    for factor, table in design_type_of(layout).level_counts(rows, classify, 4):
         sizes, lost, n_alone = table.sum(axis=0), table[1], round(table[2:].sum())
         at = np.flatnonzero((lost > 0) & (2 * lost >= sizes))
         if isinstance(factor, AbsorbedFactor) and sizes[at].sum() < _ENOUGH_TO_MATTER * sizes.sum():
@@ -41,7 +43,7 @@ def level_doubts(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Trou
         emptied.append((factor, at[table[0, at] == 0]))
         single.append((factor, np.flatnonzero((sizes == 1) & (table[2:].sum(axis=0) == 1))))
         lost_rows, all_rows = lost_rows + lost[at].sum(), all_rows + sizes[at].sum()
-    troubles = []
+    fit_warnings = []
     if lost_rows:
         meaning = "The estimate for such a level describes only the rest."
         if lost_rows == all_rows:
@@ -53,25 +55,27 @@ def level_doubts(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Trou
             f"below {ALL_BUT_REJECTED}, in {sum(len(at) for _, at in starved):,} level(s)). {meaning} Inspect those "
             "rows. If they are sound and the level is only more variable, give it smaller var_weights."
         )
-        troubles.append(Trouble("level_rejected", message))
+        fit_warnings.append(FitWarning("level_rejected", message))
     if n_alone:
-        assert plane.lone_marker is not None
-        where = _listed(single) or f"a combination of {quoted(layout.pick(np.flatnonzero(plane.lone_marker)))}"
+        assert fitted_model.singleton_marker is not None
+        where = (
+            _listed(single) or f"a combination of {quoted(layout.pick(np.flatnonzero(fitted_model.singleton_marker)))}"
+        )
         message = (
             f"{n_alone:,} row(s) are alone in their level: {where}. Such a row is fitted exactly, so it can "
             "never be down-weighted, and it takes no part in the scale or the other estimates. Check that it is data, "
             "and not a total or a misspelling; or pool such levels."
         )
-        troubles.append(Trouble("single_row_level", message))
-    return troubles
+        fit_warnings.append(FitWarning("single_row_level", message))
+    return fit_warnings
 
 
-def tied_rows(rows: Rows, fitted: RegressionFit, point: WorkingFit, layout: Layout) -> list[Trouble]:
+def tied_rows(rows: Rows, fitted: RegressionFit, point: WorkingFit, layout: Layout) -> list[FitWarning]:
     """A warning for levels that are mostly copies of one row, and that could not be set aside."""
-    plane, kind = fitted.plane, kind_of(layout)
-    if plane.least_squares or not plane.scale or not (layout.factors or layout.absorbed):
+    fitted_model, design_type = fitted.fitted_model, design_type_of(layout)
+    if fitted_model.least_squares or not fitted_model.scale or not (layout.factors or layout.absorbed):
         return []
-    sample = plane.informative(kind.level_sample(rows, point))
+    sample = fitted_model.informative(design_type.level_sample(rows, point))
     if len(np.unique(sample.y)) > (1 - _MANY_COPIES / 2) * len(sample.y):
         return []
     factors: list[Factor | AbsorbedFactor] = [*layout.absorbed, *layout.factors]
@@ -86,7 +90,7 @@ def tied_rows(rows: Rows, fitted: RegressionFit, point: WorkingFit, layout: Layo
             copies[copies] = np.logical_or.reduce(
                 [2 * sizes[own] > counts[sets][copies] + 0.5 for own, sizes in distinct]
             )
-        if copies.mean() >= _MANY_COPIES and not kind.ties_are_chance(sample.y[~copies]):
+        if copies.mean() >= _MANY_COPIES and not design_type.ties_are_chance(sample.y[~copies]):
             message = (
                 f"About {copies.mean():.0%} of the rows repeat the response and a predictor of most rows in their "
                 f"level, as in {_listed([(factor, np.unique(codes[copies])[:3])])}. Values that were carried forward "
@@ -95,5 +99,5 @@ def tied_rows(rows: Rows, fitted: RegressionFit, point: WorkingFit, layout: Layo
                 "as zeros in spending data are, keep them: fit the mean with estimator='m', M='ls' and cov_type='HC3', "
                 "or use a two-part model."
             )
-            return [Trouble("tied_rows", message)]
+            return [FitWarning("tied_rows", message)]
     return []

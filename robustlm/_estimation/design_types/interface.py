@@ -9,17 +9,17 @@ from typing import Generic, TypeVar
 from ..._choices.norm import Norm
 from ..._core import Array, Basis, Block, Rows, Weighting
 from ..._core.absorbed.tied_levels import TiedLevels
-from ..._core.basis import LoneRows, Moments
+from ..._core.basis import Moments, Singletons
 from ..._core.regression.equations import ScaleRule
-from ..._core.regression.loop import RegressionSolution, Report
-from ..._core.regression.rivals import Contestants, Rival
+from ..._core.regression.irls import RegressionSolution, Report
+from ..._core.regression.rivals import AlternativeFit, Contestants
 from ..._core.ties import is_coarse
 from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor, Layout
-from ..._support import Trouble
+from ..._support import FitWarning
 from ..effects import NO_EFFECTS, Effects
 from ..estimators import Estimator
-from ..fitted import FittedPlane, Minority, WorkingFit, with_leverage
+from ..fitted import FittedModel, Minority, WorkingFit, with_leverage
 from ..leverage import LeverageFit
 
 Problem = TypeVar("Problem")  # the equations, as a kind's own loop takes them
@@ -33,7 +33,7 @@ class FitRows:
 
     rows: Rows
     estimator: Estimator
-    lone: LoneRows | None = None  # set aside from `rows`
+    singletons: Singletons | None = None  # set aside from `rows`
     known: Basis | None = None  # that of `rows`, if it has been found already
     surveyed: Moments | None = None  # of `rows`, if the leverage weights have needed them
     levels: TiedLevels | None = None  # absorbed ones that are set aside from `rows`
@@ -51,7 +51,7 @@ class Solver(ABC, Generic[Problem]):
     rows: Rows
     sample: Block
     df_resid: float
-    troubles: list[Trouble]
+    fit_warnings: list[FitWarning]
 
     @abstractmethod
     def params(self, coefs: Array) -> Array: ...
@@ -85,7 +85,9 @@ class Solver(ABC, Generic[Problem]):
     def solve(self, problem: Problem, start: Start, tol: float, maxiter: int, report: Report) -> RegressionSolution: ...
 
     @abstractmethod
-    def finish(self, plane: FittedPlane, coefs: Array, s_coefs: Array | None = None) -> tuple[FittedPlane, WorkingFit]:
+    def finish(
+        self, fitted_model: FittedModel, coefs: Array, s_coefs: Array | None = None
+    ) -> tuple[FittedModel, WorkingFit]:
         """The `plane` with all that `coefs` say, and the same fit in working columns."""
 
 
@@ -106,11 +108,11 @@ class Sweep:
 
 
 @dataclass(frozen=True)
-class Kind(ABC):
+class DesignType(ABC):
     layout: Layout
 
     @abstractmethod
-    def fit_rows(self, rows: Rows, estimator: Estimator, lone: bool = True, tied: bool = False) -> FitRows:
+    def fit_rows(self, rows: Rows, estimator: Estimator, singletons: bool = True, tied: bool = False) -> FitRows:
         """The `rows` less those that would be fitted exactly whatever their y: `lone` ones, and `tied` levels."""
 
     def ties_are_chance(self, y: Array) -> bool:
@@ -131,7 +133,13 @@ class Kind(ABC):
 
     @abstractmethod
     def restored(
-        self, rows: FitRows, plane: FittedPlane, to_params: Array, null: Array, coefs: Array, s_coefs: Array | None
+        self,
+        rows: FitRows,
+        fitted_model: FittedModel,
+        to_params: Array,
+        null: Array,
+        coefs: Array,
+        s_coefs: Array | None,
     ) -> WorkingFit:
         """A past fit, from the arrays that its `Estimates` keep."""
 
@@ -162,9 +170,9 @@ class Kind(ABC):
         """How many observations each level has in each class."""
 
     @abstractmethod
-    def independent_rows(self, sample: Block, plane: FittedPlane, size: int, wary: bool) -> Contestants:
+    def independent_rows(self, sample: Block, fitted_model: FittedModel, size: int, wary: bool) -> Contestants:
         """From a `level_sample`, about `size` rows that need no effects. Being `wary` of bad rows costs a search."""
 
     @abstractmethod
-    def minority(self, rows: Rows, plane: FittedPlane, rival: Rival) -> Minority:
+    def minority(self, rows: Rows, fitted_model: FittedModel, alternative: AlternativeFit) -> Minority:
         """A rival that was found among the `independent_rows`, as it bears on these."""

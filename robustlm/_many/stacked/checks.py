@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 
 from ..._core import Array, Block
-from ..._core.regression.rivals import Contest, Contestants, Rival, rivals_of, suspect
+from ..._core.regression.rivals import AlternativeFit, Contest, Contestants, alternatives_of, suspect
 from ..._core.ties import row_keys
-from ..._estimation.fitted import FittedPlane
-from ..._estimation.kinds import kind_of
-from ..._inference.diagnostics.influential_rows import Change, find_rival, unsampled
-from ..._inference.diagnostics.level_doubts import ALL_BUT_REJECTED
+from ..._estimation.design_types import design_type_of
+from ..._estimation.fitted import FittedModel
+from ..._inference.diagnostics.influential_rows import Change, find_alternative, unsampled
+from ..._inference.diagnostics.level_checks import ALL_BUT_REJECTED
 from ..._inference.whole_fit import Job
 from ..._input.layout import Layout
 from .errors import MUCH_LEVERAGE, standard_errors
@@ -56,23 +56,25 @@ def _remoteness(stack: Stack, layout: Layout) -> tuple[Array, Array]:
     )
 
 
-def _rivals(stack: Stack, fit: Solution, searched: Array, layout: Layout, job: Job) -> dict[int, Rival]:
+def _rivals(stack: Stack, fit: Solution, searched: Array, layout: Layout, job: Job) -> dict[int, AlternativeFit]:
     (estimator, norm), counts, centred = (
         (job.choices.estimator, job.choices.norm),
         stack.counts,
         layout.constant is not None,
     )
-    found, contests = dict[int, Rival | None](), dict[int, Contest]()
+    found, contests = dict[int, AlternativeFit | None](), dict[int, Contest]()
     for i in np.flatnonzero(searched).tolist():
         x, own = stack.x[i, :, : counts[i]].T, (i, slice(counts[i]))
-        if counts[i] <= unsampled(estimator.s_start):
+        if counts[i] <= unsampled(estimator.high_breakdown):
             rows = Contestants(Block(x, fit.resid[own]), fit.weights[own])
             contests[i] = Contest.of(rows, layout.continuous, centred)
         else:
-            plane = FittedPlane(estimator, norm, None, fit.params[i], fit.scale[i], 0.0)
-            found[i] = find_rival(kind_of(layout), Block(x, stack.y[own]), plane, centred, counts[i])
-    found.update(zip(contests, rivals_of(list(contests.values()), estimator.s_start), strict=True))
-    return {i: rival for i, rival in found.items() if rival is not None}
+            fitted_model = FittedModel(estimator, norm, None, fit.params[i], fit.scale[i], 0.0)
+            found[i] = find_alternative(
+                design_type_of(layout), Block(x, stack.y[own]), fitted_model, centred, counts[i]
+            )
+    found.update(zip(contests, alternatives_of(list(contests.values()), estimator.high_breakdown), strict=True))
+    return {i: alternative for i, alternative in found.items() if alternative is not None}
 
 
 def _errors(fit: Solution, job: Job) -> tuple[Array, Array]:
@@ -83,11 +85,14 @@ def _errors(fit: Solution, job: Job) -> tuple[Array, Array]:
     return _MARGIN * np.maximum(sandwich, averaged), sound & fit.plain
 
 
-def _undecided(stack: Stack, fit: Solution, rivals: dict[int, Rival], layout: Layout, job: Job) -> Array:
+def _undecided(stack: Stack, fit: Solution, alternatives: dict[int, AlternativeFit], layout: Layout, job: Job) -> Array:
     """Which of these M-estimates hardly change without the rows that lie off their rivals."""
-    sets = np.array(list(rivals))
+    sets = np.array(list(alternatives))
     marks = np.array(
-        [own.group(fit.resid[i], own.change @ stack.x[i] + own.offset, fit.weights[i]) for i, own in rivals.items()]
+        [
+            own.group(fit.resid[i], own.change @ stack.x[i] + own.offset, fit.weights[i])
+            for i, own in alternatives.items()
+        ]
     )
     present = stack.present[sets]
     refit = solve(stack.part(sets, present & ~marks), layout, job)
@@ -99,15 +104,17 @@ def _undecided(stack: Stack, fit: Solution, rivals: dict[int, Rival], layout: La
     return np.asarray(sound & sound_too & ~decisive.any(axis=1))
 
 
-def free_of_doubt(stack: Stack, fit: Solution, plain: Array, layout: Layout, job: Job) -> Array:
+def passes_checks(stack: Stack, fit: Solution, plain: Array, layout: Layout, job: Job) -> Array:
     """Those of the `plain` sets that are."""
-    (remoteness, varied), resists = _remoteness(stack, layout), job.choices.estimator.s_start
+    (remoteness, varied), resists = _remoteness(stack, layout), job.choices.estimator.high_breakdown
     plain = plain & _sound_replicates(stack, fit)
     searched = plain = plain & varied & (_sound_levels(stack, fit) if layout.factors else True)
     if not resists:
         median = partial(upper_median, present=stack.present)
         suspects = suspect(fit.q, fit.resid, fit.weights, remoteness, stack.present * 1.0, median)
         searched = plain & (suspects | (stack.counts > unsampled(resists)))
-    if rivals := _rivals(stack, fit, searched, layout, job):
-        plain[list(rivals)] = False if resists or layout.factors else _undecided(stack, fit, rivals, layout, job)
+    if alternatives := _rivals(stack, fit, searched, layout, job):
+        plain[list(alternatives)] = (
+            False if resists or layout.factors else _undecided(stack, fit, alternatives, layout, job)
+        )
     return plain

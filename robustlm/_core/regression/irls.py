@@ -15,7 +15,7 @@ import numpy as np
 from ..numerics.anderson import Anderson
 from ..types import EPS, Array
 from .equations import FixedScale
-from .exact_fits import ROUNDING, ExactPlane, find_plane, snap
+from .exact_fits import ROUNDING, ExactFit, find_exact_fit, snap
 from .surface import Point, Problem, Surface, residuals
 
 Report = Callable[[int, Array, float, float], None]  # iteration, coefficients, scale, change
@@ -46,13 +46,13 @@ class RegressionSolution:
     tolerance: float = 0.0  # with a scale of zero: residuals within this count as zero
 
 
-def exact_plane(problem: Problem, coefs: Array, scale: float) -> ExactPlane | None:
+def exact_fit_near(problem: Problem, coefs: Array, scale: float) -> ExactFit | None:
     """The plane towards which σ is collapsing, if it is."""
-    plane = find_plane(problem.rows, coefs, _ON_PLANE * scale, problem.hidden(coefs))
-    if plane is None:
+    hyperplane = find_exact_fit(problem.rows, coefs, _ON_PLANE * scale, problem.hidden(coefs))
+    if hyperplane is None:
         return None
-    snapped = partial(snap, coefs=plane.coefs, tolerance=plane.tolerance)
-    return None if problem.scale.solve(problem.rows, snapped, scale) else plane
+    snapped = partial(snap, coefs=hyperplane.coefs, tolerance=hyperplane.tolerance)
+    return None if problem.scale.solve(problem.rows, snapped, scale) else hyperplane
 
 
 class _Stepper:
@@ -133,11 +133,11 @@ def solve(
         terms = surface.terms(point.coefs)
         at_rounding = point.scale <= 100 * ROUNDING * (terms + problem.hidden(point.coefs))
         if estimated and (at_rounding or point.scale < min(_COLLAPSE * tested, _FALLING * last_scale)):
-            tested, plane = point.scale, exact_plane(problem, point.coefs, point.scale)
-            if plane is not None or not point.scale:
-                plane = plane or ExactPlane(point.coefs, ROUNDING * terms)
-                report(iteration, plane.coefs, 0.0, 0.0)
-                return RegressionSolution(plane.coefs, 0.0, iteration, True, plane.tolerance)
+            tested, hyperplane = point.scale, exact_fit_near(problem, point.coefs, point.scale)
+            if hyperplane is not None or not point.scale:
+                hyperplane = hyperplane or ExactFit(point.coefs, ROUNDING * terms)
+                report(iteration, hyperplane.coefs, 0.0, 0.0)
+                return RegressionSolution(hyperplane.coefs, 0.0, iteration, True, hyperplane.tolerance)
 
         change, enough = surface.change(point), max(tol * point.scale, 2 * EPS * terms)
         report(iteration, point.coefs, point.scale, change / point.scale)
@@ -169,8 +169,8 @@ def _bracket_scale(
     def hold(coefs: Array, scale: float) -> tuple[RegressionSolution, float]:
         held = solve(replace(problem, scale=FixedScale(scale)), coefs, scale, tol / 100, maxiter)
         found = problem.scale.solve(problem.rows, partial(residuals, coefs=held.coefs), scale)
-        if found < scale < _COLLAPSE * point.scale and (plane := exact_plane(problem, held.coefs, scale)):
-            return RegressionSolution(plane.coefs, 0.0, 0, True, plane.tolerance), 0.0
+        if found < scale < _COLLAPSE * point.scale and (hyperplane := exact_fit_near(problem, held.coefs, scale)):
+            return RegressionSolution(hyperplane.coefs, 0.0, 0, True, hyperplane.tolerance), 0.0
         return held, found
 
     return bracket_scale(hold, point.coefs, point.scale, tol, range(done + 1, maxiter + 1), report)

@@ -31,17 +31,17 @@ _CATEGORIES: dict[str, type[Warning]] = {
 }
 
 
-class Trouble(NamedTuple):
+class FitWarning(NamedTuple):
     flag: str
     message: str
 
 
-def merged(troubles: Iterable[Trouble]) -> list[Trouble]:
+def merged(fit_warnings: Iterable[FitWarning]) -> list[FitWarning]:
     """One for each kind."""
     messages: dict[str, list[str]] = {}
-    for flag, message in troubles:
+    for flag, message in fit_warnings:
         messages.setdefault(flag, []).append(message)
-    return [Trouble(flag, " ".join(parts)) for flag, parts in messages.items()]
+    return [FitWarning(flag, " ".join(parts)) for flag, parts in messages.items()]
 
 
 def warn(message: str, category: type[Warning] = sm_exceptions.ValueWarning) -> None:
@@ -52,6 +52,6 @@ def warn(message: str, category: type[Warning] = sm_exceptions.ValueWarning) -> 
     warnings.warn(message, category, stacklevel=level)
 
 
-def announce(troubles: Iterable[Trouble]) -> None:
-    for trouble in troubles:
-        warn(trouble.message, _CATEGORIES[trouble.flag])
+def announce(fit_warnings: Iterable[FitWarning]) -> None:
+    for fit_warning in fit_warnings:
+        warn(fit_warning.message, _CATEGORIES[fit_warning.flag])

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..basis import Basis, LoneRows, find_basis, shortest
+from ..basis import Basis, Singletons, find_basis, shortest
 from ..numerics.linalg import partial_whitener, row_norms, whitener
 from ..rows import Block, GroupSums, Rows
 from ..ties import row_keys
@@ -32,7 +32,7 @@ def _distinct(block: Block, sampled: bool) -> tuple[Block, Array]:
     return block.take(firsts)._replace(root=root, freq=mass), np.bincount(sets, None if sampled else block.freq)
 
 
-def find_lone_rows(rows: Rows, basis: Basis, constant: int | None, sampled: bool, tied: bool) -> LoneRows | None:
+def find_singletons(rows: Rows, basis: Basis, constant: int | None, sampled: bool, tied: bool) -> Singletons | None:
     """`basis` is that of all the `rows`. With `sampled`, their frequencies are sampling weights.
 
     With `tied`, copies of one row count as that row.
@@ -81,15 +81,15 @@ def find_lone_rows(rows: Rows, basis: Basis, constant: int | None, sampled: bool
     directions = (rest.null / units) @ inverse[:, alone]
     directions[np.abs(directions) < 1e-10 * np.outer(row_norms(rest.null / units), row_norms(inverse.T[alone]))] = 0
     directions = shortest(directions, basis.null) if basis.dependent else directions
-    return LoneRows(suspects.take(alone), counts[alone], directions, basis.null, basis.dependent)
+    return Singletons(suspects.take(alone), counts[alone], directions, basis.null, basis.dependent)
 
 
-def marker(lone: LoneRows) -> Array:
+def marker(singletons: Singletons) -> Array:
     """The θ whose fitted value is 1 for a row that is alone, 2 for one of several copies, and 0 for the others."""
-    return np.asarray(lone.directions @ np.where(lone.counts == 1, 1.0, 2.0))
+    return np.asarray(singletons.directions @ np.where(singletons.counts == 1, 1.0, 2.0))
 
 
-def lone_class(block: Block, marker: Array | None) -> Array:
+def singleton_class(block: Block, marker: Array | None) -> Array:
     """As in `marker`."""
     if marker is None:
         return np.zeros(len(block.x), dtype=np.intp)
@@ -97,9 +97,16 @@ def lone_class(block: Block, marker: Array | None) -> Array:
     return np.asarray((values > 0.5).astype(np.intp) + (values > 1.5))
 
 
-def through_lone_rows(basis: Basis, lone: LoneRows) -> Basis:
+def through_singletons(basis: Basis, singletons: Singletons) -> Basis:
     """The `basis` of the other rows, with a way back to θ that fits the `lone` ones too."""
-    x, y = lone.block.x, lone.block.y
-    to_params = basis.to_params - lone.directions @ (x @ basis.to_params)
-    origin = basis.origin + lone.directions @ (y - x @ np.asarray(basis.origin))
-    return replace(basis, to_params=to_params, origin=origin, null=lone.null, dependent=lone.dependent, lone=lone)
+    x, y = singletons.block.x, singletons.block.y
+    to_params = basis.to_params - singletons.directions @ (x @ basis.to_params)
+    origin = basis.origin + singletons.directions @ (y - x @ np.asarray(basis.origin))
+    return replace(
+        basis,
+        to_params=to_params,
+        origin=origin,
+        null=singletons.null,
+        dependent=singletons.dependent,
+        singletons=singletons,
+    )
