@@ -66,6 +66,7 @@ def canonical_order(block: Block) -> Array:
 
 
 def _copy_keys(block: Block) -> Array:
+    """Return a hash that is equal for rows with the same predictors, response and weights."""
     return row_keys(*(column for column in (block.x, block.y, block.root, block.lev) if column is not None))
 
 
@@ -73,6 +74,11 @@ def _merged_copies(block: Block) -> Block:
     """Replace the copies of a row by one row that has their total frequency."""
     _, firsts, copies = np.unique(_copy_keys(block), return_index=True, return_inverse=True)
     return block.take(firsts)._replace(freq=np.bincount(copies, block.weigh(np.ones(len(copies)))))
+
+
+def _bounded(block: Block) -> Block:
+    """Return the rows with the response clipped to ±1e100, so that a code for missing values cannot overflow."""
+    return block._replace(y=block.y.clip(-1e100, 1e100))
 
 
 def _least_squares(
@@ -97,6 +103,7 @@ def _least_squares(
 
 
 def _weighted(block: Block, taken: Array, weights: Array) -> Block:
+    """Return the `taken` rows, with their frequencies multiplied by `weights`."""
     drawn = block.take(taken)
     return drawn._replace(freq=drawn.weigh(weights))
 
@@ -134,11 +141,11 @@ def content_sample(rows: Rows, working: Callable[[Block], Block], gram: Array, p
     `working` converts a block to the columns whose Gram matrix is `gram`. `pilot` is any subsample in those columns.
     """
     root = partial_whitener(gram)
-    coefs, spread, nobs = _least_squares(rows, working, root, pilot)
+    coefs, spread, nobs = _least_squares(rows, lambda block: _bounded(working(block)), root, _bounded(pilot))
     high_leverage = len(gram) / min(_MAX_PIVOTAL, rows.size / 50)  # the leverages add up to the number of columns
 
     def lottery(block: Block) -> tuple[Array, Array]:
-        block = working(block)
+        block = _bounded(working(block))
         z = root.T @ block.x.T
         squares = np.einsum("ji,ji->i", z, z)
         numbers = pseudo_random((block.y - block.x @ coefs) / (spread or 1.0), squares * (nobs / len(gram)))

@@ -1,4 +1,4 @@
-"""The stages of an M-estimate and of an MM-estimate, for any kind of design."""
+"""The stages of an M-estimate and of an MM-estimate, written once for every type of design."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -32,6 +32,8 @@ class Options(NamedTuple):
 
 
 class Solved(NamedTuple):
+    """The final solution, the scale rule that it used and, for MM, the S-estimate that it started from."""
+
     solution: RegressionSolution
     scale: ScaleChoice
     s_fit: RegressionSolution | None = None
@@ -39,16 +41,19 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class Stages:
+    """The solver and the choices for one fit, with a method for each kind of estimate."""
+
     design_type: DesignType
     solver: Solver[Any]
     norm: Norm
     weighting: Weighting
-    widening: float  # what multiplies default tunings
+    widening: float  # factor on the default tuning constants, which is not 1 only for Schweppe's estimator
     options: Options
     report: Report
-    working: Callable[[RegressionSolution], WorkingFit]
+    working: Callable[[RegressionSolution], WorkingFit]  # expresses a solution in the working columns
 
     def _scale_rule(self) -> ScaleChoice:
+        """Return the rule for σ that `scale_est` asks for, calibrated to the leverage weights."""
         solver, widening = self.solver, np.inf if isinstance(self.norm, LeastSquares) else self.widening
 
         def weights() -> Distribution | None:
@@ -57,19 +62,21 @@ class Stages:
         return resolve_scale(self.options.scale_est or "mad", widening, self.weighting, weights, solver.df_resid)
 
     def m_estimate(self) -> Solved:
+        """Solve for the coefficients and σ together, from least squares or from the user's start."""
         solver, options, rule = self.solver, self.options, self._scale_rule()
         problem = solver.problem(self.norm, self.weighting, rule.rule)
         start = solver.m_start(problem, widened(Huber(), self.widening), options.start_params, options.start_scale)
         return Solved(solver.solve(problem, start, options.tol, options.maxiter, self.report), rule)
 
     def _m_step(self, rule: ScaleChoice, coefs: Array, scale: float, report: Report) -> RegressionSolution:
+        """Descend from `coefs` to the nearest root of the estimating equations, with σ given by `rule`."""
         solver, problem = self.solver, self.solver.problem(self.norm, self.weighting, rule.rule)
         return solver.solve(
             problem, solver.approach(problem, (coefs, scale)), self.options.tol, self.options.maxiter, report
         )
 
     def refit_levels(self, solved: Solved, shifts: list[Block]) -> Solved | None:
-        """Apply the first of the `level_shifts` that the model allows and solve again."""
+        """Apply the first of the level `shifts` that the model allows, and solve again. Return None if none is."""
         found = solved.solution
         for block in shifts:
             if (step := self.solver.shift(block)) is not None:
@@ -79,13 +86,18 @@ class Stages:
         return None
 
     def _report_after(self, done: int, iteration: int, coefs: Array, scale: float, change: float) -> None:
+        """Report an iteration of a later solve, numbered after the `done` iterations before it."""
         self.report(done + iteration, coefs, scale, change)
 
     def mm_estimate(self) -> Solved:
+        """Compute the S-estimate, and take the M-step from it (Yohai 1987).
+
+        With scale_est="design", a second M-step follows at the design-adaptive scale (Koller and Stahel 2011).
+        """
         options, choice = self.options, self.options.scale_est
         s_fit = self.solver.s_estimate(options.start_params, options.tol, max(options.maxiter, starts.STEPS))
-        own = choice in (None, "design")
-        rule = ScaleChoice(FixedScale(s_fit.scale), 0.5, "S-estimate") if own else self._scale_rule()
+        uses_s_scale = choice in (None, "design")
+        rule = ScaleChoice(FixedScale(s_fit.scale), 0.5, "S-estimate") if uses_s_scale else self._scale_rule()
         if not s_fit.scale and not isinstance(choice, float):  # an exact fit leaves no M-step to take
             self.report(1, s_fit.coefs, 0.0, 0.0)
             return Solved(replace(s_fit, n_iter=1), rule, s_fit)

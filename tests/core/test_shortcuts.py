@@ -148,7 +148,7 @@ def test_a_search_that_stops_early_finds_no_higher_scale(monkeypatch, n, m):
         return RobustLM(y, x, estimator="mm").fit().scale
 
     early = np.array([scale(seed) for seed in range(24)])
-    monkeypatch.setattr(s_search, "_early", lambda each, extra: [None] * len(each))
+    monkeypatch.setattr(s_search, "_quick_search", lambda each, extra: [None] * len(each))
     assert (early <= np.array([scale(seed) for seed in range(24)]) * (1 + 1e-7)).all()
 
 

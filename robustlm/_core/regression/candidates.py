@@ -1,4 +1,4 @@
-"""Steps of the S-search that many candidate planes take at once."""
+"""Steps of the search for the S-estimate, each taken by many candidate fits at once."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -15,61 +15,73 @@ from ..types import Array
 
 T = TypeVar("T")
 
-_STEPS = 15  # reweighted ones, which bring a finalist near its minimum
-_L1_STEPS, _L1_FLOOR = 10, 0.1  # of the rough L1 fits; residuals below that share of σ weigh alike
-_NEAREST = (0.5, 0.4, 0.3, 0.3)  # shares of the rows, in turn, that bring a candidate onto an exact plane
-_NEWTON_STEPS, _SETTLED = 20, 1e-6  # after which the loop takes over; a step, in σ, whose successor would be its square
-_FLAT, _LONGEST = 1e-6, 0.1  # a curvature of whitened columns; and a step, in σ, that cannot skip a minimum
-_FIRST_BLEND, _BOLDER, _WARIER = 0.01, 30, 16  # the share of reweighting in Newton's curvature, and how it changes
+# The numbers of steps and the blending factors are heuristics: they trade time against the chance of missing a minimum.
+_FINAL_STEPS = 15  # IRLS steps that bring a finalist near its minimum
+_L1_STEPS = 10  # IRLS steps of a rough L1 fit
+_L1_FLOOR = 0.1  # in σ: smaller residuals all get the same weight in an L1 fit
+_CONCENTRATION_SHARES = (0.5, 0.4, 0.3, 0.3)  # shares of the rows kept in successive concentration steps
+_NEWTON_STEPS = 20  # after these, the main solver takes over
+_NEWTON_TOL = 1e-6  # in σ: after a shorter Newton step, the next would be of the order of its square
+_MIN_CURVATURE = 1e-6  # eigenvalue of the Hessian, in whitened columns, below which a point is not a strict minimum
+_MAX_STEP = 0.1  # in σ: a Newton step this short cannot jump over a minimum
+# Newton's Hessian is blended with that of IRLS. The share of IRLS starts at the first value, is divided by the second
+# after a step that lowers the scale, and is multiplied by the third after one that does not.
+_FIRST_BLEND, _BLEND_DECREASE, _BLEND_INCREASE = 0.01, 30, 16
 _RIDGE = 1e-8  # added to Gram matrices of whitened columns, so that a singular step is the same in every basis
 
 
 class CandidateSteps:
-    """Rows in whitened columns. Each row of `coefs` is a candidate.
+    """The rows of a regression in whitened columns, and the steps that improve candidate fits to them.
 
-    Sets of rows that have one size and the same frequencies may be stacked along a first axis, as `coefs` then is.
+    Each row of a `coefs` array is one candidate. The S-scale σ solves Σ freq·ρ(r/σ) = `target`. Data sets of one size
+    and with the same frequencies may be stacked along a first axis, and `coefs` then has that axis too.
     """
 
     def __init__(self, x: Array, y: Array, freq: Array, target: float) -> None:
         self.x, self.y, self.freq, self.target = x, y, freq, target
         self.xt, self.grams = np.ascontiguousarray(x.swapaxes(-1, -2)), Grams(x)
         self.count, self.width = x.shape[-2:]
-        self._counted = bool((freq != 1).any())
+        self._has_freq = bool((freq != 1).any())
 
     @staticmethod
-    def together(each: Sequence["CandidateSteps"]) -> "CandidateSteps":
-        first = each[0]
-        if len(each) == 1:
+    def stacked(searches: Sequence["CandidateSteps"]) -> "CandidateSteps":
+        """Return one object that takes the steps of several data sets together."""
+        first = searches[0]
+        if len(searches) == 1:
             return first
-        return CandidateSteps(
-            np.stack([own.x for own in each]), np.stack([own.y for own in each]), first.freq, first.target
-        )
+        x, y = np.stack([rows.x for rows in searches]), np.stack([rows.y for rows in searches])
+        return CandidateSteps(x, y, first.freq, first.target)
 
     def residuals(self, coefs: Array) -> Array:
+        """Return the residuals of each candidate, with the observations along the last axis."""
         fitted = coefs @ self.xt
         return np.asarray(np.subtract(self.y if self.y.ndim == 1 else self.y[:, None], fitted, out=fitted))
 
     def scales(self, resid: Array, guess: Array | None, steps: int) -> Array:
+        """Return each candidate's S-scale after `steps` Newton steps from `guess`, or from a quantile of |r|."""
         sizes, start = (np.abs(resid), None) if guess is None else (resid, guess * S_TUNING)  # only a guess needs sizes
         return s_scales(sizes, self.freq, self.target, start, steps) / S_TUNING
 
     def refit(self, coefs: Array, resid: Array, weights: Array) -> Array:
-        """It uses up `weights`."""
-        if self._counted:
+        """Return the weighted least-squares update of each candidate. The array `weights` is overwritten."""
+        if self._has_freq:
             weights *= self.freq
         grams = self.grams.of(weights)
         np.einsum("...jj->...j", grams)[...] += _RIDGE
         return np.asarray(coefs + solve_each(grams, np.multiply(weights, resid, out=weights) @ self.x))
 
     def _in_batches(self, work: Callable[[Array], T], candidates: Array) -> list[T]:
-        """On threads. Where the Gram matrices are made one by one, so are the candidates."""
-        parts = batches(np.arange(candidates.shape[-2]), 8 * self.y.size if self.grams.batched else 2**30)
-        if len(parts) == 1:
+        """Apply `work` to batches of the candidates, on threads. A wide design has one candidate per batch."""
+        subsets = batches(np.arange(candidates.shape[-2]), 8 * self.y.size if self.grams.batched else 2**30)
+        if len(subsets) == 1:
             return [work(candidates)]
-        return map_threaded(lambda part: work(candidates.take(part, -2)), parts)
+        return map_threaded(lambda part: work(candidates.take(part, -2)), subsets)
 
-    def improve(self, coefs: Array, steps: int, polish: int) -> tuple[Array, Array]:
-        """Take `steps` reweighted steps from each candidate; return them with their scales."""
+    def irls_steps(self, coefs: Array, steps: int, scale_steps: int) -> tuple[Array, Array]:
+        """Take `steps` IRLS steps from each candidate, and return the new coefficients and their S-scales.
+
+        The scales get one Newton step per IRLS step, and `scale_steps` more at the end.
+        """
 
         def work(batch: Array) -> tuple[Array, Array]:
             resid = self.residuals(batch)
@@ -78,61 +90,79 @@ class CandidateSteps:
                 batch = self.refit(batch, resid, weight(resid * (1 / S_TUNING / scale)[..., None]))
                 resid = self.residuals(batch)
                 scale = self.scales(resid, scale, 1)
-            return batch, self.scales(resid, scale, polish)
+            return batch, self.scales(resid, scale, scale_steps)
 
         improved, scales = zip(*self._in_batches(work, coefs), strict=True)
         return np.concatenate(improved, axis=-2), np.concatenate(scales, axis=-1)
 
-    def race(self, coefs: Array) -> tuple[Array, Array]:
-        """To the end. Where steps are dear, the worse half of the candidates drops out at each stage."""
-        if self.grams.batched:
-            return self.improve(coefs, _STEPS, 4)
-        for steps in (3, 3, 3):
-            coefs, scales = self.improve(coefs, steps, 2)
-            coefs = best_of(coefs, scales, max(coefs.shape[-2] // 2, 4))
-        return self.improve(coefs, _STEPS - 9, 4)
+    def finish(self, coefs: Array) -> tuple[Array, Array]:
+        """Iterate the finalists to near their minima, and return their coefficients and S-scales.
 
-    def settle(self, coefs: Array, scales: Array) -> tuple[Array, Array, Array]:
-        """Newton's steps that lower σ, from candidates near their minima. The third value marks those that arrive."""
-        blend, done, resid = np.full(scales.shape, _FIRST_BLEND), np.zeros(scales.shape, bool), self.residuals(coefs)
+        In a wide design, where steps are costly, the worse half of them is dropped after every third step.
+        """
+        if self.grams.batched:
+            return self.irls_steps(coefs, _FINAL_STEPS, 4)
+        for steps in (3, 3, 3):
+            coefs, scales = self.irls_steps(coefs, steps, 2)
+            coefs = best_of(coefs, scales, max(coefs.shape[-2] // 2, 4))
+        return self.irls_steps(coefs, _FINAL_STEPS - 9, 4)
+
+    def newton_steps(self, coefs: Array, scales: Array) -> tuple[Array, Array, Array]:
+        """Minimise the S-scale by damped Newton steps, from candidates that are near their minima.
+
+        Return the coefficients, the scales and a mask of the candidates that converged.
+        """
+        blend, converged, resid = (
+            np.full(scales.shape, _FIRST_BLEND),
+            np.zeros(scales.shape, bool),
+            self.residuals(coefs),
+        )
         for _ in range(_NEWTON_STEPS):
             room = np.maximum(1 - (resid / (S_TUNING * scales[..., None])) ** 2, 0)
             weights, slopes = room * room * self.freq, room * (5 * room - 4) * self.freq
             values, axes = np.linalg.eigh(np.nan_to_num(self.grams.of(slopes + blend[..., None] * (weights - slopes))))
-            saddle = values[..., 0] < _FLAT  # which the step then leaves, downhill
-            along = ((weights * resid) @ self.x)[..., None, :] @ axes / np.maximum(np.abs(values), _FLAT)[..., None, :]
+            saddle = values[..., 0] < _MIN_CURVATURE  # the step then leaves the saddle point downhill
+            along = (
+                ((weights * resid) @ self.x)[..., None, :]
+                @ axes
+                / np.maximum(np.abs(values), _MIN_CURVATURE)[..., None, :]
+            )
             step = (along @ axes.swapaxes(-1, -2))[..., 0, :]
-            step /= np.maximum(row_norms(step) / (_LONGEST * (unit := scales * self.freq.sum() ** 0.5)), 1)[..., None]
+            step /= np.maximum(row_norms(step) / (_MAX_STEP * (unit := scales * self.freq.sum() ** 0.5)), 1)[..., None]
             tried = self.scales(moved := self.residuals(coefs + step), scales, 3)
-            better = (tried <= scales * (1 + 1e-12)) & ~done
-            done |= ~saddle & (row_norms(step) < _SETTLED * unit)
+            better = (tried <= scales * (1 + 1e-12)) & ~converged
+            converged |= ~saddle & (row_norms(step) < _NEWTON_TOL * unit)
             coefs, resid = np.where(better[..., None], coefs + step, coefs), np.where(better[..., None], moved, resid)
-            scales, blend = np.where(better, tried, scales), np.where(better, blend / _BOLDER, _WARIER * blend + 0.1)
-            if done.all():
+            scales, blend = (
+                np.where(better, tried, scales),
+                np.where(better, blend / _BLEND_DECREASE, _BLEND_INCREASE * blend + 0.1),
+            )
+            if converged.all():
                 break
             blend = np.minimum(blend, 1)
-        return coefs, scales, done
+        return coefs, scales, converged
 
-    def median_fits(self, parts: Array) -> Array:
-        """Rough L1 fits, each to the rows that one of `parts` marks."""
+    def l1_fits(self, subsets: Array) -> Array:
+        """Return a rough least-absolute-deviations fit to the rows that each mask in `subsets` marks."""
 
-        def work(trust: Array) -> Array:
-            coefs = np.zeros((*trust.shape[:-1], self.width))
+        def work(prior: Array) -> Array:
+            coefs = np.zeros((*prior.shape[:-1], self.width))
             for _ in range(_L1_STEPS):
                 sizes = np.abs(resid := self.residuals(coefs))
                 floor = (_L1_FLOOR / S_TUNING * s_scales(sizes, self.freq, self.target, None, 0))[..., None]
-                coefs = self.refit(coefs, resid, trust * floor / np.maximum(sizes, floor))
+                coefs = self.refit(coefs, resid, prior * floor / np.maximum(sizes, floor))
             # Lower each fit a little, or rounding error would choose between two rows of a level that disagree.
-            return np.asarray(
-                coefs - 0.1 * floor * ((self.freq / np.maximum(row_norms(self.x) ** 2, 1))[..., None, :] @ self.x)
-            )
+            return np.asarray(coefs - 0.1 * floor * ((self.freq * bounded)[..., None, :] @ self.x))
 
-        others = 1e-4 / np.maximum(row_norms(self.x) ** 2, 1)
-        return np.concatenate(self._in_batches(work, np.where(parts, 1, others[..., None, :])), axis=-2)
+        bounded = 1 / np.maximum(row_norms(self.x) ** 2, 1)  # weights under which no row has much leverage
+        return np.concatenate(self._in_batches(work, np.where(subsets, 1, 1e-4 * bounded[..., None, :])), axis=-2)
 
     def concentrated(self, coefs: Array) -> Array:
-        """Candidates refitted to their nearest rows. One that is close to a plane with half of them falls onto it."""
-        for share in _NEAREST:
+        """Refit each candidate repeatedly to the rows with its smallest residuals.
+
+        A candidate that is close to a hyperplane through half of the rows then fits those rows exactly.
+        """
+        for share in _CONCENTRATION_SHARES:
             resid, place = self.residuals(coefs), min(max(int(share * self.count), self.width + 1), self.count - 1)
             sizes = np.abs(resid)
             coefs = self.refit(coefs, resid, (sizes <= np.partition(sizes, place)[..., place, None] * (1 + 1e-9)) * 1.0)
@@ -140,4 +170,5 @@ class CandidateSteps:
 
 
 def best_of(coefs: Array, scales: Array, count: int) -> Array:
+    """Return the `count` candidates with the least scales, best first. Tied candidates keep their order."""
     return np.take_along_axis(coefs, tie_rounded(scales).argsort(kind="stable")[..., :count, None], -2)

@@ -1,7 +1,8 @@
-"""Directions of X in which the rows that a fit rejects rival those that it keeps, as within a rare level.
+"""Refit the levels in which an S-estimate rejects about as many rows as it keeps.
 
-A subsample holds few rows of such a direction, so it can side with the wrong ones, and no reweighting crosses
-back. These functions look again, on all the rows.
+A subsample holds few rows of a rare level, so it can side with the outliers there, and IRLS cannot cross back. These
+functions look at such levels again on all the rows. They find a level as a direction in the column space, so they also
+cover interactions and hand-made dummies.
 """
 
 from functools import partial
@@ -15,37 +16,38 @@ from ..sampling import draw_rows, unequal_sample
 from ..types import Array
 from .surface import Problem, residuals
 
-_FAR = 2.5  # in units of σ
-_RIVAL = 0.4  # the share of a direction at which far rows might deserve to win
-_MOST_ROWS = 200_000  # that are gathered
-_MOST_COLUMNS = 10  # that one level may have to itself
-_LEVEL_ROWS = 4000  # along each direction, and from all the others; more would not change the verdict
-_OWN = (0.3, 0.5)  # shares of a direction that make it a level's own: from some of its rows, and then from all
-_MEMBER = 0.02  # of a typical member's reach along those directions, below which a row is not in the level
-_SURVIVORS = (16, 8, 8, 4, 4, 4, 4, 4, 4, 1)  # moves that take each further step
-_NEW_ROOT = 0.3  # a move, in units of the tuning, that reweighting could not have made
+# These values are heuristics. They decide only where to look: a move is kept only if it lowers the loss.
+_FAR = 2.5  # in σ: a row with a larger residual counts as rejected
+_DISPUTED = 0.4  # share of a direction's sum of squares in rejected rows, above which they may be the majority
+_MAX_ROWS = 200_000  # rows that are gathered in all
+_LEVEL_ROWS = 4000  # rows that are gathered along each direction, and from all the other rows
+_MAX_COLUMNS = 10  # coefficients that one level may have to itself
+_OWNED_SHARES = (0.3, 0.5)  # share of a direction that makes it a level's own: given some of its rows, and then all
+_MEMBER = 0.02  # a row belongs to a level if its leverage in those directions is this share of a typical member's
+_SURVIVORS = (16, 8, 8, 4, 4, 4, 4, 4, 4, 1)  # candidate moves that take each further IRLS step
+_NEW_ROOT = 0.3  # change in a fitted value, in units of c·σ, that IRLS could not have made
 
 
 def disputed_directions(problem: Problem, coefs: Array, scale: float) -> Array:
-    """Columns that span those directions, each of length 1 under XᵀX."""
+    """Return columns that span the directions of X held largely by rejected rows, orthonormal under XᵀX."""
 
     def far_gram(block: Block) -> Array:
         return block.take(np.flatnonzero(np.abs(residuals(block, coefs)) > _FAR * scale)).gram()
 
     root = partial_whitener(problem.gram)
     shares, axes = np.linalg.eigh(root.T @ problem.rows.sum(far_gram) @ root)
-    return np.asarray(root @ axes[:, shares > _RIVAL])
+    return np.asarray(root @ axes[:, shares > _DISPUTED])
 
 
 def _gather(block: Block, axes: Array, fraction: float) -> Block:
-    """Up to 4,000 rows along each of the `axes`, and a `fraction` of the others."""
-    each = min(_LEVEL_ROWS, _MOST_ROWS / axes.shape[1])
-    return unequal_sample(block, np.clip(each * block.weigh(row_norms(block.x @ axes) ** 2), fraction, 1), 1.0)
+    """Return up to `_LEVEL_ROWS` rows along each of the `axes`, and a `fraction` of the other rows."""
+    per_direction = min(_LEVEL_ROWS, _MAX_ROWS / axes.shape[1])
+    return unequal_sample(block, np.clip(per_direction * block.weigh(row_norms(block.x @ axes) ** 2), fraction, 1), 1.0)
 
 
-def _level(z: Block, rows: Array) -> tuple[Array, Array]:
-    """From some `rows` of a level, all of them, and the directions that they have to themselves. `z` is whitened."""
-    for least in _OWN:
+def _whole_level(z: Block, rows: Array) -> tuple[Array, Array]:
+    """Given some `rows` of a level in the whitened block `z`, return all its rows and the directions they own."""
+    for least in _OWNED_SHARES:
         shares, axes = np.linalg.eigh(z.take(rows).gram())
         axes = axes[:, shares > least]
         reach = row_norms(z.x @ axes) ** 2
@@ -54,7 +56,10 @@ def _level(z: Block, rows: Array) -> tuple[Array, Array]:
 
 
 def _best_move(level: Block) -> Array:
-    """The least Σρ(y − x·move) from exact fits to random rows. The rows are sorted, so their order plays no part."""
+    """Return the change in a level's coefficients with the least Σρ, searched from exact fits to random rows.
+
+    The rows are sorted first, so that their order plays no part.
+    """
     level = level.take(level.y.argsort(kind="stable"))
     width, freq = level.x.shape[1], level.weigh(np.ones(len(level.x)))
     chosen = draw_rows(np.random.default_rng(0), freq, (min(20 * width**2, 200), width))
@@ -67,26 +72,26 @@ def _best_move(level: Block) -> Array:
     return np.asarray(moves[0])
 
 
-def reseat(problem: Problem, coefs: Array, scale: float) -> Array | None:
-    """Coefficients with a lower S-loss, from a search within each contested level on its own, if it finds any."""
+def refit_disputed_levels(problem: Problem, coefs: Array, scale: float) -> Array | None:
+    """Search each disputed level on its own. Return coefficients with a lower S-loss, or None."""
     axes = disputed_directions(problem, coefs, scale)
     if not axes.size:
         return None
     block = problem.rows.sum(partial(_gather, axes=axes, fraction=min(_LEVEL_ROWS / problem.rows.size, 1)))
-    root, places, unit, found = partial_whitener(block.gram()), block.x @ axes, S_TUNING * scale, None
+    root, places, unit, refitted = partial_whitener(block.gram()), block.x @ axes, S_TUNING * scale, None
     z = Block(block.x @ root, residuals(block, coefs) / unit, freq=block.freq)
     untried = row_norms(places) * (np.abs(z.y) > _FAR / S_TUNING)
     for _ in range(axes.shape[1]):
         row = int(untried.argmax())
         if not untried[row]:
             break
-        rows, own = _level(z, np.flatnonzero(np.abs(places @ places[row]) > _MEMBER * untried[row] ** 2))
+        rows, level_axes = _whole_level(z, np.flatnonzero(np.abs(places @ places[row]) > _MEMBER * untried[row] ** 2))
         untried[rows] = untried[row] = 0
-        if not 0 < own.shape[1] <= _MOST_COLUMNS:
+        if not 0 < level_axes.shape[1] <= _MAX_COLUMNS:
             continue
-        move = own @ _best_move(z.take(rows)._replace(x=z.x[rows] @ own))
+        move = level_axes @ _best_move(z.take(rows)._replace(x=z.x[rows] @ level_axes))
         moved = z.y - z.x @ move
         if np.abs(moved - z.y).max() > _NEW_ROOT and z.total(rho(moved) - rho(z.y)) < -1e-6:
             z, coefs = z._replace(y=moved), coefs + root @ move * unit
-            found = coefs
-    return found
+            refitted = coefs
+    return refitted

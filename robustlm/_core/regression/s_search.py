@@ -1,6 +1,7 @@
-"""The search for the S-estimate of regression: fast-S (Salibian-Barrera and Yohai 2006), in batches.
+"""The search for the S-estimate of regression, by the fast-S algorithm (Salibian-Barrera and Yohai 2006).
 
-Many cheap starts take a few reweighted steps each, and the best are handed on to the regression loop.
+Many cheap starts take a few IRLS steps each, and the best are refined. A quick search with few starts comes first, and
+the full search runs only if those starts disagree about the minimum.
 """
 
 from collections.abc import Sequence
@@ -18,48 +19,62 @@ from ..sampling import batches, column_centres, draw_rows
 from ..types import Array
 from .candidates import CandidateSteps, best_of
 
-_DIRECTIONS = 20  # halves of the rows, each away from a random one; fewer miss a cluster too often
-_FINALISTS = 16  # starts that are followed to the end
-_SHORTLIST, _SEMIFINALISTS = 128, 48  # starts that are compared with each other, and that take three more steps
+# Unless a comment derives it, a value is a heuristic that trades time against the chance of missing the least scale.
+# examples/search_limits.py measures that chance.
+_HALF_SAMPLES = 20  # halves of the rows that get an L1 fit; with fewer, a cluster of bad rows is missed too often
+_SHORTLIST = 128  # best starts that are compared with each other to find repeats
 _SAME_START = 0.15  # root-mean-square distance between fitted values, in σ, within which two starts count as one
-_CRAMPED_ROWS, _CRAMPED_FINALISTS = 60, 128  # with so few rows, and three to a column, the minima are many and close
-_WILD = 100  # typical sizes, beyond which a row would flatten the others when they are whitened
-_NEW_DIRECTION = 1e-6  # the least that a row must add to an elemental set, lest the set be singular
-_SAMPLED, _SAMPLED_HALF = 500, 0.42  # so many rows may be a sample, in which half of the data can show as that share
-_LOOSE = 0.2  # the leverage that a rejected row would have, from which it is worth moving the plane onto it
-_NARROW = 12  # columns, up to which clean starts are common and Newton's steps cheap
-_SURE = {2: 32, 3: 52, 4: 108, 5: 220}  # starts by columns, of which one is clean in 999 of 1,000 halves
-_SOME = 50  # starts with more columns, where the L1 fits make up for them
-_AMPLE, _AMPLE_SURE = 25, 5  # rows to a column in those cases; with fewer, a low minimum may draw few starts
-_FIRST_STEPS, _WITNESSES = 3, 16  # that a first batch takes; and its best, which must all end at one minimum
-_CONTENDER, _ELSEWHERE = 1.2, 1.0  # nor may another start have such a scale, at that many σ from the minimum
-_RESEATINGS = 5  # rounds of that
-_RIVAL, _APART, _RIVALS = 1.1, 0.05, 3  # more rows may reverse scales this close, of planes this many σ apart
+_SEMIFINALISTS, _FINALISTS = 48, 16  # starts that take three more IRLS steps, and that are followed to the end
+_TINY_SAMPLE, _TINY_FINALISTS = 60, 128  # so few rows, with at most three per column, have many close minima
+_REMOTE = 100  # spreads from a column's median, beyond which a row would dominate the whitening
+_NEW_DIRECTION = 1e-6  # sine of the least angle between a row and the span of the earlier rows of an elemental set
+_SUBSAMPLED_ROWS = 500  # so many rows may be a subsample of the data
+_SUBSAMPLED_HALF = 0.42  # share of a subsample as which half of the data may show by chance
+_FEW_COLUMNS = 12  # columns up to which clean elemental sets are common and Newton's steps are cheap
+_HIGH_LEVERAGE = 0.2  # leverage that a rejected row would have if kept, above which the fit is tried through that row
+_MAX_MOVES = 5  # rounds of moving the fit onto such rows
+# The search returns up to three local minima, since all the data may rank them otherwise than a subsample does. Their
+# scales are within a factor of the least, and their fitted values differ by a mean distance, in σ.
+_MAX_MINIMA, _CLOSE_SCALE, _DISTINCT_MINIMA = 3, 1.1, 0.05
+
+# The quick search. With k columns, these many sets include a clean one with probability 0.999 if half the rows are bad.
+_SUFFICIENT_SETS = {2: 32, 3: 52, 4: 108, 5: 220}
+_QUICK_SETS = 50  # elemental sets for more columns, where the L1 fits make up for the rest
+_ROWS_PER_COLUMN_SUFFICIENT, _ROWS_PER_COLUMN = 5, 25  # the least for the quick search, in those two cases
+_QUICK_STEPS, _MUST_AGREE = 3, 16  # IRLS steps from each start, and best starts that must all reach one minimum
+_COMPETING_SCALE, _COMPETING_DISTANCE = 1.2, 1.0  # no other start may be within this factor in scale, yet so many σ off
 
 
 def search_size(width: int) -> int:
-    """The rows that the search is content with."""
+    """Return the number of rows to search on, for a design with `width` columns."""
     return max(1000, 15 * width)
 
 
 def _start_count(width: int) -> int:
-    """More starts as clean ones grow rare; fewer again where none would be clean and each is dear."""
-    return 500 if width <= _NARROW else 1000 if width <= 25 else max(int(1000 * (25 / width) ** 2), 10)
+    """Return the number of elemental starts in the full search.
+
+    It grows as clean sets become rare, and falls again where none would be clean and each is costly.
+    """
+    return 500 if width <= _FEW_COLUMNS else 1000 if width <= 25 else max(int(1000 * (25 / width) ** 2), 10)
 
 
 class Minimum(NamedTuple):
+    """A local minimum of the S-scale."""
+
     coefs: Array
     scale: float
-    settled: bool  # whether it is exact for the rows that were searched
+    converged: bool  # whether Newton's steps converged on the rows that were searched
 
 
-class Found(NamedTuple):
-    minima: list[Minimum]  # a few distinct ones, best first
-    exact_fits: list[tuple[Array, float]]  # as from `_Search.majority`
+class SearchResult(NamedTuple):
+    """What the search found for one data set."""
+
+    minima: list[Minimum]  # a few distinct local minima, best first
+    exact_fits: list[tuple[Array, float]]  # coefficients that may fit half the data exactly, and a tolerance
 
 
 class _Search(CandidateSteps):
-    """One set of rows, and the steps that it takes on its own.
+    """The rows of one data set, and the parts of the search that cannot be stacked with other data sets.
 
     The rows are in canonical order, and their `variables` are the predictors as the user gave them. No step depends on
     the basis of the column space, so the search takes the same path however the model is written.
@@ -69,15 +84,16 @@ class _Search(CandidateSteps):
         freq, original = block.weigh(np.ones(len(block.x))), np.asarray(block.variables)
         centres, spreads = column_centres(Block.of_points(original, block.freq))
         deviations = (original - centres) / np.where(spreads > 0, spreads, np.inf)
-        # Whiten for the bulk of the rows, so that one wild row cannot flatten the others.
-        self.root = partial_whitener(block.gram(np.maximum(np.abs(deviations).max(axis=1) / _WILD, 1) ** -2.0))
+        # Whiten for the bulk of the rows, so that one remote row cannot dominate.
+        self.root = partial_whitener(block.gram(np.maximum(np.abs(deviations).max(axis=1) / _REMOTE, 1) ** -2.0))
         super().__init__(block.x @ self.root, block.y, freq, share * freq.sum())
-        self.outlying = row_norms(deviations[:, continuous])
+        self.x_distance = row_norms(deviations[:, continuous])
 
     def elemental(self, count: int, random: np.random.Generator) -> Array:
-        """Exact fits to random sets of rows, which are never singular (Koller and Stahel 2017).
+        """Return the exact fits to `count` random elemental sets of k rows.
 
-        Rows join one at a time, and one that adds no new direction is replaced by one that does.
+        Rows join a set one at a time, and a row that is collinear with the earlier ones is replaced, so no set is
+        singular (Koller and Stahel 2017).
         """
         width, lengths = self.width, np.maximum(row_norms(self.x), 1e-300)
         directions, targets = self.xt / lengths, self.y / lengths
@@ -88,7 +104,7 @@ class _Search(CandidateSteps):
             """Return random combinations of the rows, which, unlike random coordinates, do not depend on the basis."""
             return np.asarray(directions @ random.standard_normal((self.count, width)))
 
-        def beyond(vectors: Array, axes: Array) -> Array:
+        def orthogonal_part(vectors: Array, axes: Array) -> Array:
             """Return the part of each vector that is orthogonal to its set's `axes`."""
             for _ in range(2):  # Gram-Schmidt needs a second sweep if little is left of a vector
                 vectors = vectors - np.einsum("ijs,is->js", axes, np.einsum("ijs,js->is", axes, vectors))
@@ -100,17 +116,16 @@ class _Search(CandidateSteps):
         for j in range(width):
             chosen = draw_rows(random, self.freq, count)
             drawn = directions.take(chosen, 1)
-            new = beyond(drawn, spanned[:j]) if j else drawn
+            new = orthogonal_part(drawn, spanned[:j]) if j else drawn
             squares = np.einsum("js,js->s", new, new)
-            if len(stuck := (squares < _NEW_DIRECTION**2).nonzero()[0]):
-                axes = spanned[:j].take(stuck, 2)
-                reach = np.abs(
-                    beyond(random_basis() @ random.standard_normal((width, len(stuck))), axes).T @ directions
-                )
+            if len(dependent := (squares < _NEW_DIRECTION**2).nonzero()[0]):
+                axes = spanned[:j].take(dependent, 2)
+                normals = orthogonal_part(random_basis() @ random.standard_normal((width, len(dependent))), axes)
+                reach = np.abs(normals.T @ directions)
                 useful = ((reach > 1e-5 * reach.max(axis=1, keepdims=True)) * self.freq).cumsum(axis=1)
-                chosen[stuck] = (useful > random.random((len(stuck), 1)) * useful[:, -1:]).argmax(axis=1)
-                drawn[:, stuck] = others = directions.take(chosen[stuck], 1)
-                new[:, stuck] = beyond(others, axes)
+                chosen[dependent] = (useful > random.random((len(dependent), 1)) * useful[:, -1:]).argmax(axis=1)
+                drawn[:, dependent] = others = directions.take(chosen[dependent], 1)
+                new[:, dependent] = orthogonal_part(others, axes)
                 squares = np.einsum("js,js->s", new, new)
             length = np.sqrt(np.maximum(squares, 1e-200))
             np.divide(new, length, out=spanned[j])
@@ -118,25 +133,25 @@ class _Search(CandidateSteps):
         return np.ascontiguousarray(coefs.T)
 
     def starts(self, random: np.random.Generator) -> Array:
+        """Return all the elemental starts of the full search."""
         counts = map(len, batches(np.arange(_start_count(self.width)), self.width**2 // 8))
         return np.vstack([self.elemental(count, random) for count in counts])
 
-    def parts(self, random: np.random.Generator) -> Array:
-        """Large parts of the rows, whose L1 fits serve when a clean elemental start has become too rare.
+    def subsets(self, random: np.random.Generator) -> Array:
+        """Return masks of large subsets of the rows, whose L1 fits serve where clean elemental sets are rare.
 
-        The first has all the rows, which suits factors, and the next two those nearest the centre of x. Each
-        of the others has the half that lies furthest from the direction of a random row, once (x, y) has been
-        sphered: if that row belongs to a cluster, the half is free of it.
+        The first has all the rows, which suits factors. The next two have the 75% and the 50% nearest to the centre of
+        the numeric predictors. The others are half-samples that lie away from a random row.
         """
         plain = partial_whitener((self.xt * self.freq) @ self.x)
         joint = np.column_stack([self.x, self.y - self.x @ (plain @ ((self.freq * self.y) @ self.x @ plain))])
         sphered = joint @ partial_whitener((joint.T * self.freq) @ joint)
-        pivots = draw_rows(random, self.freq, min(_DIRECTIONS, _start_count(self.width) // 2))
-        values = np.vstack([*[self.outlying] * 3, sphered[pivots] @ sphered.T])
+        pivots = draw_rows(random, self.freq, min(_HALF_SAMPLES, _start_count(self.width) // 2))
+        values = np.vstack([*[self.x_distance] * 3, sphered[pivots] @ sphered.T])
         shares, order = np.array([1, 0.75] + [0.5] * (len(values) - 2)), values.argsort(kind="stable")
         places = (self.freq[order].cumsum(axis=1) < (shares[:, None] - 1e-9) * self.freq.sum()).sum(axis=1)
-        each = np.arange(len(values))
-        return np.asarray(values <= values[each, order[each, places], None] + 1e-10)  # ties stay together
+        searches = np.arange(len(values))
+        return np.asarray(values <= values[searches, order[searches, places], None] + 1e-10)  # ties stay together
 
     def _best_distinct(self, coefs: Array, scales: Array, count: int) -> Array:
         """Return the `count` candidates of least scale, passing over any that is close to a better one.
@@ -148,45 +163,53 @@ class _Search(CandidateSteps):
         repeats = np.tril(squares < (_SAME_START * np.nanmin(scales)) ** 2, -1).any(axis=1)
         return np.asarray(coefs[repeats.argsort(kind="stable")[:count]])
 
-    def finalists(self, starts: Array, medians: Array, extra: Array | None) -> Array:
-        places = _CRAMPED_FINALISTS if self.count <= min(3 * self.width, _CRAMPED_ROWS) else _FINALISTS
-        coefs, scales = self.improve(np.vstack([starts, medians[3:]]), 2, 1)
+    def finalists(self, starts: Array, l1_fits: Array, extra: Array | None) -> Array:
+        """Return the starts that are worth following to the end.
+
+        These are the best after a few IRLS steps, and always the first three L1 fits and the user's `extra` start.
+        """
+        places = _TINY_FINALISTS if self.count <= min(3 * self.width, _TINY_SAMPLE) else _FINALISTS
+        coefs, scales = self.irls_steps(np.vstack([starts, l1_fits[3:]]), 2, 1)
         if self.grams.batched and places < _SEMIFINALISTS:
-            coefs, scales = self.improve(self._best_distinct(coefs, scales, _SEMIFINALISTS), 3, 3)
-        return np.vstack([self._best_distinct(coefs, scales, places), medians[:3], self.whitened(extra)])
+            coefs, scales = self.irls_steps(self._best_distinct(coefs, scales, _SEMIFINALISTS), 3, 3)
+        return np.vstack([self._best_distinct(coefs, scales, places), l1_fits[:3], self.whitened(extra)])
 
     def whitened(self, extra: Array | None) -> Array:
+        """Return the user's `extra` start in whitened columns, as an array of one row or none."""
         return np.empty((0, self.width)) if extra is None else np.asarray(np.linalg.pinv(self.root) @ extra)[None]
 
-    def majority(self, coefs: Array, scale: float) -> list[tuple[Array, float]]:
-        """The candidate that fits most rows exactly, if that may be half of all the data; and its rounding."""
+    def exact_fit(self, coefs: Array, scale: float) -> list[tuple[Array, float]]:
+        """Return the candidate that fits most rows exactly, with a tolerance for its residuals, in a list.
+
+        The list is empty unless those rows may be half of all the data.
+        """
         rounding, total = max(1e-7 * scale, 1e-12 * np.median(np.abs(self.y))), self.freq.sum()
-        on_plane = np.abs(resid := self.residuals(coefs), out=resid) <= rounding
-        if self.freq.max() * on_plane.sum(axis=1, dtype=np.int32).max() < _SAMPLED_HALF * total:
+        exact = np.abs(resid := self.residuals(coefs), out=resid) <= rounding
+        if self.freq.max() * exact.sum(axis=1, dtype=np.int32).max() < _SUBSAMPLED_HALF * total:
             return []
-        masses = on_plane @ self.freq
-        # Any k rows lie on a plane. That counts only if, by their frequencies, they make the S-scale zero.
-        masses[(on_plane.sum(axis=1) <= len(self.xt)) & (masses < (total - self.target) * (1 - 1e-12))] = 0
+        masses = exact @ self.freq
+        # Any k rows lie on a hyperplane. That counts only if, by their frequencies, they make the S-scale zero.
+        masses[(exact.sum(axis=1) <= len(self.xt)) & (masses < (total - self.target) * (1 - 1e-12))] = 0
         best = tie_rounded(masses).argmax()
-        if masses[best] <= total * (0.5 if len(self.y) < _SAMPLED else _SAMPLED_HALF):
+        if masses[best] <= total * (0.5 if len(self.y) < _SUBSAMPLED_ROWS else _SUBSAMPLED_HALF):
             return []
-        trivial = len(np.unique(self.x[on_plane[best]], axis=0)) <= len(self.xt)
+        trivial = len(np.unique(self.x[exact[best]], axis=0)) <= len(self.xt)
         if trivial and masses[best] < (total - self.target) * (1 - 1e-12):
             return []
         return [(self.root @ coefs[best], rounding)]
 
-    def reseat(self, coefs: Array, scale: float) -> Array:
-        """Move the plane onto rejected rows wherever that lowers Σρ.
+    def through_rejected_rows(self, coefs: Array, scale: float) -> Array:
+        """Move the fit onto each rejected row of high leverage for which that lowers Σρ.
 
-        The coefficient of a small level can settle on one bad row, and no reweighting frees it.
+        A coefficient that rests on few rows can get stuck on a bad one, and IRLS cannot free it, because rejected rows
+        exert no pull. The same array is returned if no move helps.
         """
         resid = self.residuals(coefs) / (S_TUNING * scale)
         root = partial_whitener((self.xt * (weight(resid) + 1e-9) * self.freq) @ self.x)
-        looseness = row_norms(self.x @ root) ** 2 * self.freq * (np.abs(resid) > 1)
+        leverage = row_norms(self.x @ root) ** 2 * self.freq * (np.abs(resid) > 1)
         loss = rho(resid) @ self.freq
-        for i in np.argsort(-tie_rounded(looseness).round(4), kind="stable")[
-            : min(np.count_nonzero(looseness > _LOOSE), 8 * len(coefs))
-        ]:
+        order = np.argsort(-tie_rounded(leverage).round(4), kind="stable")
+        for i in order[: min(np.count_nonzero(leverage > _HIGH_LEVERAGE), 8 * len(coefs))]:
             direction = root @ (self.x[i] @ root)  # moves row i at the least cost to the rows that are kept
             direction *= resid[i] / (self.x[i] @ direction)
             moved = resid - self.x @ direction
@@ -194,83 +217,87 @@ class _Search(CandidateSteps):
                 coefs, resid, loss = coefs + direction * (S_TUNING * scale), moved, moved_loss
         return coefs
 
-    def leaders(self, coefs: Array, scales: Array) -> tuple[Array, Array, list[int]]:
-        """The finalists with any that reseating adds, best first; and the places of the few low ones that differ."""
-        for _ in range(_RESEATINGS):
+    def ranked(self, coefs: Array, scales: Array) -> tuple[Array, Array, list[int]]:
+        """Return the finalists' coefficients and scales, best first, and the positions of the distinct low minima.
+
+        Any fit that `through_rejected_rows` makes from the best finalist is added first.
+        """
+        for _ in range(_MAX_MOVES):
             best = np.nanargmin(tie_rounded(scales))
-            reseated = self.reseat(coefs[best], scales[best])
-            if np.array_equal(reseated, coefs[best]):
+            moved = self.through_rejected_rows(coefs[best], scales[best])
+            if np.array_equal(moved, coefs[best]):
                 break
-            more, more_scales = self.improve(reseated[None], 8, 4)
+            more, more_scales = self.irls_steps(moved[None], 8, 4)
             coefs, scales = np.vstack([coefs, more]), np.r_[scales, more_scales]
         order, distinct = tie_rounded(scales).argsort(kind="stable"), list[int]()
         coefs, scales = coefs[order], scales[order]
-        fitted, left = coefs @ self.xt, scales <= _RIVAL * scales[0]
-        while left.any() and len(distinct) < _RIVALS:
+        fitted, left = coefs @ self.xt, scales <= _CLOSE_SCALE * scales[0]
+        while left.any() and len(distinct) < _MAX_MINIMA:
             distinct.append(first := int(left.argmax()))
-            left &= np.abs(fitted - fitted[first]).sum(axis=1) > _APART * scales[0] * self.count
+            left &= np.abs(fitted - fitted[first]).sum(axis=1) > _DISTINCT_MINIMA * scales[0] * self.count
         return coefs, scales, distinct
 
 
-def _early(each: list[_Search], extra: Array | None) -> list[Found | None]:
-    """The minimum of each, if a first batch of starts knows of no other. More would then find none."""
-    stack, width = CandidateSteps.together(each), each[0].width
-    ample = stack.count >= width * (_AMPLE_SURE if width in _SURE else _AMPLE)
-    if not (1 < width <= _NARROW and ample and stack.grams.batched):
-        return [None] * len(each)
-    randoms = [np.random.default_rng(1) for _ in each]
-    starts = batch = np.stack(
-        [rows.elemental(_SURE.get(width, _SOME), own) for rows, own in zip(each, randoms, strict=True)]
-    )
-    if width not in _SURE:
-        batch = np.hstack([starts, stack.median_fits(np.stack(list(map(_Search.parts, each, randoms))))])
-    tried, rough = stack.improve(batch, _FIRST_STEPS, 1)
-    witnesses = np.hstack([best_of(tried, rough, _WITNESSES), np.stack([rows.whitened(extra) for rows in each])])
-    coefs, scales, settled = stack.settle(witnesses, stack.scales(stack.residuals(witnesses), None, 6))
+def _quick_search(searches: list[_Search], extra: Array | None) -> list[SearchResult | None]:
+    """Return each data set's minimum if a first batch of starts all agree on it, and otherwise None."""
+    stack, width = CandidateSteps.stacked(searches), searches[0].width
+    ample = stack.count >= width * (_ROWS_PER_COLUMN_SUFFICIENT if width in _SUFFICIENT_SETS else _ROWS_PER_COLUMN)
+    if not (1 < width <= _FEW_COLUMNS and ample and stack.grams.batched):
+        return [None] * len(searches)
+    randoms = [np.random.default_rng(1) for _ in searches]
+    count = _SUFFICIENT_SETS.get(width, _QUICK_SETS)
+    starts = batch = np.stack([rows.elemental(count, random) for rows, random in zip(searches, randoms, strict=True)])
+    if width not in _SUFFICIENT_SETS:
+        batch = np.hstack([starts, stack.l1_fits(np.stack(list(map(_Search.subsets, searches, randoms))))])
+    tried, rough = stack.irls_steps(batch, _QUICK_STEPS, 1)
+    leading = np.hstack([best_of(tried, rough, _MUST_AGREE), np.stack([rows.whitened(extra) for rows in searches])])
+    coefs, scales, converged = stack.newton_steps(leading, stack.scales(stack.residuals(leading), None, 6))
     best, least = coefs[:, :1], scales[:, :1]
     unit = least * stack.freq.sum() ** 0.5  # the columns are whitened
-    agreed = (settled & (row_norms(coefs - best) < 1e-4 * unit)).all(axis=1) & (
-        least[:, 0] > 1e-3 * np.median(rough, axis=1)
-    )
-    agreed &= ((rough > _CONTENDER * least) | (row_norms(tried - best) < _ELSEWHERE * unit)).all(axis=1)
-    near_planes = stack.concentrated(best)
-    return [
-        Found([Minimum(rows.root @ own, scale, True)], rows.majority(np.vstack([starts[i], near_planes[i]]), scale))
-        if agreed[i] and rows.reseat(own, scale) is own
-        else None
-        for i, (rows, own, scale) in enumerate(zip(each, best[:, 0], least[:, 0], strict=True))
-    ]
+    agreed = (converged & (row_norms(coefs - best) < 1e-4 * unit)).all(axis=1)
+    agreed &= least[:, 0] > 1e-3 * np.median(rough, axis=1)  # a scale that is collapsing needs the full search
+    agreed &= ((rough > _COMPETING_SCALE * least) | (row_norms(tried - best) < _COMPETING_DISTANCE * unit)).all(axis=1)
+    concentrated = stack.concentrated(best)
+    results: list[SearchResult | None] = [None] * len(searches)
+    for i in np.flatnonzero(agreed):
+        rows, minimum, scale = searches[i], best[i, 0], least[i, 0]
+        if rows.through_rejected_rows(minimum, scale) is minimum:
+            exact_fits = rows.exact_fit(np.vstack([starts[i], concentrated[i]]), scale)
+            results[i] = SearchResult([Minimum(rows.root @ minimum, scale, True)], exact_fits)
+    return results
 
 
-def _in_full(each: list[_Search], extra: Array | None) -> list[Found]:
-    stack, randoms = CandidateSteps.together(each), [np.random.default_rng(0) for _ in each]
-    starts = list(map(_Search.starts, each, randoms))
-    medians = stack.median_fits(np.stack(list(map(_Search.parts, each, randoms))))
-    finalists = [rows.finalists(own, fits, extra) for rows, own, fits in zip(each, starts, medians, strict=True)]
-    leaders = [rows.leaders(*own) for rows, *own in zip(each, *stack.race(np.stack(finalists)), strict=True)]
-    near_planes = stack.concentrated(np.stack([coefs[:_RIVALS] for coefs, _, _ in leaders]))
-    most = max(len(distinct) for _, _, distinct in leaders)
-    coefs = np.stack([coefs[np.resize(distinct, most)] for coefs, _, distinct in leaders])
-    scales = np.stack([scales[np.resize(distinct, most)] for _, scales, distinct in leaders])
-    settled = np.zeros(scales.shape, dtype=bool)
-    if stack.grams.batched and stack.width <= _NARROW:
-        coefs, scales, settled = stack.settle(coefs, scales)
+def _full_search(searches: list[_Search], extra: Array | None) -> list[SearchResult]:
+    """Return each data set's lowest minima from all the elemental starts and the L1 fits."""
+    stack, randoms = CandidateSteps.stacked(searches), [np.random.default_rng(0) for _ in searches]
+    starts = list(map(_Search.starts, searches, randoms))
+    l1_fits = stack.l1_fits(np.stack(list(map(_Search.subsets, searches, randoms))))
+    finalists = np.stack([rows.finalists(starts[i], l1_fits[i], extra) for i, rows in enumerate(searches)])
+    ranked = list(map(_Search.ranked, searches, *stack.finish(finalists)))
+    concentrated = stack.concentrated(np.stack([coefs[:_MAX_MINIMA] for coefs, _, _ in ranked]))
+    most = max(len(distinct) for _, _, distinct in ranked)
+    coefs = np.stack([coefs[np.resize(distinct, most)] for coefs, _, distinct in ranked])
+    scales = np.stack([scales[np.resize(distinct, most)] for _, scales, distinct in ranked])
+    converged = np.zeros(scales.shape, dtype=bool)
+    if stack.grams.batched and stack.width <= _FEW_COLUMNS:
+        coefs, scales, converged = stack.newton_steps(coefs, scales)
     return [
-        Found(
-            [Minimum(rows.root @ coefs[i, j], scales[i, j], settled[i, j]) for j in range(len(distinct))],
-            rows.majority(np.vstack([starts[i], near_planes[i]]), least[0]),
+        SearchResult(
+            [Minimum(rows.root @ coefs[i, j], scales[i, j], converged[i, j]) for j in range(len(distinct))],
+            rows.exact_fit(np.vstack([starts[i], concentrated[i]]), least[0]),
         )
-        for i, (rows, (_, least, distinct)) in enumerate(zip(each, leaders, strict=True))
+        for i, (rows, (_, least, distinct)) in enumerate(zip(searches, ranked, strict=True))
     ]
 
 
-def search(blocks: Sequence[Block], continuous: list[int], share: float, extra: Array | None) -> list[Found]:
-    """For each block, candidates for the least σ with mean ρ = `share`. `extra` is one more start.
+def search(blocks: Sequence[Block], continuous: list[int], share: float, extra: Array | None) -> list[SearchResult]:
+    """Search each block for the coefficients whose scale σ, with mean ρ(r/σ) = `share`, is least.
 
-    Several blocks must be small, of one shape and without frequencies. They take the short steps together.
+    `continuous` lists the original columns that involve no factor, and `extra` is one more start. Several blocks must
+    be small, of one shape and without frequencies, because they take their steps together.
     """
-    each = [_Search(block, continuous, share) for block in blocks]
-    early = _early(each, extra)
-    left = [rows for rows, found in zip(each, early, strict=True) if found is None]
-    others = iter(_in_full(left, extra) if left else [])
-    return [found or next(others) for found in early]
+    searches = [_Search(block, continuous, share) for block in blocks]
+    quick = _quick_search(searches, extra)
+    left = [rows for rows, found in zip(searches, quick, strict=True) if found is None]
+    others = iter(_full_search(left, extra) if left else [])
+    return [found or next(others) for found in quick]

@@ -1,4 +1,4 @@
-"""Where the regression loop starts: least squares, then Huber, on a subsample; or the S-estimate."""
+"""Starting values for a regression: least squares and Huber's fit for an M-estimate, and the S-estimate for MM."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,20 +16,20 @@ from ..sampling import Sample, share, thinned
 from ..types import Array
 from .equations import EquationScale, Loss, MedianScale, ScaleRule, Weighting
 from .irls import RegressionSolution, exact_fit_near, solve
-from .level_refit import disputed_directions, reseat
-from .s_search import Found, Minimum, search, search_size
+from .level_refit import disputed_directions, refit_disputed_levels
+from .s_search import Minimum, SearchResult, search, search_size
 from .surface import Problem, residuals
 
-ROUGH = 1e-3  # a start need not be solved better than this
-STEPS = 200  # that it may take
-_FEW_ROWS, _FEW_CELLS = 2000, 2e6  # rows, and rows times columns², up to which plain reweighting costs little
-_NEAR_ROOT = 1e-7  # a mean squared step, in σ², after which acceleration stays with the same root
-_RESEATINGS = 5  # rounds of searching contested levels; each must lower σ
+ROUGH = 1e-3  # tolerance, in σ, to which a start is solved; the final iteration corrects the rest
+STEPS = 200  # iterations that a start may take
+_FEW_ROWS, _FEW_CELLS = 2000, 2e6  # rows, and rows times columns², up to which plain IRLS costs little
+_NEAR_ROOT = 1e-7  # mean squared step, in σ², below which acceleration stays with the same root
+_MAX_LEVEL_REFITS = 5  # rounds of refitting disputed levels; each must lower σ
 _TIE_SHIFT = 0.01  # in σ: far above rounding error, and far below the distance between two roots
 
 
-def _trust(block: Block, typical: float | None) -> Array | None:
-    """Weights under which no row has much more leverage than its leverage weight allows it."""
+def _leverage_caps(block: Block, typical: float | None) -> Array | None:
+    """Return least-squares weights that shrink each row whose leverage weight is below the `typical` one."""
     return None if block.lev is None or typical is None else np.minimum(block.lev / typical, 1) ** 2
 
 
@@ -39,48 +39,52 @@ def _subsample(basis: Basis, redescends: bool) -> Sample:
 
 
 def make_problem(basis: Basis, norm: Loss, redescends: bool, weighting: Weighting, rule: ScaleRule) -> Problem:
+    """Set up the estimating equations for the rows of `basis`."""
+
     def hidden(coefs: Array) -> float:
+        """Return the size of the terms that cancelled when the columns and the response were centred."""
         return abs(basis.offset) + float(basis.hidden @ np.abs(coefs))
 
     sample, gram = basis.sample, basis.gram
     typical = None if sample.lev is None else median_of(sample.lev, sample.freq)
-    if typical is not None and not redescends and basis.fraction < 1:  # it serves only as a yardstick
-        few = basis.representative.rows.data
-        gram = few.gram(_trust(few, typical)) / basis.fraction
+    if typical is not None and not redescends and basis.fraction < 1:  # a subsample will do to measure steps by
+        subsample = basis.representative.rows.data
+        gram = subsample.gram(_leverage_caps(subsample, typical)) / basis.fraction
     elif typical is not None:
-        gram = basis.rows.sum(lambda block: block.gram(_trust(block, typical)))
+        gram = basis.rows.sum(lambda block: block.gram(_leverage_caps(block, typical)))
     # Leverage weights leave no row enough influence to be pivotal.
     pivotal = _subsample(basis, redescends).pivotal if typical is None else None
     return Problem(basis.rows, basis.nobs, gram, norm, redescends, weighting, rule, hidden, typical, pivotal)
 
 
 def _on_sample(problem: Problem, basis: Basis) -> Problem:
+    """Return the same problem on the subsample in memory, or on all the rows if they are few."""
     if basis.fraction >= 1:
         return problem if isinstance(problem.rows, MemoryRows) else replace(problem, rows=MemoryRows(basis.sample))
     rows = _subsample(basis, problem.redescends).rows
     rule, nobs = problem.scale, rows.data.nobs
     if isinstance(rule, EquationScale):
         rule = replace(rule, target=rule.target * nobs / problem.nobs)
-    gram = rows.data.gram(_trust(rows.data, problem.typical_weight))
+    gram = rows.data.gram(_leverage_caps(rows.data, problem.typical_weight))
     return replace(problem, rows=rows, nobs=nobs, gram=gram, scale=rule, pivotal=None)
 
 
 def _least_squares(problem: Problem, basis: Basis) -> Array:
-    """Least squares, with y drawn in from absurd values: each tenfold would cost the loop an iteration."""
+    """Return least squares with y clipped, since each factor of ten in an absurd value costs an iteration."""
     assert isinstance(problem.rows, MemoryRows)
     block = problem.rows.data
     low, high = basis.y_centre - 1e3 * basis.y_spread, basis.y_centre + 1e3 * basis.y_spread
     y = block.y.clip(low, high) if block.root is None else block.y.clip(low * block.root, high * block.root)
     root = partial_whitener(problem.gram)
-    trust = _trust(block, problem.typical_weight)
-    coefs: Array = root @ (block.moment(y if trust is None else y * trust) @ root)
+    caps = _leverage_caps(block, problem.typical_weight)
+    coefs: Array = root @ (block.moment(y if caps is None else y * caps) @ root)
     return coefs
 
 
 def reweighted(problem: Problem, coefs: Array, scale: float) -> tuple[Array, float]:
-    """Plain reweighting, until it has all but reached its root, if the rows are few.
+    """Take plain IRLS steps until near a root, if the rows are few. Return the coefficients and the scale.
 
-    With few rows a redescending norm has roots close together, and a bolder step can land nearer another one.
+    With few rows a redescending norm has roots close together, and an accelerated step can land nearer to another one.
     """
     rows = problem.rows
     if not isinstance(rows, MemoryRows) or rows.size > min(_FEW_ROWS, _FEW_CELLS / len(coefs) ** 2):
@@ -89,7 +93,7 @@ def reweighted(problem: Problem, coefs: Array, scale: float) -> tuple[Array, flo
     for _ in range(300):
         resid = residuals(block, coefs)
         scale = problem.scale.solve(rows, lambda _, resid=resid: resid, scale)  # type: ignore[misc]
-        if scale <= 1e-3 * first:  # the loop knows what to do about an exact fit
+        if scale <= 1e-3 * first:  # the main solver handles an exact fit
             break
         t = problem.weighting.standardise(block, resid, scale)
         weights = problem.weighting.in_slope(block, problem.norm.weights(t))
@@ -101,12 +105,13 @@ def reweighted(problem: Problem, coefs: Array, scale: float) -> tuple[Array, flo
     return coefs, scale
 
 
-def _rough(problem: Problem, coefs: Array, scale: float) -> tuple[Array, float]:
+def _solve_roughly(problem: Problem, coefs: Array, scale: float) -> tuple[Array, float]:
+    """Solve to the tolerance `ROUGH`. Return the coefficients and the scale, or the start if the fit is exact."""
     fit = solve(problem, coefs, scale, ROUGH, STEPS)
     return (fit.coefs, fit.scale) if fit.scale else (coefs, scale)  # an exact fit to a sample proves nothing
 
 
-def _off_balance(problem: Problem, coefs: Array, scale: float) -> Array:
+def _break_ties(problem: Problem, coefs: Array, scale: float) -> Array:
     """Shift a start slightly away from the longer tail of its residuals.
 
     A level whose rows disagree symmetrically has two solutions with the same loss, and Huber's fit lies midway between
@@ -114,24 +119,27 @@ def _off_balance(problem: Problem, coefs: Array, scale: float) -> Array:
     """
     assert isinstance(problem.rows, MemoryRows)
     block, root = problem.rows.data, partial_whitener(problem.gram)
-    trust = _trust(block, problem.typical_weight)
-    constant = root @ (block.moment(np.ones(len(block.x)) if trust is None else trust) @ root)
+    caps = _leverage_caps(block, problem.typical_weight)
+    constant = root @ (block.moment(np.ones(len(block.x)) if caps is None else caps) @ root)
     return np.asarray(coefs - _TIE_SHIFT * scale * skew_sign(residuals(block, coefs), block.freq) * constant)
 
 
 def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
-    """A start and a hint for σ. A redescending norm has many roots, so it starts from the `huber` fit."""
-    small = _on_sample(problem, basis)
-    coefs, scale = _least_squares(small, basis), 0.0
+    """Return starting coefficients for an M-estimate, and a guess of σ or 0.
+
+    A redescending norm has many roots, so it starts from the fit with the `huber` norm.
+    """
+    on_sample = _on_sample(problem, basis)
+    coefs, scale = _least_squares(on_sample, basis), 0.0
     if problem.redescends:
-        coefs, scale = _rough(replace(small, norm=huber, redescends=False), coefs, scale)
+        coefs, scale = _solve_roughly(replace(on_sample, norm=huber, redescends=False), coefs, scale)
         if basis.fraction < 1 and scale and disputed_directions(problem, coefs, scale).size:
-            coefs, scale = _rough(replace(problem, norm=huber, redescends=False), coefs, scale)
-            return _off_balance(small, coefs, scale), scale
-        coefs = _off_balance(small, coefs, scale)
+            coefs, scale = _solve_roughly(replace(problem, norm=huber, redescends=False), coefs, scale)
+            return _break_ties(on_sample, coefs, scale), scale
+        coefs = _break_ties(on_sample, coefs, scale)
         if basis.fraction >= 1 and scale:
-            coefs, scale = reweighted(small, coefs, scale)
-    return (coefs, scale) if small.rows is problem.rows else _rough(small, coefs, scale)
+            coefs, scale = reweighted(on_sample, coefs, scale)
+    return (coefs, scale) if on_sample.rows is problem.rows else _solve_roughly(on_sample, coefs, scale)
 
 
 def _search_rows(basis: Basis, gram: Array) -> Block:
@@ -144,39 +152,41 @@ def _search_rows(basis: Basis, gram: Array) -> Block:
 def s_minima(
     bases: Sequence[Basis], continuous: list[int], s_norm: Loss, extra: Array | None, tol: float, maxiter: int
 ) -> list[list[RegressionSolution]]:
-    """For each basis, the θ of least σ with Σ ρ(r/σ) = (n − k)/2: searched for on a subsample, and refined on all rows.
+    """Compute the S-estimate for each basis: the θ of least σ, where Σ ρ(r/σ) = (n − k)/2.
 
-    After it come any other minima that are nearly as low, as they were found on the subsample. Several bases must be
-    alike, as `search` needs them. `continuous` lists the original columns that involve no factor.
+    It is searched for on a subsample and refined on all the rows. In each list it is followed by any other minima that
+    are nearly as low on the subsample. Several bases must be small and of one shape. `continuous` lists the original
+    columns that involve no factor, and `extra` is one more start.
     """
     rule = EquationScale(s_chi, (bases[0].nobs - bases[0].rank) / 2)
     problems = [make_problem(basis, s_norm, True, Weighting(), rule) for basis in bases]
     samples = list(map(_on_sample, problems, bases))
-    blocks = [_search_rows(basis, small.gram) for basis, small in zip(bases, samples, strict=True)]
+    blocks = [_search_rows(basis, on_sample.gram) for basis, on_sample in zip(bases, samples, strict=True)]
     found = search(blocks, continuous, rule.target / bases[0].nobs, extra)
     return list(map(partial(_refined, tol=tol, maxiter=maxiter), found, bases, problems, samples))
 
 
 def _refined(
-    found: Found, basis: Basis, problem: Problem, small: Problem, tol: float, maxiter: int
+    found: SearchResult, basis: Basis, problem: Problem, on_sample: Problem, tol: float, maxiter: int
 ) -> list[RegressionSolution]:
+    """Return an exact fit if there is one, and otherwise the minima, the best one first and refined on all rows."""
     for coefs, rounding in [*_tied_response(basis), *found.exact_fits]:
-        # Half the rows on a plane are enough, though the S-scale itself is zero only from (n + k)/2.
+        # Half the rows on a hyperplane are enough, though the S-scale itself is zero only from (n + k)/2.
         if hyperplane := exact_fit_near(replace(problem, scale=MedianScale(1.0)), coefs, rounding):
             return [RegressionSolution(hyperplane.coefs, 0.0, 1, True, hyperplane.tolerance)]
-    # σ is least at the solution, so its error is the square of θ's. Where passes are dear, that saves several.
+    # σ is least at the solution, so its error is the square of θ's. On large data that saves several passes.
     rough, tol = (1e-5, tol) if basis.fraction >= 1 else (ROUGH, 100 * tol)
-    searched_in_full = share(small.rows, search_size(basis.rank)) >= 1
+    searched_in_full = share(on_sample.rows, search_size(basis.rank)) >= 1
 
-    def on_sample(minimum: Minimum) -> RegressionSolution:
-        if minimum.settled and searched_in_full:
+    def solve_on_sample(minimum: Minimum) -> RegressionSolution:
+        if minimum.converged and searched_in_full:
             return RegressionSolution(minimum.coefs, minimum.scale, 0, True)
-        return solve(small, minimum.coefs, 0.0, rough, STEPS, trust_start=True)
+        return solve(on_sample, minimum.coefs, 0.0, rough, STEPS, trust_start=True)
 
-    best, *alternatives = sorted(map(on_sample, found.minima), key=lambda fit: float(tie_rounded(fit.scale)))
+    best, *alternatives = sorted(map(solve_on_sample, found.minima), key=lambda fit: float(tie_rounded(fit.scale)))
     best = solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)
-    for _ in range(_RESEATINGS):
-        if not best.scale or (moved := reseat(problem, best.coefs, best.scale)) is None:
+    for _ in range(_MAX_LEVEL_REFITS):
+        if not best.scale or (moved := refit_disputed_levels(problem, best.coefs, best.scale)) is None:
             break
         if (other := solve(problem, moved, best.scale, tol, maxiter, trust_start=True)).scale >= best.scale:
             break
@@ -185,11 +195,11 @@ def _refined(
 
 
 def _tied_response(basis: Basis) -> list[tuple[Array, float]]:
-    """The flat plane through a value that most of the responses may share, with the size of its rounding."""
+    """If most responses may share one value, return that constant fit and a tolerance, in a list."""
     sample, centre = basis.sample, basis.y_centre
     tied = sample.take(np.abs(sample.y - centre * sample.ones) <= 1e-14 * abs(centre) * sample.ones)
     if tied.nobs <= sample.nobs * (0.5 if basis.fraction >= 1 else 0.45) or (centre and basis.constant is None):
         return []
-    if len(np.unique(tied.x, axis=0)) <= basis.rank:  # any k rows lie on a plane
+    if len(np.unique(tied.x, axis=0)) <= basis.rank:  # any k rows lie on a hyperplane
         return []
     return [(np.zeros(basis.rank) if basis.constant is None else centre * basis.constant, 1e-12 * basis.y_spread)]
