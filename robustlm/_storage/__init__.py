@@ -1,4 +1,8 @@
-"""Saved results: a versioned record of plain values, whose keys belong to the format and not to the code."""
+"""Save results as versioned records of plain values, so that they open in every later release.
+
+The `format_N` modules map each kind of result ("regression", "scatter", ...) to a nested dict whose keys never change,
+even if the code's names do. `plain_values` then reduces the contents of that dict to built-in types.
+"""
 
 import copyreg
 from typing import Any
@@ -7,15 +11,18 @@ from . import format_2, format_3, format_4
 from .plain_values import decode, encode
 
 FORMAT_VERSION = 4
-_MIGRATIONS = [format_2.migrate, format_3.migrate, format_4.migrate]  # from version 1 onwards
+_MIGRATIONS = [format_2.migrate, format_3.migrate, format_4.migrate]  # entry i upgrades version i + 1
 
 
 def pack(kind: str, /, **parts: Any) -> dict[str, Any]:
-    live = kind not in ("regression", "scatter", "many")  # only those are meant to outlive the user's functions
+    """Return the state to pickle for a result of this `kind`, whose components are `parts`."""
+    # Only these three kinds must still open where the user's own functions cannot be imported.
+    live = kind not in ("regression", "scatter", "many")
     return {"format_version": FORMAT_VERSION, "record": encode(format_4.KINDS[kind].write(parts), live)}
 
 
 def unpack(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    """Return the components of a result from the `state` that `pack` gave, upgrading an older format first."""
     if state["format_version"] > FORMAT_VERSION:
         raise ValueError(
             f"This result was saved by a newer robustlm, in format version {state['format_version']}; this one reads "
@@ -28,12 +35,12 @@ def unpack(kind: str, state: dict[str, Any]) -> dict[str, Any]:
 
 
 def pickle_as(cls: type, kind: str) -> None:
-    """Have the attributes of such objects pickled as a record. Their older, plain pickles open as they did."""
+    """Make instances of `cls` pickle their attributes as a record of this `kind`. Older pickles still open."""
     copyreg.pickle(cls, lambda value: (restore, (cls, kind, pack(kind, **vars(value)))))
 
 
 def restore(cls: type, kind: str, state: dict[str, Any]) -> Any:
-    """Files name this function, so it must stay here."""
+    """Rebuild an instance of `cls` from its pickled record. Saved files name this function, so it must not move."""
     value: Any = object.__new__(cls)
     vars(value).update(unpack(kind, state))
     return value

@@ -1,9 +1,10 @@
-"""Norms and weights in a saved record: each by its public name, with the arguments that make it."""
+"""Save norms, scale rules and weight functions by their public name and constructor arguments."""
 
 from typing import Any
 
 from .._choices import leverage, norms, scale, scatter_weights
 
+# The name in a saved file -> the class, and the names of its constructor's arguments.
 CHOICES: dict[str, tuple[type, str]] = {
     "norms.LeastSquares": (norms.LeastSquares, ""),
     "norms.Huber": (norms.Huber, "c"),
@@ -26,7 +27,10 @@ CHOICES: dict[str, tuple[type, str]] = {
 
 
 def describe_choice(value: Any) -> tuple[str, dict[str, Any]] | None:
-    """None for anything else, a user's own subclass included."""
+    """Return the saved name and constructor arguments of an instance of a class in `CHOICES`.
+
+    Returns None for any other value, including an instance of a user's own subclass.
+    """
     for name, (cls, arguments) in CHOICES.items():
         if isinstance(value, cls) and type(value).__module__.startswith("robustlm."):
             given = norms.given_functions(value) if isinstance(value, norms.Custom) else vars(value)

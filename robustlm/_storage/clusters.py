@@ -1,4 +1,4 @@
-"""The clusters of a fit, in a form that can be saved with its rows."""
+"""Convert the cluster labels of a cluster-robust covariance to a form that can be saved."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,6 +20,7 @@ def with_storable_groups(inference: Inference, data: Dataset) -> Inference:
     source, positions = data.source, data.active_positions
 
     def storable(labels: Any) -> Any:
+        """Return a column name unchanged, and any other labels as an integer code for each row of the data."""
         if isinstance(labels, str):
             return labels
         codes = np.zeros(source.count, dtype=np.int64)

@@ -1,4 +1,4 @@
-"""Writing a result to a file, and reading it back."""
+"""Write a result to a file, and read it back."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ T = TypeVar("T")
 
 
 def _save(result: Any, path: Any) -> None:
-    """Write the whole file beside its target and then rename it, so that a failure leaves the old one."""
+    """Pickle `result`, check that the pickle opens again, and write it to a path or a binary file.
+
+    A path is written as a temporary file that is then renamed, so that a failure leaves any existing file intact.
+    """
     try:
         data = pickle.dumps(result, PROTOCOL)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -36,62 +39,73 @@ def _save(result: Any, path: Any) -> None:
         path.write(data)
         return
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".robustlm-{uuid.uuid4().hex}.tmp")
+    temporary = target.with_name(f".robustlm-{uuid.uuid4().hex}.tmp")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {str(path)!r}: the folder {str(target.parent)!r} does not exist.")
     try:
-        with open(draft, "xb") as file:
+        with open(temporary, "xb") as file:
             if target.is_file():
-                shutil.copymode(target, draft)
+                shutil.copymode(target, temporary)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        os.replace(temporary, target)
     finally:
-        draft.unlink(missing_ok=True)
-
-
-def _load(cls: type[T], path: Any) -> T:
-    data = path.read() if hasattr(path, "read") else Path(path).read_bytes()
-    try:
-        if not data.startswith(pickle.PROTO):
-            raise pickle.UnpicklingError("it is no pickle")
-        result = pickle.loads(data)
-    except (pickle.UnpicklingError, EOFError, UnicodeDecodeError) as error:
-        raise ValueError(f"{str(path)!r} is not a saved robustlm result, or is damaged: {error}.") from error
-    if not isinstance(result, cls):
-        raise TypeError(f"{str(path)!r} holds a {type(result).__name__}, not a {cls.__name__}.")
-    return result
+        temporary.unlink(missing_ok=True)
 
 
 class Copyable:
-    """Copies that hold all that the original does, and not only what its saved record would."""
+    """A base class whose copies keep every attribute. By default a copy would hold only what is pickled."""
 
     def __copy__(self: T) -> T:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
+        duplicate = object.__new__(type(self))
+        duplicate.__dict__.update(self.__dict__)
+        return duplicate
 
     def __deepcopy__(self: T, memo: dict[int, Any]) -> T:
-        twin = memo[id(self)] = object.__new__(type(self))
-        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
-        return twin
+        duplicate = memo[id(self)] = object.__new__(type(self))
+        duplicate.__dict__.update(copy.deepcopy(self.__dict__, memo))
+        return duplicate
 
 
 class Storable(Copyable):
-    """Saving and loading, for a result whose pickled state is a packed record."""
+    """A base class that gives `save` and `load` to a result whose pickled state is a versioned record."""
 
     def remove_data(self) -> None:
+        """Drop the per-row data from this result, in place. Each subclass implements this."""
         raise NotImplementedError
 
     def save(self, path: File, remove_data: bool = False) -> None:
-        """Write the result to a file, whole or not at all, once it is seen to open again.
+        """Save the result to a file.
+
+        The result is checked to open again before anything is written. If saving to a path fails, any existing
+        file is left intact.
 
         Parameters
         ----------
-        path : str, path or binary file
-        remove_data : bool
-            Leave the rows out of the file. This result keeps them.
+        path : str, path-like or binary file
+            Where to write the result. The folder must exist.
+        remove_data : bool, default False
+            If True, leave the per-row data out of the file, which makes it smaller. The result in memory keeps
+            its data.
+
+        See Also
+        --------
+        load : Read a saved result.
+        remove_data : Drop the per-row data from the result in memory.
+
+        Examples
+        --------
+        >>> import io
+        >>> import statsmodels.api as sm
+        >>> from robustlm import RobustLM
+        >>> data = sm.datasets.stackloss.load_pandas().data
+        >>> result = RobustLM.from_formula("STACKLOSS ~ AIRFLOW", data).fit()
+        >>> full, small = io.BytesIO(), io.BytesIO()
+        >>> result.save(full)
+        >>> result.save(small, remove_data=True)
+        >>> small.tell() < full.tell()
+        True
         """
         saved = self.__copy__()
         if remove_data:
@@ -100,14 +114,51 @@ class Storable(Copyable):
 
     @classmethod
     def load(cls: type[T], path: File) -> T:
-        """Read a saved result. A saved file can run code, so it must come from someone you trust.
+        """Load a result that was saved by this or any earlier release.
+
+        The file is a pickle, and opening a pickle can run code. Load only files from a source that you trust.
 
         Parameters
         ----------
-        path : str, path or binary file
+        path : str, path-like or binary file
+            The file that `save` wrote.
 
         Returns
         -------
-        The result, as it was saved by this release or any earlier one.
+        object
+            The saved result, an instance of the class on which `load` was called.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, is not a pickle, or has a newer format than this release can read.
+        TypeError
+            If the file holds an object of another class.
+
+        See Also
+        --------
+        save : Write a result to a file.
+
+        Examples
+        --------
+        >>> import io
+        >>> import statsmodels.api as sm
+        >>> from robustlm import RobustLM, RobustLMResults
+        >>> data = sm.datasets.stackloss.load_pandas().data
+        >>> result = RobustLM.from_formula("STACKLOSS ~ AIRFLOW", data).fit()
+        >>> file = io.BytesIO()
+        >>> result.save(file)
+        >>> loaded = RobustLMResults.load(io.BytesIO(file.getvalue()))
+        >>> loaded.params.equals(result.params)
+        True
         """
-        return _load(cls, path)
+        data = path.read() if hasattr(path, "read") else Path(path).read_bytes()
+        try:
+            if not data.startswith(pickle.PROTO):
+                raise pickle.UnpicklingError("it is not a pickle file")
+            result = pickle.loads(data)
+        except (pickle.UnpicklingError, EOFError, UnicodeDecodeError) as error:
+            raise ValueError(f"{str(path)!r} is not a saved robustlm result, or is damaged: {error}.") from error
+        if not isinstance(result, cls):
+            raise TypeError(f"{str(path)!r} holds a {type(result).__name__}, not a {cls.__name__}.")
+        return result

@@ -1,4 +1,9 @@
-"""Format 1: the key under which a file holds each field. The keys never change."""
+"""Version 1 of the saved format: the key under which a file holds each field of a result.
+
+Each `Record` lists the keys of one class (see `mapping`). The keys never change, so some keep an old name: "plane"
+holds the fitted model, "troubles" the fit's warnings, and "tally" the fit statistics. `KINDS` has the top-level record
+of each kind of result.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -31,24 +36,23 @@ _PRODUCT = as_tuple(Record(Product, "multiplier", parts=each(as_tuple(Record(Par
 def _design(
     lookups: dict[str, bool], columns: list[str], scope: dict[str, Any], kinds: Any = None, **fields: Any
 ) -> Design:
+    """Rebuild a `Design` from its saved fields, parsing each expression again from its text.
+
+    `lookups` maps each text to whether it is a bare column name.
+    """
     expressions = {text: Expression(text, lookup, columns) for text, lookup in lookups.items()}
     return Design(evaluator=Evaluator(expressions, columns, scope, kinds), **fields)
 
 
 def _design_fields(design: Design) -> dict[str, Any]:
-    """One from a plain pickle of the first release lacks some, and has plain tuples for its products."""
+    """Return the fields of a design and of its evaluator as one dict, ready to be saved.
+
+    A design from a plain pickle of the first release lacks some fields, and has plain tuples for its products.
+    """
     terms = [replace(term, products=list(map(Product._make, term.products))) for term in design.terms]
     lookups = {text: expression.lookup for text, expression in design.evaluator.expressions.items()}
-    return {
-        "kinds": None,
-        "absorbed": {},
-        "clock": None,
-        "booleans": (),
-        **vars(design),
-        **vars(design.evaluator),
-        "lookups": lookups,
-        "terms": terms,
-    }
+    defaults: dict[str, Any] = {"kinds": None, "absorbed": {}, "clock": None, "booleans": ()}
+    return {**defaults, **vars(design), **vars(design.evaluator), "lookups": lookups, "terms": terms}
 
 
 DESIGN = Record(
@@ -65,13 +69,15 @@ BLOCK = Record(Block, "x y freq root lev levels groups")
 
 
 def _write_rows(data: Dataset, groups: Any, columns: Record) -> dict[str, Any] | None:
+    """Return the record of a data set's rows, or None if they are not in memory.
+
+    `columns` declares the arrays to save. Of the original data frame, only the cluster columns named in `groups` are
+    saved, as numeric codes.
+    """
     if not isinstance(data, MemoryDataset):
         return None
-    source, names = (
-        data.source,
-        [way for way in ([] if groups is None else split_groups(groups)) if isinstance(way, str)],
-    )
-    names = [name for name in names if data.layout.absorbed_named(name) is None]
+    source, clusterings = data.source, [] if groups is None else split_groups(groups)
+    names = [name for name in clusterings if isinstance(name, str) and data.layout.absorbed_named(name) is None]
     codes = {name: source.clusters(name, None, checked=False) for name in names}
     named = {name: np.where(values < 0, np.nan, values) for name, values in codes.items()}
     block = {key: values for key, values in columns.write(data.checked()).items() if values is not None}
@@ -79,6 +85,7 @@ def _write_rows(data: Dataset, groups: Any, columns: Record) -> dict[str, Any] |
 
 
 def _dataset(layout: Layout, design: Design | None, rows: dict[str, Any] | None, columns: Record) -> Dataset:
+    """Rebuild a data set from the record `rows` that `_write_rows` gave. If that is None, it has no rows."""
     if rows is None:
         return NoRows(layout, design)
     frame = pd.DataFrame(rows["named"], index=pd.RangeIndex(rows["count"])) if layout.labelled else None
@@ -88,7 +95,10 @@ def _dataset(layout: Layout, design: Design | None, rows: dict[str, Any] | None,
 
 
 def data_codec(layout: Record, design: Record, block: Record) -> Codec:
-    """It writes a pair: a data set, and the `groups` of its fit, whose columns are kept."""
+    """Return the codec of a data set, given one format's records of its layout, design and arrays.
+
+    The codec writes a pair (data set, cluster `groups` of its fit), and reads back the data set alone.
+    """
     formula = Codec(lambda value: design.write(_design_fields(value)), design.read)
     parts = Record(partial(_dataset, columns=block), "rows", layout=layout, design=optional(formula))
     return Codec(lambda pair: parts.write({**vars(pair[0]), "rows": _write_rows(pair[0], pair[1], block)}), parts.read)
@@ -102,9 +112,8 @@ LEVERAGE = Record(LeverageFit, "kind transform n_iter converged", columns=_COLUM
 
 
 def _regression_fit(fitted_model: FittedModel, **fields: Any) -> RegressionFit:
-    """This format tells the rule for the scale by its label alone."""
-    by_mad = fields["scale_label"] == "MAD"
-    classical = by_mad and fitted_model.least_squares
+    """Rebuild a `RegressionFit`. Its `classical` field is not saved, and is inferred from the scale's label."""
+    classical = fields["scale_label"] == "MAD" and fitted_model.least_squares
     return RegressionFit(fitted_model, classical=classical, **fields)
 
 
@@ -118,11 +127,7 @@ FITTED = Record(
 ESTIMATES = Record(Estimates, "params coefs to_params cov yardstick aliased unknown constant")
 REQUEST = Record(CovarianceRequest, "name maxlags groups")
 INFERENCE = Record(
-    Inference,
-    "label df notes",
-    estimates=ESTIMATES,
-    request=REQUEST,
-    troubles=("fit_warnings", FIT_WARNINGS),
+    Inference, "label df notes", estimates=ESTIMATES, request=REQUEST, troubles=("fit_warnings", FIT_WARNINGS)
 )
 SCATTER = Record(
     ScatterFit,

@@ -1,4 +1,8 @@
-"""Format 2: what it adds to format 1, and the migration that fills those keys in."""
+"""Version 2 of the saved format: the keys that it adds to version 1, and the migration that fills them in.
+
+It adds absorbed fixed effects, sampling weights, singletons (under the keys with "lone" or "alone") and the
+design-adaptive scale.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -20,6 +24,7 @@ EFFECTS = Record(Effects, "values rank groups aliases")
 
 
 def some_effects(record: Record) -> Codec:
+    """Return a codec that saves absorbed fixed effects by `record`, and saves None for a model without any."""
     return Codec(
         lambda effects: record.write(effects) if effects.rank else None,
         lambda saved: record.read(saved) if saved else NO_EFFECTS,
@@ -33,6 +38,7 @@ _MODEL = format_1.MODEL.extended(data=_DATA)
 
 
 def _with_source(data: Dataset, choices: Any, source: Any) -> dict[str, Any]:
+    """Rebuild the data and choices of a saved model. `source` is its data frame, its Dask data set, or None."""
     if isinstance(data, MemoryDataset) and source is not None:
         data = replace(data, source=replace(data.source, frame=source, where="the data"))
     return {"data": source if isinstance(source, Dataset) else data, "choices": choices}
@@ -54,10 +60,10 @@ def migrate(kind: str, record: dict[str, Any]) -> None:
     if kind == "model":
         record.update(source=None)
     if kind == "regression":
-        record.update(design_scale=None)  # to be computed from the rows, if it has them
+        record.update(design_scale=None)  # computed on demand from the rows, if they were saved
         record["fitted"].update(n_lone=0)
         record["fitted"]["plane"].update(lone_marker=None, effects=None)
     if kind == "scatter":
         record["fit"].update(kept=None)
     if kind == "scatter" and data["rows"] is not None:
-        record.update(outliers=None)  # to be counted again, since cut-offs now allow for the size of the data
+        record.update(outliers=None)  # counted again, since the outlier cut-offs now depend on the sample size

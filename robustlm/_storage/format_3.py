@@ -1,4 +1,8 @@
-"""Format 3: what it adds to format 2, and the migration that fills those keys in."""
+"""Version 3 of the saved format: the keys that it adds to version 2, and the migration that fills them in.
+
+It adds panel times, tied rows, the alternative fit (under the key "rival"), fits by group or window ("many"), and
+records for the smaller results, such as predictions.
+"""
 
 import re
 from dataclasses import replace
@@ -26,6 +30,7 @@ def data_codec(layout: Record, design: Record) -> Codec:
     untimed = format_1.data_codec(layout, design, format_2.BLOCK)
 
     def read(saved: dict[str, Any]) -> Any:
+        """Rebuild the data set, with its times and subset if its rows were saved."""
         data = untimed.read(saved)
         return data if saved["rows"] is None else replace(data, times=saved["times"], subset=saved.get("subset"))
 
@@ -36,16 +41,17 @@ def data_codec(layout: Record, design: Record) -> Codec:
 
 
 def _source(data: Dataset) -> Any:
-    """What a model needs beyond a result's record, if it is to fit as the original does: its frame, or Dask's graph."""
+    """Return what a saved model needs in order to be fitted again: its data frame, or its Dask data set."""
     return data.source.frame if isinstance(data, MemoryDataset) else _graph(data)
 
 
 def _graph(data: Dataset) -> AsItIs | None:
+    """Return a Dask data set wrapped to be pickled whole, with its task graph, and None for any other data set."""
     return None if isinstance(data, MemoryDataset | NoRows) else AsItIs(data)
 
 
 def rows_codec(in_memory: Codec) -> Codec:
-    """Return the codec of a small result's rows. On Dask it saves their graph."""
+    """Return the codec of a small result's data set: `in_memory` for rows in memory, and the graph for Dask."""
     return Codec(
         lambda data: _graph(data) or in_memory.write((data, None)),
         lambda saved: saved if isinstance(saved, Dataset) else in_memory.read(saved),
@@ -85,7 +91,7 @@ KINDS = {
     "model": format_2.KINDS["model"].extended(data=_DATA, source=Codec(_source, PLAIN.read)),
     "regression": format_2.KINDS["regression"].extended(model=_MODEL, fitted=_FITTED, inference=INFERENCE),
     "scatter": format_2.KINDS["scatter"].extended(data=_DATA, fit=format_2.SCATTER.extended("shrinkage log_distances")),
-    # These hold the attributes of their objects, and were plain pickles before.
+    # The records below hold an object's attributes (see `pickle_as`). Before version 3 these were plain pickles.
     "leverage": Record(dict, "n_iter converged", fit=("_fit", format_1.LEVERAGE), data=("_data", _ROWS)),
     "scatter model": Record(
         dict, "", weights=("_family", PLAIN), v=("_v", PLAIN), names=("_names", PLAIN), data=("_data", _ROWS)
@@ -105,12 +111,12 @@ def migrate(kind: str, record: dict[str, Any]) -> None:
     (data["design"] or {}).update(clock=None)
     if kind == "scatter":
         record["fit"].update(shrinkage=0.0, log_distances=None)
-    if kind == "regression":  # it has the numbers of clusters in its label alone
+    if kind == "regression":  # version 2 has the numbers of clusters only in the covariance's label
         inference = record["inference"]
-        found = re.search(r"\((.*) groups\)", inference["label"])
-        counts = [int(count.replace(",", "")) for count in found[1].split(" x ")] if found else []
+        match = re.search(r"\((.*) groups\)", inference["label"])
+        counts = [int(count.replace(",", "")) for count in match[1].split(" x ")] if match else []
         inference.update(clusters=list(zip(cluster_names(inference["request"]["groups"]), counts, strict=False)))
-        inference.update(wishart_df=None)  # so that its tests stay as they were
+        inference.update(wishart_df=None)  # so that the result's hypothesis tests do not change
         inference["estimates"].update(slack=1e-9)
         record["fitted"].update(n_tied=0.0, n_copies=0.0, minority=None)
         (record["fitted"]["plane"]["effects"] or {}).update(tied=[])

@@ -1,4 +1,7 @@
-"""Format 4: what it adds to format 3, and the migration that fills those keys in."""
+"""Version 4 of the saved format: the keys that it adds to version 3, and the migration that fills them in.
+
+It adds the name of the variance weights' column, the boolean predictors, the subset, and the fallback covariance.
+"""
 
 from typing import Any
 

@@ -1,30 +1,35 @@
-"""The pieces from which a format is declared. Each turns an object into part of a record, and back."""
+"""Building blocks for declaring a saved format. Each converts an object to part of a record, and back."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 
 class Codec(NamedTuple):
+    """A pair of inverse functions: `write` turns a value into its saved form, and `read` turns that back."""
+
     write: Callable[[Any], Any]
     read: Callable[[Any], Any]
 
 
-PLAIN = Codec(lambda value: value, lambda value: value)
+PLAIN = Codec(lambda value: value, lambda value: value)  # saves a value unchanged
 
 
 def optional(codec: "Codec | Record") -> Codec:
+    """Return a codec that applies `codec`, but passes None and other false values through unchanged."""
     return Codec(lambda value: value and codec.write(value), lambda saved: saved and codec.read(saved))
 
 
 def each(codec: "Codec | Record") -> Codec:
+    """Return a codec that applies `codec` to every item of a list."""
     return Codec(lambda values: list(map(codec.write, values)), lambda saved: list(map(codec.read, saved)))
 
 
 class Record:
-    """An object as a dict. `plain` lists the keys whose values need no codec.
+    """A codec that saves an object as a dict, and rebuilds it by calling `make` with its fields as keywords.
 
-    The keys are those of the file. One that is not also the name of the object's field is given as
-    ``key=(field, codec)``, so renaming a field changes the declaration and leaves the files as they are.
+    `plain` lists, separated by spaces, the keys whose values are saved unchanged. Every other key is given as
+    ``key=codec``. If the object's field has a different name from the file's key, it is given as ``key=(field,
+    codec)``, so that a field can be renamed without changing the files.
     """
 
     def __init__(self, make: Callable[..., Any], plain: str, **others: Any) -> None:
@@ -32,19 +37,21 @@ class Record:
         self.fields = {key: spec if type(spec) is tuple else (key, spec) for key, spec in given.items()}
 
     def extended(self, plain: str = "", make: Callable[..., Any] | None = None, **others: Any) -> "Record":
-        """The record of a later format, which adds or redeclares some keys."""
+        """Return a copy of this record with keys added or redeclared, for a later version of the format."""
         return Record(make or self.make, plain, **{**self.fields, **others})
 
     def write(self, value: Any) -> Any:
+        """Return the saved dict of `value`, which is an object or a dict of its fields."""
         get = value.__getitem__ if isinstance(value, dict) else value.__getattribute__
         return {key: codec.write(get(field)) for key, (field, codec) in self.fields.items()}
 
     def read(self, saved: Any) -> Any:
+        """Rebuild the object from its saved dict."""
         return self.make(**{field: codec.read(saved[key]) for key, (field, codec) in self.fields.items()})
 
 
 def as_tuple(record: Record) -> Codec:
-    """The values alone, in the order of their declaration."""
+    """Return a codec that saves the values of `record` as a tuple without keys, in their declared order."""
     return Codec(
         lambda value: tuple(record.write(value).values()),
         lambda saved: record.read(dict(zip(record.fields, saved, strict=True))),

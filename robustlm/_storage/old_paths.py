@@ -1,4 +1,4 @@
-"""Objects without a saved format are pickled under the paths of their classes. Paths that have moved still open."""
+"""Keep old pickles loadable when they name a class by a module path that has since changed."""
 
 import sys
 from types import ModuleType
@@ -10,6 +10,10 @@ from .._input.formula import design, expressions, parsing
 
 
 def register(leverage_results: type, param_cov: type) -> None:
+    """Make each moved class importable under its old path, creating placeholder modules where needed.
+
+    The two arguments are public classes, which are passed in because this layer may not import them.
+    """
     moved: dict[str, dict[str, type]] = {
         "_steps": {"ParamCov": param_cov},
         "_inference.influence": {"Influence": Influence},

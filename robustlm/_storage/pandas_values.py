@@ -1,4 +1,4 @@
-"""Objects of pandas as a tag and simpler parts. Their own pickles do not open under an older pandas or NumPy."""
+"""Save pandas objects as a tag and simpler parts, as their own pickles do not open under older pandas or NumPy."""
 
 import datetime
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from .time_names import describe_step, in_zone, period_frequency, with_step, zon
 
 
 def _index_parts(index: pd.Index) -> list[Any]:
+    """Return a list of an index's key in `_INDEXES` and the arguments that rebuild it, without its names."""
     dtype = index.dtype
     match index:
         case pd.RangeIndex():
@@ -31,31 +32,29 @@ def _index_parts(index: pd.Index) -> list[Any]:
             return ["intervals", index.left, index.right, index.closed]
     if isinstance(dtype, np.dtype):
         return ["values", index.to_numpy(), str(dtype)]
-    if isinstance(dtype, pd.ArrowDtype):  # most of its types cannot be had from their names
+    if isinstance(dtype, pd.ArrowDtype):  # most Arrow types cannot be rebuilt from their names
         import pyarrow
 
         schema = pyarrow.schema([("", dtype.pyarrow_dtype)]).serialize().to_pybytes()
         return ["arrow", index.to_numpy(dtype=object), schema]
-    return [
-        "values",
-        index.to_numpy(dtype=object),
-        f"string[{dtype.storage}]" if str(dtype) == "string" else str(dtype),
-    ]
+    dtype_name = f"string[{dtype.storage}]" if str(dtype) == "string" else str(dtype)
+    return ["values", index.to_numpy(dtype=object), dtype_name]
 
 
-def _typed(values: Any, dtype: Any) -> pd.Index:
-    """With the type that pandas infers, if this installation lacks `dtype`."""
+def _index_with_dtype(values: Any, dtype: Any) -> pd.Index:
+    """Return an index of `values` with this `dtype`, or with an inferred one if this installation lacks it."""
     with suppress(TypeError, ValueError, ImportError, NotImplementedError):
         return pd.Index(values, dtype=object if dtype == "str" and pd.__version__ < "3" else dtype, tupleize_cols=False)
     return pd.Index(values, tupleize_cols=False)
 
 
-def _arrow(values: Any, schema: bytes) -> pd.Index:
+def _arrow_index(values: Any, schema: bytes) -> pd.Index:
+    """Return an index with the Arrow type in the serialized `schema`, or with an inferred type without pyarrow."""
     try:
         import pyarrow
     except ImportError:
-        return _typed(values, None)
-    return _typed(values, pd.ArrowDtype(pyarrow.ipc.read_schema(pyarrow.py_buffer(schema)).types[0]))
+        return _index_with_dtype(values, None)
+    return _index_with_dtype(values, pd.ArrowDtype(pyarrow.ipc.read_schema(pyarrow.py_buffer(schema)).types[0]))
 
 
 _INDEXES: dict[str, Callable[..., pd.Index]] = {
@@ -68,22 +67,25 @@ _INDEXES: dict[str, Callable[..., pd.Index]] = {
         pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(period_frequency(name)))
     ),
     "intervals": pd.IntervalIndex.from_arrays,
-    "arrow": _arrow,
-    "values": _typed,
+    "arrow": _arrow_index,
+    "values": _index_with_dtype,
 }
 
 
 def _index(names: list[Any], parts: list[Any]) -> pd.Index:
+    """Rebuild an index from its `names` and the `parts` that `_index_parts` gave."""
     index = _INDEXES[parts[0]](*parts[1:])
     index.names = names
     return index
 
 
-def _cells(column: pd.Series) -> Any:
+def _column_values(column: pd.Series) -> Any:
+    """Return a column's values as a NumPy array or, to preserve a pandas extension type, as an index."""
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else pd.Index(column.array)
 
 
 def _frame(cells: list[Any], index: pd.Index, columns: pd.Index, attrs: dict[Any, Any]) -> pd.DataFrame:
+    """Rebuild a DataFrame from `cells`, which holds the values of each column."""
     series = {j: pd.Series(values, dtype=values.dtype) for j, values in enumerate(cells)}
     frame = pd.DataFrame(series, pd.RangeIndex(len(index)), copy=False)
     frame.index, frame.columns, frame.attrs = index, columns, attrs
@@ -91,16 +93,22 @@ def _frame(cells: list[Any], index: pd.Index, columns: pd.Index, attrs: dict[Any
 
 
 def describe(value: Any) -> tuple[Any, ...] | None:
-    """The key in `MAKERS` and the arguments that give `value` again. None if it is of no type known here."""
+    """Return a tuple of the key in `MAKERS` and the arguments that rebuild `value`, or None for other types."""
     match value:
         case _ if value is pd.NA or value is pd.NaT:
             return "missing", value is pd.NaT
         case pd.Index():
             return "index", list(value.names), _index_parts(value)
         case pd.DataFrame():
-            return "frame", [_cells(column) for _, column in value.items()], value.index, value.columns, value.attrs
+            return (
+                "frame",
+                [_column_values(column) for _, column in value.items()],
+                value.index,
+                value.columns,
+                value.attrs,
+            )
         case pd.Series():
-            return "series", _cells(value), value.index, value.name
+            return "series", _column_values(value), value.index, value.name
         case pd.Interval():
             return "interval", value.left, value.right, value.closed
         case pd.Timestamp():

@@ -1,6 +1,7 @@
-"""Values as plain data, which outlives changes in NumPy, pandas and this package.
+"""Encode values as built-in Python types, so that saved files outlive changes in NumPy, pandas and robustlm.
 
-Tuples are tags, as in ("array", dtype, shape, bytes). Only the user's own objects are pickled as they are.
+In the encoded form every tuple starts with a tag, as in ("array", dtype, shape, bytes). Only the user's own objects,
+and values wrapped in `AsItIs`, are pickled as they are.
 """
 
 import importlib
@@ -14,17 +15,20 @@ import numpy as np
 from . import pandas_values
 from .choices import CHOICES, describe_choice
 
-PROTOCOL = 4
+PROTOCOL = 4  # the pickle protocol, fixed so that files do not depend on the Python version that wrote them
 
 
 class AsItIs(NamedTuple):
-    """A value that is left to whichever pickler is at work."""
+    """A wrapper for a value that `encode` leaves unencoded, for the pickler to handle."""
 
     value: Any
 
 
 class _Unavailable:
-    """Stands in for a user's object that this process cannot load. Only its use is an error."""
+    """A placeholder for a user's object that could not be loaded. It raises an error only when it is used.
+
+    `stored` is the object's encoded form, which is kept so that the result can be saved again without loss.
+    """
 
     def __init__(self, stored: tuple[Any, ...], reason: str) -> None:
         self.stored, self._reason = stored, reason
@@ -42,14 +46,18 @@ class _Unavailable:
 
 
 class _Unpickler(pickle.Unpickler):
-    """A user's object may hold arrays, and NumPy 2 pickles those under paths that NumPy 1 lacks."""
+    """An unpickler that lets NumPy 1 open arrays pickled by NumPy 2, which a user's object may hold."""
 
     def find_class(self, module: str, name: str) -> Any:
         return super().find_class(module.replace("numpy._core", "numpy.core") if np.__version__ < "2" else module, name)
 
 
 def encode(value: Any, live: bool = False) -> Any:
-    """With `live`, the user's own objects are left to the pickler, which may be able to send them whole."""
+    """Return `value` as nested built-in types, which `decode` turns back.
+
+    A user's own object is normally pickled separately, so that the rest of the file opens even if that object does not.
+    With `live` it is left in place for the outer pickler, which may be able to serialize more, as cloudpickle can.
+    """
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if isinstance(value, np.generic) and not value.dtype.names:
@@ -82,10 +90,11 @@ def encode(value: Any, live: bool = False) -> Any:
     try:
         return "pickle", repr(label), pickle.dumps(value, PROTOCOL)
     except (pickle.PicklingError, AttributeError, TypeError):
-        return "object", value  # joblib's pickler, for one, can send a lambda
+        return "object", value  # the outer pickler may still succeed: joblib's can serialize a lambda
 
 
 def decode(value: Any) -> Any:
+    """Rebuild a value from what `encode` gave. A user's object that cannot be loaded becomes `_Unavailable`."""
     match value:
         case list():
             return [decode(item) for item in value]

@@ -1,4 +1,4 @@
-"""Time zones and frequencies under names that every version of pandas, on any machine, can turn back into them."""
+"""Save time zones and frequencies under names that any version of pandas, on any machine, can read back."""
 
 import ast
 import datetime
@@ -12,12 +12,13 @@ from dateutil import tz
 
 from .._support import warn
 
-_RENAMED_UNITS = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}  # by pandas 2.2
+# The frequency aliases that pandas 2.2 renamed, from old to new.
+_RENAMED_UNITS = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 _CALL = re.compile(r"([\w.]+)\((.*)\)", re.DOTALL)
 
 
 def zone_name(zone: datetime.tzinfo | None) -> str | None:
-    """An IANA key, or the call that makes the zone."""
+    """Return the saved name of a time zone: its IANA key, or the text of a call that creates it."""
     if isinstance(zone, datetime.timezone) and str(zone) != str(datetime.timezone(zone.utcoffset(None))):
         return f"timezone({str(zone)!r}, {zone.utcoffset(None).total_seconds()})"
     if isinstance(zone, ZoneInfo) and zone.key:  # pandas 2 would take the bare key for pytz's
@@ -26,6 +27,7 @@ def zone_name(zone: datetime.tzinfo | None) -> str | None:
 
 
 def _pytz_offset(minutes: int) -> Any:
+    """Return a zone with a fixed offset from UTC: pytz's if that is installed, and else the standard library's."""
     try:
         import pytz
     except ImportError:  # pandas 3 does not bring it
@@ -34,7 +36,10 @@ def _pytz_offset(minutes: int) -> Any:
 
 
 def _from_file(path: str) -> Any:
-    """The folder of zones may be another here; and pandas 2.1 cannot use those of dateutil 4."""
+    """Return the dateutil zone that was saved as a file `path`, or its IANA key if that zone is unusable.
+
+    The zone files may be in another folder on this machine, and pandas 2.1 cannot use the zones of dateutil 4.
+    """
     key = path.rpartition("zoneinfo/")[2]
     with suppress(AttributeError):
         if zone := tz.gettz(key) or tz.gettz(path):
@@ -54,7 +59,10 @@ _MAKERS: dict[str, Any] = {
 
 
 def in_zone(instants: Any, name: str | None) -> Any:
-    """A Timestamp or a DatetimeIndex of naive UTC, in the zone of that name."""
+    """Convert a naive Timestamp or DatetimeIndex in UTC to the zone with the saved `name`.
+
+    If `name` is None the times stay naive. If the zone is unknown they are given in UTC, with a warning.
+    """
     if name is None:
         return instants
     utc, call = instants.tz_localize("UTC"), _CALL.fullmatch(name)
@@ -68,19 +76,26 @@ def in_zone(instants: Any, name: str | None) -> Any:
 
 
 def period_frequency(name: str) -> str:
-    """As the installed pandas spells it."""
+    """Return the frequency alias `name` as the installed version of pandas spells it."""
     renamed = tuple(map(int, pd.__version__.split(".")[:2])) >= (2, 2)
     spellings = _RENAMED_UNITS if renamed else {new: old for old, new in _RENAMED_UNITS.items()}
     return re.sub("[A-Za-z]+", lambda unit: spellings.get(unit[0], unit[0]), name, count=1)
 
 
 def describe_step(step: Any) -> tuple[str, int, dict[str, Any]] | None:
-    """An index's `freq` by its class, whose name has outlived its aliases."""
+    """Return an index's `freq` as (class name, multiple, keywords), or None if it has none.
+
+    The class names of offsets are stable across versions of pandas, whereas their aliases are not.
+    """
     return step and (type(step).__name__, step.n, {key: value for key, value in step.kwds.items() if key != "calendar"})
 
 
 def with_step(index: Any, step: tuple[str, int, dict[str, Any]] | str | None) -> Any:
-    """Format 2 has an alias for `step`, whose meaning depends on the pandas that wrote it."""
+    """Return a time index with the frequency `step`, as `describe_step` gave it.
+
+    The frequency is inferred if it cannot be rebuilt, or if `step` is an alias from format 2, whose meaning depends on
+    the version of pandas that wrote it.
+    """
     if isinstance(step, tuple):
         with suppress(AttributeError, TypeError, ValueError):
             return type(index)(index, freq=getattr(pd.offsets, step[0])(step[1], **step[2]))

@@ -1,9 +1,9 @@
-"""Argument checks, warnings, progress, and calling the functions that users give us."""
+"""Shared helpers for checking arguments, issuing warnings, showing progress and calling users' functions."""
 
 from .checks import quoted
 from .fit_warnings import FitWarning, announce, warn
 from .monitor import Callback, Monitor
 from .user_functions import UserFunction
 
-# What most files above need. The rest is imported from its own file.
+# The most widely used names. Any other is imported from its own module.
 __all__ = ["Callback", "Monitor", "FitWarning", "UserFunction", "announce", "quoted", "warn"]

@@ -1,4 +1,8 @@
-"""Checks of single arguments. Each returns the value in its plain type, or names the argument and its limit."""
+"""Checks of single arguments.
+
+Each check takes the argument's name, for the error message, and its value. It returns the value as a plain type, or
+raises a TypeError or ValueError that says what is allowed.
+"""
 
 import math
 from collections.abc import Collection
@@ -12,12 +16,14 @@ from .._core import Array
 
 
 def number(name: str, value: Any) -> float:
+    """Return a real number as a float. Booleans are refused."""
     if isinstance(value, bool) or not isinstance(value, float | int | Real):
         raise TypeError(f"{name} must be a number; got {value!r}.")
     return float(value)
 
 
 def positive(name: str, value: Any, *, infinite: bool = False) -> float:
+    """Return a number greater than 0 as a float. Infinity is allowed only if `infinite` is True."""
     checked = number(name, value)
     if not checked > 0 or (math.isinf(checked) and not infinite):
         raise ValueError(f"{name} must be positive{'' if infinite else ' and finite'} (> 0); got {value!r}.")
@@ -25,6 +31,7 @@ def positive(name: str, value: Any, *, infinite: bool = False) -> float:
 
 
 def fraction(name: str, value: Any) -> float:
+    """Return a number strictly between 0 and 1 as a float."""
     checked = number(name, value)
     if not 0 < checked < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1; got {value!r}.")
@@ -32,6 +39,7 @@ def fraction(name: str, value: Any) -> float:
 
 
 def whole(name: str, value: Any, least: int) -> int:
+    """Return a whole number that is at least `least` as an int."""
     checked = number(name, value)
     if not (checked >= least and checked.is_integer()):
         kind = "positive" if least else "non-negative"
@@ -40,15 +48,14 @@ def whole(name: str, value: Any, least: int) -> int:
 
 
 def switch(name: str, value: Any) -> bool:
+    """Return a Python or NumPy boolean as a bool. Other values, such as 0 and 1, are refused."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
-    """The option that `value` spells, in any case."""
-    if isinstance(value, str) and value in options:
-        return value
+    """Return the entry of `options` that matches the string `value`, ignoring case."""
     for option in options:
         if isinstance(value, str) and value.lower() == option.lower():
             return option
@@ -57,11 +64,13 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 
 def function(name: str, value: Any, *, optional: bool = False) -> None:
+    """Raise a TypeError unless `value` is callable, or is None and `optional`."""
     if not callable(value) and not (optional and value is None):
         raise TypeError(f"{name} must be a function; got {value!r}.")
 
 
 def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """Return `value` as a new float array, which must be finite and have this `shape`."""
     try:
         array = np.array(value, dtype=float, ndmin=len(shape))
     except (TypeError, ValueError) as error:
@@ -74,13 +83,16 @@ def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
 
 
 def quoted(names: Collection[Any], most: int = 8) -> str:
-    """A list for a message, cut short if it is long."""
+    """Return `names` quoted and separated by commas, for a message. Any beyond the first `most` are only counted."""
     shown = [repr(name.item() if isinstance(name, np.number | np.str_) else name) for name in list(names)[:most]]
     return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def by_name(argument: str, value: Any, names: list[Any], named: bool) -> Array:
-    """One number per column: a Series or a dict by name, anything else by position."""
+    """Return a finite vector with one number for each of the columns `names`.
+
+    A Series or a dict is matched by label if the columns are `named`. Anything else is matched by position.
+    """
     value = pd.Series(value) if isinstance(value, dict) else value
     if isinstance(value, pd.Series) and named:
         if set(value.index) == set(names):
@@ -91,6 +103,7 @@ def by_name(argument: str, value: Any, names: list[Any], named: bool) -> Array:
 
 
 def start_transform(value: Any, width: int) -> Array:
+    """Return a starting transform, which must be a nonsingular lower triangular `width` by `width` matrix."""
     transform = finite_array("start_transform", value, (width, width))
     if not transform.diagonal().all():
         place = int(np.argmin(transform.diagonal() != 0))
@@ -101,13 +114,16 @@ def start_transform(value: Any, width: int) -> Array:
 
 
 def covariance(argument: str, value: Any, names: list[Any]) -> Array:
-    """A matrix over the coefficients: a DataFrame by name, anything else by position. Whole rows may be NaN."""
+    """Return a user's covariance matrix of the coefficients `names` as an array.
+
+    A DataFrame is matched by label, and anything else by position. The matrix must be finite and symmetric, apart from
+    the rows and columns of coefficients whose variance is NaN.
+    """
     if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns) == set(names):
         value = value.loc[names, names]
     elif isinstance(value, pd.DataFrame) and not isinstance(value.index, pd.RangeIndex):
-        raise ValueError(
-            f"{argument} is labelled {quoted(value.index.union(value.columns, sort=False))}, not {quoted(names)}."
-        )
+        labels = value.index.union(value.columns, sort=False)
+        raise ValueError(f"{argument} is labelled {quoted(labels)}, not {quoted(names)}.")
     matrix = np.array(value, dtype=float, ndmin=2)
     if matrix.shape != (len(names), len(names)):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Results that are usable but doubtful: each kind has a flag, a warning class and a line for the summary."""
+"""Warnings about a fit that is usable but may mislead. Each has a flag, a message and a warning class."""
 
 import inspect
 import warnings
@@ -7,37 +7,24 @@ from typing import NamedTuple
 
 from statsmodels.tools import sm_exceptions
 
+# The warning class of each flag. A flag that is not listed gives an EstimationWarning.
 _CATEGORIES: dict[str, type[Warning]] = {
     "not_converged": sm_exceptions.ConvergenceWarning,
     "leverage_not_converged": sm_exceptions.ConvergenceWarning,
     "rank_deficient": sm_exceptions.SingularMatrixWarning,
     "singular_s1": sm_exceptions.SingularMatrixWarning,
-    "zero_scale": sm_exceptions.EstimationWarning,
-    "zero_correction": sm_exceptions.EstimationWarning,
-    "nonpositive_variance": sm_exceptions.EstimationWarning,
-    "full_leverage": sm_exceptions.EstimationWarning,
-    "covariance_repaired": sm_exceptions.EstimationWarning,
-    "rejected_leverage": sm_exceptions.EstimationWarning,
-    "few_clusters": sm_exceptions.EstimationWarning,
-    "single_row_level": sm_exceptions.EstimationWarning,
-    "influential_rows": sm_exceptions.EstimationWarning,
-    "level_rejected": sm_exceptions.EstimationWarning,
-    "tied_rows": sm_exceptions.EstimationWarning,
-    "correlated_errors": sm_exceptions.EstimationWarning,
-    "many_outliers": sm_exceptions.EstimationWarning,
-    "row_order": sm_exceptions.EstimationWarning,
-    "not_fitted": sm_exceptions.EstimationWarning,
-    "many_dropped": sm_exceptions.EstimationWarning,
 }
 
 
 class FitWarning(NamedTuple):
+    """A problem found in a fit: a short `flag`, such as "not_converged", and the `message` for the user."""
+
     flag: str
     message: str
 
 
 def merged(fit_warnings: Iterable[FitWarning]) -> list[FitWarning]:
-    """One for each kind."""
+    """Return one warning per flag, joining the messages of warnings that share a flag."""
     messages: dict[str, list[str]] = {}
     for flag, message in fit_warnings:
         messages.setdefault(flag, []).append(message)
@@ -45,7 +32,7 @@ def merged(fit_warnings: Iterable[FitWarning]) -> list[FitWarning]:
 
 
 def warn(message: str, category: type[Warning] = sm_exceptions.ValueWarning) -> None:
-    """Warn at the user's line, however deep in the package we are."""
+    """Issue a Python warning that points at the user's own line of code, and not at a line inside robustlm."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "robustlm":
         frame, level = frame.f_back, level + 1
@@ -53,5 +40,6 @@ def warn(message: str, category: type[Warning] = sm_exceptions.ValueWarning) -> 
 
 
 def announce(fit_warnings: Iterable[FitWarning]) -> None:
+    """Issue each `FitWarning` as a Python warning of the class that belongs to its flag."""
     for fit_warning in fit_warnings:
-        warn(fit_warning.message, _CATEGORIES[fit_warning.flag])
+        warn(fit_warning.message, _CATEGORIES.get(fit_warning.flag, sm_exceptions.EstimationWarning))

@@ -1,4 +1,4 @@
-"""What the user sees of a running fit: the callback, `disp` and the progress bar."""
+"""Report on a running fit through the user's callback, the printed output of `disp`, and the progress bar."""
 
 import sys
 import time
@@ -12,18 +12,25 @@ from .._core.progress import listener
 from .._core.threads import serial_blas
 from .checks import function, switch, whole
 
-Callback = Callable[[int, Any, float], Any]
+Callback = Callable[[int, Any, float], Any]  # takes the iteration number, the estimates, and their change
 
-_TOO_SMALL_TO_THREAD = 2000  # cells of a design; BLAS keeps to one thread by itself, and holding it costs time
-_DELAY = 2.0  # seconds before a bar appears unasked
+# Up to this many cells in the design, BLAS uses one thread anyway, and limiting it only costs time. A heuristic.
+_MAX_CELLS_UNTHREADED = 2000
+_DELAY = 2.0  # seconds before a progress bar appears if progress=None; a heuristic, so that quick fits show none
 
 
-def _watched() -> bool:
+def _is_interactive() -> bool:
+    """Return whether the session is interactive: a Jupyter kernel, or a terminal on standard error."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class Monitor:
-    """The context in which solvers run. It counts their passes over the data and reports their iterations."""
+    """The context manager in which solvers run. It counts passes over the data and reports iterations.
+
+    `callback` is called at each iteration. `disp` prints the first and every `disp`-th iteration. `progress` turns the
+    progress bar on or off; None shows it for a slow fit in an interactive session. `cells` is the size of the design:
+    unless that is small, BLAS is limited to one thread inside the context.
+    """
 
     def __init__(
         self, callback: Callback | None = None, disp: int = False, progress: bool | None = False, cells: float = np.inf
@@ -32,7 +39,7 @@ class Monitor:
         self._callback, self.has_callback = callback, callback is not None
         self._every = int(disp) if isinstance(disp, bool | np.bool_) else whole("disp", disp, 0)
         self._progress = None if progress is None else switch("progress", progress)
-        self._hold_blas = cells > _TOO_SMALL_TO_THREAD
+        self._hold_blas = cells > _MAX_CELLS_UNTHREADED
         self._bar: Any = None
         self._stack = ExitStack()
         self._began = time.monotonic()
@@ -44,7 +51,7 @@ class Monitor:
             self._stack.enter_context(serial_blas)
         if self._progress is not False:
             self._stack.callback(listener.reset, listener.set(self._show))
-        # Wild rows overflow harmlessly on the way to a weight of zero. Results are checked at the end.
+        # Extreme outliers overflow harmlessly on the way to a robustness weight of zero. Results are checked later.
         self._stack.enter_context(np.errstate(all="ignore"))
         return self
 
@@ -53,12 +60,14 @@ class Monitor:
         self._stack.close()
 
     def count_pass(self) -> None:
+        """Record one pass over the data, and update the progress bar."""
         self.passes += 1
         self._show()
 
     def _show(self) -> None:
+        """Update the progress bar if it is enabled, creating it on first use."""
         if self._progress is None and time.monotonic() - self._began > _DELAY:
-            self._progress = _watched()
+            self._progress = _is_interactive()
         if not self._progress:
             return
         if self._bar is None:
@@ -72,7 +81,11 @@ class Monitor:
         self._bar.update(self.passes - self._bar.n)
 
     def iteration(self, name: str, number: int, estimates: Any, change: float, *, own: bool = True) -> None:
-        """Report an iteration. The callback hears only of the fit's `own`, not of those that prepare for it."""
+        """Report iteration `number` of the algorithm `name`, in which the `estimates` moved by `change`.
+
+        `own` is False for a preparatory stage, such as finding the leverage weights of a regression. Its iterations are
+        displayed, but are not passed to the callback.
+        """
         if self._progress is not False:
             self.stage = f"{name} iteration {number}, change {change:.1e}"
         if self._every and (number == 1 or number % self._every == 0):

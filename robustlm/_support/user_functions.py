@@ -1,4 +1,4 @@
-"""Calling the user's own functions, whether they were written for arrays or for single numbers."""
+"""Call a user's own function, such as a custom psi, whether it was written for arrays or for single numbers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,19 +11,24 @@ UserFunction = Callable[[Any], Any]
 
 
 def _apply(function: UserFunction, t: Array) -> Array:
-    # An array of one element would pass through `if t > c` as if it were a number.
+    """Return `function` at each element of `t`: in one vectorized call if that works, and else one by one."""
+    # Pass at least two points: a function for single numbers would accept a one-element array in `if t > c`.
     points = np.resize(t, max(t.size, 2))
     try:
         values = np.asarray(function(points), dtype=float)
         if values.shape == points.shape:
             return values[: t.size].reshape(t.shape)
     except (TypeError, ValueError, AttributeError):
-        pass  # written for single numbers; if it is simply broken, it fails again below
+        pass  # the function takes single numbers; if it is simply broken, it fails again below
     return np.array([function(point) for point in t.ravel()], dtype=float).reshape(t.shape)
 
 
 def call(name: str, function: UserFunction, t: Any, *, signed: bool = True, pole: bool = False) -> Array:
-    """`function` at each t. Its values must be finite (but for a `pole` at 0), and >= 0 unless `signed`."""
+    """Return the user's `function` at each element of `t`, after checking its values.
+
+    The values must be finite wherever t is not NaN, though `pole` allows +inf at t = 0. They must not be negative
+    unless `signed`. `name` is the function's name in the error message.
+    """
     t = np.asarray(t, dtype=float)
     with np.errstate(all="ignore"):
         values = _apply(function, t)
@@ -39,7 +44,7 @@ def call(name: str, function: UserFunction, t: Any, *, signed: bool = True, pole
 
 
 def derivative(function: Function, t: Any, least: float = 1.0) -> Array:
-    """A central difference. The step is relative to t, down to a t of `least`."""
+    """Return the derivative of `function` at `t` by central differences, with the step 2^-20 max(|t|, least)."""
     t = np.asarray(t, dtype=float)
     step = 2.0**-20 * np.maximum(np.abs(t), least)
     above, below = t + step, t - step
@@ -48,4 +53,5 @@ def derivative(function: Function, t: Any, least: float = 1.0) -> Array:
 
 
 def label(function: UserFunction) -> str:
+    """Return the name of a user's function for display, such as "lambda" for a lambda."""
     return str(getattr(function, "__name__", type(function).__name__)).strip("<>")

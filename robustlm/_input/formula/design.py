@@ -1,7 +1,7 @@
-"""The design of a formula: which columns its terms give, settled once and applied to any rows.
+"""The design of a formula: a description of its columns, from which the matrix of any rows is built.
 
-formulaic names the columns, picks the contrasts and keeps the matrix at full rank. It is shown one row for
-that; the plain description that we take from its `ModelSpec` then fills any matrix, and can be stored.
+formulaic names the columns, picks the contrasts and keeps the matrix at full rank. It needs only one dummy row for
+that. We copy its `ModelSpec` into plain records, which can be saved, and fill the matrix ourselves.
 """
 
 import itertools
@@ -35,19 +35,27 @@ from .variables import variables_behind
 
 @dataclass(frozen=True)
 class Part:
-    """A factor within a term. `coding` maps its levels, or its own columns, to the columns that it gives."""
+    """One expression within a term, with the matrix that codes it.
+
+    `coding` has a row for each level of a categorical expression (a contrast matrix) or for each column of a numeric
+    one, and a column for each design column. It is None if the numeric columns are used as they are.
+    """
 
     text: str
     coding: Array | None
 
 
 class Product(NamedTuple):
+    """A block of design columns: all products of one column from each of the `parts`, times `multiplier`."""
+
     multiplier: float
-    parts: list[Part]  # whose columns are multiplied
+    parts: list[Part]
 
 
 @dataclass(frozen=True)
 class Term:
+    """A term of the formula, such as ``x:g``, whose `products` fill the design columns ``start:stop``."""
+
     name: str
     start: int
     stop: int
@@ -55,27 +63,34 @@ class Term:
 
     @property
     def factors(self) -> list[str]:
+        """The texts of the expressions in this term, both numeric and categorical."""
         return list(dict.fromkeys(part.text for _, parts in self.products for part in parts))
 
 
 @dataclass(frozen=True)
 class Design:
+    """Everything that is needed to turn rows of data into rows of the design matrix."""
+
     formula: str
-    names: list[str]
+    names: list[str]  # of the design columns
     terms: list[Term]
-    levels: dict[str, list[Any]]
-    evaluator: Evaluator  # of the predictors
-    states: dict[str, State]
-    not_row_wise: list[str]
-    outside: list[str]  # tables in the caller's scope that supplied rows, and are not kept
-    variables: Sequence[Expression] = ()  # behind the predictors; only reading the fit's own rows needs them
-    absorbed: dict[str, list[str]] = field(default_factory=dict)  # as in `Syntax`
-    clock: Clock | None = None  # if the model has times
+    levels: dict[str, list[Any]]  # of each categorical expression, as in the fit
+    evaluator: Evaluator  # evaluates the right-hand side of the formula
+    states: dict[str, State]  # what transforms such as center() learnt from the data of the fit
+    not_row_wise: list[str]  # the expressions whose value depends on other rows, such as x - x.mean()
+    outside: list[str]  # tables in the caller's scope that supplied a value per row, and are not kept
+    variables: Sequence[Expression] = ()  # see `variables_behind`; needed only to read the rows of the fit
+    absorbed: dict[str, list[str]] = field(default_factory=dict)  # the expressions of each absorbed fixed effect
+    clock: Clock | None = None  # describes the unit and time variables, if the model has them
     booleans: Sequence[str] = ()  # the predictors whose values are True and False
 
     def codes(self, text: str, value: Value, keep: Array | slice, index: pd.Index, lenient: bool = False) -> Array:
-        """A factor's rows as positions in the fit's levels. If `lenient`, one that has none gets −1."""
-        if isinstance(value, Numeric):  # its levels are numbers, and this time it is not marked as a factor
+        """Return the position of each row's level among the levels that the factor `text` had in the fit.
+
+        `value` holds the factor's values, `keep` selects the rows, and `index` labels them in messages. A level that
+        the fit did not have raises a ValueError, or gets the code -1 if `lenient`.
+        """
+        if isinstance(value, Numeric):  # the levels are numbers, and the new data does not mark them as categorical
             codes, levels = pd.factorize(value.values[:, 0])
             value = Categorical(codes, pd.Index(levels), False, True)
         places = {level: i for i, level in enumerate(self.levels[text])}
@@ -90,24 +105,24 @@ class Design:
         return codes
 
     def fill(self, evaluation: Evaluation, keep: Array | slice, index: pd.Index) -> tuple[Array, dict[str, Array]]:
-        """The matrix for the rows `keep`, and the level codes of each factor."""
+        """Return the design matrix of the rows `keep`, and a dict of the level codes of each factor."""
         count = len(index[keep])
         codes = {text: self.codes(text, evaluation.values[text], keep, index) for text in self.levels}
 
         def columns_of(part: Part) -> Iterator[Array]:
+            """Yield the coded columns of one expression."""
             if part.text in codes:
                 assert part.coding is not None
                 places = codes[part.text].astype(np.intp)
                 return (column.take(places) for column in part.coding.T)
             value = evaluation.values[part.text]
             if isinstance(value, Categorical):
-                words = pd.Series(pd.Categorical.from_codes(value.codes, value.levels), index).astype(object)
-                columns.numbers(part.text, words, "It was numeric in the fit.")
-                return iter([np.empty(0)])  # nothing but missing values
+                columns.numbers(part.text, value.to_series(index).astype(object), "It was numeric in the fit.")
+                return iter([np.empty(0)])  # reached only if every value is missing
             return iter((value.values[keep] if part.coding is None else value.values[keep] @ part.coding).T)
 
         def products(parts: list[Part]) -> Iterator[Array]:
-            """formulaic's order: the first part varies fastest."""
+            """Yield the products of the parts' columns in formulaic's order: the first part varies fastest."""
             if len(parts) == 1:
                 return columns_of(parts[0])
             return (inner * outer for outer in columns_of(parts[-1]) for inner in products(parts[:-1]))
@@ -121,7 +136,7 @@ class Design:
         return x, codes
 
     def reference_levels(self) -> dict[str, Any]:
-        """For each factor that has one, the level with which its others are compared."""
+        """Return the reference level of each factor that has treatment (dummy) coding."""
         parts = [part for term in self.terms for _, parts in term.products for part in parts]
         return {
             part.text: self.levels[part.text][zeros[0]]
@@ -131,7 +146,10 @@ class Design:
         }
 
     def ignored_reference(self) -> str | None:
-        """Advice for ``treated:C(year, Treatment(2005))``, which has a column for its reference level too."""
+        """Return advice if an interaction has a column for the reference level that it names, and else None.
+
+        An example is ``treated:C(year, Treatment(2005))``, which gets a column for 2005 too.
+        """
         for term in self.terms:
             for part in (part for _, parts in term.products if len(parts) == 2 for part in parts):
                 named = re.fullmatch(r"C\((\w+), *(?:contr\.t|T)reatment\((?:\w+=)?(.+)\)\)", part.text)
@@ -142,15 +160,19 @@ class Design:
         return None
 
     def column_of(self, text: str) -> int | None:
-        """The position of the column that is just this factor, if one is."""
+        """Return the position of the design column that is the expression `text` alone, or None if there is none."""
         return next((term.start for term in self.terms if term.name == text and term.stop == term.start + 1), None)
 
     @property
     def hidden_variables(self) -> list[Expression]:
+        """The underlying variables that are not design columns themselves, such as x in ``y ~ bs(x)``."""
         return [variable for variable in self.variables if self.column_of(variable.text) is None]
 
     def level_sets(self) -> list[tuple[Factor, list[str]]]:
-        """The cells of each term that has factors, with those factors."""
+        """Return a pair for each combination of categorical expressions that occurs in a term.
+
+        The pair holds a `Factor` whose levels are the cells of that combination, and the texts of the expressions.
+        """
         crossed = dict.fromkeys(tuple(text for text in term.factors if text in self.levels) for term in self.terms)
         sets = []
         for j, texts in enumerate(texts for texts in crossed if texts):
@@ -160,7 +182,11 @@ class Design:
         return sets
 
     def new_rows(self, frame: pd.DataFrame, lenient: bool = False) -> tuple[Array, Array, dict[str, list[Any]]]:
-        """The matrix for the complete rows of new data, the mask of those rows, and the labels of absorbed factors."""
+        """Evaluate the design on new data, for prediction.
+
+        Returns the design matrix of the complete rows, the mask of those rows, and the values of the absorbed factors.
+        If `lenient`, a row with a level that the fit did not have counts as incomplete instead of raising an error.
+        """
         if self.outside:
             raise ValueError(
                 f"The formula reads {quoted(self.outside)} from outside the data, so it cannot be applied to new "
@@ -177,19 +203,21 @@ class Design:
         if self.not_row_wise:
             warn(
                 f"{quoted(self.not_row_wise)} depends on other rows, and is computed here from the new data, not "
-                "from that of the fit. center(), scale() and columns made beforehand do not have this problem."
+                "from that of the fit, so predictions may be wrong. Use center(), scale() or a precomputed column."
             )
         x = self.fill(evaluation, keep, frame.index)[0] if keep.any() else np.empty((0, len(self.names)))
         return x, keep, evaluation.labels(self.absorbed)
 
 
 def check_values(evaluation: Evaluation, keep: Array, index: pd.Index) -> None:
+    """Raise a ValueError if a numeric expression is infinite in any of the rows `keep`."""
     for text, value in evaluation.values.items():
         if isinstance(value, Numeric) and np.isinf(value.values).any():
             columns.refuse_infinite(text, value.values[keep], index[keep])
 
 
 def _allocate(count: int, width: int) -> Array:
+    """Return an empty column-major matrix of `count` rows and `width` columns, or raise if it is too large."""
     advice = "Absorb a large factor, as in y ~ x | firm; or pass a Dask DataFrame with smaller partitions."
     if count * width > MOST_CELLS:
         raise ValueError(
@@ -205,6 +233,7 @@ def _allocate(count: int, width: int) -> Array:
 
 
 def _refuse_too_wide(name: str, width: int) -> None:
+    """Raise a ValueError if the term or formula `name` would give more columns than a design may have."""
     if width > MOST_COLUMNS:
         raise ValueError(
             f"{name!r} would give {width:,} columns, one for each level; the limit for a design is {MOST_COLUMNS:,}. "
@@ -213,8 +242,12 @@ def _refuse_too_wide(name: str, width: int) -> None:
 
 
 def _indicator_parts(formula: Formula, seen: dict[str, Seen]) -> dict[str, tuple[list[Any], list[int], list[Part]]]:
-    """For each i(...): its levels, the positions of those that have a column, and the parts that make those."""
-    found, constant = {}, any(str(term) == "1" for term in formula.terms)
+    """Return the coding of each ``i(factor, variable)`` expression, by its text.
+
+    Each entry holds the factor's levels, the positions of the levels that get a column, and the parts whose product
+    gives those columns.
+    """
+    codings, has_intercept = {}, any(str(term) == "1" for term in formula.terms)
     for text in formula.predictors:
         if (reference := reference_of(seen[text].value)) is None:
             continue
@@ -223,31 +256,35 @@ def _indicator_parts(formula: Formula, seen: dict[str, Seen]) -> dict[str, tuple
             raise ValueError(
                 f"{text!r}: {variable!r} must be one column of numbers. For a factor, write i(...):C(...)."
             )
-        if not (kept := kept_levels(text, levels, reference, constant and variable is None)):
-            raise ValueError(f"{text!r} has no level but its reference.")
+        if not (kept := kept_levels(text, levels, reference, has_intercept and variable is None)):
+            raise ValueError(f"{text!r} has no level but its reference, so it gives no column. Remove the term.")
         coding = Part(text, np.asfortranarray(np.eye(len(levels))[:, kept]))
-        found[text] = levels, kept, [coding, *([] if variable is None else [Part(variable, None)])]
-    return found
+        codings[text] = levels, kept, [coding, *([] if variable is None else [Part(variable, None)])]
+    return codings
 
 
 def _level_name(level: Any) -> str:
+    """Return a level as it appears in a column name: 2005.0 as "2005", and a date without a midnight time."""
     return str(int(level) if isinstance(level, float) and level.is_integer() else level).removesuffix(" 00:00:00")
 
 
 def _prototype(text: str, seen: Seen) -> Any:
-    """One row that shows formulaic all that it needs to know of a factor."""
+    """Return a one-row stand-in for an expression, which shows formulaic its levels or its column names."""
     value = seen.value
     if isinstance(value, Categorical):
-        levels = seen.levels(text)
-        row: Any = pd.Series(pd.Categorical.from_codes([0], levels))
+        row: Any = pd.Series(pd.Categorical.from_codes([0], seen.levels(text)))
     else:
         row = np.zeros(1) if value.names is None else {name: np.zeros(1) for name in value.names}
     return row if value.metadata is None else FactorValues(row, metadata=value.metadata)
 
 
 @lru_cache(maxsize=32)
-def _plain_spec(terms: tuple[tuple[tuple[str, Any], ...], ...]) -> Any:
-    """For factors that are each one column of numbers. It is the same for any data, and dear beside a small fit."""
+def _numeric_spec(terms: tuple[tuple[tuple[str, Any], ...], ...]) -> Any:
+    """Return formulaic's `ModelSpec` for terms whose expressions are each a single numeric column.
+
+    Each term is a tuple of (text, formulaic's evaluation method). The result does not depend on the data, and is cached
+    because it is slow to build compared with a small fit.
+    """
     formula = formulaic.SimpleFormula(
         [syntax.Term(syntax.Factor(text, eval_method=how) for text, how in term) for term in terms]
     )
@@ -255,41 +292,50 @@ def _plain_spec(terms: tuple[tuple[tuple[str, Any], ...], ...]) -> Any:
     return formula.get_model_matrix(pd.DataFrame(index=[0]), context=context, na_action="ignore").model_spec
 
 
-def _model_spec(formula: Formula, seen: dict[str, Seen], named: dict[str, list[str]]) -> Any:
-    """The `named` factors have just those columns, whatever the other terms are."""
+def _model_spec(formula: Formula, seen: dict[str, Seen], indicator_names: dict[str, list[str]]) -> Any:
+    """Return formulaic's `ModelSpec`, which holds the column names and contrasts of the formula.
+
+    `indicator_names` gives the column names of each ``i(...)`` expression. formulaic is told that those are numeric, so
+    that their coding does not depend on the other terms.
+    """
 
     def lookup(factor: Any) -> Any:
+        """Return a factor that formulaic looks up by its text instead of evaluating it."""
         return factor if factor.eval_method.value == "literal" else syntax.Factor(factor.expr, eval_method="lookup")
 
     terms = formulaic.SimpleFormula([syntax.Term(map(lookup, term.factors)) for term in formula.terms])
     values = [seen[text].value for text in formula.predictors]
     if all(isinstance(value, Numeric) and value.names is None and value.metadata is None for value in values):
-        return _plain_spec(tuple(tuple((f.expr, f.eval_method.value) for f in term.factors) for term in terms))
+        return _numeric_spec(tuple(tuple((f.expr, f.eval_method.value) for f in term.factors) for term in terms))
     context = {text: _prototype(text, seen[text]) for text in formula.predictors}
-    context |= {text: {name: np.zeros(1) for name in names} for text, names in named.items()}
+    context |= {text: {name: np.zeros(1) for name in names} for text, names in indicator_names.items()}
     try:
         return terms.get_model_matrix(pd.DataFrame(index=[0]), context=context, na_action="ignore").model_spec
     except (ValueError, formulaic.errors.FormulaicError) as error:
         raise ValueError(f"Cannot build the design of {formula.text!r}: {error}") from error
 
 
-def _shown(name: str) -> str:
+def _display_name(name: str) -> str:
+    """Return a term or column name for display, without the backticks around a data column named 1."""
     return re.sub(f"(?<![^:]){ONE}(?![^:[])", "1", name)
 
 
 def build(
     formula: Formula, seen: dict[str, Seen], states: dict[str, State], not_row_wise: list[str], nobs: float
 ) -> Design:
-    """Settle the design, once every row has been `seen`. There are at most `nobs` of them."""
+    """Return the `Design` of a formula, after checking that its factors are usable.
+
+    `seen` summarizes each predictor over all the rows, of which there are at most `nobs`. `states` holds the fitted
+    transforms, and `not_row_wise` lists the expressions whose value depends on other rows.
+    """
     for text in formula.predictors:
         value = seen[text].value
         if isinstance(value, Categorical) and not value.declared:
             columns.refuse_misread(text, value.levels, seen[text].word, as_factor=True)
             _refuse_too_wide(text, len(value.levels))
         if isinstance(value, Categorical) and value.metadata is None:
-            labels.check_labels(
-                text, value.levels, value.declared, labels.insisting(f"write C({columns.code_name(text)})")
-            )
+            remedy = labels.insisting(f"write C({columns.code_name(text)})")
+            labels.check_labels(text, value.levels, value.declared, remedy)
         if isinstance(value, Categorical) and len(value.levels) >= nobs > 1:
             raise ValueError(
                 f"{text!r} has a different level in each of the {nobs:,} rows, which leaves nothing to estimate "
@@ -298,13 +344,13 @@ def build(
     for term in formula.terms:
         _refuse_too_wide(str(term), math.prod(seen[f.expr].width for f in term.factors if f.expr in seen))
 
-    own = _indicator_parts(formula, seen)
-    spec = _model_spec(
-        formula, seen, {text: [_level_name(every[j]) for j in kept] for text, (every, kept, _) in own.items()}
-    )
+    i_terms = _indicator_parts(formula, seen)
+    indicator_names = {text: [_level_name(every[j]) for j in kept] for text, (every, kept, _) in i_terms.items()}
+    spec = _model_spec(formula, seen, indicator_names)
     contrasts = {factor.expr: state for factor, state in spec.factor_contrasts.items()}
 
     def part(scoped: Any) -> Part:
+        """Return the coding that formulaic chose for one expression within a term."""
         text, value = scoped.factor.expr, seen[scoped.factor.expr].value
         if isinstance(value, Categorical):
             if text not in contrasts:
@@ -317,34 +363,42 @@ def build(
         return Part(text, None)
 
     def parts(scoped: Any) -> list[Part]:
-        return [each for f in scoped.factors for each in (own[f.factor.expr][2] if f.factor.expr in own else [part(f)])]
+        """Return the parts of one of formulaic's scoped terms, using our own coding for ``i(...)``."""
+        return [
+            each
+            for f in scoped.factors
+            for each in (i_terms[f.factor.expr][2] if f.factor.expr in i_terms else [part(f)])
+        ]
 
-    terms, start, skipped = [], 0, int(bool(formula.absorbed))  # the intercept, which has settled the contrasts
+    # Absorbed effects replace the intercept, which was in the formula only so that factors get reduced-rank contrasts.
+    terms, start, skipped = [], 0, int(bool(formula.absorbed))
     for row in spec.structure[skipped:]:
         products = [Product(float(scoped.scale), parts(scoped)) for scoped in row.scoped_terms]
         name = ":".join(factor.expr for factor in row.term.factors)
-        terms.append(Term("Intercept" if name == "1" else _shown(name), start, start + len(row.columns), products))
+        terms.append(
+            Term("Intercept" if name == "1" else _display_name(name), start, start + len(row.columns), products)
+        )
         start += len(row.columns)
     _refuse_too_wide(formula.text, start)
 
-    levels = {text: list(state.levels) for text, state in contrasts.items()} | {text: own[text][0] for text in own}
+    levels = {text: list(state.levels) for text, state in contrasts.items()} | {
+        text: i_terms[text][0] for text in i_terms
+    }
     evaluator = formula.right
     outside = [name for name in evaluator.scope if name in formula.per_row]
     scope = {name: value for name, value in evaluator.scope.items() if name not in outside}
     evaluator = Evaluator(evaluator.expressions, evaluator.columns, scope, evaluator.kinds)
-    varying = [text for text in not_row_wise if text in evaluator.expressions]
     numeric = [(evaluator.expressions[text], seen[text].width) for text in formula.predictors if text not in levels]
-    variables = [] if outside else variables_behind(numeric, evaluator.columns)
     return Design(
         formula=formula.text,
-        names=list(map(_shown, spec.column_names[skipped:])),
+        names=list(map(_display_name, spec.column_names[skipped:])),
         terms=terms,
         levels=levels,
         evaluator=evaluator,
         states=states,
-        not_row_wise=varying,
+        not_row_wise=[text for text in not_row_wise if text in evaluator.expressions],
         outside=outside,
-        variables=variables,
+        variables=[] if outside else variables_behind(numeric, evaluator.columns),
         absorbed=formula.absorbed,
         booleans=[text for text in formula.predictors if getattr(seen[text].value, "boolean", False)],
     )

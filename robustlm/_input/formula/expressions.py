@@ -1,4 +1,8 @@
-"""The Python expressions in a formula, such as ``np.log(x)`` or ``center(x)``, and how they are run."""
+"""Compile and evaluate the Python expressions in a formula, such as ``np.log(x)`` or ``center(x)``.
+
+The syntax tree of an expression is rewritten so that calls, arithmetic and some comparisons go through hook functions.
+The hooks prevent integer overflow, track missing values, and supply the state of transforms like ``center``.
+"""
 
 import ast
 import builtins
@@ -18,12 +22,12 @@ from . import arithmetic, gaps, library
 from .calls import Calls
 from .pickled_trees import HoldsSyntaxTree
 
-# Called for a transform that learns from the data: (key, transform, arguments, keywords) -> its value.
+# Applies a transform that learns from the data: (key of the call, transform, arguments, keywords) -> its value.
 Stateful = Callable[[str, Any, tuple[Any, ...], dict[str, Any]], Any]
-Kinds = Mapping[str, str]  # of the columns that held numbers in the fit
+Kinds = Mapping[str, str]  # "boolean", "integer" or "float" for each column that was numeric in the fit
 
-ONE = "`1`"  # a column of that name, which formulaic would take for the intercept
-ABSORBED = "| "  # starts the text of an absorbed factor, which is a factor whatever the user calls C
+ONE = "`1`"  # a data column named 1, which formulaic would otherwise take for the intercept
+ABSORBED = "| "  # prefix of an absorbed factor's text; it is categorical even if the user has redefined C
 _QUOTING = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _HOOKS = [f"_robustlm_{name}" for name in ("call", "operate", "compare", "source", "factor")]
 _CALL, _OPERATE, _COMPARE, _SOURCE, _FACTOR = _HOOKS
@@ -31,22 +35,27 @@ _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", a
 
 
 def as_python(text: str) -> str:
-    """An expression with its backticks written as calls of Q."""
+    """Return an expression as valid Python, with each name in backticks rewritten as ``Q('name')``."""
     return _QUOTING.sub(lambda match: match[1] or f"Q({match[2]!r})", text).strip()
 
 
 def _hook(name: str, *args: Any, keywords: Any = ()) -> ast.Call:
+    """Return the syntax node of a call to the hook `name`. String arguments become constants."""
     values = [ast.Constant(value) if isinstance(value, str) else value for value in args]
     return ast.Call(ast.Name(name, ast.Load()), values, list(keywords))
 
 
 class _Aliaser(ast.NodeTransformer):
-    """Turns quoted and dotted column names into identifiers."""
+    """A tree rewriter that replaces quoted and dotted column names by Python identifiers.
+
+    `aliases` maps each new identifier to the name that it stands for.
+    """
 
     def __init__(self, data_columns: list[str]) -> None:
         self.data_columns, self.aliases = data_columns, dict[str, str]()
 
     def alias(self, name: str, prefix: str) -> ast.Name:
+        """Return a new identifier node for `name`. `prefix` is "value" or "function", according to its use."""
         identifier = f"_{prefix}{len(self.aliases)}"
         self.aliases[identifier] = name
         return ast.Name(identifier, ast.Load())
@@ -63,17 +72,17 @@ class _Aliaser(ast.NodeTransformer):
 
 
 class _Router(ast.NodeTransformer):
-    """Sends calls and arithmetic through our hooks."""
+    """A tree rewriter that sends calls, arithmetic and the comparisons in `plan` through the hooks."""
 
     def __init__(self, text: str, names: _Aliaser, plan: gaps.GapPlan) -> None:
         self.text, self.names, self.plan, self.count = text, names, plan, 0
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.count += 1
-        key = f"{self.text}#{self.count}"  # its place in the text, which is the same in every version of Python
+        key = f"{self.text}#{self.count}"  # identifies the call in saved states, on every version of Python
         named = node.func.id if isinstance(node.func, ast.Name) else None
-        hidden = named is not None and (named in self.names.data_columns or named in library.LIBRARY)
-        function = self.names.alias(str(named), "function") if hidden else self.visit(node.func)
+        needs_alias = named is not None and (named in self.names.data_columns or named in library.LIBRARY)
+        function = self.names.alias(str(named), "function") if needs_alias else self.visit(node.func)
         call = _hook(_CALL, key, function, *map(self.visit, node.args), keywords=map(self.visit, node.keywords))
         return _hook(_SOURCE, call) if node in self.plan.sources else call
 
@@ -90,16 +99,20 @@ class _Router(ast.NodeTransformer):
 
 
 class Expression(HoldsSyntaxTree):
-    """One factor of a formula. A `lookup` is a bare name, which may hold any character."""
+    """One expression of a formula, such as ``x`` or ``np.log(x + 1)``, ready to be evaluated.
+
+    `text` is the expression as written. `lookup` is True if it is a bare column name, which may hold any character.
+    `is_factor` is True for ``C(...)`` and for an absorbed factor. `needs` holds the names whose missing values make the
+    row missing.
+    """
 
     def __init__(self, text: str, lookup: bool, data_columns: list[str]) -> None:
         self.text, self.lookup = text, lookup
         absorbed = not lookup and text.startswith(ABSORBED)
         self.is_factor = absorbed or (not lookup and bool(re.match(r"C\s*\(", text)))
+        code = f"Q({text!r})" if lookup and text != ONE else as_python(text.removeprefix(ABSORBED))
         try:
-            tree = ast.parse(
-                f"Q({text!r})" if lookup and text != ONE else as_python(text.removeprefix(ABSORBED)), mode="eval"
-            )
+            tree = ast.parse(code, mode="eval")
         except SyntaxError as error:
             raise ValueError(f"Cannot read {text!r} in the formula: {error.msg}.") from None
         aliaser = _Aliaser(data_columns)
@@ -112,37 +125,38 @@ class Expression(HoldsSyntaxTree):
         bound |= {node.id for node in names if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         for node in names:
             if isinstance(node, ast.Name) and node.id not in {*bound, *_HOOKS, *self._aliases}:
-                spelt = (
-                    name for name in data_columns if unicodedata.normalize("NFKC", name) == node.id
-                )  # as Python does
-                self._aliases[node.id] = node.id if node.id in data_columns else next(spelt, node.id)
+                # Python normalizes identifiers to NFKC, so a column may be spelt differently from its identifier.
+                matches = (name for name in data_columns if unicodedata.normalize("NFKC", name) == node.id)
+                self._aliases[node.id] = node.id if node.id in data_columns else next(matches, node.id)
         read, tested = ({self._aliases.get(key) for key in keys} for keys in (plan.read, plan.tested))
-        self.needs = read - tested  # the names without which a row is missing
+        self.needs = read - tested
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return the attributes to pickle, without the compiled code, which cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name != "_code"}
 
     @cached_property
     def _code(self) -> Any:
+        """The compiled form of the rewritten syntax tree."""
         return compile(self._tree, "<formula>", "eval")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Expression":
-        """An expression never changes, and the tree of a long sum is too deep to copy."""
+        """Return this same object: an expression never changes, and the tree of a long sum is too deep to copy."""
         return self
 
     @property
     def methods(self) -> set[str]:
-        """The names that follow a dot in it."""
+        """The attribute and method names in the expression, such as "shift" in ``x.shift()``."""
         return {node.attr for node in ast.walk(self._tree) if isinstance(node, ast.Attribute)}
 
     @property
     def variables(self) -> list[str]:
-        """The names that it reads as values; a column of that name comes before any other meaning."""
+        """The names that the expression reads as values. A data column takes precedence over other meanings."""
         return list(dict.fromkeys(name for key, name in self._aliases.items() if not key.startswith("_function")))
 
     @property
     def functions(self) -> list[str]:
-        """The names that it calls, and that a column of the same name therefore does not hide."""
+        """The called names that also name a data column or a formula function. A column never hides these."""
         return [name for key, name in self._aliases.items() if key.startswith("_function")]
 
     def evaluate(
@@ -153,29 +167,36 @@ class Expression(HoldsSyntaxTree):
         stateful: Stateful,
         calls: Calls,
     ) -> tuple[Any, list[Any]]:
-        """Its value, and that of each call in it that deals with missing values.
+        """Return the value of the expression, and a list of the results of its calls that handle missing values.
 
-        A design saved in format 1 has no `kinds`. It is run as it was fitted: on floats, and with no guards.
+        Names are looked up in the columns `data`, then in the caller's `scope`, then among the formula functions and
+        Python's builtins. `stateful` applies transforms such as ``center``, and `calls` calls all other functions.
+
+        `kinds` gives the type of number that each column held in the fit. It is None for a design saved in format 1,
+        which is evaluated as it was fitted: on floats, and without overflow protection.
         """
-        guarded = kinds is not None
+        has_kinds = kinds is not None
 
         def call(key: str, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+            """Run one function call of the expression, translating patsy's objects to ours."""
             function, *given = map(library.from_patsy, (function, *args))
             args, kwargs = tuple(given), {name: library.from_patsy(value) for name, value in kwargs.items()}
             args, kwargs = library.data_first(function, args, kwargs)
             library.refuse_too_wide(function, args, kwargs)
             if getattr(function, "__is_stateful_transform__", False):
                 return stateful(key, function, args, kwargs)
-            return calls.call(function, args, kwargs) if guarded else function(*args, **kwargs)
+            return calls.call(function, args, kwargs) if has_kinds else function(*args, **kwargs)
 
         def run(integers: bool) -> tuple[Any, list[Any]]:
+            """Evaluate the expression, with integer columns kept as `integers` or else cast to floats."""
             sources: list[Any] = []
 
             def source(value: Any) -> Any:
+                """Record and return the result of a call that handles missing values."""
                 sources.append(value)
                 return value
 
-            operate = arithmetic.operate if guarded else lambda name, *sides: getattr(operator, name)(*sides)
+            operate = arithmetic.operate if has_kinds else lambda name, *sides: getattr(operator, name)(*sides)
             names: dict[str, Any] = {_CALL: call, _OPERATE: operate, _COMPARE: gaps.compare, _SOURCE: source}
             names[_FACTOR] = TRANSFORMS["C"]
             for key, name in self._aliases.items():
@@ -184,26 +205,33 @@ class Expression(HoldsSyntaxTree):
                 elif name in scope and (callable(scope[name]) or not key.startswith("_function")):
                     names[key] = scope[name]
                 else:
-                    names[key] = (library.LIBRARY if guarded else TRANSFORMS).get(name, getattr(builtins, name, None))
+                    names[key] = (library.LIBRARY if has_kinds else TRANSFORMS).get(name, getattr(builtins, name, None))
             return eval(self._code, names), sources
 
         try:
-            return run(guarded or self.is_factor)
-        except (TypeError, ValueError, IndexError, KeyError):  # not every function takes integers with gaps, or floats
-            return run(not (guarded or self.is_factor))
+            return run(has_kinds or self.is_factor)
+        except (TypeError, ValueError, IndexError, KeyError):  # some functions refuse nullable integers, others floats
+            return run(not (has_kinds or self.is_factor))
 
-    def _column(self, values: pd.Series, fitted: str | None, integers: bool) -> pd.Series:
+    def _column(self, values: pd.Series, fitted_kind: str | None, integers: bool) -> pd.Series:
+        """Return a data column as the type of number that it held in the fit (`fitted_kind`, if known).
+
+        Integers are cast to floats unless `integers` is True.
+        """
         if self.lookup:
             return values
-        own = arithmetic.number_kind(values)
-        kind = fitted or own
-        if self.is_factor and kind == own == "float":  # a level keeps the digits that it has
+        current_kind = arithmetic.number_kind(values)
+        kind = fitted_kind or current_kind
+        if self.is_factor and kind == current_kind == "float":  # casting float32 would change the names of the levels
             return values.copy()
         return arithmetic.as_kind(values, "float" if kind == "integer" and not integers else kind)
 
 
 def snapshot(value: Any) -> Any:
-    """A value from the caller's scope, safe from later changes to it."""
+    """Return a deep copy of a value from the caller's scope, so that later changes to it do not affect the model.
+
+    Modules, functions and objects that cannot be copied are not copied. patsy's objects are replaced by ours.
+    """
     value = library.from_patsy(value)
     if isinstance(value, ModuleType) or callable(value):
         return value

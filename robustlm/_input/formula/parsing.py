@@ -1,4 +1,4 @@
-"""A parsed formula, and the values of its factors on a frame."""
+"""Parse a formula against a data frame, and evaluate its expressions on the frame's rows."""
 
 import importlib
 from collections.abc import Callable, Mapping, Sequence
@@ -21,6 +21,7 @@ from .panel_terms import Earlier, refuse_lost_factor, variable_of
 from .syntax import Syntax, several_responses
 from .values import Categorical, Numeric, Value, to_value, unwrap
 
+# The pandas and NumPy methods whose result depends on the order of the rows.
 _SHIFTS = {
     "shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm", "ffill", "bfill", "interpolate", "cumsum",
     "cumprod", "cummax", "cummin", "cumcount",
@@ -29,26 +30,30 @@ _SHIFTS = {
 
 @dataclass(frozen=True)
 class Evaluation:
-    values: dict[str, Value]
-    missing: dict[str, Array]  # by column or expression, in the order in which to blame them
-    invalid: dict[str, Array]  # the part of that where an expression made NaN out of numbers, as log(-1) does
+    """The values of a formula's expressions on the rows of `frame`, with masks of the missing values."""
+
+    values: dict[str, Value]  # by the text of the expression
+    missing: dict[str, Array]  # masks by column or expression; a dropped row is attributed to the first that has it
+    invalid: dict[str, Array]  # masks of the rows where an expression turned numbers into NaN, as log(-1) does
     frame: pd.DataFrame
-    taken_from: tuple[pd.DataFrame, Array] | None = None  # the rows on which it was computed, and the places of its own
+    taken_from: tuple[pd.DataFrame, Array] | None = None  # after `take`: the full frame, and the rows that were taken
 
     def take(self, rows: Array) -> "Evaluation":
+        """Return this evaluation restricted to `rows`, without evaluating the expressions again."""
         values: dict[str, Value] = {
             text: replace(v, values=v.values[rows]) if isinstance(v, Numeric) else replace(v, codes=v.codes[rows])
             for text, v in self.values.items()
         }
-        missing, invalid = (
-            {name: mask[rows] for name, mask in masks.items()} for masks in (self.missing, self.invalid)
-        )
+        missing = {name: mask[rows] for name, mask in self.missing.items()}
+        invalid = {name: mask[rows] for name, mask in self.invalid.items()}
         return Evaluation(values, missing, invalid, self.frame.iloc[rows], (self.frame, rows))
 
     def labels(self, absorbed: dict[str, list[str]]) -> dict[str, list[Any]]:
+        """Return, for each absorbed fixed effect, the values of the factors whose interaction defines it."""
         return {name: [self.values[text] for text in texts] for name, texts in absorbed.items()}
 
     def incomplete(self) -> Array:
+        """Return a mask of the rows that have a missing value in any column or expression."""
         return np.asarray(np.logical_or.reduce([np.zeros(len(self.frame), dtype=bool), *self.missing.values()]))
 
     def lost_to_factor(self, expression: Expression) -> int:
@@ -56,72 +61,67 @@ class Evaluation:
         value = self.values[expression.text]
         if not isinstance(value, Categorical) or not value.missing.any():
             return 0
-        own = {expression.text, *expression.variables}
-        others = replace(self, missing={name: part for name, part in self.missing.items() if name not in own})
+        factor_names = {expression.text, *expression.variables}
+        others = replace(self, missing={name: part for name, part in self.missing.items() if name not in factor_names})
         return int((value.missing & ~others.incomplete()).sum())
 
     def lost_to_invalid(self) -> dict[str, int]:
-        """How many rows each invalid expression costs that would otherwise be complete."""
+        """Count, for each expression, the otherwise complete rows in which it turned numbers into NaN."""
         if not self.invalid:
             return {}
-        others = {
-            name: part & ~self.invalid[name] if name in self.invalid else part for name, part in self.missing.items()
-        }
+        others = {name: mask & ~self.invalid.get(name, np.False_) for name, mask in self.missing.items()}
         complete = ~replace(self, missing=others).incomplete()
         return {text: int((part & complete).sum()) for text, part in self.invalid.items()}
 
 
 @dataclass(frozen=True)
 class Evaluator:
-    """Expressions, with the columns and the names from the caller's scope that they use."""
+    """A set of expressions, with everything besides the data that is needed to evaluate them."""
 
-    expressions: dict[str, Expression]
-    columns: list[str]
-    scope: dict[str, Any]
-    kinds: Kinds | None = None
+    expressions: dict[str, Expression]  # by their text
+    columns: list[str]  # the data columns that they read
+    scope: dict[str, Any]  # the values and functions that they take from the caller's scope
+    kinds: Kinds | None = None  # None for a design that was saved in format 1
     calls: Calls = Calls()
 
     def __getstate__(self) -> dict[str, Any]:
-        """Modules go by name, since they can be neither pickled nor copied."""
+        """Return the attributes to pickle, with modules replaced by their names, as modules cannot be pickled."""
         modules = {name: value.__name__ for name, value in self.scope.items() if isinstance(value, ModuleType)}
         return {**vars(self), "scope": {**self.scope, **modules}, "modules": list(modules)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state["scope"].update(
-            {name: importlib.import_module(state["scope"][name]) for name in state.pop("modules", [])}
-        )
+        """Restore the attributes, and import the modules that were saved by name."""
+        for name in state.pop("modules", []):
+            state["scope"][name] = importlib.import_module(state["scope"][name])
         vars(self).update(state)
 
     def only(self, texts: Sequence[str]) -> "Evaluator":
+        """Return an evaluator of just the expressions `texts`, with only the columns and scope that they use."""
         kept = {text: self.expressions[text] for text in texts}
         used = {name for part in kept.values() for name in (*part.variables, *part.functions)}
         read = {name for part in kept.values() for name in part.variables}
-        return Evaluator(
-            kept,
-            [name for name in self.columns if name in read],
-            {name: value for name, value in self.scope.items() if name in used},
-            self.kinds,
-            self.calls,
-        )
+        scope = {name: value for name, value in self.scope.items() if name in used}
+        return replace(self, expressions=kept, columns=[name for name in self.columns if name in read], scope=scope)
 
-    def _calls(self, expression: Expression, ours: bool) -> bool:
-        """Whether it calls our `lag` or `diff`; or else the user's own of those names."""
-        return any(
-            (name in self.scope and callable(self.scope[name])) != ours
-            for name in expression.functions
-            if name in ("lag", "diff")
-        )
+    def _calls_lag(self, expression: Expression, built_in: bool) -> bool:
+        """Return whether an expression calls ``lag`` or ``diff``: ours if `built_in`, and otherwise the user's own."""
+        return any(callable(self.scope.get(name)) != built_in for name in {"lag", "diff"} & set(expression.functions))
 
     @property
     def lagged(self) -> list[str]:
-        return [text for text, part in self.expressions.items() if self._calls(part, True)]
+        """The texts of the expressions that call the built-in ``lag`` or ``diff``."""
+        return [text for text, part in self.expressions.items() if self._calls_lag(part, built_in=True)]
 
     @property
     def shifted(self) -> list[str]:
-        """The expressions that go by the order of the rows, whatever their times."""
-        return [text for text, part in self.expressions.items() if part.methods & _SHIFTS or self._calls(part, False)]
+        """The texts of the expressions that follow the order of the rows and ignore time, such as ``x.shift()``."""
+        return [text for text, e in self.expressions.items() if e.methods & _SHIFTS or self._calls_lag(e, False)]
 
     def evaluate(self, frame: pd.DataFrame, stateful: Stateful, where: str = "the data") -> Evaluation:
+        """Evaluate every expression on `frame`, and record which column or expression makes each row missing.
+
+        `stateful` applies transforms such as ``center``. `where` names the frame in error messages.
+        """
         data = {name: columns.column(frame, name, where) for name in self.columns}
         result = Evaluation({}, {}, {}, frame)
         for text, expression in self.expressions.items():
@@ -129,22 +129,24 @@ class Evaluator:
             with np.errstate(all="ignore"):
                 computed, sources = self._run(expression, inputs, stateful)
                 result.values[text] = value = to_value(text, computed, frame.index)
-            own = value.missing
+            missing = value.missing
             if not expression.lookup:
-                passed_on = np.logical_or.reduce([own & False | gaps_of(part, len(frame)) for part in [None, *sources]])
-                own, invalid = own | passed_on, own & ~passed_on
+                # Values that are still missing after a call such as lag or fillna are missing, but not invalid.
+                propagated = gaps_of(dict(enumerate(sources)), len(frame))
+                missing, invalid = missing | propagated, missing & ~propagated
                 for name, values in inputs.items():
-                    gone = np.asarray(values.isna())
-                    invalid = invalid & ~gone
+                    input_missing = np.asarray(values.isna())
+                    invalid = invalid & ~input_missing
                     if name in expression.needs:
-                        result.missing[name], own = gone, own & ~gone
+                        result.missing[name], missing = input_missing, missing & ~input_missing
                 if invalid.any():
                     result.invalid[text] = invalid
-            if own.any():
-                result.missing[text] = own | result.missing.get(text, False)
+            if missing.any():
+                result.missing[text] = missing | result.missing.get(text, False)
         return result
 
     def _run(self, expression: Expression, inputs: dict[str, pd.Series], stateful: Stateful) -> Any:
+        """Return the result of `Expression.evaluate`, turning any failure into an error that names its cause."""
         try:
             return expression.evaluate(inputs, self.scope, self.kinds, stateful, self.calls)
         except Exception as error:
@@ -154,12 +156,14 @@ class Evaluator:
             raise ValueError(f"Cannot evaluate {expression.text!r} in the formula: {error}") from error
 
     def not_row_wise(self, frame: pd.DataFrame, stateful: Callable[[pd.Index], Stateful]) -> list[str]:
-        """The expressions, such as ``x - x.mean()``, whose value in a row depends on the other rows.
+        """Return the texts of the expressions, such as ``x - x.mean()``, whose value depends on other rows.
 
-        They are found by trial: on the few rows of `frame` together, and on parts of those.
+        Each expression is evaluated on `frame`, a small sample, and again on subsets of it: the rows with its smallest
+        and largest value, and the lower and upper half. `stateful` returns the transform hook for an index of rows.
         """
 
         def run(expression: Expression, positions: Any) -> Array:
+            """Evaluate an expression on the rows at `positions`, as a matrix of numbers or of level names."""
             part = frame.iloc[positions]
             inputs = {name: columns.column(part, name) for name in expression.variables if name in self.columns}
             with np.errstate(all="ignore"):
@@ -170,40 +174,41 @@ class Evaluator:
             return np.array([*map(str, value.levels), ""], dtype=object)[value.codes, None]
 
         def row_wise(expression: Expression) -> bool:
+            """Return whether an expression gives the same values on each subset as on the whole sample."""
             whole = run(expression, slice(None))
             numeric = whole.dtype != object
             order = np.argsort(whole[:, 0] if numeric else whole[:, 0].astype(str), kind="stable")
             for positions in (order[:1], order[-1:], order[: len(order) // 2 + 1], order[len(order) // 2 :]):
-                part = run(expression, positions)
-                if not (
-                    np.allclose(part, whole[positions], 1e-9, 0, True) if numeric else (part == whole[positions]).all()
-                ):
+                part, expected = run(expression, positions), whole[positions]
+                if not (np.allclose(part, expected, 1e-9, 0, True) if numeric else (part == expected).all()):
                     return False
             return True
 
-        found = []
+        dependent = []
         for text, expression in self.expressions.items():
             try:
                 if not expression.lookup and len(frame) and not row_wise(expression):
-                    found.append(text)
-            except Exception:  # it works on all the rows, so it fails here for want of the others
-                found.append(text)
-        return found
+                    dependent.append(text)
+            except Exception:  # it succeeded on the full data, so it must need rows that the subset lacks
+                dependent.append(text)
+        return dependent
 
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula, whose names have been matched to the data's columns and the caller's scope."""
+
     text: str
-    response: str
-    terms: list[Any]  # formulaic's
-    evaluator: Evaluator
-    per_row: dict[str, Any]  # what the caller's scope supplies one row at a time
-    absorbed: dict[str, list[str]]  # as in `Syntax`
-    meant: frozenset[str] = frozenset()  # likewise
+    response: str  # the text of the left-hand side
+    terms: list[Any]  # formulaic's terms of the right-hand side
+    evaluator: Evaluator  # of all the expressions, on both sides
+    per_row: dict[str, Any]  # the values from the caller's scope that have an entry for each row
+    absorbed: dict[str, list[str]]  # for each absorbed fixed effect, the expressions whose interaction defines it
+    meant: frozenset[str] = frozenset()  # the absorbed expressions that the user wrapped in C(...)
     multipliers: dict[str, str] = field(default_factory=dict)  # the variable of each i(factor, variable)
 
     def labels(self, evaluation: Evaluation) -> dict[str, list[Any]]:
-        """Those of the absorbed factors, which are `declared` if the user wrote C(...)."""
+        """Return the values of the factors of each absorbed fixed effect, marked `declared` if written in C(...)."""
         values = evaluation.values
         return {
             name: [replace(values[text], declared=text in self.meant) for text in texts]  # type: ignore[arg-type]
@@ -212,72 +217,84 @@ class Formula:
 
     @property
     def predictors(self) -> list[str]:
+        """The texts of the expressions on the right-hand side, without the absorbed factors."""
         return list(dict.fromkeys([*_factors(self.terms), *self.multipliers.values()]))
 
     @property
     def right(self) -> Evaluator:
-        """For the predictors and the absorbed factors."""
+        """An evaluator of the right-hand side alone: the predictors and the absorbed factors."""
         return self.evaluator.only([*self.predictors, *(text for texts in self.absorbed.values() for text in texts)])
 
     def for_frame(self, values: dict[str, Any], count: int, earlier: Earlier | None) -> "Formula":
-        """With more `values` in its scope, and for repeated use on the same `count` rows."""
+        """Return a copy that is prepared for repeated evaluation on one frame of `count` rows.
+
+        The copy has `values` added to its scope, caches calls of the user's functions, and takes lags by `earlier`.
+        """
         scope = {**self.evaluator.scope, **values}
         return replace(self, evaluator=replace(self.evaluator, scope=scope, calls=RememberedCalls(count, earlier)))
 
     def response_values(self, evaluation: Evaluation) -> Array:
+        """Return the response as a float64 vector, or raise an error unless it is one numeric column."""
         value = evaluation.values[self.response]
         if isinstance(value, Categorical):
-            words = pd.Series(pd.Categorical.from_codes(value.codes, value.levels), evaluation.frame.index)
-            columns.numbers(
-                self.response, words if value.declared else words.astype(object), "The response must be a number."
-            )
-            return np.full(len(value.codes), np.nan)  # it has no value at all
+            series = value.to_series(evaluation.frame.index)
+            series = series if value.declared else series.astype(object)
+            columns.numbers(self.response, series, "The response must be a number.")
+            return np.full(len(value.codes), np.nan)  # reached only if every value is missing
         if value.values.shape[1] != 1:
             raise several_responses(self.response)
         return value.values[:, 0]
 
 
-def _factors(terms: list[Any]) -> list[str]:
-    return list(dict.fromkeys(f.expr for term in terms for f in term.factors if f.eval_method.value != "literal"))
+def _factors(terms: list[Any]) -> dict[str, Any]:
+    """Return formulaic's factor for each expression in `terms`, by its text. Constants such as 1 are left out."""
+    return {f.expr: f for term in terms for f in term.factors if f.eval_method.value != "literal"}
 
 
 def _is_column(value: Any, count: int, bare: bool) -> bool:
-    """Whether a value from the caller's scope has one entry per row, and is not, say, a list of knots."""
+    """Return whether a value from the caller's scope has an entry for each of `count` rows, unlike, say, knots.
+
+    A Series is aligned by its index, so it may be longer. It may have any length if it is `bare`, that is, if its name
+    is a whole expression of the formula.
+    """
     if isinstance(value, pd.Series):
         return bare or len(value) >= count
     flat = isinstance(value, list | pd.Categorical | pd.Index) or (isinstance(value, np.ndarray) and value.ndim == 1)
     return flat and len(value) == count
 
 
-def _absent(name: str, expression: Expression, frame: pd.DataFrame) -> ValueError:
+def _unknown_name_error(name: str, expression: Expression, frame: pd.DataFrame) -> ValueError:
+    """Return the error for a name that is neither a column nor in scope, with advice if it is called as a function."""
     error = columns.absent(name, list(frame.columns), "the data, nor a value for each row in the calling scope")
     remedy = library.remedy(name) if f"{name}(" in expression.text else None
     return ValueError(f"{name!r} is not a column of the data, nor a known function. {remedy}") if remedy else error
 
 
-def _hides_level(name: str, value: Any, frame: pd.DataFrame, count: int | None) -> bool:
-    """Whether the caller's scope has a value for each row under the name of an index level. That comes first."""
+def _overrides_index_level(name: str, value: Any, frame: pd.DataFrame, count: int | None) -> bool:
+    """Return whether a per-row `value` from the caller's scope overrides the index level of the same `name`.
+
+    It does so, with a warning, if the two differ.
+    """
     if count is None or not _is_column(value, count, False):
         return False
     level = frame.index.get_level_values(name)
-    if (
-        isinstance(value, pd.Series)
-        and frame.index.is_unique
-        and value.index.is_unique
-        and frame.index.isin(value.index).all()
-    ):
+    both_unique = isinstance(value, pd.Series) and frame.index.is_unique and value.index.is_unique
+    if both_unique and frame.index.isin(value.index).all():
         value = value.loc[frame.index]
     if list(value) == list(level):
         return False
     warn(
         f"{name!r} is both a level of the index and a variable in the calling scope, and they differ. "
-        "The variable is used."
+        "The variable is used. To use the index level, rename the variable or call reset_index() on the data."
     )
     return True
 
 
 def parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int | None) -> Formula:
-    """Parse a formula for `frame`, which stands for one of `count` rows (None if that is unknown)."""
+    """Parse the formula `text`, looking up its names in the columns of `frame` and then in the scope `caller`.
+
+    `count` is the number of rows in the data, or None if that is unknown, as for a Dask DataFrame.
+    """
     try:
         return _parse(text, frame, caller, count)
     except RecursionError:
@@ -288,23 +305,26 @@ def parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int 
 
 
 def _parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int | None) -> Formula:
+    """Build the `Formula` for `parse`, sorting each name into a data column, a per-row value or a constant."""
     syntax = Syntax(text)
-    own = [str(name) for name in frame.columns]
-    levels = [name for name in frame.index.names if isinstance(name, str) and name not in own and name in text]
-    available = own + [name for name in levels if not _hides_level(name, caller.get(name), frame, count)]
+    data_columns = [str(name) for name in frame.columns]
+    levels = [name for name in frame.index.names if isinstance(name, str) and name not in data_columns and name in text]
+    available = data_columns + [
+        name for name in levels if not _overrides_index_level(name, caller.get(name), frame, count)
+    ]
 
     def expression_of(factor: Any) -> Expression:
+        """Return the `Expression` of one of formulaic's factors. A dotted name may be a column or an attribute."""
         owner, dot, _ = factor.expr.partition(".")
         attribute = dot and owner in caller and factor.expr not in available
-        return Expression(
-            factor.expr, factor.expr == ONE or (factor.eval_method.value == "lookup" and not attribute), available
-        )
+        lookup = factor.expr == ONE or (factor.eval_method.value == "lookup" and not attribute)
+        return Expression(factor.expr, lookup, available)
 
     response = expression_of(syntax.response)
     effects = {code: Expression(code, False, available) for codes in syntax.absorbed.values() for code in codes}
-    taken = [name for expression in (response, *effects.values()) for name in expression.variables]
-    terms = syntax.terms([name for name in own if name not in taken], taken)
-    factors = {f.expr: f for term in terms for f in term.factors if f.eval_method.value != "literal"}
+    not_predictors = [name for expression in (response, *effects.values()) for name in expression.variables]
+    terms = syntax.terms([name for name in data_columns if name not in not_predictors], not_predictors)
+    factors = _factors(terms)
     calls_i = [name for name in factors if name.startswith("i(") and not callable(caller.get("i"))]
     multipliers = {name: variable for name in calls_i if (variable := variable_of(as_python(name)))}
     expressions = {
@@ -325,7 +345,7 @@ def _parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int
             elif isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == (count,):
                 per_row[name] = value
             elif expression.lookup or not (name in caller or library.is_known(name)):
-                raise _absent(name, expression, frame)
+                raise _unknown_name_error(name, expression, frame)
             elif name in caller:
                 scope[name] = snapshot(caller[name])
         # A module or a number that happens to be called `scale` or `C` does not hide the transform.
@@ -335,17 +355,7 @@ def _parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int
         if {"C", "i"} & set(expression.functions):
             overridden = [name for name in expression.functions if callable(scope.get(name))]
             refuse_lost_factor(expression.text, as_python(expression.text.removeprefix(ABSORBED)), overridden)
-    found = {
-        name: number_kind(pd.Series(per_row[name]) if name in per_row else columns.column(frame, name)) for name in used
-    }
-    kinds = {name: kind for name, kind in found.items() if kind}
-    return Formula(
-        text,
-        response.text,
-        terms,
-        Evaluator(expressions, list(used), scope, kinds),
-        per_row,
-        syntax.absorbed,
-        syntax.meant,
-        multipliers,
-    )
+    series = {name: pd.Series(per_row[name]) if name in per_row else columns.column(frame, name) for name in used}
+    kinds = {name: kind for name, values in series.items() if (kind := number_kind(values))}
+    evaluator = Evaluator(expressions, list(used), scope, kinds)
+    return Formula(text, response.text, terms, evaluator, per_row, syntax.absorbed, syntax.declared, multipliers)

@@ -17,6 +17,7 @@ _UNFINISHED: WeakSet[Any] = WeakSet()  # the objects that are being unpickled, o
 
 
 def _init_allowing_no_fields(node: ast.AST, /, *args: Any, **kwargs: Any) -> None:
+    """Initialize a syntax node as usual, but do nothing if there are no arguments."""
     if args or kwargs:
         _STRICT_INIT(node, *args, **kwargs)
 
@@ -25,6 +26,7 @@ class HoldsSyntaxTree:
     """A base class for objects whose pickled state holds a syntax tree, and whose constructor takes arguments."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Create the object and, if it is being unpickled, let syntax nodes be created without arguments."""
         instance = super().__new__(cls)
         if not args and not kwargs and sys.version_info >= (3, 13):  # only pickle and copy pass no arguments
             with _LOCK:
@@ -33,6 +35,7 @@ class HoldsSyntaxTree:
         return instance
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore the attributes, and make syntax nodes strict again once no other object is being unpickled."""
         vars(self).update(state)
         with _LOCK:
             if self in _UNFINISHED:

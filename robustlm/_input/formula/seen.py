@@ -1,4 +1,4 @@
-"""What some rows show of a factor of a formula. Several of these merge into what all the rows show."""
+"""Summaries of an expression's values, such as its levels, that can be merged across partitions of the data."""
 
 import itertools
 from collections.abc import Sequence
@@ -15,26 +15,27 @@ from ..layout import MOST_COLUMNS, few_values
 from .values import Categorical, Numeric, Value
 
 
-def _contains(order: pd.Index, other: pd.Index) -> bool:
+def _is_supersequence(order: pd.Index, other: pd.Index) -> bool:
+    """Return whether all the levels of `other` occur in `order`, in the same sequence."""
     rest = iter(order)
     return all(level in rest for level in other)
 
 
 @dataclass(frozen=True)
 class Seen:
-    value: Value  # without its rows; a factor keeps the levels that occur
-    orders: list[pd.Index]  # of all a categorical column's levels, whether they occur or not; files may differ
-    distinct: frozenset[Any]  # up to three values
-    word: str | None = None  # where text does not read as a number
+    """A summary of one expression over some rows: its type, its columns or levels, and a few distinct values."""
+
+    value: Value  # with no rows; a factor keeps only the levels that occur
+    orders: list[pd.Index]  # the declared category orders, with unused levels; partitions may declare different ones
+    distinct: frozenset[Any]  # a numeric column's distinct values if it has at most two, and otherwise any three
+    word: str | None = None  # for messages: the first text value that is not a number, and its row
 
     @classmethod
     def of(cls, value: Value, keep: Array, index: pd.Index) -> "Seen":
+        """Summarize the rows of `value` in the mask `keep`. `index` labels the rows in messages."""
         if isinstance(value, Numeric):
-            distinct = (
-                few_values(value.values[slice(None) if keep.all() else keep, 0])
-                if value.names is None
-                else frozenset(range(3))
-            )
+            rows = slice(None) if keep.all() else keep  # a slice avoids a copy
+            distinct = few_values(value.values[rows, 0]) if value.names is None else frozenset(range(3))
             return cls(replace(value, values=value.values[:0].copy()), [], distinct)
         occurs = np.bincount(value.codes[keep], minlength=len(value.levels)) > 0
         empty = replace(value, codes=value.codes[:0].copy(), levels=value.levels[occurs])
@@ -43,25 +44,31 @@ class Seen:
 
     @staticmethod
     def merge(parts: Sequence["Seen"]) -> "Seen":
-        # Rows that are all missing cannot tell text from numbers.
+        """Combine the summaries of several partitions into the summary of all their rows."""
+        # A partition whose values are all missing does not show whether the expression is text or numeric.
         factors = [part.value for part in parts if isinstance(part.value, Categorical) and len(part.value.levels)]
         distinct = frozenset(itertools.islice(frozenset().union(*(part.distinct for part in parts)), 3))
         if not factors:
             return replace(max(parts, key=lambda part: len(part.distinct)), distinct=distinct)
-        # Past the limit the count only has to stay past it, so that an identifier is never gathered.
+        # Cap the levels far above the limit on columns: an ID column is still refused, but is never collected in full.
         levels = factors[0].levels.append([factor.levels for factor in factors[1:]]).unique()[: 100 * MOST_COLUMNS]
         orders: list[pd.Index] = []
         for order in sorted((order for part in parts for order in part.orders), key=len, reverse=True):
-            if len(levels) <= MOST_COLUMNS and not any(_contains(kept, order) for kept in orders):
+            if len(levels) <= MOST_COLUMNS and not any(_is_supersequence(kept, order) for kept in orders):
                 orders.append(order)
         value = replace(factors[0], levels=levels, ordered=any(factor.ordered for factor in factors))
         return Seen(value, orders, distinct, next(filter(None, (part.word for part in parts)), None))
 
     @property
     def width(self) -> int:
+        """The number of levels of a factor, or the number of columns of a numeric expression."""
         return len(self.value.levels) if isinstance(self.value, Categorical) else self.value.values.shape[1]
 
     def levels(self, text: str) -> pd.Index:
+        """Return the levels that occur in the factor `text`: in their declared order if it is unique, else sorted.
+
+        Raises a ValueError if the factor is ordered and its partitions disagree on the order.
+        """
         assert isinstance(self.value, Categorical)
         present = set(self.value.levels)
         if len(self.orders) == 1 and present <= set(self.orders[0]):

@@ -1,4 +1,4 @@
-"""The terms of a formula, and the ways of writing one that do not mean what they seem to."""
+"""Split a formula into its response, terms and absorbed fixed effects, and catch misleading ways to write one."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,8 @@ from .expressions import ABSORBED, ONE
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")
 
 
-def _unreadable(text: str, error: Exception) -> ValueError:
+def _parse_error(text: str, error: Exception) -> ValueError:
+    """Return the error for a formula that formulaic cannot parse, with advice on the likely cause."""
     advice = library.remedy("factor") if "as.factor(" in text else "Put names with spaces or symbols between backticks."
     if re.search(r"\)\.\w+\(", text):
         advice = f"Put a chain of calls inside I(...). {advice}"
@@ -27,7 +28,7 @@ def _unreadable(text: str, error: Exception) -> ValueError:
 
 
 def _refuse_instruments(text: str) -> None:
-    """As fixest spells them, after a bar; or as linearmodels does, in brackets."""
+    """Raise a ValueError if the formula has an IV first stage, in fixest's or linearmodels' syntax."""
     signs = "".join(token.token for token in _tokens(text) if token.kind.value in ("operator", "context"))
     if re.search(r"~.*[|[(].*~", signs):
         raise ValueError(
@@ -53,6 +54,7 @@ def _refuse_random_effects(text: str) -> None:
 
 
 def several_responses(text: str) -> ValueError:
+    """Return the error for a left-hand side `text` that has more than one column."""
     return ValueError(
         f"The response {text!r} has several columns, and must be a single one. Fit each in turn, or write "
         f"I({text if '+' in text else 'a + b'}) for a sum."
@@ -60,7 +62,7 @@ def several_responses(text: str) -> ValueError:
 
 
 def _nodes(tree: Any) -> Iterator[Any]:
-    """The operators of a tree, which may be too deep for recursion."""
+    """Yield the operator nodes of formulaic's syntax tree. A long formula is too deep to walk by recursion."""
     todo = [tree]
     while todo:
         if isinstance(node := todo.pop(), ASTNode):
@@ -68,36 +70,43 @@ def _nodes(tree: Any) -> Iterator[Any]:
             todo += node.args
 
 
-def _written(factor: Any) -> str:
-    return (
-        columns.code_name(factor.expr)
-        if factor.eval_method.value == "lookup" and "." not in factor.expr
-        else str(factor.expr)
-    )
+def _as_code(factor: Any) -> str:
+    """Return one of formulaic's factors as it must be written inside I(...), quoted if its name needs that."""
+    is_column = factor.eval_method.value == "lookup" and "." not in factor.expr
+    return columns.code_name(factor.expr) if is_column else str(factor.expr)
 
 
-# Parsing takes as long as a small fit, and loops repeat one formula.
+# Parsing is cached, because it takes as long as a small fit and users often fit one formula in a loop.
 @lru_cache(maxsize=32)
 def _tree(code: str) -> Any:
+    """Return formulaic's syntax tree of a formula."""
     return DefaultFormulaParser().get_ast(code, context={})
 
 
 def _context(available: Sequence[str]) -> dict[str, Any]:
+    """Return the context that tells formulaic to expand a dot into the columns `available`."""
     return {"__formulaic_variables_available__": list(available), "__formulaic_variables_used_lhs__": []}
 
 
 @lru_cache(maxsize=32)
 def _right_side(code: str, available: tuple[str, ...]) -> Any:
+    """Return formulaic's terms of the right-hand side, with a dot expanded into the columns `available`."""
     return formulaic.Formula.from_spec(code, context=_context(available)).rhs
 
 
 @lru_cache(maxsize=32)
 def _tokens(text: str) -> tuple[Any, ...]:
+    """Return formulaic's tokens of a formula."""
     return tuple(tokenize(text))
 
 
 class Syntax:
-    """A formula, read as far as it can be without the data."""
+    """The structure of a formula, as far as it can be determined without the data.
+
+    `response` is formulaic's factor for the left-hand side. `absorbed` maps the name of each fixed effect after the
+    ``|`` to the expressions whose interaction defines it. `declared` holds the absorbed expressions that the user
+    wrapped in ``C(...)``.
+    """
 
     def __init__(self, text: Any) -> None:
         if not isinstance(text, str):
@@ -106,36 +115,40 @@ class Syntax:
         try:
             _refuse_instruments(text)
             _refuse_random_effects(text)
-            for token in reversed(
-                [token for token in _tokens(text) if token.token == "1" and token.kind.value == "name"]
-            ):
+            # Put braces around a column named `1`, so that formulaic does not take it for the intercept.
+            ones = [token for token in _tokens(text) if token.token == "1" and token.kind.value == "name"]
+            for token in reversed(ones):
                 start = text.index(ONE, max(token.source_start - 1, 0))
                 self._code = f"{self._code[:start]}{{{ONE}}}{self._code[start + len(ONE) :]}"
             tree = _tree(self._code)
         except (FormulaicError, SyntaxError) as error:
-            raise _unreadable(text, error) from None
+            raise _parse_error(text, error) from None
         if not isinstance(tree, ASTNode) or tree.operator.symbol != "~" or len(tree.args) != 2:
-            raise self._shapeless()
+            raise self._form_error()
         left, self._right = tree.args
-        self.absorbed: dict[str, list[str]] = {}  # by name, the expressions whose cells are a factor's levels
-        self.meant = frozenset[str]()  # those of the expressions that were written in C(...)
+        self.absorbed: dict[str, list[str]] = {}
+        self.declared = frozenset[str]()
         if isinstance(self._right, ASTNode) and self._right.operator.symbol == "|":
             self._right, effects = self._right.args
             self._read_effects(effects)
-            self._code = self._code[: self._position("|", self._code)] + " + 1"  # the effects hold a constant
+            self._code = self._code[: self._position("|", self._code)] + " + 1"  # fixed effects span the intercept
         if isinstance(left, ASTNode):
             self._refuse_arithmetic({node.operator.symbol for node in _nodes(left)})
         self.response = left.to_factor()
         if self.response.eval_method.value == "literal":
-            raise self._shapeless()
+            raise self._form_error()
 
     @staticmethod
     def _position(symbol: str, text: str) -> int:
+        """Return the position in `text` of the first formula operator `symbol`, ignoring quotes and calls."""
         token = next(token for token in _tokens(text) if token.kind.value == "operator" and symbol in token.token)
         return text.index(symbol, token.source_start)
 
     def _read_effects(self, node: Any) -> None:
+        """Fill `absorbed` and `declared` from `node`, the tree after the ``|``, or raise if it is not valid."""
+
         def leaves(node: Any, symbols: tuple[str, ...]) -> list[Any]:
+            """Return the operands that the operators `symbols` join in the tree `node`."""
             joins = isinstance(node, ASTNode) and node.operator.symbol in symbols
             return [leaf for part in node.args for leaf in leaves(part, symbols)] if joins else [node]
 
@@ -153,65 +166,74 @@ class Syntax:
             ]
             bare = [re.sub(r"^C\(([^(),]*)\)$", r"\1", code) for code in codes]
             self.absorbed[":".join(code.strip("`") for code in bare)] = [ABSORBED + code for code in bare]
-            self.meant |= {ABSORBED + own for own, code in zip(bare, codes, strict=True) if code.startswith("C(")}
+            self.declared |= {ABSORBED + name for name, code in zip(bare, codes, strict=True) if code.startswith("C(")}
         else:
             if self.absorbed and not any(node.operator.symbol == "|" for node in _nodes(self._right)):
                 return
         raise ValueError(
-            f"Cannot read the absorbed effects in {self.text!r}. After a single |, list factors or their cells, as in "
-            "y ~ x | firm + industry:year. Varying slopes and instruments are not available."
+            f"Cannot read the absorbed effects in {self.text!r}. After a single |, list factors or their interactions, "
+            "as in y ~ x | firm + industry:year. Varying slopes and instruments are not available."
         )
 
-    def _shapeless(self) -> ValueError:
+    def _form_error(self) -> ValueError:
+        """Return the error for a formula that is not of the form ``response ~ predictors``."""
         return ValueError(f"formula must have the form 'response ~ predictors'; got {self.text!r}.")
 
     def _refuse_arithmetic(self, symbols: set[str]) -> None:
+        """Raise the error that suits a left-hand side with the formula operators `symbols`, as in ``y - z ~ x``."""
         if symbols & {"~", "|", "."}:
-            raise self._shapeless()
+            raise self._form_error()
         left = self.text[: self._position("~", self.text)].strip()
         if symbols == {"+"}:
             raise several_responses(left)
-        meant = "".join(part if i % 2 else part.replace("^", "**") for i, part in enumerate(_QUOTED.split(left)))
+        as_python = "".join(part if i % 2 else part.replace("^", "**") for i, part in enumerate(_QUOTED.split(left)))
         raise ValueError(
             f"The response {left!r} would not be computed as it is written: in a formula, operators join terms. "
-            f"Write I({meant}) ~ ... to have the arithmetic done."
+            f"Write I({as_python}) ~ ... to have the arithmetic done."
         )
 
     def terms(self, others: list[str], responses: list[str]) -> list[Any]:
-        """Those on the right, where a dot stands for the `others` of the data's columns."""
+        """Return formulaic's terms of the right-hand side.
+
+        A dot stands for the columns `others`. `responses` names the variables of the response and the absorbed effects,
+        which may be subtracted from a dot without a warning.
+        """
         available = [ONE if name == "1" else name for name in others]
         try:
             right = _right_side(self._code, tuple(available) if "." in self._code else ())
         except (FormulaicError, SyntaxError) as error:
-            raise _unreadable(self.text, error) from None
+            raise _parse_error(self.text, error) from None
         if not isinstance(right, formulaic.SimpleFormula):
-            raise self._shapeless()
+            raise self._form_error()
         if not len(right):
             raise ValueError(f"The formula {self.text!r} has no predictor and no intercept.")
         if self.absorbed and len(right) == 1:
             raise ValueError(f"The formula {self.text!r} has no predictor before the |.")
-        self._warn_of_idle_operators(_context(available), responses)
+        self._warn_of_ineffective_operators(_context(available), responses)
         return list(right)
 
-    def _warn_of_idle_operators(self, context: dict[str, Any], responses: list[str]) -> None:
+    def _warn_of_ineffective_operators(self, context: dict[str, Any], responses: list[str]) -> None:
+        """Warn of operators that look like arithmetic but have no effect on the model.
+
+        These are the removal of a term that is not there (``a - b``), and a term crossed with itself (``x**2``,
+        ``x:x``).
+        """
         absent, collapsed = [], []
         nodes = list(_nodes(self._right))
         harmless = {"1", *(responses if any(node.operator.symbol == "." for node in nodes) else [])}
-        for node in (
-            node for node in nodes if node.operator.symbol in ("-", "**", "^", ":", "*") and len(node.args) == 2
-        ):
+        binary = [node for node in nodes if node.operator.symbol in ("-", "**", "^", ":", "*") and len(node.args) == 2]
+        for node in binary:
             left, right = (list(side.to_terms(context=context)) for side in node.args)
             if node.operator.symbol == "-":
                 absent += [str(term) for term in right if term not in left and str(term) not in harmless]
             elif node.operator.symbol in ("**", "^"):
                 if len(left) == 1 and str(right[0]) != "1":
-                    base = " * ".join(map(_written, left[0].factors))
+                    base = " * ".join(map(_as_code, left[0].factors))
                     collapsed.append(f"I({f'({base})' if len(left[0].factors) > 1 else base}**{right[0]})")
             elif len(left) == 1 or set(left) != set(right):  # (a + b):(a + b) is a way to write all the interactions
                 first, second = ({f for term in side for f in term.factors} for side in (left, right))
-                collapsed += [
-                    f"I({_written(f)}**2)" for f in sorted(first & second) if f.eval_method.value != "literal"
-                ]
+                repeated = sorted(f for f in first & second if f.eval_method.value != "literal")
+                collapsed += [f"I({_as_code(f)}**2)" for f in repeated]
         if absent:
             warn(
                 f"The formula removes {quoted(absent)}, which is not among its terms, so that has no effect. For a "
@@ -225,18 +247,21 @@ class Syntax:
 
 
 def respelt(text: str, names: list[str]) -> str:
-    """`text` with each expression spaced and quoted as it is in `names`, which formulaic has tidied."""
+    """Return `text` with its expressions spaced and quoted as they are in the coefficient or term `names`.
+
+    formulaic normalizes expressions, so a user's ``I(x**2)`` must become ``I(x ** 2)`` to match a name.
+    """
     pieces, start = [], 0
-    while found := re.compile(r"[A-Za-z_][\w.]*\(|\{").search(text, start):
-        end, tidy = found.end(), found[0]
+    while opening := re.compile(r"[A-Za-z_][\w.]*\(|\{").search(text, start):
+        end, normalized = opening.end(), opening[0]
         for close in re.compile(r"[)}]").finditer(text, end):
             try:
-                (term,) = formulaic.Formula("0 + " + text[found.start() : close.end()])
+                (term,) = formulaic.Formula("0 + " + text[opening.start() : close.end()])
             except (FormulaicError, SyntaxError, ValueError):
                 continue
             if any(term.factors[0].expr in name for name in names):
-                end, tidy = close.end(), term.factors[0].expr
+                end, normalized = close.end(), term.factors[0].expr
             break
-        pieces += [text[start : found.start()], tidy]
+        pieces += [text[start : opening.start()], normalized]
         start = end
     return "".join([*pieces, text[start:]])

@@ -1,7 +1,7 @@
-"""Transforms that learn from the data, such as ``center`` and ``bs``.
+"""Stateful transforms, such as ``center`` and ``bs``, which learn a state (a mean, knots) from the data.
 
-formulaic's own would learn from rows that the fit then drops, and one NaN would spoil a whole column. Here
-they learn from the rows of the fit, as often as each is repeated, and pass missing values through.
+formulaic would learn the state from rows that the fit then drops, and one NaN would spoil a whole column. Here the
+state is learnt from the rows of the fit, with their frequency weights, and missing values are passed through.
 """
 
 import inspect
@@ -21,24 +21,27 @@ from .gaps import gaps_of
 from .library import is_built_in
 from .values import unwrap
 
-State = dict[str, Any]  # under formulaic's own keys, which saved results hold too
-Total = Callable[[Callable[[Array, Array], Any]], Any]  # merges function(x, freq) over all the rows
+State = dict[str, Any]  # what a transform has learnt, under formulaic's own keys, which saved results hold too
+# Applies function(x, freq) to each partition of a column and its weights. Numbers are summed, and lists concatenated.
+Total = Callable[[Callable[[Array, Array], Any]], Any]
 
-_MOST_REPEATS = 10**7
+# The most rows to which frequency weights are expanded by repetition; a heuristic limit of 80 MB per column.
+_MAX_EXPANDED_ROWS = 10**7
 
 
 @dataclass
 class Learner:
-    """Applies each transform, first learning its state if `states` lacks it."""
+    """The hook that applies stateful transforms, first learning any state that is not yet in `states`."""
 
-    states: dict[str, State]
-    index: pd.Index
-    rows: Array | None = None  # a mask of the rows to learn from
-    freq: Array | None = None
+    states: dict[str, State]  # by the key of the call, which is "<text of the expression>#<number of the call>"
+    index: pd.Index  # of the rows to transform
+    rows: Array | None = None  # a mask of the rows to learn from; None for all
+    freq: Array | None = None  # the frequency or sampling weight of each row
     sampled: bool = False  # whether `freq` holds sampling weights
-    used: list[str] = field(default_factory=list)
+    used: list[str] = field(default_factory=list)  # the keys of the calls made so far
 
     def __call__(self, key: str, transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Return the result of the transform call `key` for every row, with NaN where an input is missing."""
         self.used.append(key)
         call = _TransformCall.of(key, transform, args, kwargs, self.index)
         present = call.present()
@@ -50,32 +53,34 @@ class Learner:
             self.states[key] = self._learn(key, call, np.flatnonzero(usable))
         state = self.states[key]
         try:
-            return _spread(call.on(present, state), present, self.index)
+            return _restore_missing_rows(call.on(present, state), present, self.index)
         except ValueError:
             low, high = state.get("lower_bound"), state.get("upper_bound")
             fitting = self.rows is not None or self.freq is not None
             if not fitting or low is None or call.x is None or {"lower_bound", "upper_bound"} & kwargs.keys():
                 raise
-            # A spline's ends come from the rows of the fit, and rows that the fit drops may lie beyond them.
+            # A spline's boundary knots come from the rows of the fit. Dropped rows may lie beyond them, and get NaN.
             present &= (call.x >= low) & (call.x <= high)
-            return _spread(call.on(present, state), present, self.index)
+            return _restore_missing_rows(call.on(present, state), present, self.index)
 
     def _learn(self, key: str, call: "_TransformCall", rows: Array) -> State:
+        """Return the state of a transform, learnt from the rows at the positions `rows`.
+
+        With weights, the state comes from weighted sums if possible. Otherwise each row is repeated by its frequency
+        weight, and sampling weights are ignored.
+        """
         if self.freq is not None:
             freq, x = np.nan_to_num(self.freq[rows]), call.x
             if x is not None:
-                args = call.args[1:]
-                state = from_sums(
-                    call.transform, args, call.kwargs, lambda function: function(x[rows], freq), self.sampled
-                )
+                state = from_sums(call.transform, call.args[1:], call.kwargs, lambda f: f(x[rows], freq), self.sampled)
                 if state is not None:
                     return state
-            if self.sampled:  # where the knots of a spline lie is a matter of taste, so each row may count once
+            if self.sampled:  # the placement of a spline's knots is arbitrary anyway, so each row may count once
                 freq = np.ones(len(rows))
-            elif freq.sum() > _MOST_REPEATS or (freq % 1).any():
+            elif freq.sum() > _MAX_EXPANDED_ROWS or (freq % 1).any():
                 raise ValueError(
-                    f"{text_of(key)!r} cannot learn from these freq_weights. Give a spline its knots=, or compute the "
-                    "transform beforehand."
+                    f"{text_of(key)!r} cannot learn from these freq_weights, which are fractional or too large to "
+                    "expand into repeated rows. Give a spline its knots=, or compute the transform beforehand."
                 )
             rows = rows.repeat(freq.astype(np.intp))
         state = {}
@@ -85,7 +90,7 @@ class Learner:
 
 @dataclass(frozen=True)
 class _TransformCall:
-    """A transform with its arguments, which can be cut down to some of the rows."""
+    """A call of a transform on `count` rows, which can be run on any subset of those rows."""
 
     transform: Any
     args: tuple[Any, ...]
@@ -95,31 +100,41 @@ class _TransformCall:
 
     @classmethod
     def of(cls, key: str, transform: Any, args: Any, kwargs: Any, index: pd.Index) -> "_TransformCall":
-        return cls(
-            transform, tuple(unwrap(value)[0] for value in args), kwargs, len(index), numeric_argument(key, args, index)
-        )
+        """Return the call `key` of `transform` with these arguments, on the rows of `index`."""
+        plain_args = tuple(unwrap(value)[0] for value in args)
+        return cls(transform, plain_args, kwargs, len(index), numeric_argument(key, args, index))
 
     def _mapped(self, function: Callable[[Any], Any]) -> tuple[list[Any], dict[str, Any]]:
-        """The arguments, with `function` of each column. Those of formulaic's transforms are all in the first."""
+        """Return the (args, kwargs) of the call, with `function` applied to each that has a value per row.
 
-        def through(value: Any) -> Any:
+        For formulaic's transforms only the first argument holds data, so the others are left alone.
+        """
+
+        def apply(value: Any) -> Any:
+            """Apply `function` to a per-row value, or to each such value in a dict."""
             if isinstance(value, dict):
-                return {name: through(part) for name, part in value.items()}
+                return {name: apply(part) for name, part in value.items()}
             per_row = isinstance(value, pd.Series | pd.DataFrame | np.ndarray) and value.shape[:1] == (self.count,)
             return function(value) if per_row else value
 
         if is_built_in(self.transform):
-            return [*map(through, self.args[:1]), *self.args[1:]], self.kwargs
-        return list(map(through, self.args)), through(self.kwargs)
+            return [*map(apply, self.args[:1]), *self.args[1:]], self.kwargs
+        return list(map(apply, self.args)), apply(self.kwargs)
 
     def present(self) -> Array:
+        """Return a mask of the rows in which no data argument is missing."""
         masks = [np.zeros(self.count, dtype=bool)]
         self._mapped(lambda value: masks.append(masks[0] | gaps_of(value, self.count)))
         return np.asarray(~np.logical_or.reduce(masks))
 
     def on(self, rows: Array, state: State) -> Any:
+        """Run the transform on `rows` (a mask or positions). It fills an empty `state`, and uses a filled one."""
+
         def run(labelled: bool) -> Any:
-            def cut(value: Any) -> Any:
+            """Call the transform, passing numeric Series as Series if `labelled`, and otherwise as arrays."""
+
+            def select_rows(value: Any) -> Any:
+                """Return the selected rows of an argument, with numeric arrays and Series as floats."""
                 if isinstance(value, np.ndarray):
                     return value[rows].astype(float) if value.dtype.kind in "biuf" else value[rows]
                 part = value.iloc[rows].reset_index(drop=True)
@@ -127,23 +142,27 @@ class _TransformCall:
                     return part
                 return pd.Series(columns.floats(part), name=part.name) if labelled else columns.floats(part)
 
-            args, kwargs = self._mapped(cut)
+            args, kwargs = self._mapped(select_rows)
             return self.transform(*args, **kwargs, _state=state)
 
         if is_built_in(self.transform):
             return run(False)
         try:
             return run(True)
-        except (TypeError, ValueError, IndexError, KeyError):  # it was written for arrays
+        except (TypeError, ValueError, IndexError, KeyError):  # the user's transform may have been written for arrays
             return run(False)
 
 
 def text_of(key: str) -> str:
+    """Return the text of the expression that contains the transform call `key`."""
     return key.rpartition("#")[0]
 
 
 def numeric_argument(key: str, args: tuple[Any, ...], index: pd.Index) -> Array | None:
-    """The column that a transform is given, if that is one column of numbers."""
+    """Return the first argument of the transform call `key` as floats, or None unless it is one numeric column.
+
+    Raises an error for infinite values and for types, such as dates, that cannot be used as numbers.
+    """
     data = unwrap(args[0])[0] if args else None
     if not isinstance(data, pd.Series | np.ndarray) or data.shape != (len(index),):
         return None
@@ -156,15 +175,14 @@ def numeric_argument(key: str, args: tuple[Any, ...], index: pd.Index) -> Array 
     return x
 
 
-def _spread(result: Any, present: Array, index: pd.Index) -> Any:
-    """A transform's result on the `present` rows, with NaN for the others."""
+def _restore_missing_rows(result: Any, present: Array, index: pd.Index) -> Any:
+    """Expand a result that was computed on the rows in the mask `present` to all of `index`, filling with NaN."""
     values, metadata = unwrap(result)
 
-    def spread(part: Any) -> Any:
+    def expand(part: Any) -> Any:
+        """Expand one array or table, or each one in a dict."""
         if isinstance(part, dict):
-            return {
-                name: item if str(name).startswith("__") else spread(unwrap(item)[0]) for name, item in part.items()
-            }
+            return {key: item if str(key).startswith("__") else expand(unwrap(item)[0]) for key, item in part.items()}
         if isinstance(part, pd.Series | pd.DataFrame):
             part = part.sort_index() if pd.RangeIndex(len(part)).isin(part.index).all() else part
             return part.set_axis(np.flatnonzero(present)).reindex(range(len(present))).set_axis(index)
@@ -175,37 +193,38 @@ def _spread(result: Any, present: Array, index: pd.Index) -> Any:
         full[present] = part
         return full
 
-    return spread(values) if metadata is None else FactorValues(spread(values), metadata=metadata)
+    return expand(values) if metadata is None else FactorValues(expand(values), metadata=metadata)
 
 
 def from_sums(
     transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any], total: Total, sampled: bool
 ) -> State | None:
-    """The state of one of formulaic's transforms from sums over the rows, or None if sums do not give it."""
+    """Return the state of one of formulaic's transforms from weighted sums, or None if sums do not determine it.
+
+    `args` and `kwargs` are the transform's arguments after the data. `total` sums over the rows. If `sampled`, the
+    weights are sampling weights, and are rescaled to a mean of 1.
+    """
     name = next((name for name in _FROM_SUMS if TRANSFORMS[name] is transform), None)
     if name is None:
         return None
     if sampled:
-        total = _at_mean_of_one(total)
+        total = _with_normalized_weights(total)
     bound = inspect.signature(transform).bind(None, *args, **kwargs)
     bound.apply_defaults()
     return _FROM_SUMS[name](bound.arguments, total, lambda x, state: transform(x, *args, **kwargs, _state=state))
 
 
-def _at_mean_of_one(total: Total) -> Total:
+def _with_normalized_weights(total: Total) -> Total:
+    """Return a version of `total` whose nonzero weights are rescaled to a mean of 1."""
     count, mass = total(lambda x, freq: (np.count_nonzero(freq), freq.sum()))
     return lambda function: total(lambda x, freq: function(x, freq * (count / mass)))
 
 
-def _mean(total: Total) -> tuple[float, float]:
-    count, first = total(lambda x, freq: (freq.sum(), freq @ x))
-    return count, first / count
-
-
 def _scale_state(options: dict[str, Any], total: Total, apply: Any) -> State:
-    count, mean = _mean(total)
+    """Return the state of ``center``, ``scale`` or ``standardize``: the weighted mean and standard deviation."""
+    count, weighted_sum = total(lambda x, freq: (freq.sum(), freq @ x))
     centre, divide = options.get("center", True), options.get("scale", options.get("rescale", False))
-    centre = mean if centre is True else None if centre is False else centre
+    centre = weighted_sum / count if centre is True else None if centre is False else centre
     ddof = options.get("ddof", 1)
     if divide is True:
         divide = (total(lambda x, freq: freq @ (x - (centre or 0)) ** 2) / (count - ddof)) ** 0.5
@@ -213,11 +232,15 @@ def _scale_state(options: dict[str, Any], total: Total, apply: Any) -> State:
 
 
 def _poly_state(options: dict[str, Any], total: Total, apply: Any) -> State:
-    """The three-term recurrence of the orthogonal polynomials, one degree per pass."""
+    """Return the state of ``poly``: the coefficients of the three-term recurrence of its orthogonal polynomials.
+
+    Each degree takes one pass over the data.
+    """
     alpha: dict[int, float] = {}
     norms: dict[int, float] = {}
 
     def sums(x: Array, freq: Array, degree: int) -> tuple[float, float]:
+        """Return the weighted sums of p(x)^2 and x p(x)^2, where p is the polynomial of this `degree`."""
         before, current = np.zeros(len(x)), np.ones(len(x))
         for k in range(degree):
             before, current = (current, (x - alpha[k]) * current - (norms[k] / norms[k - 1] if k else 0) * before)
@@ -230,7 +253,10 @@ def _poly_state(options: dict[str, Any], total: Total, apply: Any) -> State:
 
 
 def _spline_state(options: dict[str, Any], total: Total, apply: Any) -> State | None:
-    """A spline whose knots are given needs only the range of the data."""
+    """Return the state of a spline with given knots, which depends only on the range of the data.
+
+    Returns None if the knots come from quantiles (`df` is given), or if the basis is constrained to be centred.
+    """
     if options["df"] is not None or isinstance(options.get("constraints"), str):
         return None
     ends = total(lambda x, freq: [x.min(), x.max()] if len(x) else [])
@@ -239,6 +265,7 @@ def _spline_state(options: dict[str, Any], total: Total, apply: Any) -> State | 
     return state
 
 
+# Each function takes the transform's arguments by name, a `Total`, and apply(x, state), which runs the transform.
 _FROM_SUMS: dict[str, Callable[[dict[str, Any], Total, Any], State | None]] = {
     **dict.fromkeys(["center", "scale", "standardize"], _scale_state),
     **dict.fromkeys(["bs", "cr", "cc"], _spline_state),

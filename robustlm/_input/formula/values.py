@@ -1,4 +1,4 @@
-"""What an expression in a formula comes to: columns of numbers, or a factor."""
+"""The value of a formula expression, which is either numeric columns or a categorical factor."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,45 +15,56 @@ from .arithmetic import number_kind
 
 @dataclass(frozen=True)
 class Numeric:
-    values: Array  # one row per row, one column per name
+    """The value of a numeric expression: one column, or several as for a spline basis."""
+
+    values: Array  # float64, of shape (rows, columns)
     names: list[Any] | None  # None for a single column that needs no name
-    metadata: Any = None
+    metadata: Any = None  # formulaic's, if one of its transforms gave the value
     boolean: bool = False  # whether the values were True and False
 
     @property
     def missing(self) -> Array:
+        """A mask of the rows in which any column is NaN."""
         return np.asarray(np.isnan(self.values).any(axis=1))
 
 
 @dataclass(frozen=True)
 class Categorical:
+    """The value of a categorical expression, as integer codes into its `levels`."""
+
     codes: Array  # -1 where missing
     levels: pd.Index
-    fixed_order: bool  # else the levels are to be sorted
-    declared: bool  # by C() or by the column's type, and not just for being text
-    metadata: Any = None
-    ordered: bool = False  # whether the column's type says that the order has a meaning
+    fixed_order: bool  # whether the column's dtype fixes the order of the levels; if not, they are sorted later
+    declared: bool  # whether C() or the column's dtype makes it categorical, as opposed to merely holding text
+    metadata: Any = None  # formulaic's, which holds the contrasts
+    ordered: bool = False  # whether the column is an ordered pandas Categorical
 
     @property
     def missing(self) -> Array:
+        """A mask of the rows that have no level."""
         return self.codes < 0
+
+    def to_series(self, index: pd.Index) -> pd.Series:
+        """Return the factor as a categorical Series with this `index`."""
+        return pd.Series(pd.Categorical.from_codes(self.codes, self.levels), index)
 
 
 Value = Numeric | Categorical
 
 
 def unwrap(result: Any) -> tuple[Any, Any]:
-    """A transform's value, and what formulaic knows about it."""
+    """Return the plain value of a result and formulaic's metadata on it, which is None if it has none."""
     return (result.__wrapped__, result.__formulaic_metadata__) if isinstance(result, FactorValues) else (result, None)
 
 
-def _reordered(found: pd.Index, index: pd.Index) -> bool:
-    comparable = len(found) == len(index) and found.nlevels == index.nlevels
-    return bool(comparable and not found.equals(index) and index.is_unique and index.isin(found).all())
+def _reordered(result_index: pd.Index, index: pd.Index) -> bool:
+    """Return whether `result_index` holds the unique labels of `index` in a different order."""
+    comparable = len(result_index) == len(index) and result_index.nlevels == index.nlevels
+    return bool(comparable and not result_index.equals(index) and index.is_unique and index.isin(result_index).all())
 
 
 def to_value(text: str, result: Any, index: pd.Index) -> Value:
-    """Sort the result of an expression into numbers or a factor."""
+    """Convert the result of the expression `text` to a `Numeric` or `Categorical` with the rows of `index`."""
     result, metadata = unwrap(result)
     declared = metadata is not None and metadata.kind.value == "categorical"
     if isinstance(result, pd.Series | pd.DataFrame) and _reordered(result.index, index):
@@ -73,9 +84,9 @@ def to_value(text: str, result: Any, index: pd.Index) -> Value:
     if None not in parts:
         values = np.array([columns.numbers(text, part, "Use C(...) for a factor.") for part in series]).T
         return Numeric(values.reshape(len(index), len(parts)), list(parts), metadata)
-    found = columns.kind(series[0])
-    if not declared and found not in ("category", "text"):
-        columns.refuse_special(text, series[0], found)
+    column_kind = columns.kind(series[0])
+    if not declared and column_kind not in ("category", "text"):
+        columns.refuse_special(text, series[0], column_kind)
         return Numeric(columns.floats(series[0])[:, None], None, metadata, number_kind(series[0]) == "boolean")
     if isinstance(series[0].dtype, pd.CategoricalDtype):
         factor = series[0].cat
@@ -84,4 +95,4 @@ def to_value(text: str, result: Any, index: pd.Index) -> Value:
         codes, levels = pd.factorize(series[0])
     except TypeError:
         raise TypeError(f"{text!r} holds lists or dicts. Give each of their parts a column of its own.") from None
-    return Categorical(codes, pd.Index(levels), False, declared or found == "category", metadata)
+    return Categorical(codes, pd.Index(levels), False, declared or column_kind == "category", metadata)
