@@ -1,1 +1,1 @@
-"""Many small fits of one model: which rows each has, a stacked solver for the plain ones, and their table."""
+"""Fits of one model to many groups or rolling windows: their sets of rows, a vectorised solver, and the results."""

@@ -1,4 +1,4 @@
-"""Which rows each of many fits has: groups, or windows."""
+"""The sets of rows to which many fits are made: groups, or rolling windows."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,12 +15,14 @@ from .._input.columns import split_table
 from .._input.dataset import MemoryDataset
 from .._input.labels import check_column
 from .._input.layout import lay_out
-from .._input.per_row import RowSource
 
 
 @dataclass(frozen=True)
 class RowSets:
-    """Set i has the rows ``order[starts[i]:stops[i]]`` of a data set."""
+    """The rows of each group or window. Set i has the label `keys[i]` and the rows ``order[starts[i]:stops[i]]``.
+
+    `window` is the length of the windows, or None for groups.
+    """
 
     keys: pd.Index
     order: Array
@@ -29,30 +31,39 @@ class RowSets:
     window: int | None = None
 
     def rows(self, i: int) -> Array:
+        """Return the row numbers of set `i`."""
         return self.order[self.starts[i] : self.stops[i]]
 
     def totals(self, values: Array) -> Array:
-        """Sum a value for each row over each set."""
+        """Return each set's sum of `values`, which has an entry for each row of the data."""
         reached = np.r_[0, values[self.order].cumsum()]
         return np.asarray(reached[self.stops] - reached[self.starts])
 
 
-def ways_of(by: Any) -> list[Any]:
+def grouping_variables(by: Any) -> list[Any]:
+    """Split the argument `by` into its grouping variables, each a column name or an array of labels.
+
+    A list of under 10 names or arrays is several variables. Any other list is taken as the labels of one.
+    """
     if table := split_table(by):
         return table
     several = isinstance(by, list | tuple) and all(isinstance(way, str) or hasattr(way, "__len__") for way in by[:9])
     if several and not by:
-        raise ValueError("by must name one column at least.")
+        raise ValueError("by is empty, so there are no groups to fit. Pass at least one column name.")
     return list(by) if several and len(by) < 10 else [by]
 
 
 def check_keys(values: pd.Series, levels: Any, named: bool) -> None:
+    """Check that the distinct `levels` of a grouping variable look like labels, as is done for a factor.
+
+    `named` says whether the user gave a column name, which decides the remedy that a message suggests.
+    """
     how = f"write by='C({values.name})'" if named else "pass their codes, pandas.factorize(labels)[0]"
     check_column("by" if values.name is None else str(values.name), values, levels, how)
 
 
 def _sort_key(label: Any) -> tuple[int, str, Any]:
-    """Order labels that Python cannot compare: numbers, then text, then each other type. Enums keep their own order."""
+    """Return a sort key for labels of mixed types: numbers, then text, then each other type. Enums keep their order."""
     if isinstance(label, Real | str):
         return isinstance(label, str), "", label
     return 2, type(label).__name__, list(type(label)).index(label) if isinstance(label, Enum) else str(label)
@@ -68,47 +79,52 @@ def _sorted_codes(values: pd.Series) -> tuple[Array, pd.Index]:
 
 
 def grouped(columns: list[pd.Series], complete: Array) -> RowSets:
-    """Group rows by the sorted cells of these columns. Rows that lack a label are in no set.
+    """Return a set of rows for each combination of labels in `columns`, sorted by label.
 
-    The sets number the `complete` rows alone, so a cell that has no complete row is an empty set.
+    A row with a missing label is in no set. Only the rows marked `complete` are included and numbered, so a combination
+    that has no complete row gives an empty set.
     """
     codes, levels = zip(*map(_sorted_codes, columns), strict=True)
-    labelled = np.flatnonzero(np.logical_and.reduce([own >= 0 for own in codes]))
-    order = labelled[np.lexsort([own[labelled] for own in reversed(codes)])]
-    starts = np.flatnonzero(np.logical_or.reduce([np.diff(own[order], prepend=-1) != 0 for own in codes]))
+    labelled = np.flatnonzero(np.logical_and.reduce([each >= 0 for each in codes]))
+    order = labelled[np.lexsort([each[labelled] for each in reversed(codes)])]
+    starts = np.flatnonzero(np.logical_or.reduce([np.diff(each[order], prepend=-1) != 0 for each in codes]))
+    firsts = order[starts]
     keys = [
-        pd.Index(own[at[order[starts]]], name=values.name)
-        for own, at, values in zip(levels, codes, columns, strict=True)
+        pd.Index(each[code[firsts]], name=column.name)
+        for each, code, column in zip(levels, codes, columns, strict=True)
     ]
     bounds = np.r_[0, complete[order].cumsum()][np.r_[starts, len(order)]]
-    return RowSets(
-        keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys),
-        (complete.cumsum() - 1)[order[complete[order]]],
-        bounds[:-1],
-        bounds[1:],
-    )
+    index = keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)
+    return RowSets(index, (complete.cumsum() - 1)[order[complete[order]]], bounds[:-1], bounds[1:])
 
 
 def groups(data: MemoryDataset, by: Any) -> RowSets:
-    def labels(rows: Array | None) -> list[tuple[pd.Series, bool, bool]]:
-        return [(*cell, isinstance(way, str)) for way in ways_of(by) for cell in data.source.cells("by", way, rows)]
+    """Return the groups that `by` defines. A group whose rows were all dropped as missing is kept, as an empty set."""
 
-    found, count = labels(data.positions), len(data.block.x)
-    for values, meant, named in found:
+    def labels(rows: Array | None) -> list[tuple[pd.Series, bool, bool]]:
+        """Return each grouping variable's labels at `rows`, whether it is in C(...), and whether it was named."""
+        return [
+            (*cell, isinstance(way, str))
+            for way in grouping_variables(by)
+            for cell in data.source.cells("by", way, rows)
+        ]
+
+    variables, count = labels(data.positions), len(data.block.x)
+    for values, declared, named in variables:
         try:
             levels = [] if values.dtype.kind in "iub" else values.dropna().unique()
         except TypeError:
             raise TypeError("by holds lists or dicts, which cannot be labels. Give a column for each part.") from None
-        if not meant and len(levels):
+        if not declared and len(levels):
             check_keys(values, levels, named)
     if len(dropped := data.dropped_positions):
         with suppress(ValueError):  # a Series need not cover the dropped rows
-            found = labels(np.r_[data.positions, dropped])
-    return grouped([values for values, _, _ in found], np.arange(len(found[0][0])) < count)
+            variables = labels(np.r_[data.positions, dropped])
+    return grouped([values for values, _, _ in variables], np.arange(len(variables[0][0])) < count)
 
 
 def windows(data: MemoryDataset, window: int) -> tuple[RowSets, Array, Array]:
-    """Return the window that ends at each row, and two arrays over the windows.
+    """Return the window that ends at each row, and two arrays with an entry for each window.
 
     The first marks the windows that reach back before the first row of their unit. The second is how many rows each
     could hold: its length, less any part before the start of the data.
@@ -116,7 +132,7 @@ def windows(data: MemoryDataset, window: int) -> tuple[RowSets, Array, Array]:
     count, layout = len(data.block.x), data.layout
     if data.times is not None:
         units, ticks = data.times.T
-    else:  # a row that was dropped as missing keeps its place, unless a subset hides which those are
+    else:  # a row dropped as missing keeps its place in time, unless a subset hides which rows those are
         placed = data.positions is not None and count + layout.n_missing == data.source.count
         units, ticks = np.zeros(count, dtype=np.int64), np.arange(count) if not placed else np.asarray(data.positions)
     span = min(window, int(ticks.max()) + 2)  # a longer window holds no more rows, and could overflow
@@ -129,26 +145,17 @@ def windows(data: MemoryDataset, window: int) -> tuple[RowSets, Array, Array]:
 
 
 def part_of(data: MemoryDataset, rows: Array) -> MemoryDataset:
-    """Some rows as a data set of their own, with the columns of the whole."""
+    """Return the given `rows` as a data set of their own, which keeps the design columns of the whole."""
     block, whole = data.block.take(rows), data.layout
     profile, unit = profile_of(block), 1.0
     if whole.sampled:
         profile, unit = profile.settled(["sampling_weights"])
     coded = [factor for factor in whole.factors if factor.upper is None]
     discrete = frozenset(range(len(whole.names))) - set(whole.continuous)
-    plain = {factor.column for factor in whole.factors if factor.upper is not None}
-    found = lay_out(
-        profile, whole.names, whole.response, whole.labelled, len(rows), 0, discrete, discrete - plain, coded
-    )
-    counts = {name: getattr(found, name) for name in ("nobs", "n_rows", "n_missing", "n_unweighted")}
-    columns = {name: getattr(found, name) for name in ("constant", "flat", "continuous", "factors")}
-    layout = replace(whole, lazy=False, by_position=(), **counts, **columns)
-    positions, times = (
-        rows if data.positions is None else data.positions[rows],
-        None if data.times is None else data.times[rows],
-    )
+    from_factors = discrete - {factor.column for factor in whole.factors if factor.upper is not None}
+    part = lay_out(profile, whole.names, whole.response, whole.labelled, len(rows), 0, discrete, from_factors, coded)
+    fields = ("nobs", "n_rows", "n_missing", "n_unweighted", "constant", "flat", "continuous", "factors")
+    layout = replace(whole, lazy=False, by_position=(), **{name: getattr(part, name) for name in fields})
+    positions = rows if data.positions is None else data.positions[rows]
+    times = None if data.times is None else data.times[rows]
     return MemoryDataset(layout, data.design, block.rescaled(unit), data.source, positions, None, times)
-
-
-def unlabelled(count: int) -> RowSource:
-    return RowSource(count, pd.RangeIndex(count), None)

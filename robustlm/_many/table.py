@@ -1,4 +1,4 @@
-"""The values of many fits."""
+"""The records that hold the estimates and the warning flags of many fits."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ _FIELDS = ("params", "bse", "scale", "nobs", "rsquared", "df", "converged", "fla
 
 @dataclass(frozen=True)
 class FitTable:
-    """Each array has a row for each key."""
+    """The estimates of many fits. Each array has a row for each of the `keys`, which label the groups or windows."""
 
     keys: pd.Index
     params: Array
@@ -23,24 +23,26 @@ class FitTable:
     scale: Array
     nobs: Array
     rsquared: Array
-    df: Array  # for tests
+    df: Array  # the degrees of freedom of t tests
     converged: Array
-    flags: Array  # as codes among `kinds`
-    kinds: list[tuple[str, ...]]  # of sets of flags
+    flags: Array  # each fit's index into `kinds`
+    kinds: list[tuple[str, ...]]  # the distinct combinations of flags
     examples: dict[str, str]  # the message of the first fit that raised each flag
 
     @classmethod
     def empty(cls, keys: pd.Index, width: int) -> "FitTable":
-        tables, columns = np.full((2, len(keys), width), np.nan), np.full((4, len(keys)), np.nan)
-        return cls(
-            keys, *tables, *columns, np.zeros(len(keys), dtype=bool), np.zeros(len(keys), dtype=np.int32), [()], {}
-        )  # type: ignore[call-arg]
+        """Return a table of NaN without flags, for fits of `width` coefficients."""
+        params, bse = np.full((2, len(keys), width), np.nan)
+        scale, nobs, rsquared, df = np.full((4, len(keys)), np.nan)
+        converged, flags = np.zeros(len(keys), dtype=bool), np.zeros(len(keys), dtype=np.int32)
+        return cls(keys, params, bse, scale, nobs, rsquared, df, converged, flags, [()], {})
 
     def flag(self, at: int | Array, fit_warnings: Sequence[FitWarning]) -> None:
-        own = tuple(dict.fromkeys(fit_warning.flag for fit_warning in fit_warnings))
-        if own not in self.kinds:
-            self.kinds.append(own)
-        self.flags[at] = self.kinds.index(own)
+        """Replace the flags of the fits `at` these positions by the flags of `fit_warnings`."""
+        names = tuple(dict.fromkeys(fit_warning.flag for fit_warning in fit_warnings))
+        if names not in self.kinds:
+            self.kinds.append(names)
+        self.flags[at] = self.kinds.index(names)
         for flag, message in fit_warnings:
             self.examples.setdefault(flag, message)
 
@@ -51,37 +53,42 @@ class FitTable:
             self.flag(mask & (self.flags == code), [*earlier, fit_warning])
 
     def flagged(self, flag: str) -> Array:
-        return np.asarray(np.array([flag in own for own in self.kinds])[self.flags])
+        """Return a mask of the fits that have `flag`."""
+        return np.asarray(np.array([flag in names for names in self.kinds])[self.flags])
 
     @classmethod
     def merge(cls, parts: Sequence["FitTable"]) -> "FitTable":
-        """Under the sorted keys of them all."""
-        kinds = list(dict.fromkeys(own for part in parts for own in part.kinds))
+        """Join the tables of several Dask partitions into one, sorted by key."""
+        kinds = list(dict.fromkeys(names for part in parts for names in part.kinds))
         parts = [replace(p, flags=np.array(list(map(kinds.index, p.kinds)), dtype=np.int32)[p.flags]) for p in parts]
         keys = parts[0].keys.append([part.keys for part in parts[1:]])
-        order = grouped(
-            [pd.Series(keys.get_level_values(j)) for j in range(keys.nlevels)], np.ones(len(keys), bool)
-        ).order
+        key_columns = [pd.Series(keys.get_level_values(j)) for j in range(keys.nlevels)]
+        order = grouped(key_columns, np.ones(len(keys), bool)).order
         values = {name: np.concatenate([getattr(part, name) for part in parts])[order] for name in _FIELDS}
         return cls(keys[order], kinds=kinds, examples={k: v for p in parts for k, v in p.examples.items()}, **values)
 
     def fit_warnings(self, expected: Mapping[str, Array] | None = None) -> list[FitWarning]:
-        """Return one warning for each flag. `expected` marks, by flag, the fits in which that flag is no news."""
-        found = []
+        """Return one warning for each flag, which counts the fits that have it and quotes one's message.
+
+        `expected` maps a flag to a mask of the fits in which it needs no warning.
+        """
+        summaries = []
         for flag, message in self.examples.items():
             raised = self.flagged(flag) & ~(expected or {}).get(flag, np.False_)
             if raised.any():
                 which = f"{raised.sum():,} of the {len(raised):,} fits have the flag {flag!r}"
-                found.append(FitWarning(flag, f"{which}: {quoted(self.keys[raised], 4)}. For example: {message}"))
-        return found
+                summaries.append(FitWarning(flag, f"{which}: {quoted(self.keys[raised], 4)}. For example: {message}"))
+        return summaries
 
 
 @dataclass(frozen=True)
 class ManyFits:
+    """The outcome of `fit_groups` or `fit_rolling`. `window` is the length of the windows, or None for groups."""
+
     table: FitTable
     fit_warnings: list[FitWarning]
     window: int | None
-    sets: RowSets | None = None  # while the rows are at hand
-    resid: Array | None = None  # of groups, for each row
+    sets: RowSets | None = None  # the rows of each fit, while the data are in memory
+    resid: Array | None = None  # for groups: each row's residual, and below it its robustness weight
     weights: Array | None = None
-    times: Array | None = None  # of windows: the unit and the time of each, if the model has those
+    times: Array | None = None  # for windows: the unit and the time at which each ends, if the model has them

@@ -1,1 +1,1 @@
-"""Regression with absorbed effects: least squares on their dummies, and the loop and the start that use it."""
+"""Robust regression with absorbed fixed effects: least squares on their dummies, IRLS, and a start for MM."""

@@ -1,11 +1,13 @@
-"""The regression loop for absorbed effects.
+"""Accelerated IRLS for a regression with absorbed fixed effects.
 
-A round solves each level of the largest factor on its own, and then takes one step in all the coefficients together,
-so that factors which hold the same constant cannot both claim it. Anderson acceleration covers the steps and σ.
+An iteration solves the equation of each level of the main (largest) factor on its own. It then takes one Newton-like
+step in all the coefficients together, so that factors which share a constant cannot both correct it. Anderson
+acceleration extrapolates those steps and σ. The curvature blends Newton's weights ψ′(t) with the IRLS weights ψ(t)/t,
+and the "blend" is the share of the IRLS weights.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -23,45 +25,57 @@ from ..types import EPS, Array
 from .levels import LevelEquations
 from .panel import Curvature, Panel, with_residuals
 
-_SMALL_LEVEL = 10  # rows; such a level of any factor may have no curvature, and is solved on its own
-_SLOW, _STALLED = 0.3, 0.8  # ratios of one change to the last
-_PATIENCE = 15  # rounds without halving the change, after which σ is taken to be cycling
-_FIRST_BLEND, _LEAST_BLEND, _MOST_BLEND = 0.03, 1e-3, 0.5  # higher than a dense fit's: small levels lack curvature
-_FAR_FROM_ROOT = 0.3  # a change, in σ, above which the equations are too far from linear to accelerate
-_ROUNDING_STEP = 1e-6  # in σ; a rise in Σρ from a smaller step is only rounding
+# The constants below are heuristics that trade the number of iterations against their cost and safety.
+_SMALL_LEVEL = 10  # a level of any factor with fewer rows may have no curvature, and is solved on its own
+# Ratios of one step's size to the last. Above the first the curvature is refactored; above the second, every later
+# step is also checked not to raise Σρ.
+_SLOW, _STALLED = 0.3, 0.8
+_PATIENCE = 15  # iterations without halving the step's size, after which σ is taken to be cycling
+# The first blend and its limits. They are higher than for a dense design, since small levels lack curvature.
+_FIRST_BLEND, _MIN_BLEND, _MAX_BLEND = 0.03, 1e-3, 0.5
+_FAR_FROM_ROOT = 0.3  # in σ; after a larger step the equations are too far from linear to accelerate
+_ROUNDING_STEP = 1e-6  # in σ; if a smaller step raises Σρ, that is only rounding error
 
 
-class _Round(NamedTuple):
+class _Iterate(NamedTuple):
+    """One iterate: the slopes and effects, the scale, and the residuals and scores that belong to them."""
+
     coefs: Array
     scale: float
-    rows: Block  # whose y is the residual
-    moment: Array
-    sums: Array
+    rows: Block  # its y holds the residuals
+    moment: Array  # the score of the slopes
+    sums: Array  # the score of the effects
 
     @property
     def floor(self) -> float:
+        """Return the size below which the score is rounding error."""
         return float(1e-11 * self.scale * len(self.rows.y) ** 0.5)
 
 
 @dataclass(frozen=True)
 class PanelProblem:
+    """The data, the estimating equations and the scale rule of a regression with absorbed effects."""
+
     panel: Panel
     equations: LevelEquations
     rule: ScaleRule
 
     @cached_property
     def _small_levels(self) -> list[tuple[Array, Array, Array]]:
-        """For each other factor that has any: their rows, their places among the coefficients, and the rows' codes."""
-        dummies, found = self.panel.dummies, []
+        """Return the small levels of each factor that has any, except the main factor.
+
+        An entry holds their rows, their positions among the coefficients, and the rows' level codes counted from 0.
+        """
+        dummies, entries = self.panel.dummies, []
         for j in dummies.order[1:]:
             if (small := np.bincount(dummies.codes[:, j]) < _SMALL_LEVEL).any():
                 rows = np.flatnonzero(small[dummies.codes[:, j]])
                 levels, codes = np.unique(dummies.codes[rows, j], return_inverse=True)
-                found.append((rows, self.panel.width + dummies.starts[j] + levels, codes))
-        return found
+                entries.append((rows, self.panel.width + dummies.starts[j] + levels, codes))
+        return entries
 
     def scale_of(self, rows: Block, guess: float, reach: float = 1.0) -> float:
-        """σ, which is expected within `reach` times `guess` of it."""
+        """Return σ of the residuals in `rows.y`. It is expected within `reach`·`guess` of `guess`, which may be 0."""
         scaled, resid = MemoryRows(rows if rows.root is None else rows._replace(y=rows.y * rows.root)), attrgetter("y")
         if scaled.whole is not None or reach > 0.05:
             return self.rule.solve(scaled, resid, guess)
@@ -70,57 +84,65 @@ class PanelProblem:
         return self.rule.update(scaled, resid, guess, reach, probed)
 
     @cached_property
+    def unit(self) -> float:
+        """Return the typical change in a weighted residual per unit of an effect; 1 without variance weights."""
+        return 1.0 if self.panel.block.root is None else float(np.median(self.panel.block.root))
+
+    @property
     def rounding(self) -> float:
-        """That of a residual."""
-        root = self.panel.block.root
-        return (
-            ROUNDING
-            * (abs(self.panel.offset) + self.panel.y_spread)
-            * (1.0 if root is None else float(np.median(root)))
-        )
+        """Return the rounding error of a typical residual."""
+        return ROUNDING * (abs(self.panel.offset) + self.panel.y_spread) * self.unit
 
     @property
     def floor(self) -> float:
-        """A σ below this is zero."""
+        """Return the σ below which the fit counts as exact."""
         return 100 * self.rounding
 
     def exact_fit(self, coefs: Array, n_iter: int) -> RegressionSolution:
+        """Return the solution that reports `coefs` as an exact fit, with a scale of zero."""
         return RegressionSolution(coefs, 0.0, n_iter, True, 1e5 * self.rounding)
 
-    def settled(self, coefs: Array, scale: float, enough: float) -> _Round:
+    def update_levels(self, coefs: Array, scale: float, atol: float) -> _Iterate:
+        """Solve for the effects of the small levels and of the main factor, to within `atol`, and return the iterate."""
         panel, equations, coefs = self.panel, self.equations, coefs.copy()
         for rows, places, codes in self._small_levels:
-            coefs[places] += equations.settle(panel.residuals(coefs, rows), codes, len(places), scale, enough)
+            coefs[places] += equations.solve_levels(panel.residuals(coefs, rows), codes, len(places), scale, atol)
         resid, scores = np.empty((2, len(panel.block.x)))
 
-        def settle(piece: tuple[slice, slice, Array]) -> Array:
+        def solve_piece(piece: tuple[slice, slice, Array]) -> Array:
+            """Update the effects, residuals and scores of one run of levels in place, and return its slopes' score."""
             rows, places, codes = piece
             part = panel.residuals(coefs, rows)
-            moves = equations.settle(part, codes, places.stop - places.start, scale, enough)
+            moves = equations.solve_levels(part, codes, places.stop - places.start, scale, atol)
             coefs[places] += moves
             resid[rows] = part.y - moves[codes]
             part = part._replace(y=resid[rows])
             scores[rows] = equations.scores(part, equations.t(part, scale), scale)
             return cross(scores[rows], panel.block.x[rows])
 
-        moment, sums = np.sum(map_threaded(settle, panel.pieces), axis=0), panel.dummies.sums(scores)
-        if equations.redescends:  # as in `settle`
+        moment, sums = np.sum(map_threaded(solve_piece, panel.pieces), axis=0), panel.dummies.sums(scores)
+        if equations.redescends:  # zero the scores that are only rounding error, as `LevelEquations.solve_levels` does
             sums[panel.dummies.in_main & (np.abs(sums) < 1e-11 * scale * panel.plain.projector.mass)] = 0
-        return _Round(coefs, scale, with_residuals(panel.block, resid), moment, sums)
+        return _Iterate(coefs, scale, with_residuals(panel.block, resid), moment, sums)
 
-    def curvature(self, point: _Round, blend: float) -> Curvature:
-        """`blend` is the share of the reweighting ψ(t)/t; the rest is Newton's ψ′(t), where that is positive."""
+    def curvature(self, point: _Iterate, blend: float) -> Curvature:
+        """Factor the curvature under the weights `blend`·ψ(t)/t + (1 − `blend`)·max(ψ′(t), 0)."""
         equations, norm = self.equations, self.equations.norm
 
         def weights(block: Block) -> list[Array]:
             t = equations.t(block, point.scale)
-            return [equations.curved(block, (1 - blend) * np.maximum(norm.psi_deriv(t), 0) + blend * norm.weights(t))]
+            return [
+                equations.curvature_weights(
+                    block, (1 - blend) * np.maximum(norm.psi_deriv(t), 0) + blend * norm.weights(t)
+                )
+            ]
 
-        found, plain = np.concatenate(MemoryRows(point.rows).sum(weights)), self.panel.plain.projector.weights
-        return Curvature.of(self.panel, found + 1e-9 * (1 if plain is None else plain))  # rejected rows follow along
+        blended, prior = np.concatenate(MemoryRows(point.rows).sum(weights)), self.panel.plain.projector.weights
+        # A trace of weight on every row lets a level whose rows are all rejected move along with the slopes.
+        return Curvature.of(self.panel, blended + 1e-9 * (1 if prior is None else prior))
 
-    def rise(self, before: _Round, after: _Round) -> float:
-        """In Σρ, at the later σ."""
+    def rise(self, before: _Iterate, after: _Iterate) -> float:
+        """Return the increase in Σρ from `before` to `after`, with both evaluated at the later σ."""
         equations = self.equations
 
         def part(blocks: tuple[Block, Block]) -> float:
@@ -133,63 +155,67 @@ class PanelProblem:
 def solve(
     problem: PanelProblem, coefs: Array, scale: float, tol: float, maxiter: int, report: Report = silent
 ) -> RegressionSolution:
-    """Iterate from `coefs`. `scale` is a hint for σ, or 0."""
+    """Solve for the slopes, the effects and σ by iterating from `coefs`. `scale` is a hint for σ, or 0.
+
+    The iteration stops when the next step would change the fitted values (root mean square) and σ by less than `tol`·σ.
+    A step that is seen to raise Σρ is replaced by a pure IRLS step. If σ cycles, it is found by a bracketed search
+    instead.
+    """
     panel, estimated, nobs = problem.panel, not isinstance(problem.rule, FixedScale), problem.panel.block.nobs
     start, floor = panel.residuals(coefs), problem.floor
     scale = problem.scale_of(start, scale)
     if estimated and scale <= floor and (scale := float(np.abs(start.y * start.ones).mean())) <= floor:
         return problem.exact_fit(coefs, 1)
-    unit = 1.0 if start.root is None else float(np.median(start.root))  # of a residual, per unit of an effect
-    point = problem.settled(coefs, scale, 1e-2 * scale / unit)
-    guarded, blend, anderson = problem.equations.redescends, _FIRST_BLEND, Anderson(5)
-    curvature = problem.curvature(point, blend) if guarded or start.lev is not None else panel.plain
-    change, last, least, waited, age = np.inf, np.inf, np.inf, 0, 0
+    point = problem.update_levels(coefs, scale, 1e-2 * scale / problem.unit)
+    check_descent, blend, anderson = problem.equations.redescends, _FIRST_BLEND, Anderson(5)
+    curvature = problem.curvature(point, blend) if check_descent or start.lev is not None else panel.plain
+    change, last, smallest, n_stalled, age = np.inf, np.inf, np.inf, 0, 0
     for iteration in range(1, maxiter + 1):
-        found = problem.scale_of(point.rows, point.scale, 2 * change / point.scale)
-        if estimated and found <= floor:
+        sigma = problem.scale_of(point.rows, point.scale, 2 * change / point.scale)
+        if estimated and sigma <= floor:
             return problem.exact_fit(point.coefs, iteration)
         step, size = curvature.step(point.moment, point.sums, point.floor)
         change = (size / nobs) ** 0.5
         if change > _SLOW * last and age > 2:
-            curvature, age, guarded = problem.curvature(point, blend), 0, guarded or change > _STALLED * last
+            curvature, age, check_descent = (
+                problem.curvature(point, blend),
+                0,
+                check_descent or change > _STALLED * last,
+            )
             step, size = curvature.step(point.moment, point.sums, point.floor)
             anderson.forget()
         last, age = change, age + 1
-        change = max((size / nobs) ** 0.5, abs(found - point.scale))
-        report(iteration, point.coefs, found, change / point.scale)
+        change = max((size / nobs) ** 0.5, abs(sigma - point.scale))
+        report(iteration, point.coefs, sigma, change / point.scale)
         if change <= max(tol * point.scale, problem.rounding / 4):
-            return RegressionSolution(point.coefs, found, iteration, curvature.projector.converged)
-        least, waited = (change, 0) if change < 0.5 * least else (least, waited + 1)
-        if waited > _PATIENCE and estimated:
-            return _bracket_scale(problem, point, tol, range(iteration + 1, maxiter + 1), report)
-        sizes = np.r_[np.sqrt(np.r_[curvature.gram.diagonal(), curvature.projector.mass] / nobs), 1] + EPS**2
-        here, forward = np.r_[point.coefs, point.scale], np.r_[step, found - point.scale]
-        there = np.add(*anderson.blend(here * sizes, forward * sizes)) / sizes
-        if (
-            change > _FAR_FROM_ROOT * point.scale
-            or ((there - here) * sizes**2) @ forward <= 0
-            or there[-1] < 0.1 * found
-        ):
-            there = here + forward
+            return RegressionSolution(point.coefs, sigma, iteration, curvature.projector.converged)
+        smallest, n_stalled = (change, 0) if change < 0.5 * smallest else (smallest, n_stalled + 1)
+        if n_stalled > _PATIENCE and estimated:
+            profile = partial(_profile, problem, tol / 10, maxiter + 1)
+            return bracket_scale(profile, point.coefs, point.scale, tol, range(iteration + 1, maxiter + 1), report)
+        units = np.r_[np.sqrt(np.r_[curvature.gram.diagonal(), curvature.projector.mass] / nobs), 1] + EPS**2
+        state, forward = np.r_[point.coefs, point.scale], np.r_[step, sigma - point.scale]
+        proposal = np.add(*anderson.blend(state * units, forward * units)) / units
+        backwards = ((proposal - state) * units**2) @ forward <= 0
+        if change > _FAR_FROM_ROOT * point.scale or backwards or proposal[-1] < 0.1 * sigma:  # do not extrapolate
+            proposal = state + forward
             anderson.forget(but=1)
-        enough = max(min(0.01 * change, 1e-3 * found), 0.1 * tol * found) / unit
-        new = problem.settled(there[:-1], float(there[-1]) if estimated else found, enough)
-        if guarded and change > _ROUNDING_STEP * point.scale and problem.rise(point, new) > 0:
+        atol = max(min(0.01 * change, 1e-3 * sigma), 0.1 * tol * sigma) / problem.unit
+        new = problem.update_levels(proposal[:-1], float(proposal[-1]) if estimated else sigma, atol)
+        if check_descent and change > _ROUNDING_STEP * point.scale and problem.rise(point, new) > 0:
             step = problem.curvature(point, 1.0).step(point.moment, point.sums, point.floor)[0]
-            new, blend, age = problem.settled(point.coefs + step, found, enough), min(4 * blend, _MOST_BLEND), 3
+            new, blend, age = problem.update_levels(point.coefs + step, sigma, atol), min(4 * blend, _MAX_BLEND), 3
             anderson.forget()
-        elif not age - 1:
-            blend = max(blend / 2, _LEAST_BLEND)
+        elif age == 1:  # a fresh curvature gave a good step, so move towards Newton's
+            blend = max(blend / 2, _MIN_BLEND)
         point = new
     return RegressionSolution(point.coefs, point.scale, maxiter, False)
 
 
-def _bracket_scale(
-    problem: PanelProblem, point: _Round, tol: float, iterations: range, report: Report
-) -> RegressionSolution:
-    def hold(coefs: Array, scale: float) -> tuple[RegressionSolution, float]:
-        held = solve(replace(problem, rule=FixedScale(scale)), coefs, scale, tol / 10, iterations.stop)
-        found = problem.scale_of(problem.panel.residuals(held.coefs), scale)
-        return held if found > problem.floor else problem.exact_fit(held.coefs, 0), found
-
-    return bracket_scale(hold, point.coefs, point.scale, tol, iterations, report)
+def _profile(
+    problem: PanelProblem, tol: float, maxiter: int, coefs: Array, scale: float
+) -> tuple[RegressionSolution, float]:
+    """Solve for the coefficients with σ fixed at `scale`, and return the solution and the scale of its residuals."""
+    solution = solve(replace(problem, rule=FixedScale(scale)), coefs, scale, tol, maxiter)
+    estimate = problem.scale_of(problem.panel.residuals(solution.coefs), scale)
+    return solution if estimate > problem.floor else problem.exact_fit(solution.coefs, 0), estimate

@@ -1,4 +1,4 @@
-"""One effect for each level of a factor, all else held: a median, or a root of the level's own equation."""
+"""Estimates of one factor's fixed effects with all else held fixed: medians, or M-estimates of location by level."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +9,7 @@ from ..regression.equations import Loss, Weighting
 from ..rows import Block
 from ..types import Array
 
-_STEPS = 80
+_MAX_STEPS = 80  # a heuristic cap on the iterations for one level; the outer IRLS continues from where they stop
 
 
 def level_medians(values: Array, codes: Array, weights: Array, count: int, lower: bool = False) -> Array:
@@ -33,27 +33,32 @@ def level_medians(values: Array, codes: Array, weights: Array, count: int, lower
 
 @dataclass(frozen=True)
 class LevelEquations:
-    """Σ ψ(t) w = 0 within each level. The y of a block is a residual, which variance weights have not scaled."""
+    """The estimating equation Σ ψ(t) w = 0 of the fixed effect of each level.
+
+    In the blocks that the methods take, y holds residuals that have not been scaled by the variance weights.
+    """
 
     norm: Loss
     redescends: bool
     weighting: Weighting
 
     def t(self, block: Block, scale: float) -> Array:
+        """Return the standardised residuals."""
         return self.weighting.standardise(block, block.y if block.root is None else block.y * block.root, scale)
 
     def scores(self, block: Block, t: Array, scale: float) -> Array:
+        """Return each row's term σψ(t)w of the score, with its frequency and variance weights."""
         scores = block.weigh(self.weighting.in_score(block, self.norm.psi(t))) * scale
         return scores if block.root is None else scores * block.root
 
-    def curved(self, block: Block, slopes: Array) -> Array:
-        """`slopes` of ψ, weighted as they are in the derivative of the scores."""
+    def curvature_weights(self, block: Block, slopes: Array) -> Array:
+        """Return `slopes`, such as ψ′(t) or ψ(t)/t, weighted as in the derivative of the score."""
         slopes = block.weigh(self.weighting.in_slope(block, slopes))
         return slopes if block.root is None else slopes * block.root**2
 
     @cached_property
-    def _edge(self) -> float:
-        """The t beyond which ψ is a positive constant, as Huber's is; infinite if there is none."""
+    def _clip_point(self) -> float:
+        """Return the t beyond which ψ is a positive constant, as Huber's is, or infinity if there is none."""
         top, low, high = self.norm.psi(np.array([1e6]))[0], 0.0, 1e3
         if not top > 0 or self.norm.psi(np.array([high]))[0] != top:
             return np.inf
@@ -63,60 +68,61 @@ class LevelEquations:
             low, high = grid[place - 1], grid[place]
         return high
 
-    def settle(self, block: Block, codes: Array, count: int, scale: float, enough: float) -> Array:
-        """How far to move each level. Levels drop out after a step below `enough`, or a short one of Newton's.
+    def solve_levels(self, block: Block, codes: Array, count: int, scale: float, atol: float) -> Array:
+        """Return the change in each of `count` effects that solves its level's equation, by safeguarded Newton steps.
 
-        Twice a reweighted step cannot raise Σρ, so that bounds Newton's. The bound doubles while a level keeps
-        its direction, and once it has turned, it stays between the last points on either side.
+        `codes` gives each row's level. A level is finished after a step below `atol`, or after a short pure Newton
+        step. Twice an IRLS step cannot raise Σρ, so Newton's step is at first limited to that. The limit doubles as the
+        iteration goes on, and once a level has changed direction it stays inside the bracket that it has found.
         """
-        moves, levels, part, own = np.zeros(count), np.arange(count), block, codes
+        moves, levels, part, part_codes = np.zeros(count), np.arange(count), block, codes
         low, high, bound = np.full(count, -np.inf), np.full(count, np.inf), 2.0
         unit = 1.0 if block.root is None else block.root.max()
-        for _ in range(_STEPS):
+        for _ in range(_MAX_STEPS):
             t, here = self.t(part, scale), moves[levels]
-            score, slope, mass = (
-                np.bincount(own, values, len(levels))
-                for values in (
-                    self.scores(part, t, scale),
-                    self.curved(part, self.norm.psi_deriv(t)),
-                    self.curved(part, self.norm.weights(t)),
-                )
-            )
+            score = np.bincount(part_codes, self.scores(part, t, scale), len(levels))
+            slope = np.bincount(part_codes, self.curvature_weights(part, self.norm.psi_deriv(t)), len(levels))
+            mass = np.bincount(part_codes, self.curvature_weights(part, self.norm.weights(t)), len(levels))
             step = score / np.maximum(np.maximum(slope, mass / bound), 1e-300)
-            if self.redescends:  # a long step could leap past all the rows, from where none would pull the level back
-                longest = np.maximum(2 * np.abs(score) / np.maximum(mass, 1e-300), 0.5 * scale / unit)
-                step = step.clip(-longest, longest)
-            step[np.abs(score) <= 1e-11 * scale * mass] = 0  # else rounding would pick one of two rows that disagree
+            if self.redescends:  # a long step could overshoot until every row is rejected and the score is zero
+                max_step = np.maximum(2 * np.abs(score) / np.maximum(mass, 1e-300), 0.5 * scale / unit)
+                step = step.clip(-max_step, max_step)
+            # Without this, rounding error would choose between two rows that disagree.
+            step[np.abs(score) <= 1e-11 * scale * mass] = 0
             low, high = np.where(step > 0, here, low), np.where(step < 0, here, high)
             outside = (here + step < low) | (here + step > high)
             step[outside], slope[outside] = ((low + high) / 2 - here)[outside], 0
             moves[levels] += step
-            moving = np.abs(step) > np.where(slope >= mass / bound, max(enough, 0.03 * scale / unit), enough)
+            moving = np.abs(step) > np.where(slope >= mass / bound, max(atol, 0.03 * scale / unit), atol)
             if not moving.any():
                 break
-            part, bound = part._replace(y=part.y - step[own]), bound * (2 if len(levels) < count or bound > 2 else 1.01)
+            part, bound = (
+                part._replace(y=part.y - step[part_codes]),
+                bound * (2 if len(levels) < count or bound > 2 else 1.01),
+            )
             if 2 * np.count_nonzero(moving) < len(moving):
-                rows = np.flatnonzero(moving[own])
-                part, own = part.take(rows), (moving.cumsum() - 1)[own[rows]]
+                rows = np.flatnonzero(moving[part_codes])
+                part, part_codes = part.take(rows), (moving.cumsum() - 1)[part_codes[rows]]
                 levels, low, high = levels[moving], low[moving], high[moving]
-        return (
-            moves
-            if self._edge == np.inf
-            else moves + self._to_midpoints(block._replace(y=block.y - moves[codes]), codes, count, scale)
-        )
+        if self._clip_point < np.inf:
+            moves += self._to_midpoints(block._replace(y=block.y - moves[codes]), codes, count, scale)
+        return moves
 
     def _to_midpoints(self, block: Block, codes: Array, count: int, scale: float) -> Array:
-        """Where all of a level's rows are clipped and they balance, its equation holds over an interval."""
+        """Return the changes that move each effect with an interval of solutions to its midpoint, and 0 for the others.
+
+        The equation holds over an interval if ψ clips all of a level's rows and their scores cancel.
+        """
         t, moves = self.t(block, scale), np.zeros(count)
-        clipped = np.bincount(codes, np.abs(t) < 0.99 * self._edge, count) == 0
+        clipped = np.bincount(codes, np.abs(t) < 0.99 * self._clip_point, count) == 0
         if not clipped.any():
             return moves
         rows = np.flatnonzero(clipped[codes])
         block, codes, t = block.take(rows), codes[rows], t[rows]
-        pulls = self.scores(block, 2 * t, 1.0)
-        room = block.y * (1 - self._edge / np.abs(t))  # the move at which a row would cease to be clipped
+        scores = self.scores(block, 2 * t, 1.0)
+        room = block.y * (1 - self._clip_point / np.abs(t))  # the move at which a row would cease to be clipped
         low, high = np.full(count, -np.inf), np.full(count, np.inf)
         np.maximum.at(low, codes[t < 0], room[t < 0])
         np.minimum.at(high, codes[t > 0], room[t > 0])
-        balanced = np.abs(np.bincount(codes, pulls, count)) < 1e-12 * np.bincount(codes, np.abs(pulls), count)
+        balanced = np.abs(np.bincount(codes, scores, count)) < 1e-12 * np.bincount(codes, np.abs(scores), count)
         return np.where(balanced & (low <= high), (low + high) / 2, moves)

@@ -1,4 +1,8 @@
-"""Rows with absorbed effects, laid out for the solver: sorted by the largest factor, in working columns."""
+"""The data of a regression with absorbed fixed effects, arranged for the solver.
+
+The rows are sorted by the main factor, which has the most levels. The predictors become "working columns": they are
+centred, and any collinearity with each other or with the effects is removed.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,28 +19,30 @@ from ..threads import map_threaded
 from ..types import Array
 from .dummies import Dummies, Projector, factor_order
 
-_PIECE_ROWS = 2**15
-_FAR = 100  # spreads from a column's centre, beyond which a row is drawn in
-_EXPLAINED = 1e4  # widens the test for dependence, since effects are taken out less exactly than a column is
+_PIECE_ROWS = 2**15  # about the rows that one thread handles at a time; few enough to stay in the cache
+# A row over this many MADs from a column's median is down-weighted in least squares, which it would otherwise dominate.
+_FAR = 100  # a heuristic, far beyond any ordinary value
+# A heuristic factor on the tolerance for collinearity, since removing the effects is less exact than a QR step.
+_COLLINEARITY_SLACK = 1e4
 
 
 def precisions(block: Block, weights: Array | None = None) -> Array | None:
-    """`weights`, times what the prior weights make a row count for in least squares."""
+    """Return `weights` times the block's frequency and variance weights, or None if there are no weights at all."""
     for factor in (block.freq, None if block.root is None else block.root**2):
         weights = factor if weights is None else weights if factor is None else weights * factor
     return weights
 
 
 def with_residuals(block: Block, resid: Array) -> Block:
-    """The rows without columns, as the fit of the effects alone sees them: their response is the residual."""
+    """Return the block's weights with no predictors, and with `resid` as the response."""
     return Block(block.x[:, :0], resid, freq=block.freq, root=block.root, lev=block.lev)
 
 
 def _centres_and_spreads(values: Array, freq: Array | None) -> tuple[Array, Array]:
-    """Return the median and the spread of each column.
+    """Return the median and the MAD of each column.
 
-    A subsample will do where they only affect rounding. They are exact for a column with values so remote that they
-    may be drawn in, so that the order of the rows cannot change the fit.
+    A subsample will do where they only affect rounding. They are exact for a column with values so remote that their
+    rows may be down-weighted, so that the order of the rows cannot change the fit.
     """
     step = len(values) // 4000 | 1
     centres, spreads = column_centres(Block.of_points(values, freq).take(slice(None, None, step)))
@@ -47,21 +53,27 @@ def _centres_and_spreads(values: Array, freq: Array | None) -> tuple[Array, Arra
 
 
 class Curvature:
-    """Weighted least squares on the columns and the dummies together."""
+    """The factored normal equations of weighted least squares on the predictors and the dummies together.
+
+    `effects` holds the fixed effects of each predictor, and `gram` is XᵀWX after those have been subtracted (the
+    Frisch–Waugh–Lovell theorem). root·rootᵀ is the inverse of `gram`.
+    """
 
     def __init__(self, projector: Projector, effects: Array, gram: Array) -> None:
         self.projector, self.effects, self.gram, self.root = projector, effects, gram, partial_whitener(gram)
 
     @classmethod
     def of(cls, panel: "Panel", weights: Array | None) -> "Curvature":
+        """Factor the normal equations of `panel` under the given row weights."""
         projector = Projector(panel.dummies, weights)
         within, effects = projector.project(panel.block.x)
         return cls(projector, effects, MemoryRows(Block.of_points(within, weights)).sum(Block.gram))
 
     def step(self, moment: Array, sums: Array, floor: float = 0.0) -> tuple[Array, float]:
-        """The step in all the coefficients for a score with this `moment` and these `sums`; and its squared size.
+        """Return the Newton step in the slopes and effects, and its squared length in the metric of the curvature.
 
-        Below `floor`, a score is rounding.
+        For the rows' scores s, `moment` is Xᵀs and `sums` is Zᵀs. Scores below `floor` are rounding error, and are not
+        solved for more exactly.
         """
         mass = np.abs(self.projector.mass)
         size = row_norms(sums[mass > 0] / np.sqrt(mass[mass > 0]))
@@ -72,7 +84,11 @@ class Curvature:
 
 
 class WithinColumns(NamedTuple):
-    """The working columns are (X − centres)·to_params. The fields are those of a `Basis`."""
+    """The map from the predictors to the working columns, which are (X − centres)·to_params.
+
+    `dependent` lists the collinear predictors. `null` has a column for each, holding a combination of the predictors
+    that the effects explain in full.
+    """
 
     centres: Array
     to_params: Array
@@ -83,20 +99,22 @@ class WithinColumns(NamedTuple):
 def _within_columns(
     within: Array, weights: Array | None, gram: Array, sizes: Array, centres: Array, coarse: Array
 ) -> WithinColumns:
-    """From what the effects leave of the columns, its Gram matrix, and the `sizes` that the columns had before.
+    """Return working columns that are free of collinearity. Well-conditioned predictors are only centred.
 
-    `coarse` is the size of a column that came in single precision, times its `coarseness`; and 0 for any other.
+    `within` holds the predictors less their fixed effects, and `gram` its Gram matrix under `weights`. `sizes` are the
+    predictors' norms before the effects were removed. `coarse` is the norm of a float32 predictor times its
+    `coarseness`, and 0 for any other, so that collinearity in float32 columns is tested at float32 precision.
     """
     width = len(gram)
     if (gram.diagonal() > np.maximum(1e-6 * sizes, 1e-10 * coarse) ** 2).all() and whitener(gram, 1e5) is not None:
         return WithinColumns(centres, np.eye(width), np.empty((width, 0)), ())
     units = np.where(sizes > 0, sizes, 1)
     r = qr_factor((within if weights is None else within * np.sqrt(weights)[:, None]) / units)
-    kept, _, null = independent_columns(r, _EXPLAINED + coarse / units)
+    kept, _, null = independent_columns(r, _COLLINEARITY_SLACK + coarse / units)
     dependent = tuple(sorted(set(range(width)) - set(kept)))
     # The robust start looks at one working column at a time, so these must not depend on the order of the terms.
     order = np.argsort(-row_norms(r.T).round(9), kind="stable")
-    kept, triangle, _ = independent_columns(r[:, order], (_EXPLAINED + coarse / units)[order])
+    kept, triangle, _ = independent_columns(r[:, order], (_COLLINEARITY_SLACK + coarse / units)[order])
     to_params = np.zeros((width, len(kept)))
     if kept:
         to_params[order[kept]] = solve_triangular(triangle, np.eye(len(kept)))
@@ -106,18 +124,19 @@ def _within_columns(
 
 @dataclass(frozen=True)
 class Panel:
-    """Its coefficients are the slopes and then the effects, in one vector."""
+    """The sorted and centred rows, with their dummies. A vector of coefficients holds the slopes, then the effects."""
 
     block: Block
     dummies: Dummies
     columns: WithinColumns
-    offset: float  # what was taken from y
+    offset: float  # the median that was subtracted from y
     y_spread: float
-    plain: Curvature  # that of least squares, with wild rows drawn in
-    drawn_in: bool  # whether any row is
+    plain: Curvature  # the normal equations of least squares, with rows that are remote in x down-weighted
+    drawn_in: bool  # whether any row is so down-weighted
 
     @classmethod
     def of(cls, block: Block, sizes: list[int]) -> "Panel":
+        """Build the panel from rows whose absorbed factors have `sizes` levels."""
         assert block.effects is not None
         factors = factor_order(block, sizes)
         keys = block.effects[:, factors[0]].astype(np.int64) << 32 | np.arange(len(block.x))
@@ -130,39 +149,38 @@ class Panel:
         np.subtract(block.x, centres, out=x)
         block = block._replace(x=x, levels=None, groups=None, variables=None)
         block = Block._make(map_threaded(lambda column: None if column is None else column.take(order, 0), block))
-        block.y.__isub__(offset)
-        assert block.effects is not None
-        reach, trust = _FAR * np.where(spreads > 0, spreads, np.inf), None
-        if max(block.x.max(), -block.x.min()) > reach.min():
-            trust = np.maximum((np.abs(block.x) / reach).max(axis=1), 1) ** -2.0
-        dummies, weights = Dummies(block.effects, sizes, factors), precisions(block, trust)
+        np.subtract(block.y, offset, out=block.y)
+        limits, damping = _FAR * np.where(spreads > 0, spreads, np.inf), None
+        if max(block.x.max(), -block.x.min()) > limits.min():
+            damping = np.maximum((np.abs(block.x) / limits).max(axis=1), 1) ** -2.0
+        dummies, weights = Dummies(np.asarray(block.effects), sizes, factors), precisions(block, damping)
         projector = Projector(dummies, weights)
         within, effects = projector.project(block.x)
         gram = MemoryRows(Block.of_points(within, weights)).sum(Block.gram)
         main = dummies.of(dummies.main)
-        before = np.sqrt(gram.diagonal() + projector.mass @ effects**2 + 1e-8 * projector.mass[main].sum() * centres**2)
-        uncentred, rounding = np.hypot(before, projector.mass[main].sum() ** 0.5 * centres), coarseness(sample.x)
-        columns = _within_columns(
-            within, weights, gram, before, centres, np.where(rounding > 1, uncentred * rounding, 0)
-        )
+        norms = np.sqrt(gram.diagonal() + projector.mass @ effects**2 + 1e-8 * projector.mass[main].sum() * centres**2)
+        uncentred, rounding = np.hypot(norms, projector.mass[main].sum() ** 0.5 * centres), coarseness(sample.x)
+        coarse = np.where(rounding > 1, uncentred * rounding, 0)
+        columns = _within_columns(within, weights, gram, norms, centres, coarse)
         if columns.dependent or not np.array_equal(columns.to_params, np.eye(len(gram))):
-            block, within, effects = (
-                block._replace(x=block.x @ columns.to_params),
-                within @ columns.to_params,
-                effects @ columns.to_params,
-            )
-            gram = Block.of_points(within, weights).gram()
+            block, effects = block._replace(x=block.x @ columns.to_params), effects @ columns.to_params
+            gram = Block.of_points(within @ columns.to_params, weights).gram()
         if not len(gram):
             gram = np.ones((1, 1))
-        return cls(block, dummies, columns, offset, y_spread, Curvature(projector, effects, gram), trust is not None)
+        return cls(block, dummies, columns, offset, y_spread, Curvature(projector, effects, gram), damping is not None)
 
     @property
     def width(self) -> int:
+        """Return the number of working columns, which is the number of slopes that can be estimated."""
         return int(self.block.x.shape[1])
 
     @cached_property
     def pieces(self) -> list[tuple[slice, slice, Array]]:
-        """Runs of rows that hold whole levels of the largest factor: the rows, the levels, and codes among those."""
+        """Return runs of rows that hold whole levels of the main factor, for threads to solve separately.
+
+        Each run is the slice of its rows, the slice of its effects among the coefficients, and its rows' level codes
+        counted from 0.
+        """
         codes = self.dummies.codes[:, self.dummies.main]
         edges = np.unique(np.r_[codes.searchsorted(codes[::_PIECE_ROWS]), len(codes)])
         first = self.width + self.dummies.starts[self.dummies.main]
@@ -172,6 +190,7 @@ class Panel:
         ]
 
     def residuals(self, coefs: Array, rows: slice | Array = slice(None)) -> Block:
+        """Return the given `rows` as a block whose y holds their residuals under the slopes and effects `coefs`."""
         block = self.block.take(rows)
         assert block.effects is not None
         resid = block.y - block.x @ coefs[: self.width]
@@ -180,7 +199,10 @@ class Panel:
         return with_residuals(block, resid)
 
     def least_squares(self, slopes: Array | None = None) -> Array:
-        """A start, with y drawn in from absurd values. Only the effects are fitted if `slopes` are given."""
+        """Return least-squares slopes and effects as a start, with y winsorised at 1,000 MADs.
+
+        If `slopes` are given, they are kept and only the effects are fitted.
+        """
         y = self.block.y if slopes is None else self.block.y - self.block.x @ slopes
         centre, spread = (0.0, self.y_spread) if slopes is None else centre_and_spread(y)
         y, projector = y.clip(centre - 1e3 * spread, centre + 1e3 * spread), self.plain.projector

@@ -1,5 +1,8 @@
-"""A start for MM with absorbed effects: slopes from differences within levels (after Aquaro and Čížek 2010), and
-effects from medians.
+"""A high-breakdown start for MM with absorbed fixed effects.
+
+The slopes come from a robust fit to the differences between pairs of rows in the same level of the main (largest)
+factor, which cancels its effects (after Aquaro and Čížek 2010). The effects then come from a median polish. A variable's
+"trend" is the part of it that the other absorbed factors explain; it is subtracted before differencing.
 """
 
 from collections.abc import Callable
@@ -19,48 +22,54 @@ from .dummies import Projector
 from .levels import LevelEquations, level_medians
 from .panel import Panel, precisions
 
-_ALL_PAIRS = 100_000  # up to so many, every pair is taken
-_PIECE_ROWS = 2**15
-_SAMPLE = 30_000
-_ROWS_PER_DIRECTION = 200
-_FAR = 3  # median sizes, beyond which a value loses weight when its column's effects are found
-_SHRINKING = 0.9  # of a spread or a scale, below which another round pays
-_ROUNDS = 30
-_STEPWISE = 0.9  # a column that changes in a smaller share of the pairs may be a treatment
-_TIED = 0.1  # the share of pairs with one response, from which a flat plane may fit exactly
-_SLIGHT = 0.3  # of a typical change in a column
-_TIE = 1e-11  # relative to the terms that cancel in a value
+# The constants below are heuristics. The first four trade speed against the precision of the start.
+_ALL_PAIRS = 100_000  # up to this many pairs, all are used
+_PIECE_ROWS = 2**15  # about the rows that one thread sorts at a time; few enough to stay in the cache
+_SAMPLE = 30_000  # the expected number of ordinary pairs, if the pairs are sampled
+_ROWS_PER_DIRECTION = 200  # a pair is sampled with a probability of at least this times its leverage
+_FAR = 3  # in median absolute residuals; a value beyond this is down-weighted when its column's trend is fitted
+_SHRINKING = 0.9  # an iteration goes on while each round shrinks its scale to below this share
+_MAX_ROUNDS = 30  # of either iteration: for a trend, or for the slopes and effects in turn
+_STEPWISE = 0.9  # a predictor that changes in a smaller share of the pairs may be a treatment indicator
+_TIED = 0.1  # from this share of pairs with equal responses, slopes of zero are tried as an exact fit
+_SLIGHT = 0.3  # a difference below this share of its column's typical one may be an artefact of detrending
+_ROUNDING = 1e-11  # a value below this share of the terms that cancel in it is taken as zero
 
 
 def _pairs(panel: Panel) -> tuple[Array, Array, Array]:
-    """Pairs of rows within the levels of the largest factor, with weights under which a level counts as its rows do.
+    """Return pairs of rows within the levels of the main factor: the first rows, the second rows, and weights.
 
-    The rows of a level are put in an order that is as good as random, and yet depends on the data alone.
+    The weights make each level count in proportion to its rows. The rows of a level are put in a pseudo-random order
+    that depends only on their values. If there are too many pairs, they are sampled, favouring those of high leverage.
     """
-    block, codes, plain = panel.block, panel.dummies.codes[:, panel.dummies.main], panel.plain
+    block, codes, ols = panel.block, panel.dummies.codes[:, panel.dummies.main], panel.plain
     sizes, freq = np.bincount(codes), block.weigh(np.ones(len(codes)))
     starts, weights = (sizes.cumsum() - sizes)[codes], freq * 2 / np.bincount(codes, freq)[codes]
-    hat = row_norms((block.x - panel.dummies.spread(plain.effects)) @ plain.root) ** 2
-    hat = hat if plain.projector.weights is None else hat * plain.projector.weights
+    hat = row_norms((block.x - panel.dummies.spread(ols.effects)) @ ols.root) ** 2
+    hat = hat if ols.projector.weights is None else hat * ols.projector.weights
     resid = panel.residuals(panel.least_squares()).y
     resid *= skew_sign(resid) / (np.abs(resid).mean() or 1)
-    lots = pseudo_random(resid, hat / hat.mean())
-    order = (codes + 0.99 * lots + 1e-5 * np.sign(resid)).argsort()  # the two rows of a level differ only in sign
+    draws = pseudo_random(resid, hat / hat.mean())
+    # In a level of two rows, the residuals differ only in sign, which must then break the tie.
+    order = (codes + 0.99 * draws + 1e-5 * np.sign(resid)).argsort()
     if sizes @ (sizes - 1.0) / 2 <= _ALL_PAIRS:
         earlier = np.arange(len(codes)) - starts
         first = np.repeat(np.arange(len(codes)), earlier)
         first, second = order[first], order[starts[first] + np.arange(len(first)) - (earlier.cumsum() - earlier)[first]]
         return first, second, weights[first] * freq[second]
-    following = np.arange(1, len(codes) + 1)  # with so many pairs, each row meets only the next of its level
+    following = np.arange(1, len(codes) + 1)  # pair each row only with the next of its level, cyclically
     first, second = order, order[np.where(following < starts + sizes[codes], following, starts)]
     chances = np.clip(_ROWS_PER_DIRECTION * (hat[first] + hat[second]), min(_SAMPLE / len(codes), 1), 1)
-    taken = np.flatnonzero((97 * (lots[first] + lots[second])) % 1 < chances)
+    taken = np.flatnonzero((97 * (draws[first] + draws[second])) % 1 < chances)
     first, second = first[taken], second[taken]
     return first, second, weights[first] * freq[second] * (sizes[codes[first]] - 1) / 2 / chances[taken]
 
 
 def _pieces(codes: Array, size: int) -> list[tuple[Array, int, int]]:
-    """Runs of levels that hold few enough rows to be sorted in the cache: the rows, the first level, and how many."""
+    """Split a factor's `size` levels into runs with few enough rows to be sorted in the cache.
+
+    Each run is its row numbers, its first level, and its number of levels.
+    """
     reached = np.bincount(codes, minlength=size).cumsum()
     firsts = np.unique(np.r_[0, reached.searchsorted(np.arange(_PIECE_ROWS, len(codes), _PIECE_ROWS))])
     counts = np.diff(firsts, append=size)
@@ -70,22 +79,34 @@ def _pieces(codes: Array, size: int) -> list[tuple[Array, int, int]]:
 
 
 def sweep(panel: Panel, coefs: Array, factors: list[int] | None = None) -> Array:
-    """The effects from medians, factor by factor; or those of some `factors` alone."""
+    """Return `coefs` with the effects updated by median polish (Tukey 1977), and the slopes unchanged.
+
+    Each factor in turn takes the median residual of its levels. If `factors` are given, each of them is visited once,
+    and no other.
+    """
     dummies, coefs, rows = panel.dummies, coefs.copy(), panel.residuals(coefs)
-    resid, plain = rows.y, rows.weigh(rows.ones)
-    weights, own_share = plain.copy(), 0.999 * np.minimum(plain, rows.ones)
+    resid, prior = rows.y, rows.weigh(rows.ones)
+    weights, discount = prior.copy(), 0.999 * np.minimum(prior, rows.ones)
     tie = 1e-10 * panel.y_spread
     pieces = [_pieces(codes, size) for codes, size in zip(dummies.codes.T, dummies.sizes, strict=True)]
 
     def centre(j: int, piece: tuple[Array, int, int]) -> Array:
+        """Subtract each level's median from the residuals of one run of factor `j`, and return the medians."""
         (places, first, count), main = piece, j == dummies.main
-        values, codes, own = resid[places], dummies.codes[places, j] - first, (plain if main else weights)[places]
-        medians = level_medians(values, codes, own, count)
+        values, codes, part_weights = (
+            resid[places],
+            dummies.codes[places, j] - first,
+            (prior if main else weights)[places],
+        )
+        medians = level_medians(values, codes, part_weights, count)
         resid[places] = values = values - medians[codes]
-        if main:  # a level's own median has a residual of zero, which would hold the other factors still
-            middles = np.flatnonzero(np.abs(values) <= tie)  # rows that tie share the discount, whatever their order
-            own[middles] -= own_share[places[middles]] / np.bincount(codes[middles])[codes[middles]]
-            weights[places] = own
+        # A level's median row now has a residual of zero, which would pin the other factors' medians at zero. So it
+        # loses almost all its weight.
+        if main:
+            # Rows that tie for the median share the loss, so that their order does not matter.
+            middles = np.flatnonzero(np.abs(values) <= tie)
+            part_weights[middles] -= discount[places[middles]] / np.bincount(codes[middles])[codes[middles]]
+            weights[places] = part_weights
         return medians
 
     for j in factors or dummies.order * (2 if dummies.others else 0) + [dummies.main]:
@@ -93,56 +114,67 @@ def sweep(panel: Panel, coefs: Array, factors: list[int] | None = None) -> Array
     return coefs
 
 
-def _typical(values: Array) -> Array:
-    """The size of each column's values that are not zero, whatever a few wild ones are."""
-    few = np.abs(values[:: len(values) // 2000 + 1]).reshape(-1, values[0].size)
-    return np.array([np.median(own[own > 0]) if own.any() else 1e-300 for own in few.T]).reshape(values.shape[1:])
+def _typical_size(values: Array) -> Array:
+    """Return the median absolute nonzero value of each column, from a subsample of up to 2,000 rows."""
+    sample = np.abs(values[:: len(values) // 2000 + 1]).reshape(-1, values[0].size)
+    return np.array([np.median(column[column > 0]) if column.any() else 1e-300 for column in sample.T]).reshape(
+        values.shape[1:]
+    )
 
 
 def _trends(panel: Panel, values: Array) -> tuple[Array, Array]:
-    """The effects in each column of `values`, of the factors beyond the largest. Adding effects adds just those.
+    """Return robust and least-squares estimates of each column's effects, with zeros for the main factor.
 
-    They are least squares', unless a minority holds most of what that leaves of a column. They then follow the
-    majority. Otherwise the rows in which a rare dummy never changes would seem to, and outvote those in which it does.
-    The second value is least squares' in any case.
+    Both are equivariant: adding effects to a column adds the same to its estimates. The robust ones equal those of
+    least squares, unless a minority of rows holds most of the residual sum of squares. They are then reweighted to
+    follow the majority. Otherwise the rows in which a rare dummy never changes would seem to change after detrending,
+    and would outvote the rows in which it does.
     """
-    block, dummies, plain = panel.block, panel.dummies, panel.plain.projector
-    left, trends = (Projector(dummies, precisions(block)) if panel.drawn_in else plain).project(values)
+    block, dummies, ols = panel.block, panel.dummies, panel.plain.projector
+    resid, robust = (Projector(dummies, precisions(block)) if panel.drawn_in else ols).project(values)
 
     def follow_majority(j: int) -> None:
-        sizes, last, rounding = np.abs(left[:, j]), np.inf, float(_TIE * _typical(values[:, j]))
-        for _ in range(_ROUNDS):
+        """Refit the trend of column `j` in place, down-weighting large residuals while their median shrinks."""
+        sizes, last, rounding = np.abs(resid[:, j]), np.inf, float(_ROUNDING * _typical_size(values[:, j]))
+        for _ in range(_MAX_ROUNDS):
             spread = max(median_of(sizes, block.freq), 1e-3 * rounding)
             excess = np.maximum(sizes / (_FAR * spread), 1)
-            even = last == np.inf and 2 * block.total(sizes**2 * (excess > 1)) < block.total(sizes**2)
-            if even or not spread < _SHRINKING * last:
+            no_outliers = last == np.inf and 2 * block.total(sizes**2 * (excess > 1)) < block.total(sizes**2)
+            if no_outliers or not spread < _SHRINKING * last:
                 break
-            rest, trends[:, [j]] = Projector(dummies, precisions(block, excess**-2.0)).project(values[:, [j]])
-            sizes, last = np.abs(rest[:, 0]), spread
+            refit, robust[:, [j]] = Projector(dummies, precisions(block, excess**-2.0)).project(values[:, [j]])
+            sizes, last = np.abs(refit[:, 0]), spread
 
-    least = trends.copy()
+    ols_trends = robust.copy()
     map_threaded(follow_majority, range(values.shape[1]))
-    trends[dummies.in_main] = least[dummies.in_main] = 0
-    return trends, least
+    robust[dummies.in_main] = ols_trends[dummies.in_main] = 0
+    return robust, ols_trends
 
 
-def _real_moves(x: Array, changed: Array) -> Array:
-    """The differences `x`, with zero for the slight ones that only taking out trends has made of no change at all."""
-    own = changed & (x != 0)
-    typical = [np.median(np.abs(column[rows])) if rows.any() else 0.0 for column, rows in zip(x.T, own.T, strict=True)]
+def _real_differences(x: Array, changed: Array) -> Array:
+    """Return the detrended differences `x`, with zero for the slight ones that are artefacts of detrending.
+
+    `changed` marks the differences that were nonzero before detrending, which are always kept.
+    """
+    real = changed & (x != 0)
+    typical = [np.median(np.abs(column[rows])) if rows.any() else 0.0 for column, rows in zip(x.T, real.T, strict=True)]
     return np.where(changed | (np.abs(x) > _SLIGHT * np.array(typical)), x, 0)
 
 
-def _trust(pairs: Block) -> Array:
-    """Next to nothing for a pair that is far apart in x, if the near ones can predict it; and otherwise 1."""
+def _pair_weights(pairs: Block) -> Array:
+    """Return a weight for each pair: nearly 0 if its difference in x is outlying, and otherwise 1.
+
+    An outlying pair keeps the weight 1 if the others cannot predict it, or if most pairs are outlying.
+    """
     both_ways = Block.merge([pairs, pairs._replace(x=-pairs.x)])  # which row comes first must not matter
     excess = np.nan_to_num(np.abs(pairs.x) / (4.5 * column_centres(both_ways)[1])).max(axis=1)
-    trust = np.where(excess <= 1, 1, 1e-4 / np.maximum(excess, 1) ** 2)
-    variances = row_norms(pairs.x @ partial_whitener(pairs.gram(trust))) ** 2
-    return np.where((variances > 0.5) | ((excess <= 1).mean() < 0.5), 1, trust)
+    weights = np.where(excess <= 1, 1, 1e-4 / np.maximum(excess, 1) ** 2)
+    variances = row_norms(pairs.x @ partial_whitener(pairs.gram(weights))) ** 2
+    return np.where((variances > 0.5) | ((excess <= 1).mean() < 0.5), 1, weights)
 
 
 def _scales(pairs: Block, slopes: Array) -> Array:
+    """Return the S-scale of the pairs' residuals for each row of `slopes`, times the bisquare's tuning constant."""
     sizes = np.abs(pairs.y - slopes @ pairs.x.T) * pairs.ones
     return s_scales(sizes, pairs.weigh(np.ones(len(pairs.x))), pairs.nobs / 2, None, 10)
 
@@ -150,82 +182,92 @@ def _scales(pairs: Block, slopes: Array) -> Array:
 def start(
     panel: Panel, fit: Callable[[Block, Array], list[Array]], scale_of: Callable[[Block], float], floor: float
 ) -> tuple[Array, float, float]:
-    """Slopes and effects; the scale of their residuals, which is zero below `floor`; and σ as the differences have it.
+    """Return the starting slopes and effects, the scale of their residuals, and σ as estimated from the differences.
 
-    `fit` gives the slopes of high-breakdown fits to some rows. Twice as many differences are bad as rows, so a plane
-    through bad leverage points can all but tie with the true one. So the pairs that are not far apart in x have the
-    last word: `fit` is told how far to trust each.
+    `fit(pairs, weights)` returns the slopes of one or more high-breakdown fits. `scale_of` estimates the scale of a
+    block of residuals, and a scale below `floor` means an exact fit.
+
+    Twice as large a share of the differences is contaminated as of the rows, so a fit through bad leverage points can
+    nearly tie with the true one. The weights therefore let the pairs that are not outlying in x decide.
     """
     block, dummies, width = panel.block, panel.dummies, panel.width
     first, second, freq = _pairs(panel)
-    # Were the other factors left in the columns, the slopes and those effects would settle only slowly by turns.
-    trends = least = np.zeros((dummies.starts[-1], width + 1))
+    # If the other factors' effects stayed in the columns, alternating between them and the slopes would converge
+    # slowly.
+    trends = ols_trends = np.zeros((dummies.starts[-1], width + 1))
     if dummies.others:
-        trends, least = _trends(panel, np.column_stack([block.x, block.y]))
+        trends, ols_trends = _trends(panel, np.column_stack([block.x, block.y]))
 
     def differences(values: Array, effects: Array) -> Array:
-        own, other = (dummies.sum_at(effects, dummies.codes[rows]) for rows in (first, second))
-        found = values[first] - values[second] - own + other
-        rounding = _TIE * (np.abs(values[first]) + np.abs(own) + _typical(values[first])) if dummies.others else 0
-        return np.where(np.abs(found) <= rounding, 0, found)
+        """Return the difference in `values`, less their `effects`, within each pair. Rounding error becomes zero."""
+        first_effects, second_effects = (dummies.sum_at(effects, dummies.codes[rows]) for rows in (first, second))
+        diff = values[first] - values[second] - first_effects + second_effects
+        rounding = _ROUNDING * (np.abs(values[first]) + np.abs(first_effects) + _typical_size(values[first]))
+        return np.where(np.abs(diff) <= (rounding if dummies.others else 0), 0, diff)
 
     x, changed = differences(block.x, trends[:, :-1]), block.x[first] != block.x[second]
-    moves = _real_moves(x, changed) if dummies.others else x
-    varied = moves.any(axis=1)  # the other pairs say nothing of the slopes
+    moves = _real_differences(x, changed) if dummies.others else x
+    varied = moves.any(axis=1)  # the other pairs carry no information on the slopes
     first, second, freq, x = first[varied], second[varied], freq[varied], x[varied]
     root = None if block.root is None else (block.root[first] ** -2 + block.root[second] ** -2) ** -0.5
     freq *= max((2 * width + 2) / freq.sum(), 1)
-    trust = _trust(Block.of_points(moves[varied], freq))
+    weights = _pair_weights(Block.of_points(moves[varied], freq))
 
-    def by_turns(rest: Array) -> tuple[Array, float, float]:
+    def alternate(y_trend: Array) -> tuple[Array, float, float]:
+        """Fit the slopes and the effects in turn, from the trend `y_trend` of y, and return the values of `start`."""
         last = np.inf
-        for _ in range(_ROUNDS if dummies.others else 1):  # twice as a rule; more if the effects dwarf the errors
-            pairs = Block(x, differences(block.y, rest), freq=freq, root=root)
-            alternatives = np.array(fit(pairs, trust))
-            slopes = alternatives[
-                tie_rounded(_scales(pairs._replace(freq=freq * trust), alternatives)).argmin()
-                if alternatives[1:].size
-                else 0
-            ]
-            coefs = sweep(panel, np.r_[slopes, rest - trends[:, :-1] @ slopes])
+        for _ in range(_MAX_ROUNDS if dummies.others else 1):  # usually two rounds; more if effects dwarf errors
+            pairs = Block(x, differences(block.y, y_trend), freq=freq, root=root)
+            fits = np.array(fit(pairs, weights))
+            best = tie_rounded(_scales(pairs._replace(freq=freq * weights), fits)).argmin() if len(fits) > 1 else 0
+            slopes = fits[best]
+            coefs = sweep(panel, np.r_[slopes, y_trend - trends[:, :-1] @ slopes])
             scale = scale_of(panel.residuals(coefs))
-            rest = np.where(dummies.in_main, 0, coefs[width:] + trends[:, :-1] @ coefs[:width])
+            y_trend = np.where(dummies.in_main, 0, coefs[width:] + trends[:, :-1] @ coefs[:width])
             if not floor < scale < _SHRINKING * last:
                 break
             last = scale
         return coefs, scale, float(_scales(pairs, slopes[None])[0] / S_TUNING / (2**0.5 if root is None else 1))
 
     if not dummies.others:
-        return by_turns(trends[:, -1])
-    # If y's trend follows the untreated and a treatment's does not, they say that it has no effect.
-    in_doubt = changed.mean(axis=0).min() < _STEPWISE and not np.array_equal(trends[:, -1], least[:, -1])
-    found = [by_turns(start[:, -1]) for start in [trends, least][: 1 + in_doubt]]
-    coefs, scale, of_pairs = min(found, key=lambda each: float(tie_rounded(each[1])))
+        return alternate(trends[:, -1])
+    # If the robust trend of y follows the untreated rows and that of a treatment indicator does not, the treatment
+    # seems to have no effect. So the least-squares trend of y is tried too.
+    try_ols = changed.mean(axis=0).min() < _STEPWISE and not np.array_equal(trends[:, -1], ols_trends[:, -1])
+    results = [alternate(start[:, -1]) for start in [trends, ols_trends][: 1 + try_ols]]
+    coefs, scale, pair_scale = min(results, key=lambda each: float(tie_rounded(each[1])))
     if scale > floor and np.mean(differences(block.y, trends[:, -1]) * (block.y[first] - block.y[second]) == 0) < _TIED:
-        return coefs, scale, of_pairs
+        return coefs, scale, pair_scale
 
     def exactness(coefs: Array) -> tuple[bool, float]:
+        """Return whether `coefs` give a scale of zero, and how many observations they fit exactly."""
         rows = panel.residuals(coefs)
         return scale_of(rows) <= floor, rows.total(np.abs(rows.y * rows.ones) <= floor)
 
-    best = max([*(each[0] for each in found), *_flat_planes(panel, trends[:, -1])], key=exactness)
-    return (best, 0.0, 0.0) if exactness(best)[0] else (coefs, scale, of_pairs)
+    best = max([*(each[0] for each in results), *_zero_slope_starts(panel, trends[:, -1])], key=exactness)
+    return (best, 0.0, 0.0) if exactness(best)[0] else (coefs, scale, pair_scale)
 
 
-def _flat_planes(panel: Panel, trend: Array) -> list[Array]:
-    """Starts for when most responses are their level's usual value, which the medians of a second factor can hide."""
+def _zero_slope_starts(panel: Panel, trend: Array) -> list[Array]:
+    """Return candidates for an exact fit with slopes of zero: one from each factor alone, and one from y's `trend`.
+
+    They serve when most responses equal their level's usual value, which the medians of a second factor can hide.
+    """
     flat, sloped = (np.r_[np.zeros(panel.width), effects] for effects in (0 * trend, trend))
     return [*(sweep(panel, flat, [j]) for j in range(len(panel.dummies.sizes))), sweep(panel, sloped)]
 
 
 def onto_one_side(panel: Panel, equations: LevelEquations, coefs: Array, scale: float) -> Array:
-    """`coefs`, with each level that lies between rows which disagree moved onto the one that is most central in x.
+    """Return `coefs` with the effect of each split level moved to fit its row that is most central in x.
 
-    At their midpoint such rows all still pull.
+    A level of the main factor is split if Σψ′ < 0, so that its effect lies between rows that disagree. There, all of
+    those rows would still influence the slopes.
     """
     rows, codes = panel.residuals(coefs), panel.dummies.codes[:, panel.dummies.main]
     t = equations.t(rows, scale)
-    split = np.flatnonzero((np.bincount(codes, equations.curved(rows, equations.norm.psi_deriv(t))) < 0)[codes])
+    split = np.flatnonzero(
+        (np.bincount(codes, equations.curvature_weights(rows, equations.norm.psi_deriv(t))) < 0)[codes]
+    )
     remoteness = row_norms((panel.block.x[split] - np.median(panel.block.x, axis=0)) @ panel.plain.root)
     order = split[np.lexsort([rows.y[split], tie_rounded(remoteness), codes[split]])]
     levels, firsts = np.unique(codes[order], return_index=True)

@@ -1,4 +1,8 @@
-"""Absorbed levels whose rows are all alike. Like a lone row, they are fitted exactly whatever the slopes are."""
+"""Detection of "tied" levels of absorbed factors, whose rows are all identical.
+
+Like a singleton, such a level is fitted exactly whatever the slopes are. It is set aside during the fit, and its effect
+is computed afterwards.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,21 +15,24 @@ from .dummies import Dummies
 
 
 class TiedLevels(NamedTuple):
-    rows: Array  # a mask of those that are set aside
-    rounds: list[tuple[int, Block]]  # in the order in which they were found: a factor, and a row of each such level
+    """The rows of the tied levels, and the order in which those levels were found."""
+
+    rows: Array  # a mask of the rows that are set aside
+    rounds: list[tuple[int, Block]]  # for each round of the search: the factor, and one row of each tied level
 
     def codes(self) -> Array:
+        """Return the level codes of one row for each tied level."""
         return np.vstack([np.asarray(block.effects) for _, block in self.rounds])
 
     def masks(self, sizes: list[int]) -> list[Array]:
-        """Of each factor's tied levels."""
+        """Return a mask of the tied levels for each factor. `sizes` gives the factors' numbers of levels."""
         masks = [np.zeros(size, dtype=bool) for size in sizes]
         for j, block in self.rounds:
             masks[j][np.asarray(block.effects)[:, j]] = True
         return masks
 
     def completed(self, dummies: Dummies, effects: Array, target: Callable[[Block], Array]) -> Array:
-        """The `effects` of the other levels, with those under which the tied rows' effects add up to `target`."""
+        """Return `effects` with the tied levels filled in, so that each tied row's effects add up to its `target`."""
         effects = effects.copy()
         for j, block in reversed(self.rounds):
             codes = np.asarray(block.effects)
@@ -33,30 +40,39 @@ class TiedLevels(NamedTuple):
         return effects
 
 
-def _alike(block: Block, j: int, size: int) -> tuple[Array, Array]:
-    """The rows whose level of factor `j` has only one distinct row, and one of them for each such level."""
+def _identical_rows(block: Block, j: int, size: int) -> tuple[Array, Array]:
+    """Return the rows whose level of factor `j` has only identical rows, and one row for each such level.
+
+    Both are arrays of row numbers. The factor has `size` levels.
+    """
     codes = np.asarray(block.effects)
-    own, some = codes[:, j], np.empty(size)
-    some[own] = block.y
+    level, any_y = codes[:, j], np.empty(size)
+    any_y[level] = block.y
     varies = np.zeros(size, dtype=bool)
-    varies[own[some[own] != block.y]] = True
-    rows = np.flatnonzero(~varies[own])
+    varies[level[any_y[level] != block.y]] = True
+    rows = np.flatnonzero(~varies[level])
     first = np.zeros(size, dtype=np.intp)
-    first[own[rows]] = rows
-    twins = first[own[rows]]
-    varies[own[rows[(block.x[rows] != block.x[twins]).any(axis=1) | (codes[rows] != codes[twins]).any(axis=1)]]] = True
-    rows = rows[~varies[own[rows]]]
-    return rows, np.unique(first[own[rows]])
+    first[level[rows]] = rows
+    twins = first[level[rows]]
+    varies[level[rows[(block.x[rows] != block.x[twins]).any(axis=1) | (codes[rows] != codes[twins]).any(axis=1)]]] = (
+        True
+    )
+    rows = rows[~varies[level[rows]]]
+    return rows, np.unique(first[level[rows]])
 
 
 def find_tied_levels(block: Block, sizes: list[int]) -> TiedLevels | None:
-    """Setting one level aside can leave another with a single row, so the factors are tried by turns."""
-    aside, rounds, rest, j, quiet = np.zeros(len(block.x), dtype=bool), [], block, 0, 0
-    while quiet < len(sizes):
-        rows, chosen = _alike(rest, j, sizes[j])
+    """Return the tied levels, or None if there are none or if no other row would remain.
+
+    Setting one level aside can leave a level of another factor tied, so the factors are searched in turn until none has
+    a new one.
+    """
+    aside, rounds, rest, j, n_checked = np.zeros(len(block.x), dtype=bool), [], block, 0, 0
+    while n_checked < len(sizes):
+        rows, chosen = _identical_rows(rest, j, sizes[j])
         if len(rows):
             rounds.append((j, rest.take(chosen)))
             aside[np.flatnonzero(~aside)[rows]] = True
             rest = block.take(~aside)
-        j, quiet = (j + 1) % len(sizes), 1 if len(rows) else quiet + 1
+        j, n_checked = (j + 1) % len(sizes), 1 if len(rows) else n_checked + 1
     return TiedLevels(aside, rounds) if rounds and len(rest.x) else None

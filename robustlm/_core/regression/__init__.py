@@ -1,1 +1,1 @@
-"""The regression loop for a dense design, with its equations, its starts and its special cases."""
+"""Robust regression on a dense design: the IRLS solver, its estimating equations, starts and special cases."""

@@ -13,7 +13,7 @@ from ..types import Array
 
 @cache
 def kappa() -> float:
-    """E W(Z)Z² / E W(Z), which makes σ_D consistent at the normal."""
+    """Return κ = E[W(Z)Z²] / E[W(Z)] for the bisquare weight W, which makes σ_D consistent at the normal."""
 
     def mean(power: int) -> float:
         return normal_expectation(lambda z: bisquare.weight(z / bisquare.MM_TUNING) * z**power)
@@ -22,23 +22,33 @@ def kappa() -> float:
 
 
 def shrinkage(hat: Array) -> Array:
-    """τ, the spread of a residual over that of its error, with robustbase's constants. NaN where h = 1."""
+    """Return τ, the ratio of a residual's spread to its error's, at the leverages `hat`; NaN where they are 1.
+
+    The constants of this approximation are robustbase's.
+    """
     hat = np.where(hat < 1 - 1e-9, hat, np.nan)
     return np.asarray(np.sqrt(1 - 0.9473684 * hat) * (1 - 0.0900833 * hat))
 
 
 def _sums(block: Block, scale: float) -> Array:
-    """ΣW and ΣWu², and their derivatives in log σ through W. Here u is in units of the tuning."""
+    """Return ΣW and ΣWu², and their derivatives in log σ through W alone.
+
+    W is the bisquare weight, and u is `block.y`/σ divided by the bisquare's tuning constant.
+    """
     square = np.minimum((block.y / (scale * bisquare.MM_TUNING)) ** 2, 1)
     weights, slopes = block.weigh((1 - square) ** 2), block.weigh(4 * square * (1 - square))
     return np.array([weights.sum(), weights @ square, slopes.sum(), slopes @ square])
 
 
 def design_scale(rows: Rows, resid: Callable[[Block], Array], hat: Callable[[Block], Array], start: float) -> float:
-    """σ_D. It is `start` if ties leave no root."""
+    """Return σ_D, which solves Σ τ² W(u)(u² − κ) = 0 for u = r/(τσ_D).
+
+    `resid` and `hat` give a block's residuals and leverages. The search begins at the scale `start`, which is returned
+    unchanged if it is zero or if ties leave the equation without a root.
+    """
 
     def corrected(block: Block) -> Block:
-        """r/τ, each counting τ² times."""
+        """Return rows that have r/τ as their response and τ² as their frequency."""
         tau = shrinkage(hat(block))
         return Block(block.x[:, :0], np.nan_to_num(resid(block) / tau), freq=block.weigh(np.nan_to_num(tau * tau)))
 
@@ -47,13 +57,14 @@ def design_scale(rows: Rows, resid: Callable[[Block], Array], hat: Callable[[Blo
         mass, moment, mass_slope, moment_slope = rows.sum(partial(_sums, scale=scale))
         if mass and not moment:
             break
-        # The step of σ² ← ΣWr²/(κΣτ²W) in log σ, lengthened by Newton's rule. With no row in reach, widen.
+        # This is the fixed-point step σ² ← ΣWr²/(κΣτ²W) in log σ, which Newton's rule lengthens near the root. If every
+        # weight is zero, σ is increased.
         step = np.log(moment / mass * bisquare.MM_TUNING**2 / kappa()) / 2 if mass else 1.0
         if abs(step) < 0.1:
             step /= np.clip(1 - (moment_slope / moment - mass_slope / mass) / 2, 0.1, 1)
         low, high = (scale, high) if step > 0 else (low, scale)
         scale *= float(np.exp(step))
-        if abs(step) < 1e-6:  # the step that follows would be near its square
+        if abs(step) < 1e-6:  # convergence is quadratic, so the next step would be negligible
             return scale
         scale = scale if low < scale < high else low**0.5 * high**0.5
         if scale < 1e-10 * start:

@@ -1,4 +1,4 @@
-"""What the regression loop is given: a norm, a way to weigh rows, and a rule for the scale."""
+"""The parts of a regression's estimating equations: the norm, the use of leverage weights, and the rule for σ."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,6 +16,8 @@ Residuals = Callable[[Block], Array]
 
 
 class Loss(Protocol):
+    """What the solvers need of a norm: ρ(t), ψ(t) = ρ′(t), ψ′(t) and the robustness weight ψ(t)/t."""
+
     def rho(self, t: Array) -> Array: ...
     def psi(self, t: Array) -> Array: ...
     def psi_deriv(self, t: Array) -> Array: ...
@@ -24,59 +26,74 @@ class Loss(Protocol):
 
 @dataclass(frozen=True)
 class Weighting:
-    """How leverage weights w enter Σ ψ(t) w x = 0. Schweppe's also divide the residual: t = r/(σw)."""
+    """The way in which leverage weights w enter the estimating equations Σ ψ(t) w x = 0.
+
+    Mallows' form has t = r/σ, and Schweppe's has t = r/(σw). A block without leverage weights has w = 1.
+    """
 
     schweppe: bool = False
 
     def standardise(self, block: Block, resid: Array, scale: float) -> Array:
+        """Return the standardised residuals t."""
         return resid / (scale * block.lev) if self.schweppe and block.lev is not None else resid * (1 / scale)
 
     def in_score(self, block: Block, values: Array) -> Array:
+        """Return `values` times w, which is how ψ is weighted in the estimating equations."""
         return values if block.lev is None else values * block.lev
 
     def in_slope(self, block: Block, values: Array) -> Array:
-        """`values` weighted as ψ′ is in the derivative of the equations."""
+        """Return `values` weighted as ψ′ is in the derivative of the equations: by w, or by 1 for Schweppe."""
         return values if self.schweppe else self.in_score(block, values)
 
     def in_loss(self, block: Block, values: Array) -> Array:
-        """`values` weighted as ρ is in the objective, and χ in the scale equation."""
+        """Return `values` weighted as ρ is in the loss and χ in the scale equation: by w, or w² for Schweppe."""
         values = self.in_score(block, values)
         return self.in_score(block, values) if self.schweppe else values
 
 
-class DecidingRows(NamedTuple):
-    rows: Block  # with their residuals as y
-    below: float
-    total: float
-    crowded: int  # blocks in which ties put too many rows in the band
+class MedianBand(NamedTuple):
+    """The rows whose absolute residuals lie in a band round the median, and so decide it after a short step."""
+
+    rows: Block  # their y holds their residuals
+    below: float  # the number of observations below the band
+    total: float  # the number of all observations
+    crowded: int  # the number of blocks in which ties put too many rows in the band to collect them
 
 
 class ScaleRule(ABC):
-    """σ as a function of the residuals."""
+    """A rule that estimates σ from the residuals.
+
+    Only `solve` is required. The other methods save passes over data that come in many blocks.
+    """
 
     @abstractmethod
     def solve(self, rows: Rows, resid: Residuals, guess: float) -> float:
-        """σ, in as many passes as it takes. `guess` may be 0."""
+        """Return σ, in as many passes as it takes. `resid` gives a block's residuals; `guess` is a hint, or 0."""
 
     def probe(self, block: Block, resid: Array, scale: float, reach: float, limit: int) -> Any:
-        """What `update` needs from a block, when σ is expected within `reach`·σ of `scale`."""
+        """Return the summary of one block that `update` needs, when σ is expected within `reach`·σ of `scale`.
+
+        The summary may hold at most `limit` individual values.
+        """
         return None
 
     def update(self, rows: Rows, resid: Residuals, scale: float, reach: float, probed: Any) -> float:
-        """σ to a small part of `reach`, if possible without another pass."""
+        """Return σ, accurate to a small part of `reach`, from the merged results of `probe` if those suffice."""
         return self.solve(rows, resid, scale)
 
-    def deciding_rows(self, block: Block, resid: Array, scale: float, band: float) -> DecidingRows | None:
-        """What `forecast` needs from a block, if only the rows within `band`·σ of some residual decide σ."""
+    def median_band(self, block: Block, resid: Array, scale: float, band: float) -> MedianBand | None:
+        """Return a block's rows within a relative `band` of the median, or None if σ is not a median."""
         return None
 
-    def forecast(self, deciding: DecidingRows, step: Array) -> float | None:
-        """σ after a `step` in θ that is short beside the band, if those rows settle it."""
+    def forecast(self, near_median: MedianBand, step: Array) -> float | None:
+        """Return σ after a short `step` in θ, or None if the rows `near_median` do not determine it."""
         return None
 
 
 @dataclass(frozen=True)
 class FixedScale(ScaleRule):
+    """A σ that is held at `value`, whatever the residuals."""
+
     value: float
 
     def solve(self, rows: Rows, resid: Residuals, guess: float) -> float:
@@ -85,54 +102,54 @@ class FixedScale(ScaleRule):
 
 @dataclass(frozen=True)
 class MedianScale(ScaleRule):
-    """med|r|/β, or med(√w·|r|)/β for Mallows."""
+    """The MAD about zero, median|r|/β. With `weighted` it is Mallows' median(√w·|r|)/β."""
 
     beta: float
     weighted: bool = False
 
-    def _sizes(self, block: Block, resid: Array) -> Array:
-        sizes: Array = np.abs(resid * np.sqrt(block.lev) if self.weighted and block.lev is not None else resid)
-        return sizes
+    def _abs_resid(self, block: Block, resid: Array) -> Array:
+        """Return the values whose median is taken: |r|, or √w·|r|."""
+        return np.asarray(np.abs(resid * np.sqrt(block.lev) if self.weighted and block.lev is not None else resid))
 
     def solve(self, rows: Rows, resid: Residuals, guess: float) -> float:
         if guess and (whole := rows.whole) is not None and whole.freq is None and rows.size > 2000:
-            return median_near(self._sizes(whole, resid(whole)), guess * self.beta) / self.beta
-        return median(rows, lambda block: self._sizes(block, resid(block))) / self.beta
+            return median_near(self._abs_resid(whole, resid(whole)), guess * self.beta) / self.beta
+        return median(rows, lambda block: self._abs_resid(block, resid(block))) / self.beta
 
     def probe(self, block: Block, resid: Array, scale: float, reach: float, limit: int) -> Window:
         middle = scale * self.beta
-        return Window.of(block, self._sizes(block, resid), middle * (1 - reach), middle * (1 + reach), limit)
+        return Window.of(block, self._abs_resid(block, resid), middle * (1 - reach), middle * (1 + reach), limit)
 
     def update(self, rows: Rows, resid: Residuals, scale: float, reach: float, probed: Window) -> float:
         low, high = probed.narrow("left")[0], probed.narrow("right")[1]
         exact = probed.values is not None and low > 0 and high < np.inf
-        # Too many values inside a wide bracket: its bin is close enough while θ is still moving.
+        # A wide window holds too many values to collect. The median's histogram bin will do while θ is still moving.
         close = reach * rows.size > rows.gather_limit / 2 and high - low < 0.01 * reach * scale
         if exact or close:
             return (low + high) / 2 / self.beta
-        return median(rows, lambda block: self._sizes(block, resid(block)), probed) / self.beta
+        return median(rows, lambda block: self._abs_resid(block, resid(block)), probed) / self.beta
 
-    def deciding_rows(self, block: Block, resid: Array, scale: float, band: float) -> DecidingRows:
-        sizes, middle = self._sizes(block, resid), scale * self.beta
+    def median_band(self, block: Block, resid: Array, scale: float, band: float) -> MedianBand:
+        sizes, middle = self._abs_resid(block, resid), scale * self.beta
         under = sizes < middle * (1 - band)
         inside = np.flatnonzero((sizes <= middle * (1 + band)) ^ under)
         crowded = len(inside) > 4 * band * len(sizes) + 50
         rows = Block(block.x, resid, freq=block.freq, lev=block.lev).take(inside[:0] if crowded else inside)
         below = float(np.count_nonzero(under)) if block.freq is None else block.total(under)
-        return DecidingRows(rows, below, block.nobs, int(crowded))
+        return MedianBand(rows, below, block.nobs, int(crowded))
 
-    def forecast(self, deciding: DecidingRows, step: Array) -> float | None:
-        rows = deciding.rows
-        if deciding.crowded or not 0.1 * rows.nobs < deciding.total / 2 - deciding.below < 0.9 * rows.nobs:
+    def forecast(self, near_median: MedianBand, step: Array) -> float | None:
+        rows = near_median.rows
+        if near_median.crowded or not 0.1 * rows.nobs < near_median.total / 2 - near_median.below < 0.9 * rows.nobs:
             return None
-        window = Window.of(rows, self._sizes(rows, rows.y - rows.x @ step), 0.0, np.inf, len(rows.x))
-        window = replace(window, total=deciding.total, below=deciding.below)
+        window = Window.of(rows, self._abs_resid(rows, rows.y - rows.x @ step), 0.0, np.inf, len(rows.x))
+        window = replace(window, total=near_median.total, below=near_median.below)
         return (window.narrow("left")[0] + window.narrow("right")[1]) / 2 / self.beta
 
 
 @dataclass(frozen=True)
 class EquationScale(ScaleRule):
-    """The σ with Σ χ(t) = target. `chi` returns χ(t) and t·χ′(t)."""
+    """An M-estimate of scale: the σ that solves Σ χ(t) = `target`. `chi` returns χ(t) and t·χ′(t)."""
 
     chi: Callable[[Array], tuple[Array, Array]]
     target: float
@@ -143,7 +160,10 @@ class EquationScale(ScaleRule):
         return block.total(self.weighting.in_loss(block, chi)), block.total(self.weighting.in_loss(block, slope))
 
     def _newton(self, total: float, slope: float) -> float:
-        """The step in log σ. It is exact where χ is a power of t."""
+        """Return Newton's step in log σ from `total` = Σχ and `slope` = Σtχ′.
+
+        The step is exact if χ is a power of t. It is ±∞ if the sums give only its direction.
+        """
         if slope > 0 and 0 < total < np.inf:
             return float(np.log(total / self.target)) * total / slope
         return np.inf if total > self.target else -np.inf
@@ -152,19 +172,21 @@ class EquationScale(ScaleRule):
         step = self._newton(*probed)
         return scale * float(np.exp(step)) if abs(step) < 0.05 else self.solve(rows, resid, scale)
 
-    def _sums(self, block: Block, resid: Residuals, scale: float) -> tuple[float, float]:
-        return self.probe(block, resid(block), scale, 0, 0)
-
     def solve(self, rows: Rows, resid: Residuals, guess: float) -> float:
+        """Return σ by Newton's method in log σ, safeguarded by bisection. It is 0 if there is no positive root."""
+
+        def sums(block: Block, scale: float) -> tuple[float, float]:
+            return self.probe(block, resid(block), scale, 0, 0)
+
         scale = guess or MedianScale(1.0).solve(rows, resid, 0) or 1.0
-        low, high, stride = 0.0, np.inf, 1.0
+        low, high, max_step = 0.0, np.inf, 1.0
         for _ in range(200):
-            step = self._newton(*rows.sum(partial(self._sums, resid=resid, scale=scale)))
-            if abs(step) < 1e-7:  # the step that follows would be near its square
+            step = self._newton(*rows.sum(partial(sums, scale=scale)))
+            if abs(step) < 1e-7:  # convergence is quadratic, so the next step would be negligible
                 return scale * float(np.exp(step))
             low, high = (scale, high) if step > 0 else (low, scale)
-            if abs(step) > stride:
-                step, stride = np.sign(step) * stride, min(2 * stride, 50)
+            if abs(step) > max_step:
+                step, max_step = np.sign(step) * max_step, min(2 * max_step, 50)
             scale *= float(np.exp(step))
             if not low < scale < high:
                 scale = low**0.5 * high**0.5

@@ -1,4 +1,4 @@
-"""Exact fits: so many rows lie on one plane that the scale is zero."""
+"""Detection of exact fits, in which so many rows lie on one hyperplane that the scale is zero."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -9,34 +9,39 @@ from ..numerics.linalg import partial_whitener
 from ..rows import Block, Rows
 from ..types import EPS, Array
 
-ROUNDING = 16 * EPS  # the error of a residual, relative to the terms that cancel in it
+# A residual's rounding error, relative to the terms that cancel in it. The factor 16 is a safety margin.
+ROUNDING = 16 * EPS
 
 
 @dataclass(frozen=True)
 class ExactFit:
+    """The coefficients of a hyperplane on which rows lie exactly, and the tolerance for lying on it."""
+
     coefs: Array
     tolerance: float  # a residual within this, or within the row's own rounding, counts as zero
 
 
 def snap(block: Block, coefs: Array, tolerance: float) -> Array:
-    """The residuals, with those that are only rounding set to zero."""
+    """Return the residuals, with zero for any that is within `tolerance` plus its own rounding error."""
     resid = block.y - block.x @ coefs
     return np.where(np.abs(resid) <= tolerance + ROUNDING * (np.abs(block.x) @ np.abs(coefs)), 0, resid)
 
 
 def _near_sums(block: Block, start: Array, radius: float, coefs: Array) -> tuple[float, Array, Array]:
+    """Return the count, XᵀX and Xᵀ(y − X·`coefs`) of the rows whose residual from `start` is within `radius`."""
     near = block.take(np.abs(snap(block, start, radius)) == 0)
     return near.nobs, near.gram(), near.moment(near.y - near.x @ coefs)
 
 
 def find_exact_fit(rows: Rows, start: Array, radius: float, hidden: float) -> ExactFit | None:
-    """The plane through all the rows within `radius` of `start`, if there is one.
+    """Return the hyperplane through all the rows whose residual from `start` is within `radius`, or None.
 
-    `hidden` is the size of the terms that cancelled before the rows reached the solver.
+    `hidden` is the size of the terms that cancelled when the data were centred, which adds to their rounding error.
+    Coefficients that are only rounding error are set to zero.
     """
     radius += ROUNDING * hidden
     coefs = start
-    for _ in range(2):  # least squares, and one refinement
+    for _ in range(2):  # least squares on those rows, and one round of iterative refinement
         count, gram, score = rows.sum(partial(_near_sums, start=start, radius=radius, coefs=coefs))
         if not count:
             return None
@@ -46,7 +51,8 @@ def find_exact_fit(rows: Rows, start: Array, radius: float, hidden: float) -> Ex
     tolerance = ROUNDING * (hidden + radius + terms.sum())
     coefs = np.where((terms < tolerance / (4 * len(terms))) & (gram.diagonal() > 0), 0, coefs)
 
-    def strays(block: Block) -> int:
+    def count_misses(block: Block) -> int:
+        """Count the rows that are near `start` but not on the fitted hyperplane."""
         return int(np.count_nonzero((snap(block, start, radius) == 0) & (snap(block, coefs, tolerance) != 0)))
 
-    return None if rows.sum(strays) else ExactFit(coefs, tolerance)
+    return None if rows.sum(count_misses) else ExactFit(coefs, tolerance)

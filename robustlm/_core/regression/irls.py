@@ -1,9 +1,10 @@
-"""The regression loop: one iteration for every estimator, norm and scale.
+"""Accelerated iteratively reweighted least squares (IRLS), which serves every estimator, norm and scale rule.
 
-σ is treated as a function of θ, and each step solves (curvature)·step = σ·Σ ψ(t) w x. The curvature starts
-as a multiple of XᵀX, which is factored once, and Anderson acceleration makes up for the difference. When
-progress stalls it is refactored from the current residuals, as a blend of Newton's weights ψ′(t) and the
-reweighting ψ(t)/t. The latter alone can never raise Σρ, so it is the step of last resort.
+The scale σ is treated as a function of the coefficients θ, and each step solves (curvature)·step = σ·Σ ψ(t) w x, where
+t is the standardised residual and w the leverage weight. The curvature starts as a multiple of XᵀX, which is factored
+once, and Anderson acceleration (Walker and Ni 2011) makes up for the difference. When progress stalls, the curvature is
+refactored as XᵀDX, where D blends Newton's weights ψ′(t) with the IRLS weights ψ(t)/t. The "blend" is the share of the
+IRLS weights. A pure IRLS step can never raise the loss Σρ, so it is the step of last resort.
 """
 
 from collections.abc import Callable
@@ -16,39 +17,46 @@ from ..numerics.anderson import Anderson
 from ..types import EPS, Array
 from .equations import FixedScale
 from .exact_fits import ROUNDING, ExactFit, find_exact_fit, snap
-from .surface import Point, Problem, Surface, residuals
+from .surface import Evaluator, Iterate, Problem, residuals
 
-Report = Callable[[int, Array, float, float], None]  # iteration, coefficients, scale, change
+# A progress callback. It receives the iteration number, the coefficients, σ, and the size of the next step in σ.
+Report = Callable[[int, Array, float, float], None]
 
-_MEMORY = 4  # steps that the acceleration remembers
-_SLOW, _STALLED = 0.15, 0.7  # ratios of one change to the last, at which refactoring pays; and at which it is needed
-_PATIENCE = 10  # steps without halving the change, after which σ is taken to be cycling
-_STALE = 1e-3  # a move, in σ, before which refactoring would find the same curvature
-_FIRST_BLEND, _LEAST_BLEND, _MOST_BLEND = 0.01, 1e-6, 0.5  # pure Newton can be singular, and reweighting crawls
-_BOLDER, _WARIER = 4, 16  # what the blend is divided by after a good step, and multiplied by after a bad one
-_ROUNDING_STEP = 1e-7  # in σ; a rise in Σρ from a smaller step is only rounding
-_UNWATCHED_STEP = 1e-5  # where passes are dear, smaller steps are checked only after a first stall
-_REACH = 4  # times a step's size, within which the next σ is looked for first
-_COLLAPSE, _FALLING = 1e-3, 0.9  # σ over that last tested, and over the last, at which to look for an exact fit
-_ON_PLANE = 30  # the residuals, in σ, that a collapsing fit may be taking to zero
+# The constants below are heuristics that trade the number of steps against their cost and safety.
+_ANDERSON_DEPTH = 4  # earlier steps that the acceleration combines
+# Ratios of one step's size to the last. Above the first, refactoring the curvature pays; above the second it is needed.
+_SLOW, _STALLED = 0.15, 0.7
+_PATIENCE = 10  # iterations without halving the step's size, after which σ is taken to be cycling
+_STALE_DISTANCE = 1e-3  # the fit must move this far, in σ, before refactoring would find a different curvature
+# The first blend and its limits. Pure Newton (0) can be singular, and pure IRLS (1) converges slowly.
+_FIRST_BLEND, _MIN_BLEND, _MAX_BLEND = 0.01, 1e-6, 0.5
+_BLEND_CUT, _BLEND_BOOST = 4, 16  # the blend is divided by the first after a good step, times the second after a bad
+_ROUNDING_STEP = 1e-7  # in σ; if a smaller step raises Σρ, that is only rounding error
+_UNCHECKED_STEP = 1e-5  # in σ; on data of several blocks, smaller steps are checked for descent only after a stall
+_REACH = 4  # the next σ is first looked for within this many times the step's size of the current one
+# An exact fit is looked for once σ is below both these shares: of σ at the last such test, and of the previous σ.
+_COLLAPSE, _FALLING = 1e-3, 0.9
+_EXACT_FIT_RADIUS = 30  # in σ; rows with smaller residuals are the candidates for lying on an exact fit
 
 
 def silent(*progress: object) -> None:
-    """A report that goes nowhere."""
+    """Ignore a progress report."""
 
 
 @dataclass(frozen=True)
 class RegressionSolution:
+    """The coefficients and scale at which an iteration stopped. A scale of zero marks an exact fit."""
+
     coefs: Array
     scale: float
     n_iter: int
     converged: bool
-    tolerance: float = 0.0  # with a scale of zero: residuals within this count as zero
+    tolerance: float = 0.0  # in an exact fit, residuals up to this size count as zero
 
 
 def exact_fit_near(problem: Problem, coefs: Array, scale: float) -> ExactFit | None:
-    """The plane towards which σ is collapsing, if it is."""
-    hyperplane = find_exact_fit(problem.rows, coefs, _ON_PLANE * scale, problem.hidden(coefs))
+    """Return the exact fit near `coefs`, or None if no hyperplane there holds enough rows to make σ zero."""
+    hyperplane = find_exact_fit(problem.rows, coefs, _EXACT_FIT_RADIUS * scale, problem.hidden(coefs))
     if hyperplane is None:
         return None
     snapped = partial(snap, coefs=hyperplane.coefs, tolerance=hyperplane.tolerance)
@@ -56,54 +64,62 @@ def exact_fit_near(problem: Problem, coefs: Array, scale: float) -> ExactFit | N
 
 
 class _Stepper:
-    """Takes accelerated steps, refactors when they slow down, and falls back on reweighting when they fail."""
+    """The state of the accelerated iteration, which chooses and takes each step.
 
-    def __init__(self, surface: Surface) -> None:
-        problem = surface.problem
-        self._surface, self._anderson = surface, Anderson(min(_MEMORY, len(problem.gram)))
-        self._guarded = problem.redescends  # whether a step must be seen not to raise Σρ
+    `first_blend` is the blend for the first curvature, or None for a multiple of XᵀX. `tried_scale` is the σ at which
+    the latest step was taken.
+    """
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        problem = evaluator.problem
+        self._evaluator, self._anderson = evaluator, Anderson(min(_ANDERSON_DEPTH, len(problem.gram)))
+        self._check_descent = problem.redescends  # whether each step is checked not to raise Σρ
         self._blend = _FIRST_BLEND
-        # XᵀX is no guide to the curvature if rows far out in x may have lost their say.
-        self.first_blend = self._blend if self._guarded or problem.typical_weight is not None else None
-        self._moved = 0.0 if self.first_blend else np.inf  # since the curvature was factored, in units of σ
+        # XᵀX is a poor guide to the curvature if rows of high leverage may have been down-weighted.
+        self.first_blend = self._blend if self._check_descent or problem.typical_weight is not None else None
+        self._moved = 0.0 if self.first_blend else np.inf  # distance since the last factorisation, in σ
         self._last_change, self.tried_scale = np.inf, 0.0
-        self._least_guarded = _UNWATCHED_STEP if problem.rows.whole is None else _ROUNDING_STEP
+        self._min_checked = _UNCHECKED_STEP if problem.rows.whole is None else _ROUNDING_STEP
 
-    def _accelerated(self, point: Point) -> tuple[Array, float]:
-        """The next θ, and the σ at which to try it."""
-        surface = self._surface
-        state = np.concatenate([point.coefs, surface.pull(point), [point.scale]])
-        state, score = self._anderson.blend(state, point.score, surface.root)
-        (start, pull), scale = state[:-1].reshape(2, -1), point.scale
-        if (coefs := surface.settle(start, point.scale, pull)) is None:
-            coefs = surface.advance(start, score)
-        if point.deciding is not None:
-            coefs, scale = surface.with_scale(point, coefs, state[-1])
+    def _accelerated(self, point: Iterate) -> tuple[Array, float]:
+        """Return the next θ by Anderson acceleration, and the σ at which to evaluate it."""
+        evaluator = self._evaluator
+        state = np.concatenate([point.coefs, evaluator.bulk_score(point), [point.scale]])
+        state, score = self._anderson.blend(state, point.score, evaluator.root)
+        (start, bulk_score), scale = state[:-1].reshape(2, -1), point.scale
+        if (coefs := evaluator.pivotal_step(start, point.scale, bulk_score)) is None:
+            coefs = evaluator.advance(start, score)
+        if point.near_median is not None:
+            coefs, scale = evaluator.forecast_scale(point, coefs, state[-1])
         if (coefs - point.coefs) @ point.score > 0:
             return coefs, scale
-        self._anderson.forget(but=1)  # it heads for a root that repels the plain iteration, such as σ = 0
-        return surface.advance(point.coefs, point.score), point.scale
+        # The extrapolation heads for a root that repels plain IRLS, such as σ = 0, so take a plain step.
+        self._anderson.forget(but=1)
+        return evaluator.advance(point.coefs, point.score), point.scale
 
-    def step(self, point: Point, change: float) -> Point:
-        surface, size = self._surface, change / point.scale
+    def step(self, point: Iterate, change: float) -> Iterate:
+        """Return the iterate after `point`, whose unaccelerated step would move the fitted values by `change`.
+
+        The curvature is refactored if progress is slow. A step that raises Σρ is replaced by a pure IRLS step.
+        """
+        evaluator, size = self._evaluator, change / point.scale
         ratio, self._last_change = change / self._last_change, change or EPS
-        refactor = ratio > _STALLED or (ratio > _SLOW and self._moved > _STALE)
+        refactor = ratio > _STALLED or (ratio > _SLOW and self._moved > _STALE_DISTANCE)
         if ratio > _STALLED:
-            self._guarded, self._least_guarded = True, _ROUNDING_STEP
+            self._check_descent, self._min_checked = True, _ROUNDING_STEP
         self._moved = 0.0 if refactor else self._moved + size
 
         coefs, self.tried_scale = self._accelerated(point)
-        step = coefs - point.coefs if self._guarded and size > self._least_guarded else None
-        new = surface.evaluate(coefs, self.tried_scale, step, _REACH * size, self._blend if refactor else None)
+        step = coefs - point.coefs if self._check_descent and size > self._min_checked else None
+        new = evaluator.evaluate(coefs, self.tried_scale, step, _REACH * size, self._blend if refactor else None)
         if new.rise <= 0:
-            self._blend = max(self._blend / _BOLDER, _LEAST_BLEND) if refactor else self._blend
+            self._blend = max(self._blend / _BLEND_CUT, _MIN_BLEND) if refactor else self._blend
             return new
         self._anderson.forget(but=1)
-        self._blend, self._moved, self.tried_scale = min(self._blend * _WARIER, _MOST_BLEND), 0.0, point.scale
-        point = surface.at(point.coefs, point.scale, None, 1.0)
-        return surface.evaluate(
-            surface.advance(point.coefs, point.score), point.scale, None, _REACH * size, self._blend
-        )
+        self._blend, self._moved, self.tried_scale = min(self._blend * _BLEND_BOOST, _MAX_BLEND), 0.0, point.scale
+        point = evaluator.evaluate_at(point.coefs, point.scale, None, 1.0)
+        coefs = evaluator.advance(point.coefs, point.score)
+        return evaluator.evaluate(coefs, point.scale, None, _REACH * size, self._blend)
 
 
 def solve(
@@ -116,88 +132,95 @@ def solve(
     *,
     trust_start: bool = False,
 ) -> RegressionSolution:
-    """Iterate from `start`. `guess` is a hint for σ, or 0; σ is found anew before the first step.
+    """Solve the estimating equations for θ and σ by iterating from the coefficients `start`.
 
-    A start that fits half the rows exactly is taken for an exact fit only with `trust_start`.
+    `guess` is a hint for σ, or 0; σ is computed anew before the first step. The iteration stops when the next step
+    would move the fitted values by less than `tol`·σ, root mean square. A start that fits half the rows exactly is
+    accepted as an exact fit only with `trust_start`. Otherwise σ restarts from the mean absolute residual.
     """
-    surface, estimated = Surface(problem), not isinstance(problem.scale, FixedScale)
-    stepper = _Stepper(surface)
-    point = surface.evaluate(start, guess, None, 0.05, stepper.first_blend)
+    evaluator, estimated = Evaluator(problem), not isinstance(problem.scale, FixedScale)
+    stepper = _Stepper(evaluator)
+    point = evaluator.evaluate(start, guess, None, 0.05, stepper.first_blend)
     last_scale = point.scale
-    if estimated and not trust_start and point.scale <= ROUNDING * surface.terms(start):
-        spread = problem.rows.sum(lambda block: block.total(np.abs(residuals(block, start)))) / problem.nobs
-        point = surface.at(start, spread, None, stepper.first_blend)
+    if estimated and not trust_start and point.scale <= ROUNDING * evaluator.term_size(start):
+        mean_resid = problem.rows.sum(lambda block: block.total(np.abs(residuals(block, start)))) / problem.nobs
+        point = evaluator.evaluate_at(start, mean_resid, None, stepper.first_blend)
 
-    tested, least, waited = point.scale, np.inf, 0
+    tested_scale, least_change, n_stalled = point.scale, np.inf, 0
     for iteration in range(1, maxiter + 1):
-        terms = surface.terms(point.coefs)
-        at_rounding = point.scale <= 100 * ROUNDING * (terms + problem.hidden(point.coefs))
-        if estimated and (at_rounding or point.scale < min(_COLLAPSE * tested, _FALLING * last_scale)):
-            tested, hyperplane = point.scale, exact_fit_near(problem, point.coefs, point.scale)
+        term_size = evaluator.term_size(point.coefs)
+        at_rounding = point.scale <= 100 * ROUNDING * (term_size + problem.hidden(point.coefs))
+        if estimated and (at_rounding or point.scale < min(_COLLAPSE * tested_scale, _FALLING * last_scale)):
+            tested_scale, hyperplane = point.scale, exact_fit_near(problem, point.coefs, point.scale)
             if hyperplane is not None or not point.scale:
-                hyperplane = hyperplane or ExactFit(point.coefs, ROUNDING * terms)
+                hyperplane = hyperplane or ExactFit(point.coefs, ROUNDING * term_size)
                 report(iteration, hyperplane.coefs, 0.0, 0.0)
                 return RegressionSolution(hyperplane.coefs, 0.0, iteration, True, hyperplane.tolerance)
 
-        change, enough = surface.change(point), max(tol * point.scale, 2 * EPS * terms)
+        change, atol = evaluator.step_size(point), max(tol * point.scale, 2 * EPS * term_size)
         report(iteration, point.coefs, point.scale, change / point.scale)
-        # σ belongs to this θ already; its last move matters only through the corrected score.
-        if change <= enough and abs(point.scale - last_scale) <= 100 * enough and surface.balanced(point, enough):
-            return _finish(surface, point, iteration)
-        least, waited = (change, 0) if change < 0.5 * least else (least, waited + 1)
-        if waited > _PATIENCE and estimated:
-            return _bracket_scale(problem, point, tol, iteration, maxiter, report)
+        # σ was computed at this θ, so its last move matters only through the linear correction of the score.
+        if change <= atol and abs(point.scale - last_scale) <= 100 * atol and evaluator.score_is_small(point, atol):
+            return _finish(evaluator, point, iteration)
+        least_change, n_stalled = (change, 0) if change < 0.5 * least_change else (least_change, n_stalled + 1)
+        if n_stalled > _PATIENCE and estimated:
+            profile = partial(_profile, problem, _COLLAPSE * point.scale, tol / 100, maxiter)
+            return bracket_scale(profile, point.coefs, point.scale, tol, range(iteration + 1, maxiter + 1), report)
         if iteration < maxiter:
             point = stepper.step(point, change)
             last_scale = stepper.tried_scale
     return RegressionSolution(point.coefs, point.scale, maxiter, False)
 
 
-def _finish(surface: Surface, point: Point, n_iter: int) -> RegressionSolution:
-    """Take the last step too, unless finding its σ would cost a pass."""
-    rows = surface.problem.rows
+def _finish(evaluator: Evaluator, point: Iterate, n_iter: int) -> RegressionSolution:
+    """Return the converged solution. One more step is taken if the data are one block, where updating σ is cheap."""
+    rows = evaluator.problem.rows
     if rows.whole is None:
         return RegressionSolution(point.coefs, point.scale, n_iter, True)
-    coefs = surface.advance(point.coefs, point.score)
-    scale = surface.problem.scale.solve(rows, partial(residuals, coefs=coefs), point.scale)
+    coefs = evaluator.advance(point.coefs, point.score)
+    scale = evaluator.problem.scale.solve(rows, partial(residuals, coefs=coefs), point.scale)
     return RegressionSolution(coefs, scale or point.scale, n_iter, True)
 
 
-def _bracket_scale(
-    problem: Problem, point: Point, tol: float, done: int, maxiter: int, report: Report
-) -> RegressionSolution:
-    def hold(coefs: Array, scale: float) -> tuple[RegressionSolution, float]:
-        held = solve(replace(problem, scale=FixedScale(scale)), coefs, scale, tol / 100, maxiter)
-        found = problem.scale.solve(problem.rows, partial(residuals, coefs=held.coefs), scale)
-        if found < scale < _COLLAPSE * point.scale and (hyperplane := exact_fit_near(problem, held.coefs, scale)):
-            return RegressionSolution(hyperplane.coefs, 0.0, 0, True, hyperplane.tolerance), 0.0
-        return held, found
+def _profile(
+    problem: Problem, collapsed: float, tol: float, maxiter: int, coefs: Array, scale: float
+) -> tuple[RegressionSolution, float]:
+    """Solve for θ with σ fixed at `scale`, and return the solution and the scale estimate of its residuals.
 
-    return bracket_scale(hold, point.coefs, point.scale, tol, range(done + 1, maxiter + 1), report)
+    If σ is below `collapsed` and still falling, an exact fit is looked for and returned if there is one.
+    """
+    solution = solve(replace(problem, scale=FixedScale(scale)), coefs, scale, tol, maxiter)
+    estimate = problem.scale.solve(problem.rows, partial(residuals, coefs=solution.coefs), scale)
+    if estimate < scale < collapsed and (hyperplane := exact_fit_near(problem, solution.coefs, scale)):
+        return RegressionSolution(hyperplane.coefs, 0.0, 0, True, hyperplane.tolerance), 0.0
+    return solution, estimate
 
 
 def bracket_scale(
-    hold: Callable[[Array, float], tuple[RegressionSolution, float]],
+    profile: Callable[[Array, float], tuple[RegressionSolution, float]],
     coefs: Array,
     scale: float,
     tol: float,
     iterations: range,
     report: Report,
 ) -> RegressionSolution:
-    """Settle a joint iteration that cycles or creeps, by a bracketed search in σ alone.
+    """Find σ by a one-dimensional root search, for when the joint iteration in θ and σ cycles or creeps.
 
-    `hold` solves for θ at a fixed σ, and gives the scale of those residuals too.
+    `profile(coefs, scale)` returns the solution for θ at a fixed σ, and the scale estimate of its residuals. The search
+    brackets the σ at which that estimate equals σ, and closes in by regula falsi with the Illinois rule (Dowell and
+    Jarratt 1971). `iterations` holds the iteration numbers that are still available.
     """
-    ends: dict[bool, tuple[float, float]] = {}  # (σ, gap), by whether σ is too small
+    # the bracket's ends as (σ, estimate − σ), keyed by whether σ is too small
+    ends: dict[bool, tuple[float, float]] = {}
     stride, last_side = 1.0, None
     for iteration in iterations:
-        held, found = hold(coefs, scale)
-        coefs, gap = held.coefs, found - scale
+        solution, estimate = profile(coefs, scale)
+        coefs, gap = solution.coefs, estimate - scale
         report(iteration, coefs, scale, abs(gap) / scale)
-        if not held.scale:
-            return replace(held, n_iter=iteration)
-        if held.converged and abs(gap) <= tol * scale:
-            return RegressionSolution(coefs, found, iteration, True)
+        if not solution.scale:
+            return replace(solution, n_iter=iteration)
+        if solution.converged and abs(gap) <= tol * scale:
+            return RegressionSolution(coefs, estimate, iteration, True)
         side = gap > 0
         ends[side] = (scale, gap)
         if len(ends) == 1:

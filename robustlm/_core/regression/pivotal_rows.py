@@ -1,7 +1,7 @@
-"""Steps that treat a few rows of high leverage exactly, and all the others as linear.
+"""Newton steps that keep the equations of a few "pivotal" rows of high leverage exact, and linearise all the others.
 
-Under heavy tails such rows hold much of the curvature, and a step that is tiny for the others carries them across the
-bends of ψ. Iterating on them alone costs little, and spares many passes.
+With heavy tails in x such rows hold much of the curvature, and a step that is tiny for the bulk of the data carries
+their residuals across the bends of ψ. Iterating on them alone costs little, and saves many passes over the data.
 """
 
 import numpy as np
@@ -11,42 +11,47 @@ from ..rows import Block
 from ..types import Array
 from .equations import Loss
 
-_BLENDS = (1e-3, 0.1, 0.4, 1.0)  # shares of ψ(t)/t in the curvature, tried in turn; the last cannot raise Σρ
+# Shares of the IRLS weights ψ(t)/t in the curvature, tried in turn. The last is pure IRLS, which cannot raise Σρ; the
+# others are heuristic.
+_BLENDS = (1e-3, 0.1, 0.4, 1.0)
 
 
 def score(block: Block, norm: Loss, coefs: Array, scale: float) -> Array:
+    """Return the score σ·Σ ψ(r/σ) x of the rows in `block`."""
     return scale * block.moment(norm.psi((block.y - block.x @ coefs) / scale))
 
 
 def curvature(block: Block, norm: Loss, t: Array, blend: float) -> Array:
+    """Return XᵀDX, where D is `blend` times the IRLS weights ψ(t)/t plus 1 − `blend` times Newton's ψ′(t)."""
     return block.gram((1 - blend) * norm.psi_deriv(t) + blend * norm.weights(t))
 
 
-def settle(
-    block: Block, norm: Loss, coefs: Array, scale: float, pull: Array, stiffness: Array
+def solve(
+    block: Block, norm: Loss, coefs: Array, scale: float, bulk_score: Array, bulk_curvature: Array
 ) -> tuple[Array, Array] | None:
-    """The root near `coefs`, and a whitener of the curvature there. None if that is singular.
+    """Solve the estimating equations near `coefs`, with `block` exact and the other rows linearised.
 
-    The other rows have the score `pull` at `coefs`, and the curvature `stiffness`.
+    The other rows have the score `bulk_score` at `coefs`, and the curvature `bulk_curvature`. Return the solution and a
+    matrix W such that WWᵀ is the inverse curvature there, or None if the curvature is singular from the start.
     """
-    t, pull, found = (block.y - block.x @ coefs) / scale, pull / scale, None
+    t, bulk_score, solved = (block.y - block.x @ coefs) / scale, bulk_score / scale, None
     for _ in range(40):
-        total = pull + block.moment(norm.psi(t))
+        total = bulk_score + block.moment(norm.psi(t))
         for blend in _BLENDS:
-            if (root := whitener(stiffness + curvature(block, norm, t, blend))) is None:
+            if (root := whitener(bulk_curvature + curvature(block, norm, t, blend))) is None:
                 continue
             step = root @ (total @ root)
             moves = block.x @ step
-            reach = np.abs(moves).max()
-            if blend == 1 or reach < 1e-3:
+            max_move = np.abs(moves).max()
+            if blend == 1 or max_move < 1e-3:
                 break
-            rise = block.total(norm.rho(t - moves) - norm.rho(t)) + step @ (stiffness @ step / 2 - pull)
-            if rise <= 0 and reach < 1:  # a longer leap could land in another basin
+            rise = block.total(norm.rho(t - moves) - norm.rho(t)) + step @ (bulk_curvature @ step / 2 - bulk_score)
+            if rise <= 0 and max_move < 1:  # a step of over σ could land in the basin of another local minimum
                 break
         if root is None:
             break
-        coefs, t, pull = coefs + scale * step, t - moves, pull - stiffness @ step
-        found = coefs, root
-        if reach < 1e-3:
+        coefs, t, bulk_score = coefs + scale * step, t - moves, bulk_score - bulk_curvature @ step
+        solved = coefs, root
+        if max_move < 1e-3:
             break
-    return found
+    return solved

@@ -1,4 +1,9 @@
-"""The equations of a regression as a function of θ: one pass gives σ, the score and, if asked, the curvature."""
+"""Evaluation of a regression's estimating equations: one pass over the data gives σ, the score and the curvature.
+
+The score is σ·Σ ψ(t) w x, for standardised residuals t and leverage weights w. The curvature is the matrix XᵀDX that
+stands for minus its derivative in θ. D blends Newton's weights ψ′(t) with the IRLS weights ψ(t)/t, and `blend` is
+always the share of the IRLS weights. `pivotal_rows.py` explains the "pivotal" rows of high leverage.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,92 +16,108 @@ from ..numerics.linalg import least_change_whitener, partial_whitener, whitener
 from ..rows import Block, Rows
 from ..types import Array
 from . import pivotal_rows
-from .equations import DecidingRows, Loss, ScaleRule, Weighting
+from .equations import Loss, MedianBand, ScaleRule, Weighting
 
-_MOST_DECIDING = 8000  # rows, roughly, that a pass brings back to forecast σ
-_NEAR = 20  # a step of more bands than this is seldom followed by one that is short enough
+# Both limits are heuristics that weigh the cost of collecting rows against the chance that they are of use.
+_MAX_NEAR_MEDIAN = 8000  # roughly the most rows near the median |r| that one pass collects in order to forecast σ
+# No rows are collected after a step of more than this many widths of their band: the next would seldom stay inside it.
+_MAX_STEP_BANDS = 20
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The data and the estimating equations of one regression, in working columns."""
+
     rows: Rows
     nobs: float
-    gram: Array  # XᵀX, with the rows that leverage weights discount drawn in
+    gram: Array  # XᵀX, in which the rows with small leverage weights are down-weighted
     norm: Loss
     redescends: bool
     weighting: Weighting
     scale: ScaleRule
-    hidden: Callable[[Array], float]  # the size of the terms that cancelled before the rows got here
-    typical_weight: float | None = None  # of the leverage weights, if there are any
-    pivotal: Block | None = None  # those of the rows that steps treat exactly
+    # For given θ, the size of the terms that cancelled when the data were centred. It bounds their rounding error.
+    hidden: Callable[[Array], float]
+    typical_weight: float | None = None  # the median leverage weight, if the estimator has such weights
+    pivotal: Block | None = None  # the few rows of high leverage that steps do not linearise
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
+    """One iterate: the coefficients, with the scale and the score that belong to them."""
+
     coefs: Array
     scale: float
     score: Array  # σ·Σ ψ(t) w x
-    rise: float  # of Σρ since the last point, if that was asked for
-    deciding: DecidingRows | None = None
+    rise: float  # the increase in Σρ since the last iterate, or 0 if it was not asked for
+    near_median: MedianBand | None = None
 
 
 def residuals(block: Block, coefs: Array) -> Array:
-    resid: Array = block.y - block.x @ coefs
-    return resid
+    """Return the residuals y − Xθ of a block."""
+    return np.asarray(block.y - block.x @ coefs)
 
 
-class Surface:
-    """Evaluates points, and keeps the curvature that was last factored.
-
-    `blend` is the share of the reweighting ψ(t)/t in the curvature; the rest is Newton's ψ′(t).
-    """
+class Evaluator:
+    """An evaluator of a problem's estimating equations, which keeps the latest factored curvature for its steps."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.root = np.empty((0, 0))  # root·rootᵀ is the inverse of the curvature
-        self._sizes = np.sqrt(problem.gram.diagonal() / problem.nobs)  # of the columns, on the rows that count
-        self._drift = np.zeros(len(problem.gram))  # derivative of the score in σ
-        self._stiffness = problem.gram  # the curvature of the rows that are not pivotal
-        self._held: tuple[Array, Array] | None = None  # θ and its residuals
+        self._sizes = np.sqrt(problem.gram.diagonal() / problem.nobs)  # each column's weighted root mean square
+        self._scale_deriv = np.zeros(len(problem.gram))  # derivative of the score in σ
+        self._bulk_curvature = problem.gram  # the curvature of the rows that are not pivotal
+        self._cached: tuple[Array, Array] | None = None  # the latest θ and its residuals
 
-    def evaluate(self, coefs: Array, scale: float, step: Array | None, reach: float, blend: float | None) -> Point:
-        """The point at `coefs`. With `step`, which led here, find Σρ's rise too; with `blend`, refactor."""
+    def evaluate(self, coefs: Array, scale: float, step: Array | None, reach: float, blend: float | None) -> Iterate:
+        """Estimate σ at `coefs`, and return the iterate with its score.
+
+        `scale` is the previous σ, or 0, and the new one is expected within `reach`·σ of it. Given the `step` in θ that
+        led here, the increase in Σρ is computed too. Given a `blend`, the curvature is refactored.
+        """
         rows, rule = self.problem.rows, self.problem.scale
         resid = partial(residuals, coefs=coefs)
         if rows.whole is not None:  # the scale and the score share one set of residuals
-            self._held = coefs, (held := resid(rows.whole))
-            return self.at(coefs, rule.solve(rows, lambda _: held, scale), step, blend)
+            self._cached = coefs, (cached := resid(rows.whole))
+            return self.evaluate_at(coefs, rule.solve(rows, lambda _: cached, scale), step, blend)
         if not scale:
-            return self.at(coefs, rule.solve(rows, resid, scale), step, blend)
-        # A pass is dear: take the score at the last σ while finding the new one, then correct it.
+            return self.evaluate_at(coefs, rule.solve(rows, resid, scale), step, blend)
+        # A pass over many blocks is costly. Compute the score at the previous σ in the pass that finds the new one, and
+        # then correct it to first order.
         reach = min(max(reach, 1000 / rows.size), 0.2)
-        band, limit = min(reach, _MOST_DECIDING / rows.size), rows.gather_limit
-        near_root = self.root.size and reach < _NEAR * band
+        band, limit = min(reach, _MAX_NEAR_MEDIAN / rows.size), rows.gather_limit
+        near_root = self.root.size and reach < _MAX_STEP_BANDS * band
 
-        def probe(block: Block, resid: Array) -> tuple[Any, DecidingRows | None]:
-            deciding = rule.deciding_rows(block, resid, scale, band) if near_root else None
-            return rule.probe(block, resid, scale, reach, limit), deciding
+        def probe(block: Block, resid: Array) -> tuple[Any, MedianBand | None]:
+            """Collect from one block what the scale rule needs to update σ, and to forecast it."""
+            near_median = rule.median_band(block, resid, scale, band) if near_root else None
+            return rule.probe(block, resid, scale, reach, limit), near_median
 
-        point, (probed, deciding) = self._pass(coefs, scale, step, blend, probe)
+        point, (probed, near_median) = self._pass(coefs, scale, step, blend, probe)
         new = rule.update(rows, resid, scale, reach, probed)
         if abs(new - scale) > 0.05 * scale:
-            return self.at(coefs, new, step, blend)
-        return point._replace(scale=new, score=point.score + (new - scale) * self._drift, deciding=deciding)
+            return self.evaluate_at(coefs, new, step, blend)
+        return point._replace(scale=new, score=point.score + (new - scale) * self._scale_deriv, near_median=near_median)
 
-    def at(self, coefs: Array, scale: float, step: Array | None, blend: float | None) -> Point:
-        """As `evaluate`, with σ given."""
+    def evaluate_at(self, coefs: Array, scale: float, step: Array | None, blend: float | None) -> Iterate:
+        """Return the iterate at `coefs` with σ fixed at `scale`. See `evaluate` for `step` and `blend`."""
         if not scale:
-            return Point(coefs, 0.0, np.zeros_like(coefs), 0.0)
+            return Iterate(coefs, 0.0, np.zeros_like(coefs), 0.0)
         return self._pass(coefs, scale, step, blend, None)[0]
 
     def _pass(
         self, coefs: Array, scale: float, step: Array | None, blend: float | None, probe: Callable[..., Any] | None
-    ) -> tuple[Point, Any]:
+    ) -> tuple[Iterate, Any]:
+        """Make one pass over the data, and return the iterate and the merged results of `probe(block, resid)`.
+
+        The curvature is factored on the first call, and whenever a `blend` is given. If it is not positive definite,
+        the pass is repeated with pure IRLS weights.
+        """
         problem = self.problem
         norm, weighting = problem.norm, problem.weighting
-        first, held = not self.root.size, self._held[1] if self._held and self._held[0] is coefs else None
+        first, cached = not self.root.size, self._cached[1] if self._cached and self._cached[0] is coefs else None
 
         def sums(block: Block) -> tuple[Array, float, Any, Any]:
-            resid = residuals(block, coefs) if held is None else held
+            """Return one block's share of the score, the increase in Σρ, the curvature and the probe."""
+            resid = residuals(block, coefs) if cached is None else cached
             t = weighting.standardise(block, resid, scale)
             psi = norm.psi(t)
             score = block.moment(weighting.in_score(block, psi))
@@ -106,79 +127,88 @@ class Surface:
 
         score, rise, curvature, probed = problem.rows.sum(sums)
         if curvature is not None:
-            matrix, self._drift = curvature
-            if not blend:  # `matrix` is only the sum of its weights
+            matrix, self._scale_deriv = curvature
+            if not blend:  # `matrix` is then only Σψ′, and the curvature is XᵀX times the mean of ψ′
                 slope = max(matrix / problem.nobs, 0.1)
                 matrix = problem.gram * slope
-            if (few := problem.pivotal) is not None:
-                t = residuals(few, coefs) / scale
-                self._stiffness = matrix - (
-                    pivotal_rows.curvature(few, norm, t, blend) if blend else few.gram() * slope
-                )
+            if (pivotal := problem.pivotal) is not None:
+                t = residuals(pivotal, coefs) / scale
+                share = pivotal_rows.curvature(pivotal, norm, t, blend) if blend else pivotal.gram() * slope
+                self._bulk_curvature = matrix - share
             root = least_change_whitener(matrix, problem.gram) if blend == 1 else whitener(matrix)
             if root is None:
                 return self._pass(coefs, scale, step, 1.0, probe)
             self.root, self._sizes = root, np.sqrt(np.abs(matrix.diagonal()) / problem.nobs)
-        return Point(coefs, scale, scale * score, rise), probed
+        return Iterate(coefs, scale, scale * score, rise), probed
 
-    def terms(self, coefs: Array) -> float:
-        """The size of the terms in a fitted value, which sets its rounding."""
+    def term_size(self, coefs: Array) -> float:
+        """Return the typical size of Σ|xⱼθⱼ|, which determines the rounding error of a fitted value."""
         return float(self._sizes @ np.abs(coefs))
 
-    def change(self, point: Point) -> float:
-        """The root-mean-square change in fitted values that the next plain step would make."""
+    def step_size(self, point: Iterate) -> float:
+        """Return the root mean square change in the fitted values that the next unaccelerated step would make."""
         whitened = point.score @ self.root / point.scale
         return float((whitened @ whitened / self.problem.nobs) ** 0.5) * point.scale
 
-    def balanced(self, point: Point, enough: float) -> bool:
-        """Whether the score itself is small. Its step may be, just because a remote row pins the plane."""
+    def score_is_small(self, point: Iterate, threshold: float) -> bool:
+        """Return whether the score itself is negligible, given the convergence `threshold` for the fitted values.
+
+        Under leverage weights, a step can be small merely because one row of extreme leverage dominates the curvature.
+        Without such weights the answer is always True.
+        """
         problem = self.problem
         if problem.typical_weight is None:
             return True
-        whitened = point.score @ partial_whitener(problem.gram) / enough
+        whitened = point.score @ partial_whitener(problem.gram) / threshold
         unit = 1 if problem.weighting.schweppe else problem.typical_weight
         return bool(whitened @ whitened <= (100 * unit) ** 2 * problem.nobs)
 
     def advance(self, coefs: Array, score: Array) -> Array:
-        advanced: Array = coefs + self.root @ (score @ self.root)
-        return advanced
+        """Return `coefs` plus the Newton-like step (curvature)⁻¹·`score`."""
+        return np.asarray(coefs + self.root @ (score @ self.root))
 
-    def with_scale(self, point: Point, coefs: Array, scale: float) -> tuple[Array, float]:
-        """`coefs`, which a step from near `point` reached at `scale`, and σ, each allowing for the other's move.
+    def forecast_scale(self, point: Iterate, coefs: Array, scale: float) -> tuple[Array, float]:
+        """Forecast σ at the proposed `coefs`, and return θ and σ, each adjusted for the other's change.
 
-        A median jumps from row to row, which acceleration cannot learn. The rows near it say where it will be.
+        The step that proposed `coefs` assumed σ = `scale`. A median jumps from row to row, which acceleration cannot
+        learn, so σ is forecast from the rows near the median at `point`. If they do not determine it, `coefs` and the σ
+        of `point` are returned.
         """
-        moved, along = 0.0, self.root @ (self._drift @ self.root)
+        moved, per_scale = 0.0, self.root @ (self._scale_deriv @ self.root)
         for _ in range(4):
-            step = coefs + moved * along - point.coefs
-            if point.deciding is None or not (new := self.problem.scale.forecast(point.deciding, step)):
+            step = coefs + moved * per_scale - point.coefs
+            if point.near_median is None or not (new := self.problem.scale.forecast(point.near_median, step)):
                 return coefs, point.scale
             moved = new - scale
-        return coefs + moved * along, scale + moved
+        return coefs + moved * per_scale, scale + moved
 
-    def pull(self, point: Point) -> Array:
-        """The score of the rows that are not pivotal."""
-        if (few := self.problem.pivotal) is None:
+    def bulk_score(self, point: Iterate) -> Array:
+        """Return the score of the bulk of the data, which is all the rows but the pivotal ones."""
+        if (pivotal := self.problem.pivotal) is None:
             return point.score
-        return np.asarray(point.score - pivotal_rows.score(few, self.problem.norm, point.coefs, point.scale))
+        return np.asarray(point.score - pivotal_rows.score(pivotal, self.problem.norm, point.coefs, point.scale))
 
-    def settle(self, coefs: Array, scale: float, pull: Array) -> Array | None:
-        """As `advance`, but with the pivotal rows treated exactly. The curvature follows them."""
-        few = self.problem.pivotal
-        found = (
-            None if few is None else pivotal_rows.settle(few, self.problem.norm, coefs, scale, pull, self._stiffness)
-        )
-        if found is not None:
-            self.root = found[1]
-        return found and found[0]
+    def pivotal_step(self, coefs: Array, scale: float, bulk_score: Array) -> Array | None:
+        """Return the next θ from a step that linearises only the bulk of the rows, and keep its curvature.
+
+        The result is None if there are no pivotal rows, or if the curvature is singular.
+        """
+        if (rows := self.problem.pivotal) is None:
+            return None
+        if solved := pivotal_rows.solve(rows, self.problem.norm, coefs, scale, bulk_score, self._bulk_curvature):
+            self.root = solved[1]
+        return solved and solved[0]
 
 
 def loss_rise(block: Block, norm: Loss, weighting: Weighting, t: Array, moves: Array, scale: float) -> float:
-    """Σρ now, less Σρ before the fitted values made these `moves`."""
+    """Return the increase in Σρ that came of changing the fitted values by `moves`.
+
+    `t` holds the standardised residuals after the change.
+    """
     moved = weighting.standardise(block, moves, scale)
     rise = norm.rho(t) - norm.rho(t + moved)
     if not -1e6 < t.min() <= t.max() < 1e6:
-        far = np.abs(t) > 1e6 * (1 + np.abs(moved))  # there the subtraction leaves only rounding
+        far = np.abs(t) > 1e6 * (1 + np.abs(moved))  # there the subtraction leaves only rounding error, so use ρ′ = ψ
         rise[far] = -norm.psi(t[far]) * moved[far]
     return block.total(weighting.in_loss(block, rise))
 
@@ -186,9 +216,12 @@ def loss_rise(block: Block, norm: Loss, weighting: Weighting, t: Array, moves: A
 def _curvature(
     block: Block, norm: Loss, weighting: Weighting, t: Array, psi: Array, blend: float | None
 ) -> tuple[Array | float, Array]:
-    """The derivatives of the score in θ and in σ. Without `blend`, just the sum of the weights of the first."""
+    """Return a block's share of the curvature XᵀDX, and of the derivative of the score in σ.
+
+    Without a `blend`, the first value is only the sum of Newton's weights.
+    """
     slope = norm.psi_deriv(t)
-    drift = block.moment(weighting.in_score(block, psi - t * slope))
+    scale_deriv = block.moment(weighting.in_score(block, psi - t * slope))
     if not blend:
-        return block.total(weighting.in_slope(block, slope)), drift
-    return block.gram(weighting.in_slope(block, (1 - blend) * slope + blend * norm.weights(t))), drift
+        return block.total(weighting.in_slope(block, slope)), scale_deriv
+    return block.gram(weighting.in_slope(block, (1 - blend) * slope + blend * norm.weights(t))), scale_deriv

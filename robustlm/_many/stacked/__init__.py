@@ -1,4 +1,7 @@
-"""Plain fits of many sets of rows at once. A hard or doubtful set is left to the ordinary path."""
+"""A fast path that fits many groups or windows at once, as one stack of arrays.
+
+It accepts only the fits that are numerically easy and would raise no warning. The caller fits the rest one by one.
+"""
 
 from typing import NamedTuple
 
@@ -17,12 +20,15 @@ from .stack import Stack
 
 __all__ = ["Stack", "fit", "longest"]
 
-_WIDEST, _LONGEST = 30, 4000  # columns and rows, beyond which a stack gains nothing
-_WIDEST_MM, _LONGEST_MM = 12, 1000
+# The most columns and rows of a stacked set, for M and for MM. Beyond them, a stack is no faster than single fits.
+_MAX_COLUMNS, _MAX_ROWS = 30, 4000
+_MAX_COLUMNS_MM, _MAX_ROWS_MM = 12, 1000
 
 
 class StackFit(NamedTuple):
-    plain: Array  # the mask of the sets whose values stand
+    """The results of a stack. The first axis of each array is the set."""
+
+    plain: Array  # a mask of the sets whose results can be used; the others must be fitted one by one
     params: Array
     bse: Array
     scale: Array
@@ -32,25 +38,31 @@ class StackFit(NamedTuple):
 
 
 def longest(layout: Layout, block: Block, job: Job) -> int:
-    """The most rows of a set that may be stacked; 0 if the model is not one for stacks."""
+    """Return the most rows that a set may have to be stacked, or 0 if stacks do not support the model."""
     choices, options, width = job.choices, job.options, len(layout.names)
     weighted = block.freq is not None or block.root is not None
     if weighted or options.maxiter < STEPS or (layout.constant is None and layout.factors):
         return 0
     if choices.estimator.starts_from_s:
-        plain = isinstance(choices.norm, TunedNorm) and options.scale_est is None and options.start_params is None
-        return _LONGEST_MM * (plain and job.request.name in ("weighted", "H1") and width <= _WIDEST_MM)
-    # The root of these equations does not depend on the way to it.
-    plain = choices.estimator.plain_loss and isinstance(choices.norm, Huber | LeastSquares)
-    known = options.scale_est in (None, "mad") and job.request.name in ("H1", "weighted", "HC0", "HC1", "HC3")
-    return _LONGEST * (plain and known and width <= _WIDEST)
+        supported = isinstance(choices.norm, TunedNorm) and options.scale_est is None and options.start_params is None
+        return _MAX_ROWS_MM * (supported and job.request.name in ("weighted", "H1") and width <= _MAX_COLUMNS_MM)
+    # These losses are convex, so the solution does not depend on the iteration that finds it.
+    supported = choices.estimator.plain_loss and isinstance(choices.norm, Huber | LeastSquares)
+    supported_options = options.scale_est in (None, "mad") and job.request.name in (
+        "H1",
+        "weighted",
+        "HC0",
+        "HC1",
+        "HC3",
+    )
+    return _MAX_ROWS * (supported and supported_options and width <= _MAX_COLUMNS)
 
 
 def fit(stack: Stack, layout: Layout, job: Job) -> StackFit:
-    """Under MM the sets must be of one size."""
+    """Fit every set of the stack, with its standard errors and robust R². For MM the sets must be of equal size."""
     solved, norm = solve(stack, layout, job), job.choices.norm
-    bse, sound = standard_errors(solved, norm, job.request.name)
-    plain = passes_checks(stack, solved, solved.plain & sound, layout, job)
+    bse, valid = standard_errors(solved, norm, job.request.name)
+    plain = passes_checks(stack, solved, solved.plain & valid, layout, job)
     y, resid, weights = solved.y, solved.resid, solved.weights
     centre = (weights * y).sum(axis=1) / weights.sum(axis=1) * (layout.constant is not None)
     explained, (weight, slope) = (weights * (y - resid - centre[:, None]) ** 2).sum(axis=1), normal_means(norm, 1.0)

@@ -1,4 +1,4 @@
-"""The coefficients and the scale of each set of a stack."""
+"""M- and MM-estimates of the coefficients and the scale, for all the sets of rows in a stack at once."""
 
 from typing import NamedTuple
 
@@ -14,81 +14,102 @@ from ..._inference.whole_fit import Job
 from ..._input.layout import Layout
 from .stack import Stack, at, gram
 
-STEPS = 80  # after which a fit counts as slow
-_INFLATION = 1e6  # of a variance, up to which a Gram matrix of centred columns keeps digits enough
-_COLLAPSED = 1e-7  # σ over the size of the response, below which the fit may be exact
+# These heuristic limits affect only speed: a set that is beyond one of them is fitted on its own instead.
+STEPS = 80  # iterations of a Huber fit; the M-step of MM gets four times as many
+_INFLATION = 1e6  # the variance inflation up to which the Gram matrix of the centred columns keeps enough digits
+_COLLAPSED = 1e-7  # the ratio of σ to the largest |y| below which the fit may be exact
 
 
 class Solution(NamedTuple):
-    plain: Array  # the mask of the sets whose values stand
-    present: Array
-    q: Array  # orthonormal columns
-    back: Array  # what takes their coefficients to θ
+    """The fits of a stack. The first axis of each array is the set."""
+
+    plain: Array  # a mask of the sets that were solved; the values of the others mean nothing
+    present: Array  # False for the padding
+    q: Array  # orthonormal columns that span the design
+    back: Array  # the matrix that maps coefficients of q to θ
     y: Array  # centred, if there is a constant
     params: Array
     scale: Array
     resid: Array
-    t: Array
-    weights: Array
+    t: Array  # the residuals over σ
+    weights: Array  # the robustness weights
 
 
 def _huber(q: Array, y: Array, present: Array, job: Job) -> tuple[Array, Array, Array]:
-    """The coefficients of the orthonormal columns `q`, σ, and which sets have converged. Those drop out as they do."""
+    """Fit Huber's norm or least squares, with the MAD as σ, on the orthonormal columns `q` of each set.
+
+    Return the coefficients, the scales, and a mask of the sets that converged. Each step is Newton's with ψ′ replaced
+    by its mean, so that no matrix is factored.
+    """
     norm, counts = job.choices.norm, present.sum(axis=1)
     coefs, scales, done = (q @ y[:, :, None])[:, :, 0], np.ones(len(y)), np.zeros(len(y), dtype=bool)
-    open_, padding = np.arange(len(y)), np.where(present, 0, np.inf)
+    active, padding = np.arange(len(y)), np.where(present, 0, np.inf)
     for _ in range(STEPS):
-        resid, n = y - (coefs[open_, None] @ q)[:, 0], counts[open_]
+        resid, n = y - (coefs[active, None] @ q)[:, 0], counts[active]
         sizes = np.abs(resid) + padding
         sizes.sort(axis=1)
         scale = (at(sizes, (n - 1) // 2) + at(sizes, n // 2)) / (2 * NORMAL_QUARTILE)
         t = resid / scale[:, None]
         slope = (norm.psi_deriv(t).sum(axis=1) - (y.shape[1] - n)) / n
         step = (q @ norm.psi(t)[:, :, None])[:, :, 0] / np.maximum(slope, 0.6)[:, None]
-        coefs[open_] += step * scale[:, None]
-        change = np.maximum(np.sqrt((step * step).sum(axis=1) / n), np.abs(scales[open_] / scale - 1))
-        scales[open_], done[open_] = scale, change <= job.options.tol / 2
-        if not (left := ~done[open_] & np.isfinite(change)).any():
+        coefs[active] += step * scale[:, None]
+        change = np.maximum(np.sqrt((step * step).sum(axis=1) / n), np.abs(scales[active] / scale - 1))
+        scales[active], done[active] = scale, change <= job.options.tol / 2
+        if not (unfinished := ~done[active] & np.isfinite(change)).any():
             break
-        if left.mean() < 0.7:
-            open_, q, y, padding = open_[left], q[left], y[left], padding[left]
+        if unfinished.mean() < 0.7:
+            active, q, y, padding = active[unfinished], q[unfinished], y[unfinished], padding[unfinished]
     return coefs, scales, done
 
 
-def _s_estimates(stack: Stack, plain: Array, layout: Layout, job: Job) -> tuple[Array, Array]:
-    """The residuals and the scales, by the search of a single fit. A scale of zero marks a set that is not plain."""
-    resid, scales, options = np.zeros(stack.y.shape), np.zeros(len(plain)), job.options
-    blocks = {i: Block(stack.x[i].T, stack.y[i]) for i in np.flatnonzero(plain)}
+def _s_estimates(stack: Stack, eligible: Array, layout: Layout, job: Job) -> tuple[Array, Array]:
+    """Return the residuals and the scale of each set's S-estimate, found by the same search as in a single fit.
+
+    The scale is zero for a set that is not `eligible`, has collinear columns, is fitted exactly or did not converge.
+    """
+    resid, scales, options = np.zeros(stack.y.shape), np.zeros(len(eligible)), job.options
+    blocks = {i: Block(stack.x[i].T, stack.y[i]) for i in np.flatnonzero(eligible)}
     bases = {i: find_basis(MemoryRows(block), layout.constant, resistant=True) for i, block in blocks.items()}
     if bases := {i: basis for i, basis in bases.items() if not basis.dependent}:
         maxiter = max(options.maxiter, starts.STEPS)
-        found = starts.s_minima(list(bases.values()), layout.continuous, Bisquare(S_TUNING), None, options.tol, maxiter)
-        for (i, basis), (best, *_) in zip(bases.items(), found, strict=True):
+        minima = starts.s_minima(
+            list(bases.values()), layout.continuous, Bisquare(S_TUNING), None, options.tol, maxiter
+        )
+        for (i, basis), (best, *_) in zip(bases.items(), minima, strict=True):
             resid[i], scales[i] = residuals(basis.sample, best.coefs), best.scale * best.converged
     return resid, scales
 
 
 def _m_step(q: Array, y: Array, start: Array, scales: Array, job: Job) -> tuple[Array, Array]:
-    """Plain reweighting from the residuals `start`, whose root is the single fit's; and which sets have converged."""
-    coefs, done, open_ = (q @ (y - start)[:, :, None])[:, :, 0], np.zeros(len(y), dtype=bool), np.flatnonzero(scales)
+    """Run the M-step of MM by IRLS, from the S-estimates' residuals `start` and at their fixed `scales`.
+
+    Return the coefficients of `q`, and a mask of the sets that converged. The steps are not accelerated, so that they
+    reach the same local minimum as a single fit. A set whose scale is zero is skipped.
+    """
+    coefs, done, active = (q @ (y - start)[:, :, None])[:, :, 0], np.zeros(len(y), dtype=bool), np.flatnonzero(scales)
     for _ in range(4 * STEPS):
-        if not len(open_):
+        if not len(active):
             break
-        own = q[open_]
-        t = (y[open_] - (coefs[open_, None] @ own)[:, 0]) / scales[open_, None]
+        columns = q[active]
+        t = (y[active] - (coefs[active, None] @ columns)[:, 0]) / scales[active, None]
         weights = job.choices.norm.weights(t)
-        step = solve_each(gram(own, weights), (own @ (weights * t)[:, :, None])[:, :, 0])
-        coefs[open_] += step * scales[open_, None]
-        done[open_] = (step * step).sum(axis=1) <= y.shape[1] * (job.options.tol / 10) ** 2
-        open_ = open_[~done[open_]]
+        step = solve_each(gram(columns, weights), (columns @ (weights * t)[:, :, None])[:, :, 0])
+        coefs[active] += step * scales[active, None]
+        done[active] = (step * step).sum(axis=1) <= y.shape[1] * (job.options.tol / 10) ** 2
+        active = active[~done[active]]
     return coefs, done
 
 
 def solve(stack: Stack, layout: Layout, job: Job) -> Solution:
+    """Fit every set of the stack.
+
+    A set is marked as not solved if it has too few rows or nearly collinear columns, does not converge, or may be an
+    exact fit.
+    """
     constant = layout.constant
     x, y, present, counts, width = stack.x, stack.y, stack.present, stack.counts, stack.x.shape[1]
     size, shift, offset = np.abs(y).max(axis=1), np.tile(np.eye(width), (len(y), 1, 1)), np.zeros((len(y), width))
-    if constant is not None:  # centred columns, whose coefficients `shift` carries back
+    if constant is not None:  # centre the columns; `shift` maps their coefficients back to θ
         totals = x.sum(axis=2)
         shift[:, constant] = np.where(np.arange(width) == constant, 1, -totals / totals[:, [constant]])
         offset[:, constant] = y.sum(axis=1) / totals[:, constant]
