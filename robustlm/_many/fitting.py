@@ -87,16 +87,14 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
     block, layout, sizes = data.checked(), data.layout, sets.stops - sets.starts
     width = len(layout.names)
     table, per_row = FitTable.empty(sets.keys, width), np.full((2, len(block.x) * (sets.window is None)), np.nan)
-    counted = layout.counted(block).weigh(1.0 * (block.weigh(block.ones) > 0))
-    table.nobs[:] = sets.totals(counted)
+    table.nobs[:] = sets.totals(layout.counted(block).weigh(1.0 * (block.weigh(block.ones) > 0)))
     pending = wanted & (table.nobs > width)
     for i in np.flatnonzero(wanted & ~pending & (table.nobs > 1)).tolist() if layout.factors else []:
         subset = active(block.take(sets.rows(i)))  # a level that the set lacks uses up no degree of freedom
-        pending[i] = bool(_absent_levels(layout, subset)) and table.nobs[i] > design_type_of(layout).rank(
-            MemoryRows(subset)
-        )
+        if _absent_levels(layout, subset):
+            pending[i] = table.nobs[i] > design_type_of(layout).rank(MemoryRows(subset))
     if not pending.all():
-        message = "There are too few rows, so its values are NaN. Use fewer predictors, or larger groups or windows."
+        message = "The fit has too few rows, so its estimates are NaN. Use fewer terms, or larger groups or windows."
         table.flag(np.flatnonzero(~pending), [FitWarning("not_fitted", message)])
     total = int(pending.sum())
 

@@ -54,7 +54,7 @@ def grouping_variables(by: Any) -> list[Any]:
 
 
 def check_keys(values: pd.Series, levels: Any, named: bool) -> None:
-    """Check that the distinct `levels` of a grouping variable look like labels, as is done for a factor.
+    """Check that the distinct `levels` of a grouping variable have no near-duplicates, such as "a" and "a ".
 
     `named` says whether the user gave a column name, which decides the remedy that a message suggests.
     """

@@ -52,6 +52,7 @@ class Dummies:
     """
 
     def __init__(self, codes: Array, sizes: Sequence[int], order: list[int] | None = None) -> None:
+        """Lay out the vector of effects, and build Z as a sparse matrix."""
         self.codes, self.sizes = codes, list(sizes)
         self.starts = np.r_[0, np.cumsum(sizes)].astype(codes.dtype)
         self.order = order or sorted(range(len(sizes)), key=lambda j: -sizes[j])
@@ -120,6 +121,7 @@ class Dummies:
             return counts[self.main] + Projector(self, None).rest_rank
 
         def shared(i: int, j: int) -> int:
+            """Count the connected components of two factors. Each makes one effect redundant."""
             return len(np.unique(self.groups(i, j)[1][present[self.of(j)]]))
 
         return sum(counts[j] - max((shared(i, j) for i in self.order[:k]), default=0) for k, j in enumerate(self.order))
@@ -158,6 +160,7 @@ class Projector:
     """
 
     def __init__(self, dummies: Dummies, weights: Array | None) -> None:
+        """Eliminate the main factor, and invert the reduced system if it is small."""
         self.dummies, self.weights, self.converged = dummies, weights, True
         self.mass = dummies.sums(np.ones(len(dummies.codes)) if weights is None else weights)
         main_mass, rest_mass = self.mass[dummies.in_main], self.mass[~dummies.in_main]
@@ -171,9 +174,8 @@ class Projector:
         self._means = sparse.diags(self._inv_mass) @ self._cross  # each main level's mean of the other dummies
         self._gram = sparse.diags(rest_mass)
         if len(dummies.others) > 1:
-            self._gram = sum(
-                sparse.csr_matrix(_table(column, rest, weights, (len(rest_mass),) * 2)) for column in rest.T
-            )
+            shape = len(rest_mass), len(rest_mass)
+            self._gram = sum(sparse.csr_matrix(_table(column, rest, weights, shape)) for column in rest.T)
         if self.exact:
             reduced = _array(self._gram) - _array(self._cross.T @ self._means)
             values, axes = np.linalg.eigh(reduced * np.outer(self._units, self._units))
@@ -225,10 +227,8 @@ class Projector:
         in_main, in_rest, effects = self.dummies.of(self.dummies.main), self.dummies.in_rest, np.empty_like(sums)
         main = sums[in_main] * self._inv_mass[:, None]
         if self.dummies.others:
-            target, units = sums[in_rest] - self._cross.T @ main, self._units[:, None]
-            rest = (
-                self._inverse @ target if self.exact else units * self._conjugate_gradients(units * target, tol * sizes)
-            )
+            rhs, units = sums[in_rest] - self._cross.T @ main, self._units[:, None]
+            rest = self._inverse @ rhs if self.exact else units * self._conjugate_gradients(units * rhs, tol * sizes)
             effects[in_rest], main = rest, main - self._means @ rest
         effects[in_main] = main
         return effects

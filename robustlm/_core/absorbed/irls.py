@@ -103,7 +103,7 @@ class PanelProblem:
         return RegressionSolution(coefs, 0.0, n_iter, True, 1e5 * self.rounding)
 
     def update_levels(self, coefs: Array, scale: float, atol: float) -> _Iterate:
-        """Solve for the effects of the small levels and of the main factor, to within `atol`, and return the iterate."""
+        """Solve for the effects of the small levels and the main factor, to within `atol`, and return the iterate."""
         panel, equations, coefs = self.panel, self.equations, coefs.copy()
         for rows, places, codes in self._small_levels:
             coefs[places] += equations.solve_levels(panel.residuals(coefs, rows), codes, len(places), scale, atol)
@@ -130,12 +130,10 @@ class PanelProblem:
         equations, norm = self.equations, self.equations.norm
 
         def weights(block: Block) -> list[Array]:
+            """Return one block's weights, in a list so that the blocks' results are joined and not added."""
             t = equations.t(block, point.scale)
-            return [
-                equations.curvature_weights(
-                    block, (1 - blend) * np.maximum(norm.psi_deriv(t), 0) + blend * norm.weights(t)
-                )
-            ]
+            slopes = (1 - blend) * np.maximum(norm.psi_deriv(t), 0) + blend * norm.weights(t)
+            return [equations.curvature_weights(block, slopes)]
 
         blended, prior = np.concatenate(MemoryRows(point.rows).sum(weights)), self.panel.plain.projector.weights
         # A trace of weight on every row lets a level whose rows are all rejected move along with the slopes.
@@ -146,6 +144,7 @@ class PanelProblem:
         equations = self.equations
 
         def part(blocks: tuple[Block, Block]) -> float:
+            """Return the increase in Σρ from the old and the new residuals of one block."""
             (old, new), t = blocks, equations.t(blocks[1], after.scale)
             return loss_rise(new, equations.norm, equations.weighting, t, (old.y - new.y) * new.ones, after.scale)
 
@@ -177,11 +176,8 @@ def solve(
         step, size = curvature.step(point.moment, point.sums, point.floor)
         change = (size / nobs) ** 0.5
         if change > _SLOW * last and age > 2:
-            curvature, age, check_descent = (
-                problem.curvature(point, blend),
-                0,
-                check_descent or change > _STALLED * last,
-            )
+            curvature, age = problem.curvature(point, blend), 0
+            check_descent = check_descent or change > _STALLED * last
             step, size = curvature.step(point.moment, point.sums, point.floor)
             anderson.forget()
         last, age = change, age + 1

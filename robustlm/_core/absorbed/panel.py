@@ -60,6 +60,7 @@ class Curvature:
     """
 
     def __init__(self, projector: Projector, effects: Array, gram: Array) -> None:
+        """Keep the parts of the normal equations, and factor `gram`."""
         self.projector, self.effects, self.gram, self.root = projector, effects, gram, partial_whitener(gram)
 
     @classmethod
@@ -145,9 +146,7 @@ class Panel:
         sample = block.take(slice(None, None, len(order) // 4000 | 1))
         centres, spreads = _centres_and_spreads(block.x, block.freq)
         (offset,), (y_spread,) = _centres_and_spreads(block.y[:, None], block.freq)
-        x = np.empty(block.x.shape)
-        np.subtract(block.x, centres, out=x)
-        block = block._replace(x=x, levels=None, groups=None, variables=None)
+        block = block._replace(x=np.subtract(block.x, centres, order="C"), levels=None, groups=None, variables=None)
         block = Block._make(map_threaded(lambda column: None if column is None else column.take(order, 0), block))
         np.subtract(block.y, offset, out=block.y)
         limits, damping = _FAR * np.where(spreads > 0, spreads, np.inf), None
@@ -192,9 +191,8 @@ class Panel:
     def residuals(self, coefs: Array, rows: slice | Array = slice(None)) -> Block:
         """Return the given `rows` as a block whose y holds their residuals under the slopes and effects `coefs`."""
         block = self.block.take(rows)
-        assert block.effects is not None
         resid = block.y - block.x @ coefs[: self.width]
-        for start, codes in zip(self.dummies.starts, block.effects.T, strict=False):
+        for start, codes in zip(self.dummies.starts, np.asarray(block.effects).T, strict=False):
             resid -= coefs[self.width + start :].take(codes)
         return with_residuals(block, resid)
 

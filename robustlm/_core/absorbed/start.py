@@ -1,8 +1,8 @@
 """A high-breakdown start for MM with absorbed fixed effects.
 
 The slopes come from a robust fit to the differences between pairs of rows in the same level of the main (largest)
-factor, which cancels its effects (after Aquaro and Čížek 2010). The effects then come from a median polish. A variable's
-"trend" is the part of it that the other absorbed factors explain; it is subtracted before differencing.
+factor, which cancels its effects (after Aquaro and Čížek 2010). The effects then come from a median polish. A
+variable's "trend" is the part of it that the other absorbed factors explain; it is subtracted before differencing.
 """
 
 from collections.abc import Callable
@@ -93,11 +93,8 @@ def sweep(panel: Panel, coefs: Array, factors: list[int] | None = None) -> Array
     def centre(j: int, piece: tuple[Array, int, int]) -> Array:
         """Subtract each level's median from the residuals of one run of factor `j`, and return the medians."""
         (places, first, count), main = piece, j == dummies.main
-        values, codes, part_weights = (
-            resid[places],
-            dummies.codes[places, j] - first,
-            (prior if main else weights)[places],
-        )
+        values, codes = resid[places], dummies.codes[places, j] - first
+        part_weights = (prior if main else weights)[places]
         medians = level_medians(values, codes, part_weights, count)
         resid[places] = values = values - medians[codes]
         # A level's median row now has a residual of zero, which would pin the other factors' medians at zero. So it
@@ -117,9 +114,8 @@ def sweep(panel: Panel, coefs: Array, factors: list[int] | None = None) -> Array
 def _typical_size(values: Array) -> Array:
     """Return the median absolute nonzero value of each column, from a subsample of up to 2,000 rows."""
     sample = np.abs(values[:: len(values) // 2000 + 1]).reshape(-1, values[0].size)
-    return np.array([np.median(column[column > 0]) if column.any() else 1e-300 for column in sample.T]).reshape(
-        values.shape[1:]
-    )
+    medians = [np.median(column[column > 0]) if column.any() else 1e-300 for column in sample.T]
+    return np.reshape(medians, values.shape[1:])
 
 
 def _trends(panel: Panel, values: Array) -> tuple[Array, Array]:
@@ -200,10 +196,10 @@ def start(
 
     def differences(values: Array, effects: Array) -> Array:
         """Return the difference in `values`, less their `effects`, within each pair. Rounding error becomes zero."""
-        first_effects, second_effects = (dummies.sum_at(effects, dummies.codes[rows]) for rows in (first, second))
-        diff = values[first] - values[second] - first_effects + second_effects
-        rounding = _ROUNDING * (np.abs(values[first]) + np.abs(first_effects) + _typical_size(values[first]))
-        return np.where(np.abs(diff) <= (rounding if dummies.others else 0), 0, diff)
+        left, right = (dummies.sum_at(effects, dummies.codes[rows]) for rows in (first, second))
+        diff = values[first] - values[second] - left + right
+        terms = np.abs(values[first]) + np.abs(left) + _typical_size(values[first]) if dummies.others else 0
+        return np.where(np.abs(diff) <= _ROUNDING * terms, 0, diff)
 
     x, changed = differences(block.x, trends[:, :-1]), block.x[first] != block.x[second]
     moves = _real_differences(x, changed) if dummies.others else x
@@ -264,10 +260,8 @@ def onto_one_side(panel: Panel, equations: LevelEquations, coefs: Array, scale: 
     those rows would still influence the slopes.
     """
     rows, codes = panel.residuals(coefs), panel.dummies.codes[:, panel.dummies.main]
-    t = equations.t(rows, scale)
-    split = np.flatnonzero(
-        (np.bincount(codes, equations.curvature_weights(rows, equations.norm.psi_deriv(t))) < 0)[codes]
-    )
+    slopes = equations.norm.psi_deriv(equations.t(rows, scale))
+    split = np.flatnonzero((np.bincount(codes, equations.curvature_weights(rows, slopes)) < 0)[codes])
     remoteness = row_norms((panel.block.x[split] - np.median(panel.block.x, axis=0)) @ panel.plain.root)
     order = split[np.lexsort([rows.y[split], tie_rounded(remoteness), codes[split]])]
     levels, firsts = np.unique(codes[order], return_index=True)

@@ -54,9 +54,8 @@ def _identical_rows(block: Block, j: int, size: int) -> tuple[Array, Array]:
     first = np.zeros(size, dtype=np.intp)
     first[level[rows]] = rows
     twins = first[level[rows]]
-    varies[level[rows[(block.x[rows] != block.x[twins]).any(axis=1) | (codes[rows] != codes[twins]).any(axis=1)]]] = (
-        True
-    )
+    differs = (block.x[rows] != block.x[twins]).any(axis=1) | (codes[rows] != codes[twins]).any(axis=1)
+    varies[level[rows[differs]]] = True
     rows = rows[~varies[level[rows]]]
     return rows, np.unique(first[level[rows]])
 

@@ -117,6 +117,7 @@ class MedianScale(ScaleRule):
         return median(rows, lambda block: self._abs_resid(block, resid(block))) / self.beta
 
     def probe(self, block: Block, resid: Array, scale: float, reach: float, limit: int) -> Window:
+        """Return the block's absolute residuals within `reach` of the expected median, and the count below."""
         middle = scale * self.beta
         return Window.of(block, self._abs_resid(block, resid), middle * (1 - reach), middle * (1 + reach), limit)
 
@@ -156,6 +157,7 @@ class EquationScale(ScaleRule):
     weighting: Weighting = Weighting()
 
     def probe(self, block: Block, resid: Array, scale: float, reach: float, limit: int) -> tuple[float, float]:
+        """Return the block's Σχ(t) and Σtχ′(t) at σ = `scale`."""
         chi, slope = self.chi(self.weighting.standardise(block, resid, scale))
         return block.total(self.weighting.in_loss(block, chi)), block.total(self.weighting.in_loss(block, slope))
 
@@ -169,6 +171,7 @@ class EquationScale(ScaleRule):
         return np.inf if total > self.target else -np.inf
 
     def update(self, rows: Rows, resid: Residuals, scale: float, reach: float, probed: Any) -> float:
+        """Return σ after one Newton step if that is under 5%, and otherwise solve in full."""
         step = self._newton(*probed)
         return scale * float(np.exp(step)) if abs(step) < 0.05 else self.solve(rows, resid, scale)
 

@@ -17,7 +17,7 @@ from ..numerics.anderson import Anderson
 from ..types import EPS, Array
 from .equations import FixedScale
 from .exact_fits import ROUNDING, ExactFit, find_exact_fit, snap
-from .surface import Evaluator, Iterate, Problem, residuals
+from .surface import ScoreEvaluator, Iterate, Problem, residuals
 
 # A progress callback. It receives the iteration number, the coefficients, σ, and the size of the next step in σ.
 Report = Callable[[int, Array, float, float], None]
@@ -54,6 +54,10 @@ class RegressionSolution:
     tolerance: float = 0.0  # in an exact fit, residuals up to this size count as zero
 
 
+# A function of starting coefficients and a fixed σ. It returns the solution for θ, and the scale of its residuals.
+Profile = Callable[[Array, float], tuple[RegressionSolution, float]]
+
+
 def exact_fit_near(problem: Problem, coefs: Array, scale: float) -> ExactFit | None:
     """Return the exact fit near `coefs`, or None if no hyperplane there holds enough rows to make σ zero."""
     hyperplane = find_exact_fit(problem.rows, coefs, _EXACT_FIT_RADIUS * scale, problem.hidden(coefs))
@@ -70,7 +74,8 @@ class _Stepper:
     the latest step was taken.
     """
 
-    def __init__(self, evaluator: Evaluator) -> None:
+    def __init__(self, evaluator: ScoreEvaluator) -> None:
+        """Choose the first curvature, and whether steps are checked for descent from the start."""
         problem = evaluator.problem
         self._evaluator, self._anderson = evaluator, Anderson(min(_ANDERSON_DEPTH, len(problem.gram)))
         self._check_descent = problem.redescends  # whether each step is checked not to raise Σρ
@@ -138,7 +143,7 @@ def solve(
     would move the fitted values by less than `tol`·σ, root mean square. A start that fits half the rows exactly is
     accepted as an exact fit only with `trust_start`. Otherwise σ restarts from the mean absolute residual.
     """
-    evaluator, estimated = Evaluator(problem), not isinstance(problem.scale, FixedScale)
+    evaluator, estimated = ScoreEvaluator(problem), not isinstance(problem.scale, FixedScale)
     stepper = _Stepper(evaluator)
     point = evaluator.evaluate(start, guess, None, 0.05, stepper.first_blend)
     last_scale = point.scale
@@ -172,7 +177,7 @@ def solve(
     return RegressionSolution(point.coefs, point.scale, maxiter, False)
 
 
-def _finish(evaluator: Evaluator, point: Iterate, n_iter: int) -> RegressionSolution:
+def _finish(evaluator: ScoreEvaluator, point: Iterate, n_iter: int) -> RegressionSolution:
     """Return the converged solution. One more step is taken if the data are one block, where updating σ is cheap."""
     rows = evaluator.problem.rows
     if rows.whole is None:
@@ -197,12 +202,7 @@ def _profile(
 
 
 def bracket_scale(
-    profile: Callable[[Array, float], tuple[RegressionSolution, float]],
-    coefs: Array,
-    scale: float,
-    tol: float,
-    iterations: range,
-    report: Report,
+    profile: Profile, coefs: Array, scale: float, tol: float, iterations: range, report: Report
 ) -> RegressionSolution:
     """Find σ by a one-dimensional root search, for when the joint iteration in θ and σ cycles or creeps.
 

@@ -16,11 +16,6 @@ from .equations import Loss
 _BLENDS = (1e-3, 0.1, 0.4, 1.0)
 
 
-def score(block: Block, norm: Loss, coefs: Array, scale: float) -> Array:
-    """Return the score σ·Σ ψ(r/σ) x of the rows in `block`."""
-    return scale * block.moment(norm.psi((block.y - block.x @ coefs) / scale))
-
-
 def curvature(block: Block, norm: Loss, t: Array, blend: float) -> Array:
     """Return XᵀDX, where D is `blend` times the IRLS weights ψ(t)/t plus 1 − `blend` times Newton's ψ′(t)."""
     return block.gram((1 - blend) * norm.psi_deriv(t) + blend * norm.weights(t))

@@ -56,10 +56,11 @@ def residuals(block: Block, coefs: Array) -> Array:
     return np.asarray(block.y - block.x @ coefs)
 
 
-class Evaluator:
+class ScoreEvaluator:
     """An evaluator of a problem's estimating equations, which keeps the latest factored curvature for its steps."""
 
     def __init__(self, problem: Problem) -> None:
+        """Begin without a factored curvature, which the first pass over the data computes."""
         self.problem = problem
         self.root = np.empty((0, 0))  # root·rootᵀ is the inverse of the curvature
         self._sizes = np.sqrt(problem.gram.diagonal() / problem.nobs)  # each column's weighted root mean square
@@ -186,7 +187,8 @@ class Evaluator:
         """Return the score of the bulk of the data, which is all the rows but the pivotal ones."""
         if (pivotal := self.problem.pivotal) is None:
             return point.score
-        return np.asarray(point.score - pivotal_rows.score(pivotal, self.problem.norm, point.coefs, point.scale))
+        psi = self.problem.norm.psi(residuals(pivotal, point.coefs) / point.scale)
+        return np.asarray(point.score - point.scale * pivotal.moment(psi))
 
     def pivotal_step(self, coefs: Array, scale: float, bulk_score: Array) -> Array | None:
         """Return the next θ from a step that linearises only the bulk of the rows, and keep its curvature.

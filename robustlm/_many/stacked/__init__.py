@@ -48,14 +48,8 @@ def longest(layout: Layout, block: Block, job: Job) -> int:
         return _MAX_ROWS_MM * (supported and job.request.name in ("weighted", "H1") and width <= _MAX_COLUMNS_MM)
     # These losses are convex, so the solution does not depend on the iteration that finds it.
     supported = choices.estimator.plain_loss and isinstance(choices.norm, Huber | LeastSquares)
-    supported_options = options.scale_est in (None, "mad") and job.request.name in (
-        "H1",
-        "weighted",
-        "HC0",
-        "HC1",
-        "HC3",
-    )
-    return _MAX_ROWS * (supported and supported_options and width <= _MAX_COLUMNS)
+    supported &= options.scale_est in (None, "mad") and job.request.name in ("H1", "weighted", "HC0", "HC1", "HC3")
+    return _MAX_ROWS * (supported and width <= _MAX_COLUMNS)
 
 
 def fit(stack: Stack, layout: Layout, job: Job) -> StackFit:

@@ -71,10 +71,8 @@ def _s_estimates(stack: Stack, eligible: Array, layout: Layout, job: Job) -> tup
     blocks = {i: Block(stack.x[i].T, stack.y[i]) for i in np.flatnonzero(eligible)}
     bases = {i: find_basis(MemoryRows(block), layout.constant, resistant=True) for i, block in blocks.items()}
     if bases := {i: basis for i, basis in bases.items() if not basis.dependent}:
-        maxiter = max(options.maxiter, starts.STEPS)
-        minima = starts.s_minima(
-            list(bases.values()), layout.continuous, Bisquare(S_TUNING), None, options.tol, maxiter
-        )
+        norm, maxiter = Bisquare(S_TUNING), max(options.maxiter, starts.STEPS)
+        minima = starts.s_minima(list(bases.values()), layout.continuous, norm, None, options.tol, maxiter)
         for (i, basis), (best, *_) in zip(bases.items(), minima, strict=True):
             resid[i], scales[i] = residuals(basis.sample, best.coefs), best.scale * best.converged
     return resid, scales
