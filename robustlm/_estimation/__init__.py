@@ -1,1 +1,1 @@
-"""The table of estimators, and the stages of each kind of fit. A fit returns a frozen record."""
+"""Point estimation: the table of estimators, and the stages of a regression, leverage or scatter fit."""

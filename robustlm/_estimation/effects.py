@@ -1,4 +1,4 @@
-"""The absorbed effects that a fit has found."""
+"""The estimated fixed effects of the absorbed factors."""
 
 from dataclasses import dataclass, field
 
@@ -10,62 +10,78 @@ from .._core.absorbed.dummies import Dummies, Projector
 
 @dataclass(frozen=True)
 class Effects:
-    values: list[Array]  # for each factor
-    rank: int
-    groups: list[list[Array]]  # for each later factor, the connected groups of the first one's levels and of its own
-    aliases: list[Array]  # as `values`, with a column for each combination of predictors that the effects explain;
-    # any further columns are changes of the effects that no row of the fit sees
-    tied: list[Array] = field(default_factory=list)  # if any level was set aside: a mask of those, for each factor
+    """The estimated fixed effects, and the information that tells which predictions are estimable."""
+
+    values: list[Array]  # for each factor, the effect of each level
+    rank: int  # the number of linearly independent effects
+    # For each factor after the first, take the graph in which rows link its levels to the first factor's. The two
+    # arrays label the connected component of each level of the first factor, and of each level of this one.
+    groups: list[list[Array]]
+    # For each factor, a matrix with a row for each level. Each column holds the effects that reproduce one combination
+    # of predictors that is collinear with them. Any further columns are changes of the effects that alter no fitted
+    # value.
+    aliases: list[Array]
+    # For each factor, a mask of the tied levels that were set aside; empty if there are none.
+    tied: list[Array] = field(default_factory=list)
 
     @classmethod
     def normalised(cls, dummies: Dummies, effects: Array, aliases: Array, tied: list[Array]) -> "Effects":
-        """The first factor holds the constant: in each connected group, a later factor's first level is zero."""
+        """Build the record from the stacked `effects` of all factors, normalised so that the first holds the constant.
+
+        Within each connected component, the first level of every later factor is zero. Levels without rows get NaN.
+        """
         parts = [dummies.of(j) for j in range(len(dummies.sizes))]
-        values, groups = (
-            [effects[part].copy() for part in parts],
-            [list(dummies.groups(0, j)) for j in range(1, len(parts))],
-        )
-        for own, (of_first, labels) in zip(values[1:], groups, strict=True):
+        values = [effects[part].copy() for part in parts]
+        groups = [list(dummies.groups(0, j)) for j in range(1, len(parts))]
+        for effect, (of_first, labels) in zip(values[1:], groups, strict=True):
             distinct, firsts = np.unique(labels, return_index=True)
             shifts = np.zeros(max(labels.max(), of_first.max()) + 2)
-            shifts[distinct] = own[firsts]
-            own -= shifts[labels]
+            shifts[distinct] = effect[firsts]
+            effect -= shifts[labels]
             values[0] += shifts[of_first]
         empty = dummies.sums(np.ones(len(dummies.codes))) == 0
-        values = [np.where(empty[part], np.nan, own) for part, own in zip(parts, values, strict=True)]
-        if len(parts) > 2:  # connected groups tell all only of two factors
+        values = [np.where(empty[part], np.nan, effect) for part, effect in zip(parts, values, strict=True)]
+        # Connected components describe the null space of the dummies only for two factors. With more, random vectors
+        # are projected onto that null space.
+        if len(parts) > 2:
             drawn = np.random.default_rng(0).standard_normal((len(effects), 2))
-            unseen = drawn - Projector(dummies, None).effects(dummies.spread(drawn))
-            aliases = np.hstack([aliases, unseen])
+            null_vectors = drawn - Projector(dummies, None).effects(dummies.spread(drawn))
+            aliases = np.hstack([aliases, null_vectors])
         return cls(values, dummies.rank, groups, [aliases[part] for part in parts], tied)
 
     @property
     def n_tied(self) -> int:
+        """The number of tied levels that were set aside."""
         return sum(int(mask.sum()) for mask in self.tied)
 
     def in_tied_level(self, block: Block) -> Array:
+        """Return a mask of the rows that belong to a tied level of some factor."""
         masks = [mask[codes] & (codes >= 0) for mask, codes in zip(self.tied, np.asarray(block.effects).T, strict=True)]
         return np.asarray(np.logical_or.reduce(masks))
 
     def added_to(self, values: Array, block: Block) -> Array:
-        """`values`, plus the effects of each row."""
+        """Return `values` plus each row's fixed effects. A row with a level that the fit has not seen gets NaN."""
         if block.effects is None:
             return values
-        total = sum(own.take(codes) for own, codes in zip(self.values, block.effects.T, strict=True))
+        total = sum(effect.take(codes) for effect, codes in zip(self.values, block.effects.T, strict=True))
         unseen = block.effects.min(initial=0) < 0
         return np.asarray(values + (np.where((block.effects < 0).any(axis=1), np.nan, total) if unseen else total))
 
     def estimable(self, block: Block, aliased: Array, slack: float) -> Array:
-        """Which rows keep each dependence that held in the fit, among the columns and the dummies."""
+        """Return a mask of the rows whose predictions are estimable.
+
+        A row must satisfy every linear dependence that held among the fit's columns and dummies, and its levels must be
+        connected. `aliased` spans the null space of the design, and `slack` is the relative tolerance.
+        """
         codes = [] if block.effects is None else list(block.effects.T)
         if codes:
             further = self.aliases[0].shape[1] - aliased.shape[1]
             aliased = np.pad(aliased, [(0, 0), (0, further)])
             slacks = np.r_[np.full(aliased.shape[1] - further, max(slack, 1e-7)), np.full(further, 1e-6)]
-        parts = [values[own] for values, own in zip(self.aliases, codes, strict=True)]
+        parts = [values[code] for values, code in zip(self.aliases, codes, strict=True)]
         terms = np.abs(block.x) @ np.abs(aliased) + sum(np.abs(values).max(axis=0) for values in self.aliases)
         kept = (np.abs(block.x @ aliased - sum(parts)) <= (slacks if codes else slack) * terms).all(axis=1)
-        linked = [first[codes[0]] == labels[own] for (first, labels), own in zip(self.groups, codes[1:], strict=True)]
+        linked = [first[codes[0]] == labels[code] for (first, labels), code in zip(self.groups, codes[1:], strict=True)]
         return np.asarray(np.logical_and.reduce([kept, *linked]))
 
 

@@ -1,4 +1,4 @@
-"""The table of estimators, and the choices that make a model of one."""
+"""The table of regression estimators, and the checks on a model's choice of estimator, norm and weights."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,32 +14,34 @@ from .._support import checks
 
 @dataclass(frozen=True)
 class Estimator:
-    """All that differs between the estimators."""
+    """The properties that distinguish the M, Mallows, Schweppe and MM estimators."""
 
     name: str
     label: str
     weighting: Weighting = Weighting()
-    leverage: LeverageKind | None = None  # its default weights, if it takes any
+    leverage: LeverageKind | None = None  # the default type of leverage weights, if the estimator uses any
     default_norm: str = "huber"
-    retuned: Mapping[str, Norm] = field(default_factory=dict)  # names of norms that mean another tuning here
+    retuned: Mapping[str, Norm] = field(default_factory=dict)  # named norms whose default tuning differs here
     starts_from_s: bool = False  # whether the S-estimate gives its start and its default scale
     high_breakdown: bool = False  # whether it withstands a large share of bad leverage points
     has_design_scale: bool = False  # whether it accepts scale_est="design"
     default_cov: str = "H1"
-    fallback_cov: str | None = None  # for when the default leaves a standard error undefined
-    absorbed_cov: str | None = None  # the default with absorbed effects, if that is another
-    resists_leverage: bool = True
+    fallback_cov: str | None = None  # supplies the standard errors that the default covariance leaves undefined
+    absorbed_cov: str | None = None  # the default covariance with absorbed fixed effects, if it differs
+    resists_leverage: bool = True  # whether the working columns must be computed so as to resist leverage points
     plain_loss: bool = False  # whether it minimises Σρ(r/σ), as the τ test and some covariances assume
 
     def norm(self, M: Any) -> tuple[Norm, bool]:
+        """Return the norm that the argument `M` specifies, and whether it was chosen by name or by default."""
         return resolve_norm(M, {**NAMED_NORMS, **self.retuned}, self.default_norm)
 
 
-_BOUNDED: dict[str, Any] = {"default_cov": "HC3", "fallback_cov": "H1", "absorbed_cov": "HC1"}
+# The covariances of the generalised M-estimators, which are Mallows's and Schweppe's.
+_GM_DEFAULTS: dict[str, Any] = {"default_cov": "HC3", "fallback_cov": "H1", "absorbed_cov": "HC1"}
 _TABLE = [
     Estimator("m", "M (Huber type)", resists_leverage=False, plain_loss=True),
-    Estimator("mallows", "Mallows", leverage=MaronnaKind(), **_BOUNDED),
-    Estimator("schweppe", "Schweppe", Weighting(schweppe=True), KraskerWelschKind(), **_BOUNDED),
+    Estimator("mallows", "Mallows", leverage=MaronnaKind(), **_GM_DEFAULTS),
+    Estimator("schweppe", "Schweppe", Weighting(schweppe=True), KraskerWelschKind(), **_GM_DEFAULTS),
     Estimator(
         "mm",
         "MM",
@@ -56,31 +58,36 @@ ESTIMATORS = {estimator.name: estimator for estimator in _TABLE}
 
 
 def estimator_named(name: Any) -> Estimator:
+    """Return the estimator called `name`, or raise an error that lists the valid names."""
     return ESTIMATORS[checks.choice("estimator", name, ESTIMATORS)]
 
 
 def names_with(quality: str) -> str:
-    """For a message: the estimators that have the field `quality` set."""
+    """Return the quoted names of the estimators whose field `quality` is set, for use in a message."""
     return " and ".join(repr(estimator.name) for estimator in _TABLE if getattr(estimator, quality))
 
 
 @dataclass(frozen=True)
 class Choices:
-    """The checked arguments of a model."""
+    """A model's validated choice of estimator, norm and weights."""
 
     estimator: Estimator
     norm: Norm
-    by_name: bool  # so that its tuning is ours to adapt
+    by_name: bool  # whether the norm was chosen by name, in which case its tuning may be adapted
     leverage: LeverageKind | None
-    weights_given: bool  # for leverage
-    prior_weights: list[str]
+    weights_given: bool  # whether the user supplied the leverage weights as numbers
+    prior_weights: list[str]  # the types of prior weights that were given, such as "freq"
 
     def tuned(self, widening: float) -> Norm:
+        """Return the norm, with its tuning constants multiplied by `widening` if it was chosen by name."""
         return widened(self.norm, widening) if self.by_name and isinstance(self.norm, TunedNorm) else self.norm
 
 
 def check_choices(M: Any, name: Any, leverage: Any, **prior: Any) -> tuple[Choices, dict[str, Any]]:
-    """The checked choices, and the per-row values that are still to be read."""
+    """Validate the norm `M`, the estimator's `name`, `leverage` and the `prior` weight arguments.
+
+    Return the choices, and a dict of the per-row arguments (the weights) that must still be read with the data.
+    """
     estimator = estimator_named(name)
     norm, named = estimator.norm(M)
     if estimator.high_breakdown and not redescends(norm):
@@ -97,8 +104,8 @@ def check_choices(M: Any, name: Any, leverage: Any, **prior: Any) -> tuple[Choic
     given = {name: value for name, value in given.items() if value is not None}
     if {"freq_weights", "sampling_weights"} <= given.keys():
         raise ValueError(
-            "Give freq_weights or sampling_weights, not both: one counts rows that were seen, and the other rows that "
-            "were not. To have both, repeat the rows and give sampling_weights."
+            "Give freq_weights or sampling_weights, not both: frequencies count repeated observations, whereas "
+            "sampling weights stand for unsampled units. To have both, repeat the rows and give sampling_weights."
         )
     kinds = [name.removesuffix("_weights") for name in given if name in prior]
     return Choices(estimator, norm, named, kind, "leverage" in given, kinds), given

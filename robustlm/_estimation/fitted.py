@@ -1,4 +1,4 @@
-"""The record that a regression leaves behind, and the per-row values that follow from it."""
+"""The records of a fitted regression, and the per-row values (residuals and weights) computed from them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,11 +19,14 @@ from .effects import NO_EFFECTS, Effects
 from .estimators import Estimator
 from .leverage import LeverageFit
 
-_UNBOUNDED = 1e100  # stands for w = ∞: Schweppe's w·ψ(r/σw) has reached its limit there
+_UNBOUNDED = 1e100  # replaces an infinite leverage weight w; Schweppe's w·ψ(r/σw) has reached its limit by then
 
 
 def with_leverage(block: Block, fit: LeverageFit | None, estimator: Estimator) -> Block:
-    """The rows with their leverage weights, less those whose weight is zero."""
+    """Attach leverage weights to the rows, and drop the rows whose weight is zero.
+
+    The weights come from `fit`, or, if that is None, are those that the user supplied with the block.
+    """
     weights = block.lev if fit is None else fit.weights(block)
     if weights is None or not len(weights):
         return block
@@ -39,78 +42,84 @@ def with_leverage(block: Block, fit: LeverageFit | None, estimator: Estimator) -
 
 @dataclass(frozen=True)
 class FittedModel:
-    """All that it takes to compute a fit's values for a block of the original rows."""
+    """The estimates of a regression, with methods that evaluate them on a block of rows in the user's columns."""
 
     estimator: Estimator
     norm: Norm
     leverage: LeverageFit | None
     params: Array
     scale: float
-    tolerance: float  # with a scale of zero: residuals within this count as zero
-    singleton_marker: Array | None = None  # tells the rows that were set aside, if any were
+    tolerance: float  # if the scale is zero, residuals within this tolerance count as zero
+    singleton_marker: Array | None = None  # identifies the singletons that were set aside, if any were
     effects: Effects = NO_EFFECTS
 
     @property
     def least_squares(self) -> bool:
+        """Whether the fit is least squares, without robustness or leverage weights."""
         return isinstance(self.norm, LeastSquares) and self.estimator.plain_loss
 
     @property
     def label(self) -> str:
+        """The estimator's name, as the summary prints it."""
         return "Least squares" if self.least_squares else self.estimator.label
 
     def fitted(self, block: Block) -> Array:
+        """Return the fitted values, including any absorbed fixed effects."""
         return self.effects.added_to(block.x @ self.params, block)
 
     def resid(self, block: Block) -> Array:
+        """Return the residuals r, which are the response minus the fitted values."""
         values: Array = block.y - self.fitted(block)
         return values
 
     def scaled_resid(self, block: Block) -> Array:
-        """√(variance weight)·r, which is exactly zero on the plane of an exact fit."""
+        """Return √(variance weight)·r. For an exact fit, rows on its hyperplane get exactly zero."""
         if self.scale:
             return self.resid(block) if block.root is None else self.resid(block) * block.root
         return snap(block._replace(y=-self.effects.added_to(-block.y, block)).scaled(), self.params, self.tolerance)
 
     def sresid(self, block: Block) -> Array:
+        """Return the scaled residuals divided by σ. If σ is zero, each is 0 or ±∞."""
         resid = self.scaled_resid(block)
         return resid / self.scale if self.scale else np.where(resid == 0, 0, np.copysign(np.inf, resid))
 
     def leverage_weights(self, block: Block) -> Array:
+        """Return the leverage weights w, which are 1 if the fit has none."""
         if self.leverage is not None:
             return self.leverage.weights(block)
         return np.ones(len(block.x)) if block.lev is None else block.lev
 
     def t(self, block: Block) -> Array:
+        """Return the argument of ψ for each row: r/σ, or r/(σw) for Schweppe's estimator."""
         if not self.estimator.weighting.schweppe:
             return self.sresid(block)
         return self.sresid(block) / np.maximum(self.leverage_weights(block), 1 / _UNBOUNDED)
 
     def weights(self, block: Block) -> Array:
+        """Return the robustness weights ψ(t)/t. For an exact fit they are 1 on its hyperplane and 0 elsewhere."""
         return self.norm.weights(self.t(block)) if self.scale else (self.scaled_resid(block) == 0) * 1.0
 
     def relative_weights(self, block: Block) -> Array:
-        """Robustness weights on a scale from 0 to 1, whatever the slope of a user's ψ."""
+        """Return the robustness weights rescaled to run from 0 to 1, whatever the slope of a user's ψ."""
         return relative_weights(self.norm, self.t(block)) if self.scale else self.weights(block)
 
     def reweighting(self, block: Block) -> Array:
-        """The weights under which least squares gives this fit."""
+        """Return the final IRLS weights, under which weighted least squares reproduces this fit."""
         weights = self.relative_weights(block)
         return weights if self.estimator.weighting.schweppe else weights * self.leverage_weights(block)
 
     def taking_part(self, block: Block) -> Block:
-        """The rows of the fit; a user's f(t) can give some a leverage weight of zero."""
+        """Return the rows that enter the fit. A user's leverage function can exclude rows by a weight of zero."""
         return with_leverage(block, self.leverage, self.estimator) if self.leverage is not None else block
 
     def aside(self, block: Block) -> Array:
-        """1 for a row that was set aside for being alone in its level, 2 for one in a tied level, and otherwise 0."""
-        return (
-            2 * self.effects.in_tied_level(block)
-            if self.effects.tied
-            else singleton_class(block, self.singleton_marker)
-        )
+        """Return why each row was set aside: 1 for a singleton, 2 for a row of a tied level, and 0 if it was not."""
+        if self.effects.tied:
+            return 2 * self.effects.in_tied_level(block)
+        return singleton_class(block, self.singleton_marker)
 
     def informative(self, block: Block) -> Block:
-        """Those of them that say something about σ."""
+        """Return the rows that carry information about σ: those that enter the fit and were not set aside."""
         any_aside = self.singleton_marker is not None or self.effects.tied
         return self.taking_part(block.take(self.aside(block) == 0) if any_aside else block)
 
@@ -137,6 +146,8 @@ class Minority:
 
 @dataclass(frozen=True)
 class RegressionFit:
+    """The outcome of a regression, apart from its covariance: estimates, labels, counts and warnings."""
+
     fitted_model: FittedModel
     norm_label: str
     scale_label: str
@@ -149,85 +160,90 @@ class RegressionFit:
     converged: bool
     history: dict[str, Any]
     fit_warnings: list[FitWarning]
-    classical: bool  # whether it is ordinary least squares, with the MAD as a mere by-product
-    n_singletons: int = 0  # working coefficients that only rows which were set aside have
-    n_tied: float = 0.0  # observations that were set aside in tied levels
-    n_copies: float = 0.0  # those of them that fit exactly without a coefficient of their own
+    classical: bool  # whether the fit is ordinary least squares, in which the MAD scale plays no part
+    n_singletons: int = 0  # the number of coefficients that only rows which were set aside determine
+    n_tied: float = 0.0  # the number of observations that were set aside in tied levels
+    n_copies: float = 0.0  # the number of observations in tied levels, not counting one for each level
     minority: Minority | None = None
 
     @property
     def n_counted(self) -> float:
-        """The observations, as degrees of freedom count them."""
+        """The number of observations for degrees of freedom, in which a tied level counts once."""
         return self.nobs - self.n_copies
 
     @property
     def n_effects(self) -> int:
-        """How many absorbed effects can be told apart."""
+        """The number of linearly independent absorbed fixed effects."""
         return self.fitted_model.effects.rank
 
 
 @dataclass(frozen=True)
 class WorkingFit:
-    """A fit in its working columns, where covariances are taken."""
+    """A fit expressed in its working columns, from which covariances are computed.
+
+    The working columns in `basis` are a well-conditioned, full-rank transformation of the user's columns, scaled by the
+    variance weights. `coefs` are their coefficients.
+    """
 
     basis: Coordinates
     norm: Norm
     weighting: Weighting
     coefs: Array
     scale: float
-    s_coefs: Array | None = None  # of an MM fit: where σ was estimated
+    s_coefs: Array | None = None  # for an MM fit, the S-estimate at which σ was computed
     sampled: bool = False  # whether the rows' frequencies are sampling weights
-    n_effects: int = 0  # that were estimated beside the coefficients
-    # Once a covariance has swept the effects out of the columns:
-    effect_leverage: Callable[[Block], Array | float] | None = None  # per unit of a row's weight
-    nested: int = 0  # those that lie within clusters, and so cost these no degrees of freedom
-    swept_in_full: bool = True
+    n_effects: int = 0  # the number of fixed effects that were estimated besides `coefs`
+    # `DesignType.for_covariance` sets the remaining fields when it partials out the fixed effects.
+    effect_leverage: Callable[[Block], Array | float] | None = None  # the effects' hat value per unit weight
+    # The number of effects nested in clusters, which cost a cluster-robust covariance no degrees of freedom.
+    n_nested: int = 0
+    sweep_converged: bool = True
 
     @classmethod
     def of(
-        cls, basis: Coordinates, fitted_model: FittedModel, coefs: Array, sampled: bool, s_coefs: Array | None = None
+        cls, basis: Coordinates, model: FittedModel, coefs: Array, sampled: bool, s_coefs: Array | None = None
     ) -> "WorkingFit":
-        n_effects = fitted_model.effects.rank - fitted_model.effects.n_tied
-        return cls(
-            basis,
-            fitted_model.norm,
-            fitted_model.estimator.weighting,
-            coefs,
-            fitted_model.scale,
-            s_coefs,
-            sampled,
-            n_effects,
-        )
+        """Build the working fit that has the norm, scale and number of fixed effects of `model`."""
+        n_effects = model.effects.rank - model.effects.n_tied
+        return cls(basis, model.norm, model.estimator.weighting, coefs, model.scale, s_coefs, sampled, n_effects)
 
-    def on(self, block: Block) -> "WorkingFit":
-        """With other frequencies for the same rows."""
+    def with_rows(self, block: Block) -> "WorkingFit":
+        """Return the same fit on `block`, which holds the same rows with other frequency weights."""
         return replace(self, basis=replace(self.basis, rows=MemoryRows(block)))
 
     @property
     def rank(self) -> int:
+        """The number k of estimated coefficients, including fixed effects."""
         return self.basis.rank + self.n_effects
 
     @property
     def df_resid(self) -> float:
+        """The residual degrees of freedom, n − k."""
         return self.basis.nobs - self.rank
 
     @property
     def small_sample(self) -> float:
+        """The small-sample correction n/(n − k)."""
         return self.basis.nobs / self.df_resid
 
     def t(self, block: Block) -> Array:
+        """Return the argument of ψ for each row: r/σ, or r/(σw) for Schweppe's estimator."""
         return self.weighting.standardise(block, residuals(block, self.coefs), self.scale)
 
     def reweighting(self, block: Block) -> Array:
-        """The weights under which least squares gives this fit."""
+        """Return the final IRLS weights, under which weighted least squares reproduces this fit."""
         return self.weighting.in_slope(block, relative_weights(self.norm, self.t(block)))
 
     def size(self, block: Block) -> Array:
+        """Return the weight that a single observation of each row carries; see `observation_size`."""
         return observation_size(block, self.sampled)
 
 
 def observation_size(block: Block, sampled: bool) -> Array:
-    """How much of a fit's weight is one observation: a row's sampling weight, or else one copy of it."""
+    """Return the weight that is removed from the fit when one observation of each row is left out.
+
+    Under sampling weights (`sampled`) that is the row's whole weight. Under frequency weights it is one copy.
+    """
     if block.freq is None:
         return np.ones(len(block.x))
     return block.freq if sampled else np.minimum(block.freq, 1)

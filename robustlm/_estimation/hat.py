@@ -1,4 +1,4 @@
-"""Hat values under a fit's own weights, and the design-adaptive scale that follows from them."""
+"""Hat values under a fit's IRLS weights, and the design-adaptive scale that is computed from them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,14 +15,19 @@ from .design_types import DesignType, Sweep
 
 @dataclass(frozen=True)
 class Hat:
-    """Each row's leverage in the least-squares fit that has the `weights` G."""
+    """A function that returns the hat values gᵢ·xᵢᵀ(XᵀGX)⁻¹xᵢ of a block, where G holds the `weights`.
+
+    `columns` gives X with any fixed effects partialled out, and `of_effects` gives the effects' part of each hat value
+    per unit of weight.
+    """
 
     columns: Sweep
     weights: PerRow
-    root: Array  # whitens XᵀGX
+    root: Array  # a matrix R for which RᵀXᵀGXR is the identity
     of_effects: Callable[[Block], Array | float]
 
     def whitened(self, block: Block) -> Array:
+        """Return the block's rows of X in coordinates in which XᵀGX is the identity."""
         return np.asarray(self.columns(block) @ self.root)
 
     def __call__(self, block: Block) -> Array:
@@ -32,6 +37,8 @@ class Hat:
 
 
 class DesignScale(NamedTuple):
+    """The design-adaptive scale, with the hat values on which it is based."""
+
     scale: float
     hat: Hat
 
@@ -39,7 +46,11 @@ class DesignScale(NamedTuple):
 def design_scale_of(
     design_type: DesignType, rows: Rows, columns: PerRow, resid: PerRow, weights: PerRow, start: float
 ) -> DesignScale:
-    """`columns` are working ones. They and `resid` are scaled by the variance weights."""
+    """Compute the design-adaptive scale of Koller and Stahel (2011), beginning at the scale `start`.
+
+    `columns`, `resid` and `weights` give a block's working columns, residuals and IRLS weights. The first two must
+    already be scaled by the variance weights.
+    """
     sweep = design_type.sweep(rows, columns, weights)
     gram = rows.sum(lambda block: block._replace(x=sweep(block)).gram(weights(block)))
     hat = Hat(sweep, weights, partial_whitener(gram), sweep.leverage())

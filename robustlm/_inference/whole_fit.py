@@ -1,4 +1,4 @@
-"""One regression from its rows to all that is reported of it: the fit, its covariance and its doubts."""
+"""Run one regression from start to finish: the fit, its covariance and the diagnostic checks."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from .diagnostics.replicates import rejected_replicates
 
 
 class Job(NamedTuple):
-    """The checked arguments of a model and of its `fit`."""
+    """The validated arguments of a model and of its `fit` method."""
 
     choices: Choices
     options: Options
@@ -28,14 +28,15 @@ class Job(NamedTuple):
 
 
 def run(data: Dataset, job: Job, monitor: Monitor) -> tuple[RegressionFit, Inference]:
+    """Fit `data`, compute the covariance and run the diagnostic checks; return the fit and its inference."""
     layout, rows = data.layout, rows_for(data, job.request, monitor.count_pass, fitting=True)
     fitted, point = regression.fit(data, rows, job.choices, job.options, monitor)
     monitor.stage = "covariance"
     inference = infer(point, job.request, layout, job.use_t)
     monitor.stage = "checking the fit"
-    doubts = layout.many_dropped() + layout.row_order(quoted(layout.by_position))
-    doubts += level_warnings(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
-    doubts += rejected_replicates(data, rows, fitted.fitted_model, point)
+    checks = layout.many_dropped() + layout.row_order(quoted(layout.by_position))
+    checks += level_warnings(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
+    checks += rejected_replicates(data, rows, fitted.fitted_model, point)
     minority, decided = influential_rows(data, rows, job.choices, job.options, fitted.fitted_model, point)
     fitted.history["passes"] = data.passes + monitor.passes
-    return replace(fitted, fit_warnings=merged(fitted.fit_warnings + doubts + decided), minority=minority), inference
+    return replace(fitted, fit_warnings=merged(fitted.fit_warnings + checks + decided), minority=minority), inference

@@ -1,6 +1,10 @@
-"""A design with absorbed effects. Its covariances are those of a dense one, on what the effects leave of X."""
+"""The design type with absorbed fixed effects.
 
-from collections.abc import Callable
+The effects never get columns. Covariances use the dense formulas on the predictors with the effects partialled out, as
+the Frisch-Waugh-Lovell theorem allows.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import attrgetter
 
@@ -19,19 +23,29 @@ from ..._core.sampling import column_centres, lots, sample_size
 from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor
 from ..estimators import Estimator
-from ..fitted import FittedModel, Minority, WorkingFit
-from ..leverage import LeverageFit
+from ..fitted import FittedModel, Minority, RegressionFit, WorkingFit
+from ..leverage import LeverageColumns, LeverageFit, default_columns
 from .absorbed_solver import AbsorbedSolver, rough_centres, whole, working_fit
-from .dense import tally
+from .dense import cross_tabulate
 from .interface import DesignType, FitRows, LevelCounts, Sweep
 
-_MOST_CELLS = 50_000_000  # of the dummies that CR3 writes out
-_EXPLAINED = 1e-20  # of the sum of squares of a column; what a sweep leaves below this is rounding
-_DRAWN_IN = 5  # median distances from the centre of a column
-_IDLE = 1e-13  # the weight of the rows of a level that has none, so that they count alike
+_MAX_DUMMY_ENTRIES = 50_000_000  # the most entries (rows × levels) in the dummy matrix that CR3 builds: 400 MB
+# A column is collinear with the effects if partialling them out leaves less than this share of its sum of squares. That
+# is 1e-10 of its norm, a heuristic allowance for rounding.
+_COLLINEAR_SHARE = 1e-20
+_DRAWN_IN = 5  # values are clipped at this many median absolute deviations from the centre; a heuristic
+# Rows of a level whose weights are all zero get this negligible weight, so that the level's mean is defined and its
+# rows count equally in it.
+_NEGLIGIBLE_WEIGHT = 1e-13
 
 
 class EffectsSweep(Sweep):
+    """A function that returns a block's columns minus their weighted least-squares fit on the fixed effects.
+
+    The constructor estimates the effects from `block`, under the weights of `projector`. `converged` says whether that
+    projection converged.
+    """
+
     def __init__(self, columns: PerRow, block: Block, projector: Projector) -> None:
         super().__init__(columns)
         x = columns(block) if block.root is None else columns(block) / block.root[:, None]
@@ -49,25 +63,30 @@ class EffectsSweep(Sweep):
         return lambda block: of_codes(np.maximum(np.asarray(block.effects), 0)) * block.ones**2
 
 
-def _nested(dummies: Dummies, groups: Array | None) -> list[int]:
-    """The factors each of whose levels lies within one cluster, in either way of clustering."""
+def _nested_factors(dummies: Dummies, groups: Array | None) -> list[int]:
+    """Return the indices of the absorbed factors that are nested in the clusters of some column of `groups`."""
 
-    def inside(codes: Array, size: int, keys: Array) -> bool:
-        some = np.zeros(size, keys.dtype)
-        some[codes] = keys
-        return bool((some[codes] == keys).all())
+    def is_nested(codes: Array, size: int, keys: Array) -> bool:
+        """Return whether all the rows of each level have the same cluster key."""
+        key_of_level = np.zeros(size, keys.dtype)
+        key_of_level[codes] = keys
+        return bool((key_of_level[codes] == keys).all())
 
-    ways = [] if groups is None else list(groups.T)
-    return [j for j, size in enumerate(dummies.sizes) if any(inside(dummies.codes[:, j], size, keys) for keys in ways)]
+    clusterings = [] if groups is None else list(groups.T)
+    return [j for j, n in enumerate(dummies.sizes) if any(is_nested(dummies.codes[:, j], n, k) for k in clusterings)]
 
 
-def _shared_dummies(projector: Projector, block: Block, nested: list[int], slopes: Array) -> Array:
-    """Columns that span the effects which are estimated anew when a cluster is left out."""
+def _crossed_dummies(projector: Projector, block: Block, nested: list[int], slopes: Array) -> Array:
+    """Return columns that span the effects of the factors that are not nested in the clusters.
+
+    CR3 must re-estimate these effects whenever it leaves out a cluster. The `nested` factors are partialled out of the
+    columns, and `slopes` is the diagonal D under which they are made linearly independent.
+    """
     dummies = projector.dummies
-    shared = [j for j in range(len(dummies.sizes)) if j not in nested]
-    if not shared:
+    crossed = [j for j in range(len(dummies.sizes)) if j not in nested]
+    if not crossed:
         return block.x[:, :0]
-    z = dummies.only(shared).dense()
+    z = dummies.only(crossed).dense()
     z /= np.maximum(np.sqrt(block.ones**2 @ z), 1e-300)
     z = (Projector(dummies.only(nested), projector.weights).project(z)[0] if nested else z) * block.ones[:, None]
     z[:, row_norms(z.T) < 1e-7] = 0
@@ -75,20 +94,44 @@ def _shared_dummies(projector: Projector, block: Block, nested: list[int], slope
 
 
 class Absorbed(DesignType):
+    """A design with absorbed fixed effects, as in `y ~ x | firm + year`. Its rows are always in memory."""
+
+    supports_many_fits = False
+    hat_shows_sole_support = False
+
+    @property
+    def factors(self) -> list[Factor | AbsorbedFactor]:
+        return [*self.layout.factors, *self.layout.absorbed]
+
+    def candidate_clusters(self) -> Sequence[AbsorbedFactor]:
+        return self.layout.absorbed
+
+    def default_cov_type(self, estimator: Estimator) -> str:
+        return estimator.absorbed_cov or estimator.default_cov
+
+    def convergence_hint(self) -> str:
+        return " Few rows may connect the levels of the absorbed factors." if len(self.layout.absorbed) > 1 else ""
+
     def fit_rows(self, rows: Rows, estimator: Estimator, singletons: bool = True, tied: bool = False) -> FitRows:
-        """Reading the data has dropped the lone ones."""
+        """Return the rows to fit, without tied levels if `tied` is true.
+
+        Singletons were already dropped when the data was read.
+        """
         block, layout = whole(rows), self.layout
-        if not tied or (found := find_tied_levels(block, layout.effect_sizes)) is None:
+        if not tied or (levels := find_tied_levels(block, layout.effect_sizes)) is None:
             return FitRows(rows, estimator)
-        rest, aside = block.take(~found.rows), layout.counted(block).total(found.rows)
-        spare = layout.counted(rest).nobs - Dummies(np.asarray(rest.effects), layout.effect_sizes).rank
-        if spare <= block.x.shape[1] or self.ties_are_chance(rest.y):
+        rest, n_tied = block.take(~levels.rows), layout.counted(block).total(levels.rows)
+        df_left = layout.counted(rest).nobs - Dummies(np.asarray(rest.effects), layout.effect_sizes).rank
+        if df_left <= block.x.shape[1] or self.ties_are_chance(rest.y):
             return FitRows(rows, estimator)
         rest = rest.rescaled(rest.nobs / len(rest.x) if layout.sampled else 1.0)
-        return FitRows(MemoryRows(rest, rows.on_pass), estimator, levels=found, tied=(aside, len(found.codes())))
+        return FitRows(MemoryRows(rest, rows.on_pass), estimator, levels=levels, tied=(n_tied, len(levels.codes())))
 
     def _some_levels(self, block: Block, size: int = 0) -> Block:
-        """Whole levels of the largest factor; all of them, unless they are many."""
+        """Return the rows of evenly spaced levels of the largest factor, or the whole block if it is small.
+
+        The sample aims at `size` rows (by default the usual subsample size), but keeps about 50 levels at least.
+        """
         step = min(len(block.x) // (size or sample_size(block.x.shape[1])), max(self.layout.effect_sizes) // 50) | 1
         if step == 1:
             return block
@@ -101,26 +144,22 @@ class Absorbed(DesignType):
     def level_sample(self, rows: Rows, fit: WorkingFit) -> Block:
         return self._some_levels(whole(rows))
 
-    def null(self, rows: FitRows) -> Array:
-        block, sizes = whole(rows.rows), self.layout.effect_sizes
-        null = Panel.of(some := self._some_levels(block), sizes).columns.null
-        return Panel.of(block, sizes).columns.null if null.size and some is not block else null
+    def leverage_columns(self, rows: FitRows, use_all: bool) -> LeverageColumns | None:
+        block, layout = whole(rows.rows), self.layout
+        columns = LeverageColumns([*range(len(layout.names))], True) if use_all else default_columns(rows.rows, layout)
+        if columns is None:
+            return None
+        null = Panel.of(sample := self._some_levels(block), layout.effect_sizes).columns.null
+        if null.size and sample is not block:  # columns that are collinear in a sample need not be so in all the rows
+            null = Panel.of(block, layout.effect_sizes).columns.null
+        return columns.without_explained(null, layout.constant)
 
     def solver(self, rows: FitRows, leverage: LeverageFit | None) -> AbsorbedSolver:
         return AbsorbedSolver(whole(rows.weighted(leverage)), self.layout, rows.levels)
 
-    def restored(
-        self,
-        rows: FitRows,
-        fitted_model: FittedModel,
-        to_params: Array,
-        null: Array,
-        coefs: Array,
-        s_coefs: Array | None,
-    ) -> WorkingFit:
-        return working_fit(
-            whole(rows.weighted(fitted_model.leverage)), self.layout, fitted_model, to_params, null, coefs
-        )
+    def restored(self, rows: FitRows, fit: RegressionFit, to_params: Array, null: Array, coefs: Array) -> WorkingFit:
+        model = fit.fitted_model
+        return working_fit(whole(rows.weighted(model.leverage)), self.layout, model, to_params, null, coefs)
 
     def rank(self, rows: Rows) -> int:
         panel = Panel.of(whole(rows), self.layout.effect_sizes)
@@ -128,49 +167,58 @@ class Absorbed(DesignType):
 
     def sweep(self, rows: Rows, columns: PerRow, weights: PerRow) -> EffectsSweep:
         block = whole(rows)
-        dummies, plain = Dummies(np.asarray(block.effects), self.layout.effect_sizes), precisions(block)
-        found = np.concatenate(rows.sum(lambda part: [part.weigh(weights(part) * part.ones**2)]))
-        if (idle := dummies.sums(np.abs(found)) == 0).any():
-            found += (dummies.spread(idle * 1.0) > 0) * (_IDLE * (1 if plain is None else plain))
-        return EffectsSweep(columns, block, Projector(dummies, found))
+        dummies, prior = Dummies(np.asarray(block.effects), self.layout.effect_sizes), precisions(block)
+        row_weights = np.concatenate(rows.sum(lambda part: [part.weigh(weights(part) * part.ones**2)]))
+        if (weightless := dummies.sums(np.abs(row_weights)) == 0).any():
+            row_weights += (dummies.spread(weightless * 1.0) > 0) * (
+                _NEGLIGIBLE_WEIGHT * (1 if prior is None else prior)
+            )
+        return EffectsSweep(columns, block, Projector(dummies, row_weights))
 
     def check_size(self, rows: Rows, leaves_out: str) -> None:
         block, sizes = whole(rows), self.layout.effect_sizes
         if leaves_out == "rows" and sum(sizes) - max(sizes) > MOST_DENSE:
             raise ValueError(
-                "cov_type='HC3' cannot be had at this size: it needs each row's leverage, which is known only if the "
-                f"absorbed factors beyond the largest have at most {MOST_DENSE} levels. Use 'HC1' or 'cluster'."
+                "cov_type='HC3' is not available at this size: it needs each row's leverage, which is known only if "
+                f"the absorbed factors besides the largest have at most {MOST_DENSE} levels. Use 'HC1' or 'cluster'."
             )
         if leaves_out != "clusters":
             return
         if np.asarray(block.groups).shape[1] > 1:
             raise ValueError(
-                "cov_type='CR3' takes one way of clustering when effects are absorbed. Give one of the two groups, or "
-                "use cov_type='cluster' if both have many clusters."
+                "cov_type='CR3' allows only one-way clustering when effects are absorbed. Give one of the two groups, "
+                "or use cov_type='cluster' if both have many clusters."
             )
-        count = sum(sizes) - sum(sizes[j] for j in _nested(Dummies(np.asarray(block.effects), sizes), block.groups))
-        if count > 2 * MOST_DENSE or count * len(block.x) > _MOST_CELLS:
+        count = sum(sizes) - sum(
+            sizes[j] for j in _nested_factors(Dummies(np.asarray(block.effects), sizes), block.groups)
+        )
+        if count > 2 * MOST_DENSE or count * len(block.x) > _MAX_DUMMY_ENTRIES:
             raise ValueError(
-                f"cov_type='CR3' cannot be had at this size: {count:,} absorbed levels run across the clusters, and "
-                "each needs a column. Use cov_type='cluster'."
+                f"cov_type='CR3' is not available at this size: {count:,} absorbed levels are not nested in the "
+                "clusters, and each would need a dummy column. Use cov_type='cluster'."
             )
 
     def _swept(self, fit: WorkingFit, weights: PerRow) -> tuple[EffectsSweep, MemoryRows]:
-        """What is left of a column that the effects explain, in the rows that have weight, is made exactly zero."""
+        """Partial the fixed effects out of the working columns under `weights`; return the sweep and the new rows.
+
+        The residuals are unchanged. A column that is collinear with the effects in the rows of nonzero weight is set to
+        exactly zero in those rows, so that rounding error is not mistaken for information.
+        """
         sweep = self.sweep(fit.basis.rows, attrgetter("x"), weights)
 
         def swept(part: Block) -> Block:
             return part._replace(x=(x := sweep(part)), y=residuals(part, fit.coefs) + x @ fit.coefs)
 
         before, block = whole(fit.basis.rows).x, whole(fit.basis.rows.map(swept))
-        sizes = np.abs(np.asarray(sweep.projector.weights))
-        step = len(sizes) // 2000 + 1  # a few rows clear most columns
+        abs_weights = np.abs(np.asarray(sweep.projector.weights))
+        step = len(abs_weights) // 2000 + 1  # a subsample rules out collinearity for most columns
 
-        def faint(j: int, rows: slice) -> bool:
-            return bool(sizes[rows] @ block.x[rows, j] ** 2 <= _EXPLAINED * (sizes[rows] @ before[rows, j] ** 2))
+        def is_collinear(j: int, rows: slice) -> bool:
+            remaining = abs_weights[rows] @ block.x[rows, j] ** 2
+            return bool(remaining <= _COLLINEAR_SHARE * (abs_weights[rows] @ before[rows, j] ** 2))
 
         for j in range(before.shape[1]):
-            if faint(j, slice(None, None, step)) and faint(j, slice(None)):
+            if is_collinear(j, slice(None, None, step)) and is_collinear(j, slice(None)):
                 block.x[block.weigh(weights(whole(fit.basis.rows))) != 0, j] = 0
         return sweep, MemoryRows(block)
 
@@ -180,10 +228,10 @@ class Absorbed(DesignType):
     def for_covariance(self, fit: WorkingFit, slopes: Callable[[WorkingFit], PerRow], leaves_out: str) -> WorkingFit:
         basis, block, weights = fit.basis, whole(fit.basis.rows), slopes(fit)
         sweep, rows = self._swept(fit, weights)
-        nested = _nested(sweep.projector.dummies, block.groups)
+        nested = _nested_factors(sweep.projector.dummies, block.groups)
         if leaves_out == "clusters":
-            shared = _shared_dummies(sweep.projector, block, nested, weights(block))
-            rows = MemoryRows(whole(rows)._replace(x=np.hstack([whole(rows).x, shared])))
+            crossed = _crossed_dummies(sweep.projector, block, nested, weights(block))
+            rows = MemoryRows(whole(rows)._replace(x=np.hstack([whole(rows).x, crossed])))
         added = whole(rows).x.shape[1] - basis.rank
         return replace(
             fit,
@@ -191,15 +239,14 @@ class Absorbed(DesignType):
             coefs=np.r_[fit.coefs, np.zeros(added)],
             n_effects=fit.n_effects - added,
             effect_leverage=sweep.leverage() if leaves_out == "rows" else None,
-            nested=sweep.projector.dummies.only(nested).rank - 1 if nested else 0,
-            swept_in_full=sweep.converged,
+            n_nested=sweep.projector.dummies.only(nested).rank - 1 if nested else 0,
+            sweep_converged=sweep.converged,
         )
 
     def level_counts(self, rows: Rows, classify: PerRow, classes: int) -> LevelCounts:
-        # On all the rows at once: a table of every level for each block would cost their product.
-        block, found = self.layout.counted(whole(rows)), np.concatenate(rows.sum(lambda part: [classify(part)]))
-        factors: list[Factor | AbsorbedFactor] = [*self.layout.factors, *self.layout.absorbed]
-        return [(f, tally(f.codes(block), len(f.labels), found, classes, block.freq)) for f in factors]
+        # All the rows are counted at once, because a table for each block would cost levels × blocks.
+        block, labels = self.layout.counted(whole(rows)), np.concatenate(rows.sum(lambda part: [classify(part)]))
+        return [(f, cross_tabulate(f.codes(block), len(f.labels), labels, classes, block.freq)) for f in self.factors]
 
     def _trends(self, block: Block, values: Array) -> Array:
         """The effects in the columns of `values`, of the factors beyond the largest. Wild values are drawn in."""

@@ -1,4 +1,4 @@
-"""The solver for absorbed effects: the panel, its starts, and the way back to slopes and effects."""
+"""The solver for a design with absorbed fixed effects: its starts, and the conversion to slopes and effects."""
 
 from dataclasses import replace
 from functools import partial
@@ -27,48 +27,70 @@ from ..effects import NO_EFFECTS, Effects
 from ..fitted import FittedModel, WorkingFit
 from .interface import Solver, Start
 
-_CAUTIOUS_TUNING = 3.443689  # 85% efficient. Twice as many differences are bad as rows, and can drag a wider bisquare
-_DRAGGED = 0.5  # a move of the fitted values, in σ, that the M-step has no good reason to make
-_INFLATED = 1.1  # σ over that of the differences, which is below 1 unless levels are split
-_DRIFT_TOL = 3e-3  # to which that move is found
-_SAME_FIT = 0.01  # the mean distance, in σ, within which two fits to the differences are one
+# The bisquare constant for 85% efficiency, used to fit differences of rows within levels. One outlier spoils a whole
+# pair, so the share of outliers doubles, and that could bias a fit with the usual, wider bisquare.
+_DIFFERENCES_TUNING = 3.443689
+# The next two constants are heuristics. An M-step is suspected of following outliers if it moves the fitted values by
+# this root mean square, in units of the scale of the differences.
+_MAX_DRIFT = 0.5
+# Σ counts as inflated above this multiple of the scale of the differences. The ratio is below 1 unless the rows within
+# levels disagree.
+_MAX_SCALE_RATIO = 1.1
+_DRIFT_TOL = 3e-3  # the convergence tolerance of the trial M-step that measures the move; it need only be rough
+# Two fits to the differences are the same if their fitted values differ on average by less than this many σ; a
+# heuristic.
+_SAME_FIT_TOL = 0.01
 
 
 def whole(rows: Rows) -> Block:
-    """Effects are absorbed in memory only."""
+    """Return all the rows as one block. The rows must be in memory, as they always are with absorbed effects."""
     assert isinstance(rows, MemoryRows)
     return rows.data
 
 
 def rough_centres(x: Array) -> Array:
-    """Taking them off spares the digits that a large offset would cost."""
+    """Return the column medians of at most 1,000 rows. Subtracting them avoids losing digits to a large offset."""
     return np.asarray(np.median(x[:: len(x) // 1000 + 1], axis=0))
 
 
 def working_fit(
-    block: Block, layout: Layout, fitted_model: FittedModel, to_params: Array, null: Array, coefs: Array
+    block: Block, layout: Layout, model: FittedModel, to_params: Array, null: Array, coefs: Array
 ) -> WorkingFit:
-    """The fit in its working columns. A covariance has still to take the effects out of those, by its own weights."""
+    """Return a fit in the working columns (x − centres)·`to_params`, whose coefficients are `coefs`.
+
+    The fitted effects are subtracted from the response but not yet partialled out of the columns, because each
+    covariance does that under its own weights. `null` spans the null space of the design.
+    """
     centres = rough_centres(block.x)
 
     def working(part: Block) -> Block:
         x = (part.x - centres) @ to_params
-        return part._replace(x=np.ascontiguousarray(x), y=fitted_model.resid(part) + x @ coefs).scaled()
+        return part._replace(x=np.ascontiguousarray(x), y=model.resid(part) + x @ coefs).scaled()
 
     nobs, slack = layout.whole_count(block.nobs), dependence_slack(block.x, null)
     basis = Coordinates.of(MemoryRows(block).map(working).data, nobs, to_params, null, slack)
-    return WorkingFit.of(basis, fitted_model, coefs, layout.sampled)
+    return WorkingFit.of(basis, model, coefs, layout.sampled)
 
 
 class AbsorbedSolver(Solver[PanelProblem]):
+    """The solver for absorbed fixed effects. Its coefficients are the working slopes followed by the effects.
+
+    `tied` holds any tied levels that were set aside from `block`; `finish` gives them their effects.
+    """
+
     def __init__(self, block: Block, layout: Layout, tied: TiedLevels | None) -> None:
         self._tied = tied
         self.rows, self.sample, self.block, self.layout = MemoryRows(block), block, block, layout
         self.panel, nobs = Panel.of(block, layout.effect_sizes), layout.whole_count(block.nobs)
         self.columns = self.panel.columns
-        self.fit_warnings, self._aliases = self._explained()
+        finding, self._aliases = self._collinearity()
         if not self.panel.width:
-            raise ValueError(f"No slope can be estimated. {self.fit_warnings[0].message.partition('. The')[0]}.")
+            raise ValueError(f"No slope can be estimated: {finding}. Add a predictor that varies within the levels.")
+        message = (
+            f"{finding}. The coefficients of those columns cannot be estimated, and their standard errors are NaN. "
+            "The other slopes are unaffected. Drop the columns to remove this warning."
+        )
+        self.fit_warnings = [FitWarning("rank_deficient", message)] if finding else []
         self.df_resid = nobs - self.panel.width - self.panel.dummies.rank
         if self.df_resid <= 0:
             counted = ", the sum of the freq_weights" * (layout.counted(block).freq is not None)
@@ -77,41 +99,41 @@ class AbsorbedSolver(Solver[PanelProblem]):
                 f"{self.panel.dummies.rank:,} effects. Absorb fewer or coarser factors."
             )
 
-    def _explained(self) -> tuple[list[FitWarning], Array]:
-        """A warning for columns that the effects explain, and the effects that do so."""
+    def _collinearity(self) -> tuple[str, Array]:
+        """Describe the columns that are collinear with the fixed effects or with other columns.
+
+        Return the description, which is empty if there are none, and a matrix with a column for each null vector v of
+        the design, which holds the effects that reproduce Xv.
+        """
         layout, columns = self.layout, self.columns
         if not columns.dependent:
-            return [], np.empty((self.panel.dummies.starts[-1], 0))
+            return "", np.empty((self.panel.dummies.starts[-1], 0))
         assert self.block.effects is not None
         dummies, centred = Dummies(self.block.effects, layout.effect_sizes), self.block.x - columns.centres
         combined, sizes = centred @ columns.null, row_norms(centred.T) @ np.abs(columns.null)
         slack = dependence_slack(self.block.x, columns.null)
         rounding = np.maximum(1e-8 * sizes, slack * (slack > 1e-8) * row_norms(self.block.x.T) @ np.abs(columns.null))
-        alone = [
+        by_one_factor = [
             row_norms(Projector(dummies.only([j]), None).project(combined)[0].T) <= rounding
             for j in range(len(layout.absorbed))
         ]
         parts = []
         for i, j in enumerate(columns.dependent):
-            factors = [factor.name for factor, found in zip(layout.absorbed, alone, strict=True) if found[i]]
+            factors = [f.name for f, suffices in zip(layout.absorbed, by_one_factor, strict=True) if suffices[i]]
             partners = layout.pick([k for k in np.flatnonzero(columns.null[:, i]) if k != j])
             effects = f"the effects of {quoted(factors[:1] or [factor.name for factor in layout.absorbed])}"
             if not partners:
-                how = f"constant within each level of {factors[0]!r}" if factors else f"explained by {effects}"
+                how = f"constant within each level of {factors[0]!r}" if factors else f"collinear with {effects}"
             else:
-                plain = row_norms(combined[:, i] - combined[:, i].mean()) <= rounding[i]
-                how = f"explained by {quoted(partners)}" + f" and {effects}" * (not plain)
+                without_effects = row_norms(combined[:, i] - combined[:, i].mean()) <= rounding[i]
+                how = f"collinear with {quoted(partners)}" + f" and {effects}" * (not without_effects)
             parts.append(f"{layout.names[j]!r} is {how}")
-        message = (
-            f"{'; '.join(parts[:8])}{'; and more' * (len(parts) > 8)}. The coefficients of those columns cannot be "
-            f"estimated, and their standard errors are NaN. The other slopes are unaffected; drop the columns to "
-            f"remove this warning."
-        )
         aliases = Projector(dummies, None).effects(combined)
         aliases[dummies.of(0)] += columns.centres @ columns.null
-        return [FitWarning("rank_deficient", message)], aliases
+        return "; ".join(parts[:8]) + "; and more" * (len(parts) > 8), aliases
 
     def _slopes(self, params: Array) -> Array:
+        """Convert θ to the coefficients of the working columns, discarding its part in the null space."""
         return np.linalg.solve(np.hstack([self.columns.to_params, self.columns.null]), params)[: self.panel.width]
 
     def params(self, coefs: Array) -> Array:
@@ -136,14 +158,14 @@ class AbsorbedSolver(Solver[PanelProblem]):
         return rough.coefs, rough.scale
 
     def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
-        problem = self.problem(LeastSquares(), Weighting(), EquationScale(s_chi, self.df_resid / 2))  # for σ alone
+        problem = self.problem(LeastSquares(), Weighting(), EquationScale(s_chi, self.df_resid / 2))  # gives only σ
         slopes = partial(_fit_differences, extra=None if extra is None else self._slopes(extra), tol=tol)
-        coefs, sigma, of_pairs = start.start(
+        coefs, sigma, pair_scale = start.start(
             self.panel, slopes, lambda rows: problem.scale_of(rows, 0.0), problem.floor
         )
         if sigma <= problem.floor:
             return problem.exact_fit(coefs, 1)
-        return RegressionSolution(*self._steadied(coefs, sigma, of_pairs), 1, True)
+        return RegressionSolution(*self._deflate_scale(coefs, sigma, pair_scale), 1, True)
 
     def shift(self, block: Block) -> Array | None:
         panel, weighted = self.panel, block.weigh(block.y * block.ones**2)
@@ -152,58 +174,73 @@ class AbsorbedSolver(Solver[PanelProblem]):
         step, explained = least_squares.step(
             moment, Dummies(np.asarray(block.effects), panel.dummies.sizes).sums(weighted)
         )
+        # The shift is possible only if the columns and effects explain its sum of squares, up to rounding.
         return step if explained > (1 - 1e-4) * (weighted @ block.y) else None
 
-    def _steadied(self, coefs: Array, sigma: float, of_pairs: float) -> Start:
-        """Bad rows in levels of two inflate σ, and drag the M-step from a good start.
+    def _deflate_scale(self, coefs: Array, sigma: float, pair_scale: float) -> Start:
+        """Return the start and the scale for the M-step, corrected if outliers in small levels have inflated σ.
 
-        If they do, each such level takes one side, and σ is that `of_pairs`.
+        In a level of two rows, one outlier gives both rows large residuals. That inflates `sigma`, and can pull the
+        M-step away from a good start. If it does, each such level is moved onto one of its rows and σ becomes
+        `pair_scale`, the scale of the differences within levels, provided that this halves the M-step's move.
         """
 
         def m_step(scale: float) -> PanelProblem:
             return self.problem(Bisquare(MM_TUNING), Weighting(), FixedScale(scale))
 
         def drift(origin: Array, scale: float) -> float:
-            move = (irls.solve(m_step(scale), origin, scale, _DRIFT_TOL, starts.STEPS).coefs - origin)[
-                : self.panel.width
-            ]
-            return float(np.sqrt(move @ self.panel.plain.gram @ move / self.df_resid)) / of_pairs
+            """Return how far an M-step from `origin` moves the fitted values, in units of `pair_scale`."""
+            solution = irls.solve(m_step(scale), origin, scale, _DRIFT_TOL, starts.STEPS)
+            move = (solution.coefs - origin)[: self.panel.width]
+            return float(np.sqrt(move @ self.panel.plain.gram @ move / self.df_resid)) / pair_scale
 
-        if not 0 < _INFLATED * of_pairs < sigma or (dragged := drift(coefs, sigma)) < _DRAGGED:
+        if not 0 < _MAX_SCALE_RATIO * pair_scale < sigma or (moved := drift(coefs, sigma)) < _MAX_DRIFT:
             return coefs, sigma
-        seated = start.onto_one_side(self.panel, m_step(of_pairs).equations, coefs, of_pairs)
-        return (seated, of_pairs) if drift(seated, of_pairs) < dragged / 2 else (coefs, sigma)
+        shifted = start.onto_one_side(self.panel, m_step(pair_scale).equations, coefs, pair_scale)
+        return (shifted, pair_scale) if drift(shifted, pair_scale) < moved / 2 else (coefs, sigma)
 
     def solve(
         self, problem: PanelProblem, start: Start, tol: float, maxiter: int, report: Report
     ) -> RegressionSolution:
         return irls.solve(problem, *start, tol, maxiter, report)
 
-    def finish(
-        self, fitted_model: FittedModel, coefs: Array, s_coefs: Array | None = None
-    ) -> tuple[FittedModel, WorkingFit]:
-        """The start is no S-estimate of the effects, so the sandwiches have no term for σ."""
+    def finish(self, model: FittedModel, coefs: Array, s_coefs: Array | None = None) -> tuple[FittedModel, WorkingFit]:
+        """Return `model` with its fixed effects, and the same fit in working columns.
+
+        `s_coefs` is ignored: the start is not an S-estimate of the effects, so the sandwich covariances have no term
+        for the estimation of σ.
+        """
         columns, slopes, effects = self.columns, coefs[: self.panel.width], coefs[self.panel.width :].copy()
-        effects[self.panel.dummies.of(0)] += self.panel.offset - columns.centres @ fitted_model.params
+        effects[self.panel.dummies.of(0)] += self.panel.offset - columns.centres @ model.params
         dummies, aliases, masks = self.panel.dummies, self._aliases, []
         if (tied := self._tied) is not None:
             dummies, masks = Dummies(np.vstack([dummies.codes, tied.codes()]), dummies.sizes), tied.masks(dummies.sizes)
-            effects = tied.completed(dummies, effects, partial(residuals, coefs=fitted_model.params))
+            effects = tied.completed(dummies, effects, partial(residuals, coefs=model.params))
             aliases = tied.completed(dummies, aliases, lambda block: block.x @ columns.null)
-        fitted_model = replace(fitted_model, effects=Effects.normalised(dummies, effects, aliases, masks))
-        return fitted_model, working_fit(self.block, self.layout, fitted_model, columns.to_params, columns.null, slopes)
+        model = replace(model, effects=Effects.normalised(dummies, effects, aliases, masks))
+        return model, working_fit(self.block, self.layout, model, columns.to_params, columns.null, slopes)
 
 
-def _fit_differences(block: Block, trust: Array, extra: Array | None, tol: float) -> list[Array]:
-    """The slopes of an MM fit from each low minimum of the S-scale. The M-step weighs the rows by `trust`."""
-    basis, norm, found = find_basis(MemoryRows(block), None, resistant=True), Bisquare(_CAUTIOUS_TUNING), list[Array]()
-    trusted, given = whole(basis.rows), None if extra is None else basis.coefs(extra)
-    trusted = trusted._replace(freq=trusted.weigh(trust))
+def _fit_differences(block: Block, pair_weights: Array, extra: Array | None, tol: float) -> list[Array]:
+    """Fit the within-level differences in `block` by MM, and return the slopes of each distinct solution.
+
+    One M-step is run from each low local minimum of the S-scale, with the rows weighted by `pair_weights`. `extra` is
+    an optional further start. The use of differences follows Aquaro and Čížek (2010).
+    """
+    basis, norm, fits = (
+        find_basis(MemoryRows(block), None, resistant=True),
+        Bisquare(_DIFFERENCES_TUNING),
+        list[Array](),
+    )
+    weighted, given = whole(basis.rows), None if extra is None else basis.coefs(extra)
+    weighted = weighted._replace(freq=weighted.weigh(pair_weights))
     for fit in starts.s_minima([basis], list(range(block.x.shape[1])), Bisquare(S_TUNING), given, tol, starts.STEPS)[0]:
         if fit.scale:
             problem = starts.make_problem(basis, norm, True, Weighting(), FixedScale(fit.scale))
-            problem = replace(problem, rows=MemoryRows(trusted), nobs=trusted.nobs, gram=trusted.gram(), pivotal=None)
+            problem = replace(
+                problem, rows=MemoryRows(weighted), nobs=weighted.nobs, gram=weighted.gram(), pivotal=None
+            )
             fit = solve(problem, *starts.reweighted(problem, fit.coefs, fit.scale), tol, starts.STEPS)
-        if all(np.abs(basis.sample.x @ (fit.coefs - other)).mean() > _SAME_FIT * fit.scale for other in found):
-            found.append(fit.coefs)
-    return list(map(basis.params, found))
+        if all(np.abs(basis.sample.x @ (fit.coefs - other)).mean() > _SAME_FIT_TOL * fit.scale for other in fits):
+            fits.append(fit.coefs)
+    return list(map(basis.params, fits))

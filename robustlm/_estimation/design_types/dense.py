@@ -1,4 +1,4 @@
-"""A design whose every coefficient has a column."""
+"""The dense design type, in which every coefficient has a column of the design matrix."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,26 +22,29 @@ from ..._input.layout import Layout
 from ..._support import FitWarning, quoted
 from ..effects import NO_EFFECTS, Effects
 from ..estimators import Estimator
-from ..fitted import FittedModel, Minority, WorkingFit
-from ..leverage import LeverageFit
+from ..fitted import FittedModel, Minority, RegressionFit, WorkingFit
+from ..leverage import LeverageColumns, LeverageFit, default_columns
 from .interface import DesignType, FitRows, LevelCounts, Solver, Start, Sweep
 
 
 def rank_warning(layout: Layout, basis: Basis) -> list[FitWarning]:
+    """Return a warning that names the collinear columns, or an empty list if the design has full rank."""
     if not basis.dependent:
         return []
     involved = np.flatnonzero(basis.null.any(axis=1))
     rank = len(layout.names) - len(basis.dependent)  # `basis.rank` leaves out the singletons' coefficients
     message = (
         f"The design has rank {rank} for {len(layout.names)} columns: {quoted(layout.pick(basis.dependent))} "
-        f"is linearly dependent on the others. The coefficients of {quoted(layout.pick(involved))} cannot be estimated "
-        "on their own: they are the minimum-norm solution, and their standard errors are NaN. Fitted values are "
-        "unaffected; drop the dependent columns to remove this warning."
+        f"is collinear with the others. The coefficients of {quoted(layout.pick(involved))} cannot be estimated "
+        "separately: the minimum-norm solution is reported, and their standard errors are NaN. Fitted values are "
+        "unaffected. Drop the collinear columns to remove this warning."
     )
     return [FitWarning("rank_deficient", message)]
 
 
 class DenseSolver(Solver[Problem]):
+    """The solver for a dense design, which iterates on Gram matrices of the working columns in `basis`."""
+
     def __init__(self, basis: Basis, layout: Layout) -> None:
         self.basis, self._sampled, self.fit_warnings = basis, layout.sampled, rank_warning(layout, basis)
         self.rows, self.sample, self.df_resid = basis.rows, basis.sample, basis.nobs - basis.rank
@@ -66,6 +69,7 @@ class DenseSolver(Solver[Problem]):
     def shift(self, block: Block) -> Array | None:
         block, root = block.scaled(), partial_whitener(self.basis.gram)
         whitened = block.moment(block.y) @ self.basis.to_params @ root
+        # The shift is possible only if the columns explain its sum of squares, up to rounding.
         return root @ whitened if whitened @ whitened > (1 - 1e-4) * block.total(block.y**2) else None
 
     def approach(self, problem: Problem, start: Start) -> Start:
@@ -74,56 +78,62 @@ class DenseSolver(Solver[Problem]):
     def solve(self, problem: Problem, start: Start, tol: float, maxiter: int, report: Report) -> RegressionSolution:
         return irls.solve(problem, *start, tol, maxiter, report)
 
-    def finish(
-        self, fitted_model: FittedModel, coefs: Array, s_coefs: Array | None = None
-    ) -> tuple[FittedModel, WorkingFit]:
-        fitted_model = replace(
-            fitted_model, singleton_marker=None if self.basis.singletons is None else marker(self.basis.singletons)
-        )
-        return fitted_model, WorkingFit.of(self.basis, fitted_model, coefs, self._sampled, s_coefs)
+    def finish(self, model: FittedModel, coefs: Array, s_coefs: Array | None = None) -> tuple[FittedModel, WorkingFit]:
+        model = replace(model, singleton_marker=marker(self.basis.singletons) if self.basis.singletons else None)
+        return model, WorkingFit.of(self.basis, model, coefs, self._sampled, s_coefs)
 
 
 class Dense(DesignType):
+    """A design without absorbed fixed effects. Its factors, if any, are coded as columns."""
+
     def _find_basis(self, rows: FitRows, leverage: LeverageFit | None = None, weighted: bool = True) -> Basis:
-        taken = rows.weighted(leverage) if weighted else rows.rows
-        whole = isinstance(taken, MemoryRows) and taken.size == rows.rows.size  # no leverage weight of 0 dropped a row
-        resistant, surveyed = rows.estimator.resists_leverage, rows.surveyed if whole else None
-        return find_basis(taken, self.layout.constant, resistant=resistant, surveyed=surveyed)
+        """Compute working columns for the rows, with their leverage weights attached if `weighted` is true."""
+        used = rows.weighted(leverage) if weighted else rows.rows
+        complete = isinstance(used, MemoryRows) and used.size == rows.rows.size  # no row had a leverage weight of 0
+        resistant, moments = rows.estimator.resists_leverage, rows.moments if complete else None
+        return find_basis(used, self.layout.constant, resistant=resistant, surveyed=moments)
 
     def fit_rows(self, rows: Rows, estimator: Estimator, singletons: bool = True, tied: bool = False) -> FitRows:
-        layout, everyone = self.layout, FitRows(rows, estimator)
+        layout, all_rows = self.layout, FitRows(rows, estimator)
         if not (layout.factors and singletons):
-            return everyone
-        basis = self._find_basis(everyone, weighted=False)
-        found = find_singletons(rows, basis, layout.constant, layout.sampled, tied) if basis.rank else None
-        if found is None:
-            return replace(everyone, known=basis)
-        mark, sample, copies = marker(found), basis.raw[0], found.counts[found.counts != 1]
-        left = layout.whole_count(basis.nobs) - found.counts.sum()
+            return all_rows
+        basis = self._find_basis(all_rows, weighted=False)
+        exact_rows = find_singletons(rows, basis, layout.constant, layout.sampled, tied) if basis.rank else None
+        if exact_rows is None:
+            return replace(all_rows, basis=basis)
+        mark, sample, copies = marker(exact_rows), basis.raw[0], exact_rows.counts[exact_rows.counts != 1]
+        n_other = layout.whole_count(basis.nobs) - exact_rows.counts.sum()
         if len(copies) and (
-            left <= basis.rank - len(found.counts) or self.ties_are_chance(sample.y[singleton_class(sample, mark) == 0])
+            n_other <= basis.rank - len(exact_rows.counts)
+            or self.ties_are_chance(sample.y[singleton_class(sample, mark) == 0])
         ):
-            return self.fit_rows(rows, estimator)
-        unit = (basis.nobs - found.block.nobs) / left if layout.sampled else 1.0
-        others = rows.map(lambda block: block.take(singleton_class(block, mark) == 0).rescaled(unit))
-        return FitRows(others, estimator, found, tied=(float(copies.sum()), len(copies)))
+            return self.fit_rows(rows, estimator)  # keep the tied levels, and set aside only the singletons
+        mean_weight = (basis.nobs - exact_rows.block.nobs) / n_other if layout.sampled else 1.0
+        others = rows.map(lambda block: block.take(singleton_class(block, mark) == 0).rescaled(mean_weight))
+        return FitRows(others, estimator, exact_rows, tied=(float(copies.sum()), len(copies)))
 
     def level_sample(self, rows: Rows, fit: WorkingFit) -> Block:
         assert isinstance(fit.basis, Basis)
         return fit.basis.raw[0]
 
-    def null(self, rows: FitRows) -> Array:
-        found = rows.singletons or rows.known
-        return np.empty((len(self.layout.names), 0)) if found is None else found.null
+    def leverage_columns(self, rows: FitRows, use_all: bool) -> LeverageColumns | None:
+        layout, analysed = self.layout, rows.singletons or rows.basis
+        columns = LeverageColumns(list(range(len(layout.names)))) if use_all else default_columns(rows.rows, layout)
+        if columns is None or analysed is None or len(columns.positions) == len(layout.names):
+            return columns
+        return columns.without_explained(analysed.null, layout.constant)
 
     def _basis(self, rows: FitRows, leverage: LeverageFit | None) -> Basis:
-        known = leverage is None and rows.known is not None and rows.known.sample.lev is None
-        basis = rows.known if known and rows.known else self._find_basis(rows, leverage)
+        """Return the working columns for the solver, after checking that there are enough rows and columns."""
+        basis = rows.basis
+        if basis is None or leverage is not None or basis.sample.lev is not None:
+            basis = self._find_basis(rows, leverage)
         if not basis.rank:
-            raise ValueError("Every column of the design is zero, so there is nothing to fit.")
+            raise ValueError("Every column of the design is zero, so there is nothing to fit. Check the predictors.")
         if basis.nobs <= basis.rank:
             raise ValueError(
-                f"Too few rows: only {basis.nobs:g} have a leverage weight above zero, for {basis.rank} columns."
+                f"Too few rows: only {basis.nobs:g} have a leverage weight above zero, for {basis.rank} columns. "
+                "Give more rows a positive leverage weight, or use fewer columns."
             )
         basis = replace(basis, nobs=self.layout.whole_count(basis.nobs)) if self.layout.sampled else basis
         return basis if rows.singletons is None else through_singletons(basis, rows.singletons)
@@ -131,25 +141,17 @@ class Dense(DesignType):
     def solver(self, rows: FitRows, leverage: LeverageFit | None) -> DenseSolver:
         return DenseSolver(self._basis(rows, leverage), self.layout)
 
-    def restored(
-        self,
-        rows: FitRows,
-        fitted_model: FittedModel,
-        to_params: Array,
-        null: Array,
-        coefs: Array,
-        s_coefs: Array | None,
-    ) -> WorkingFit:
-        basis = self._basis(rows, fitted_model.leverage)
-        to_params, own = to_params[:, : basis.rank], coefs[: basis.rank]
+    def restored(self, rows: FitRows, fit: RegressionFit, to_params: Array, null: Array, coefs: Array) -> WorkingFit:
+        model, basis = fit.fitted_model, self._basis(rows, fit.fitted_model.leverage)
+        to_params, coefs = to_params[:, : basis.rank], coefs[: basis.rank]
         # A result that was saved on another machine may have had slightly different working columns.
-        same = np.array_equal(basis.to_params, to_params) and np.array_equal(basis.params(own), fitted_model.params)
+        same = np.array_equal(basis.to_params, to_params) and np.array_equal(basis.params(coefs), model.params)
 
-        def current(coefs: Array) -> Array:
-            return coefs if same else basis.coefs(fitted_model.params + to_params @ (coefs - own))
+        def converted(saved: Array) -> Array:
+            return saved if same else basis.coefs(model.params + to_params @ (saved - coefs))
 
-        s_coefs = None if s_coefs is None else current(s_coefs)
-        return WorkingFit.of(basis, fitted_model, current(own), self.layout.sampled, s_coefs)
+        s_coefs = None if fit.s_coefs is None else converted(fit.s_coefs)
+        return WorkingFit.of(basis, model, converted(coefs), self.layout.sampled, s_coefs)
 
     def rank(self, rows: Rows) -> int:
         return find_basis(rows, self.layout.constant, centre_y=False).rank
@@ -162,22 +164,20 @@ class Dense(DesignType):
             return block.gram(weights(block))
 
         if (root := whitener(gram(fit.basis.sample))) is not None:
-            return root[:, :0]
+            return root[:, :0]  # the subsample already has full rank, which saves a pass over the rows
         return invert(fit.basis.rows.sum(gram))[1]
 
     def for_covariance(self, fit: WorkingFit, slopes: Callable[[WorkingFit], PerRow], leaves_out: str) -> WorkingFit:
         return fit
 
     def level_counts(self, rows: Rows, classify: PerRow, classes: int) -> LevelCounts:
-        layout = self.layout
+        factors = self.layout.factors
 
         def counts(block: Block) -> tuple[Array, ...]:
-            found, freq = classify(block), layout.counted(block).freq
-            return tuple(
-                tally(factor.codes(block), len(factor.labels), found, classes, freq) for factor in layout.factors
-            )
+            row_class, freq = classify(block), self.layout.counted(block).freq
+            return tuple(cross_tabulate(f.codes(block), len(f.labels), row_class, classes, freq) for f in factors)
 
-        return list(zip(layout.factors, rows.sum(counts), strict=True)) if layout.factors else []
+        return list(zip(factors, rows.sum(counts), strict=True)) if factors else []
 
     def independent_rows(self, sample: Block, fitted_model: FittedModel, size: int, wary: bool) -> Contestants:
         few = sample._replace(y=fitted_model.resid(sample))
@@ -192,5 +192,6 @@ class Dense(DesignType):
         return Minority(alternative, [])
 
 
-def tally(codes: Array, levels: int, found: Array, classes: int, freq: Array | None) -> Array:
-    return np.bincount(classes * codes + found, freq, classes * levels).reshape(-1, classes).T
+def cross_tabulate(codes: Array, levels: int, row_class: Array, classes: int, freq: Array | None) -> Array:
+    """Return the table of frequencies by class (rows) and level (columns), given each row's level code and class."""
+    return np.bincount(classes * codes + row_class, freq, classes * levels).reshape(-1, classes).T

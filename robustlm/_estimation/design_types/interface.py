@@ -1,7 +1,13 @@
-"""What the stages, the covariances and the guards may ask of a kind of design."""
+"""The interface through which estimation, covariances and diagnostic checks use a design matrix.
+
+θ (`params`) are the coefficients of the user's columns. Solvers use *working columns*, a well-conditioned, full-rank
+transformation of the user's columns, whose coefficients are called `coefs`. A *singleton* is a row that alone
+determines a coefficient, such as the only row of a factor level. A *tied level* consists of copies of one row. Both are
+fitted exactly whatever their response, so they are set aside during the fit.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Generic, TypeVar
@@ -19,34 +25,39 @@ from ..._input.layout import AbsorbedFactor, Factor, Layout
 from ..._support import FitWarning
 from ..effects import NO_EFFECTS, Effects
 from ..estimators import Estimator
-from ..fitted import FittedModel, Minority, WorkingFit, with_leverage
-from ..leverage import LeverageFit
+from ..fitted import FittedModel, Minority, RegressionFit, WorkingFit, with_leverage
+from ..leverage import LeverageColumns, LeverageFit
 
-Problem = TypeVar("Problem")  # the equations, as a kind's own loop takes them
-Start = tuple[Array, float]  # coefficients, and a hint for σ or 0
-LevelCounts = list[tuple[Factor | AbsorbedFactor, Array]]  # each factor, with a row for each class of row
+Problem = TypeVar("Problem")  # the estimating equations, in the form that a design type's IRLS takes
+Start = tuple[Array, float]  # starting coefficients, and a starting scale (0 if there is none)
+LevelCounts = list[tuple[Factor | AbsorbedFactor, Array]]  # each factor, with its table of counts (classes by levels)
 
 
 @dataclass(frozen=True)
 class FitRows:
-    """The rows of a fit, on their way to its solver."""
+    """The rows that go to the solver, with a record of the rows that were set aside."""
 
     rows: Rows
     estimator: Estimator
-    singletons: Singletons | None = None  # set aside from `rows`
-    known: Basis | None = None  # that of `rows`, if it has been found already
-    surveyed: Moments | None = None  # of `rows`, if the leverage weights have needed them
-    levels: TiedLevels | None = None  # absorbed ones that are set aside from `rows`
-    tied: tuple[float, int] = (0.0, 0)  # the observations in tied levels of either kind, and the number of those levels
+    singletons: Singletons | None = None  # singletons that were removed from `rows`
+    basis: Basis | None = None  # the working columns of `rows`, if already computed
+    moments: Moments | None = None  # moments of `rows`, if already computed for the leverage weights
+    levels: TiedLevels | None = None  # tied levels of absorbed factors that were removed from `rows`
+    tied: tuple[float, int] = (0.0, 0)  # the number of observations in tied levels, and the number of such levels
 
     def weighted(self, fit: LeverageFit | None) -> Rows:
+        """Return the rows with their leverage weights attached, if the estimator uses leverage weights."""
         if self.estimator.leverage is None:
             return self.rows
         return self.rows.map(partial(with_leverage, fit=fit, estimator=self.estimator))
 
 
 class Solver(ABC, Generic[Problem]):
-    """Rows that are ready for a loop. Its coefficients are its own, and may include effects."""
+    """The starts and the IRLS iteration for one set of rows.
+
+    A solver's `coefs` are the coefficients of its working columns, followed by any absorbed fixed effects. `sample` is
+    a subsample of `rows` (possibly all of them), and `fit_warnings` reports collinear columns.
+    """
 
     rows: Rows
     sample: Block
@@ -54,21 +65,31 @@ class Solver(ABC, Generic[Problem]):
     fit_warnings: list[FitWarning]
 
     @abstractmethod
-    def params(self, coefs: Array) -> Array: ...
+    def params(self, coefs: Array) -> Array:
+        """Convert the solver's coefficients to θ, the coefficients of the user's columns."""
 
     @abstractmethod
-    def coefs(self, params: Array, effects: Effects = NO_EFFECTS) -> Array: ...
+    def coefs(self, params: Array, effects: Effects = NO_EFFECTS) -> Array:
+        """Convert θ and any absorbed fixed effects to the solver's coefficients."""
 
     @abstractmethod
-    def problem(self, norm: Norm, weighting: Weighting, rule: ScaleRule) -> Problem: ...
+    def problem(self, norm: Norm, weighting: Weighting, rule: ScaleRule) -> Problem:
+        """Return the estimating equations for the given norm, use of leverage weights and scale rule."""
 
     @abstractmethod
     def m_start(self, problem: Problem, huber: Norm, given: Array | None, scale: float) -> Start:
-        """From the `given` θ and `scale`; or from least squares, and then `huber` if the norm redescends."""
+        """Return the start of an M-estimate.
+
+        The start is the `given` θ and `scale` if the user supplied θ. Otherwise it is least squares, followed by a
+        rough fit with the monotone norm `huber` if the problem's norm redescends.
+        """
 
     @abstractmethod
     def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
-        """A high-breakdown fit and its S-scale, which is zero if it is exact. `extra` is one more θ to start from."""
+        """Return the high-breakdown start of an MM-estimate and its S-scale, which is zero for an exact fit.
+
+        `extra` is an optional θ that the search tries in addition to its own starts.
+        """
 
     @abstractmethod
     def shift(self, block: Block) -> Array | None:
@@ -78,21 +99,26 @@ class Solver(ABC, Generic[Problem]):
         """
 
     def approach(self, problem: Problem, start: Start) -> Start:
-        """A start from which the loop will reach the root that is nearest to `start`."""
+        """Return a start from which `solve` reaches the solution nearest to `start`. By default it is `start`."""
         return start
 
     @abstractmethod
-    def solve(self, problem: Problem, start: Start, tol: float, maxiter: int, report: Report) -> RegressionSolution: ...
+    def solve(self, problem: Problem, start: Start, tol: float, maxiter: int, report: Report) -> RegressionSolution:
+        """Solve the estimating equations by iterating from `start`, and call `report` after each iteration."""
 
     @abstractmethod
-    def finish(
-        self, fitted_model: FittedModel, coefs: Array, s_coefs: Array | None = None
-    ) -> tuple[FittedModel, WorkingFit]:
-        """The `plane` with all that `coefs` say, and the same fit in working columns."""
+    def finish(self, model: FittedModel, coefs: Array, s_coefs: Array | None = None) -> tuple[FittedModel, WorkingFit]:
+        """Return `model` completed with its singletons or fixed effects, and the same fit in working columns.
+
+        `s_coefs` is the S-estimate that gave an MM fit its scale, if covariances are to allow for that.
+        """
 
 
 class Sweep:
-    """Some columns, less what absorbed effects explain of them in a weighted least-squares fit. Here there are none."""
+    """A function that returns a block's columns with absorbed fixed effects partialled out.
+
+    This base class serves dense designs, which have no such effects, so it returns the columns unchanged.
+    """
 
     converged = True
 
@@ -103,71 +129,103 @@ class Sweep:
         return self.columns(block)
 
     def leverage(self) -> Callable[[Block], Array | float]:
-        """What the effects add to a row's hat value, for each unit of its weight."""
+        """Return a function that gives the fixed effects' part of each row's hat value, per unit of weight."""
         return lambda block: 0.0
 
 
 @dataclass(frozen=True)
 class DesignType(ABC):
+    """The operations that differ between a dense design and one with absorbed fixed effects."""
+
     layout: Layout
+    supports_many_fits = True  # whether the model can be fitted by groups or over windows
+    hat_shows_sole_support = True  # whether hat values reveal every coefficient that rests on one row or cluster
+
+    @property
+    def factors(self) -> Sequence[Factor | AbsorbedFactor]:
+        """All the factors of the model, whether they have dummy columns or are absorbed."""
+        return self.layout.factors
+
+    def candidate_clusters(self) -> Sequence[AbsorbedFactor]:
+        """Return the factors within whose levels the errors are checked for correlation."""
+        return []
+
+    def default_cov_type(self, estimator: Estimator) -> str:
+        """Return the `cov_type` that is used when the user names none and there are no sampling weights."""
+        return estimator.default_cov
+
+    def convergence_hint(self) -> str:
+        """Return a sentence to append to a convergence warning, if this design suggests a cause."""
+        return ""
 
     @abstractmethod
     def fit_rows(self, rows: Rows, estimator: Estimator, singletons: bool = True, tied: bool = False) -> FitRows:
-        """The `rows` less those that would be fitted exactly whatever their y: `lone` ones, and `tied` levels."""
+        """Return the rows to fit, with `singletons` and `tied` levels set aside if those arguments are true."""
 
     def ties_are_chance(self, y: Array) -> bool:
-        """Whether rows are expected to be alike, given some responses of those that are not. They then tell of σ."""
+        """Return whether identical rows are to be expected, given the responses `y` of the other rows.
+
+        They are expected if no predictor is continuous and the response takes few values. Tied levels then carry
+        information about σ, and must stay in the fit.
+        """
         return not self.layout.continuous and is_coarse(y)
 
     @abstractmethod
     def level_sample(self, rows: Rows, fit: WorkingFit) -> Block:
-        """Some of the `rows`, which have several of each level that they show."""
+        """Return a subsample of `rows` in which the factor levels that appear are represented by several rows."""
 
     @abstractmethod
-    def null(self, rows: FitRows) -> Array:
-        """Columns that span the changes of θ for which the effects of some factor can make up, among others."""
+    def leverage_columns(self, rows: FitRows, use_all: bool) -> LeverageColumns | None:
+        """Return the columns from which leverage weights are computed, or None if there are none.
+
+        These are the constant and the continuous columns, or every column if `use_all` is true. A column that is
+        collinear with the others and a factor that is not among them is left out.
+        """
 
     @abstractmethod
     def solver(self, rows: FitRows, leverage: LeverageFit | None) -> Solver:  # type: ignore[type-arg]
-        ...
+        """Return a solver for `rows` under the given leverage weights, or raise ValueError if nothing can be fitted."""
 
     @abstractmethod
-    def restored(
-        self,
-        rows: FitRows,
-        fitted_model: FittedModel,
-        to_params: Array,
-        null: Array,
-        coefs: Array,
-        s_coefs: Array | None,
-    ) -> WorkingFit:
-        """A past fit, from the arrays that its `Estimates` keep."""
+    def restored(self, rows: FitRows, fit: RegressionFit, to_params: Array, null: Array, coefs: Array) -> WorkingFit:
+        """Rebuild a finished fit in working columns, without solving it again.
+
+        `to_params`, `null` and `coefs` are the fit's map from working coefficients to θ, the null space of its design
+        and its working coefficients, as its `Estimates` keep them.
+        """
 
     @abstractmethod
     def rank(self, rows: Rows) -> int:
-        """Of the columns and the effects together."""
+        """Return the rank of the design, including the dummies of any absorbed fixed effects."""
 
     @abstractmethod
     def sweep(self, rows: Rows, columns: PerRow, weights: PerRow) -> Sweep:
-        """`columns` are scaled by the variance weights already, and `weights` leave out the prior ones."""
+        """Return a function that partials the fixed effects out of `columns` by weighted least squares.
+
+        `columns` must already be scaled by the variance weights, and `weights` must not include the prior weights.
+        """
 
     def check_size(self, rows: Rows, leaves_out: str) -> None:  # noqa: B027
-        """Refuse a jackknife that cannot be had."""
+        """Raise ValueError if the jackknife that leaves out "rows" (HC3) or "clusters" (CR3) is not available."""
 
     @abstractmethod
     def undetermined(self, fit: WorkingFit, weights: PerRow) -> Array:
-        """Columns that span the working coefficients about which the rows say nothing under these `weights`."""
+        """Return a basis of the directions of the working coefficients that are unidentified under `weights`."""
 
     @abstractmethod
     def for_covariance(self, fit: WorkingFit, slopes: Callable[[WorkingFit], PerRow], leaves_out: str) -> WorkingFit:
-        """The fit in columns whose covariance is that of the slopes; any beyond its own belong to effects.
+        """Return the fit with any fixed effects partialled out, so that the dense covariance formulas apply.
 
-        `slopes` gives the diagonal D. `leaves_out` is "rows" or "clusters" for a jackknife.
+        `slopes` gives the diagonal D of XᵀDX, by which the projection is weighted. `leaves_out` is "rows" or "clusters"
+        for a jackknife, and otherwise empty. For "clusters", columns for some effects may be appended.
         """
 
     @abstractmethod
     def level_counts(self, rows: Rows, classify: PerRow, classes: int) -> LevelCounts:
-        """How many observations each level has in each class."""
+        """Count the observations of each level of each factor by class.
+
+        `classify` gives each row's class, from 0 to `classes` − 1.
+        """
 
     @abstractmethod
     def independent_rows(self, sample: Block, fitted_model: FittedModel, size: int, wary: bool) -> Contestants:
