@@ -76,8 +76,8 @@ class Effects:
         codes = [] if block.effects is None else list(block.effects.T)
         if codes:
             further = self.aliases[0].shape[1] - aliased.shape[1]
+            slacks = np.r_[np.full(aliased.shape[1], max(slack, 1e-7)), np.full(further, 1e-6)]
             aliased = np.pad(aliased, [(0, 0), (0, further)])
-            slacks = np.r_[np.full(aliased.shape[1] - further, max(slack, 1e-7)), np.full(further, 1e-6)]
         parts = [values[code] for values, code in zip(self.aliases, codes, strict=True)]
         terms = np.abs(block.x) @ np.abs(aliased) + sum(np.abs(values).max(axis=0) for values in self.aliases)
         kept = (np.abs(block.x @ aliased - sum(parts)) <= (slacks if codes else slack) * terms).all(axis=1)

@@ -69,8 +69,7 @@ class FittedModel:
 
     def resid(self, block: Block) -> Array:
         """Return the residuals r, which are the response minus the fitted values."""
-        values: Array = block.y - self.fitted(block)
-        return values
+        return np.asarray(block.y - self.fitted(block))
 
     def scaled_resid(self, block: Block) -> Array:
         """Return √(variance weight)·r. For an exact fit, rows on its hyperplane get exactly zero."""
@@ -107,6 +106,11 @@ class FittedModel:
         """Return the final IRLS weights, under which weighted least squares reproduces this fit."""
         weights = self.relative_weights(block)
         return weights if self.estimator.weighting.schweppe else weights * self.leverage_weights(block)
+
+    def as_working_fit(self, basis: Coordinates, coefs: Array, sampled: bool, s_coefs: Array | None) -> "WorkingFit":
+        """Return this fit as a `WorkingFit`, given its working columns `basis` and their coefficients `coefs`."""
+        n_effects = self.effects.rank - self.effects.n_tied
+        return WorkingFit(basis, self.norm, self.estimator.weighting, coefs, self.scale, s_coefs, sampled, n_effects)
 
     def taking_part(self, block: Block) -> Block:
         """Return the rows that enter the fit. A user's leverage function can exclude rows by a weight of zero."""
@@ -198,14 +202,6 @@ class WorkingFit:
     # The number of effects nested in clusters, which cost a cluster-robust covariance no degrees of freedom.
     n_nested: int = 0
     sweep_converged: bool = True
-
-    @classmethod
-    def of(
-        cls, basis: Coordinates, model: FittedModel, coefs: Array, sampled: bool, s_coefs: Array | None = None
-    ) -> "WorkingFit":
-        """Build the working fit that has the norm, scale and number of fixed effects of `model`."""
-        n_effects = model.effects.rank - model.effects.n_tied
-        return cls(basis, model.norm, model.estimator.weighting, coefs, model.scale, s_coefs, sampled, n_effects)
 
     def with_rows(self, block: Block) -> "WorkingFit":
         """Return the same fit on `block`, which holds the same rows with other frequency weights."""

@@ -31,6 +31,7 @@ class Hat:
         return np.asarray(self.columns(block) @ self.root)
 
     def __call__(self, block: Block) -> Array:
+        """Return the hat value of each row of `block`."""
         weights, spread = self.weights(block), row_norms(self.whitened(block)) ** 2
         values = weights * (spread + np.maximum(self.of_effects(block), 0))
         return np.where(weights == 0, 0, values)  # a rejected row may be far enough out to overflow

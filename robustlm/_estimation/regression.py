@@ -171,15 +171,11 @@ def _leverage_label(choices: Choices, fit: LeverageFit | None) -> str | None:
 
 def _not_converged(design: DesignType, final: RegressionSolution, s_fit: RegressionSolution | None) -> list[FitWarning]:
     """Return a warning for each of the initial S-estimate and the final fit that did not converge."""
-    fit_warnings = []
-    for name, stage in (("S-estimate that starts the fit", s_fit), ("regression", final)):
-        if stage is not None and not stage.converged:
-            message = (
-                f"The {name} did not converge in {stage.n_iter} iterations, so the estimates may be inaccurate. "
-                f"Raise maxiter, give start_params, or try another scale_est.{design.convergence_hint()}"
-            )
-            fit_warnings.append(FitWarning("not_converged", message))
-    return fit_warnings
+    advice = f"Raise maxiter, give start_params, or try another scale_est.{design.convergence_hint()}"
+    message = "The {} did not converge in {} iterations, so the estimates may be inaccurate. {}"
+    stages = (("S-estimate that starts the fit", s_fit), ("regression", final))
+    failed = [(name, stage.n_iter) for name, stage in stages if stage is not None and not stage.converged]
+    return [FitWarning("not_converged", message.format(name, n_iter, advice)) for name, n_iter in failed]
 
 
 def _zero_scale(rows: Rows, fitted_model: FittedModel, rule: ScaleChoice) -> FitWarning:

@@ -24,7 +24,7 @@ from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor
 from ..estimators import Estimator
 from ..fitted import FittedModel, Minority, RegressionFit, WorkingFit
-from ..leverage import LeverageColumns, LeverageFit, default_columns
+from ..leverage import LeverageColumns, LeverageFit
 from .absorbed_solver import AbsorbedSolver, rough_centres, whole, working_fit
 from .dense import cross_tabulate
 from .interface import DesignType, FitRows, LevelCounts, Sweep
@@ -146,9 +146,12 @@ class Absorbed(DesignType):
 
     def leverage_columns(self, rows: FitRows, use_all: bool) -> LeverageColumns | None:
         block, layout = whole(rows.rows), self.layout
-        columns = LeverageColumns([*range(len(layout.names))], True) if use_all else default_columns(rows.rows, layout)
-        if columns is None:
+        # The effects stand in for a constant, so one is added to the columns unless they include it by default.
+        columns = LeverageColumns(list(range(len(layout.names))) if use_all else layout.continuous, True)
+        if not columns.positions:
             return None
+        if layout.constant is not None and not use_all:
+            columns = LeverageColumns(sorted([layout.constant, *layout.continuous]))
         null = Panel.of(sample := self._some_levels(block), layout.effect_sizes).columns.null
         if null.size and sample is not block:  # columns that are collinear in a sample need not be so in all the rows
             null = Panel.of(block, layout.effect_sizes).columns.null
@@ -170,9 +173,8 @@ class Absorbed(DesignType):
         dummies, prior = Dummies(np.asarray(block.effects), self.layout.effect_sizes), precisions(block)
         row_weights = np.concatenate(rows.sum(lambda part: [part.weigh(weights(part) * part.ones**2)]))
         if (weightless := dummies.sums(np.abs(row_weights)) == 0).any():
-            row_weights += (dummies.spread(weightless * 1.0) > 0) * (
-                _NEGLIGIBLE_WEIGHT * (1 if prior is None else prior)
-            )
+            in_weightless_level = dummies.spread(weightless * 1.0) > 0
+            row_weights += in_weightless_level * (_NEGLIGIBLE_WEIGHT * (1 if prior is None else prior))
         return EffectsSweep(columns, block, Projector(dummies, row_weights))
 
     def check_size(self, rows: Rows, leaves_out: str) -> None:
@@ -189,9 +191,8 @@ class Absorbed(DesignType):
                 "cov_type='CR3' allows only one-way clustering when effects are absorbed. Give one of the two groups, "
                 "or use cov_type='cluster' if both have many clusters."
             )
-        count = sum(sizes) - sum(
-            sizes[j] for j in _nested_factors(Dummies(np.asarray(block.effects), sizes), block.groups)
-        )
+        nested = _nested_factors(Dummies(np.asarray(block.effects), sizes), block.groups)
+        count = sum(size for j, size in enumerate(sizes) if j not in nested)
         if count > 2 * MOST_DENSE or count * len(block.x) > _MAX_DUMMY_ENTRIES:
             raise ValueError(
                 f"cov_type='CR3' is not available at this size: {count:,} absorbed levels are not nested in the "

@@ -69,7 +69,7 @@ def working_fit(
 
     nobs, slack = layout.whole_count(block.nobs), dependence_slack(block.x, null)
     basis = Coordinates.of(MemoryRows(block).map(working).data, nobs, to_params, null, slack)
-    return WorkingFit.of(basis, model, coefs, layout.sampled)
+    return model.as_working_fit(basis, coefs, layout.sampled, None)
 
 
 class AbsorbedSolver(Solver[PanelProblem]):
@@ -79,10 +79,9 @@ class AbsorbedSolver(Solver[PanelProblem]):
     """
 
     def __init__(self, block: Block, layout: Layout, tied: TiedLevels | None) -> None:
-        self._tied = tied
         self.rows, self.sample, self.block, self.layout = MemoryRows(block), block, block, layout
         self.panel, nobs = Panel.of(block, layout.effect_sizes), layout.whole_count(block.nobs)
-        self.columns = self.panel.columns
+        self.columns, self._tied = self.panel.columns, tied
         finding, self._aliases = self._collinearity()
         if not self.panel.width:
             raise ValueError(f"No slope can be estimated: {finding}. Add a predictor that varies within the levels.")
@@ -108,8 +107,7 @@ class AbsorbedSolver(Solver[PanelProblem]):
         layout, columns = self.layout, self.columns
         if not columns.dependent:
             return "", np.empty((self.panel.dummies.starts[-1], 0))
-        assert self.block.effects is not None
-        dummies, centred = Dummies(self.block.effects, layout.effect_sizes), self.block.x - columns.centres
+        dummies, centred = Dummies(np.asarray(self.block.effects), layout.effect_sizes), self.block.x - columns.centres
         combined, sizes = centred @ columns.null, row_norms(centred.T) @ np.abs(columns.null)
         slack = dependence_slack(self.block.x, columns.null)
         rounding = np.maximum(1e-8 * sizes, slack * (slack > 1e-8) * row_norms(self.block.x.T) @ np.abs(columns.null))
@@ -160,9 +158,7 @@ class AbsorbedSolver(Solver[PanelProblem]):
     def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
         problem = self.problem(LeastSquares(), Weighting(), EquationScale(s_chi, self.df_resid / 2))  # gives only σ
         slopes = partial(_fit_differences, extra=None if extra is None else self._slopes(extra), tol=tol)
-        coefs, sigma, pair_scale = start.start(
-            self.panel, slopes, lambda rows: problem.scale_of(rows, 0.0), problem.floor
-        )
+        coefs, sigma, pair_scale = start.start(self.panel, slopes, lambda b: problem.scale_of(b, 0.0), problem.floor)
         if sigma <= problem.floor:
             return problem.exact_fit(coefs, 1)
         return RegressionSolution(*self._deflate_scale(coefs, sigma, pair_scale), 1, True)
@@ -171,9 +167,8 @@ class AbsorbedSolver(Solver[PanelProblem]):
         panel, weighted = self.panel, block.weigh(block.y * block.ones**2)
         least_squares = Curvature.of(panel, precisions(panel.block)) if panel.drawn_in else panel.plain
         moment = weighted @ (block.x - self.columns.centres) @ self.columns.to_params
-        step, explained = least_squares.step(
-            moment, Dummies(np.asarray(block.effects), panel.dummies.sizes).sums(weighted)
-        )
+        level_sums = Dummies(np.asarray(block.effects), panel.dummies.sizes).sums(weighted)
+        step, explained = least_squares.step(moment, level_sums)
         # The shift is possible only if the columns and effects explain its sum of squares, up to rounding.
         return step if explained > (1 - 1e-4) * (weighted @ block.y) else None
 
@@ -227,19 +222,14 @@ def _fit_differences(block: Block, pair_weights: Array, extra: Array | None, tol
     One M-step is run from each low local minimum of the S-scale, with the rows weighted by `pair_weights`. `extra` is
     an optional further start. The use of differences follows Aquaro and Čížek (2010).
     """
-    basis, norm, fits = (
-        find_basis(MemoryRows(block), None, resistant=True),
-        Bisquare(_DIFFERENCES_TUNING),
-        list[Array](),
-    )
-    weighted, given = whole(basis.rows), None if extra is None else basis.coefs(extra)
-    weighted = weighted._replace(freq=weighted.weigh(pair_weights))
+    basis, norm = find_basis(MemoryRows(block), None, resistant=True), Bisquare(_DIFFERENCES_TUNING)
+    pairs, given = whole(basis.rows), None if extra is None else basis.coefs(extra)
+    pairs = pairs._replace(freq=pairs.weigh(pair_weights))
+    fits: list[Array] = []
     for fit in starts.s_minima([basis], list(range(block.x.shape[1])), Bisquare(S_TUNING), given, tol, starts.STEPS)[0]:
         if fit.scale:
             problem = starts.make_problem(basis, norm, True, Weighting(), FixedScale(fit.scale))
-            problem = replace(
-                problem, rows=MemoryRows(weighted), nobs=weighted.nobs, gram=weighted.gram(), pivotal=None
-            )
+            problem = replace(problem, rows=MemoryRows(pairs), nobs=pairs.nobs, gram=pairs.gram(), pivotal=None)
             fit = solve(problem, *starts.reweighted(problem, fit.coefs, fit.scale), tol, starts.STEPS)
         if all(np.abs(basis.sample.x @ (fit.coefs - other)).mean() > _SAME_FIT_TOL * fit.scale for other in fits):
             fits.append(fit.coefs)

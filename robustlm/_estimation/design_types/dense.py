@@ -46,9 +46,8 @@ class DenseSolver(Solver[Problem]):
     """The solver for a dense design, which iterates on Gram matrices of the working columns in `basis`."""
 
     def __init__(self, basis: Basis, layout: Layout) -> None:
-        self.basis, self._sampled, self.fit_warnings = basis, layout.sampled, rank_warning(layout, basis)
+        self.basis, self.layout, self.fit_warnings = basis, layout, rank_warning(layout, basis)
         self.rows, self.sample, self.df_resid = basis.rows, basis.sample, basis.nobs - basis.rank
-        self._continuous = layout.continuous
 
     def params(self, coefs: Array) -> Array:
         return self.basis.params(coefs)
@@ -64,7 +63,7 @@ class DenseSolver(Solver[Problem]):
 
     def s_estimate(self, extra: Array | None, tol: float, maxiter: int) -> RegressionSolution:
         start = None if extra is None else self.coefs(extra)
-        return starts.s_minima([self.basis], self._continuous, Bisquare(S_TUNING), start, tol, maxiter)[0][0]
+        return starts.s_minima([self.basis], self.layout.continuous, Bisquare(S_TUNING), start, tol, maxiter)[0][0]
 
     def shift(self, block: Block) -> Array | None:
         block, root = block.scaled(), partial_whitener(self.basis.gram)
@@ -80,7 +79,7 @@ class DenseSolver(Solver[Problem]):
 
     def finish(self, model: FittedModel, coefs: Array, s_coefs: Array | None = None) -> tuple[FittedModel, WorkingFit]:
         model = replace(model, singleton_marker=marker(self.basis.singletons) if self.basis.singletons else None)
-        return model, WorkingFit.of(self.basis, model, coefs, self._sampled, s_coefs)
+        return model, model.as_working_fit(self.basis, coefs, self.layout.sampled, s_coefs)
 
 
 class Dense(DesignType):
@@ -103,10 +102,8 @@ class Dense(DesignType):
             return replace(all_rows, basis=basis)
         mark, sample, copies = marker(exact_rows), basis.raw[0], exact_rows.counts[exact_rows.counts != 1]
         n_other = layout.whole_count(basis.nobs) - exact_rows.counts.sum()
-        if len(copies) and (
-            n_other <= basis.rank - len(exact_rows.counts)
-            or self.ties_are_chance(sample.y[singleton_class(sample, mark) == 0])
-        ):
+        too_few = n_other <= basis.rank - len(exact_rows.counts)
+        if len(copies) and (too_few or self.ties_are_chance(sample.y[singleton_class(sample, mark) == 0])):
             return self.fit_rows(rows, estimator)  # keep the tied levels, and set aside only the singletons
         mean_weight = (basis.nobs - exact_rows.block.nobs) / n_other if layout.sampled else 1.0
         others = rows.map(lambda block: block.take(singleton_class(block, mark) == 0).rescaled(mean_weight))
@@ -151,7 +148,7 @@ class Dense(DesignType):
             return saved if same else basis.coefs(model.params + to_params @ (saved - coefs))
 
         s_coefs = None if fit.s_coefs is None else converted(fit.s_coefs)
-        return WorkingFit.of(basis, model, converted(coefs), self.layout.sampled, s_coefs)
+        return model.as_working_fit(basis, converted(coefs), self.layout.sampled, s_coefs)
 
     def rank(self, rows: Rows) -> int:
         return find_basis(rows, self.layout.constant, centre_y=False).rank
@@ -160,12 +157,9 @@ class Dense(DesignType):
         return Sweep(columns)
 
     def undetermined(self, fit: WorkingFit, weights: PerRow) -> Array:
-        def gram(block: Block) -> Array:
-            return block.gram(weights(block))
-
-        if (root := whitener(gram(fit.basis.sample))) is not None:
+        if (root := whitener(fit.basis.sample.gram(weights(fit.basis.sample)))) is not None:
             return root[:, :0]  # the subsample already has full rank, which saves a pass over the rows
-        return invert(fit.basis.rows.sum(gram))[1]
+        return invert(fit.basis.rows.sum(lambda block: block.gram(weights(block))))[1]
 
     def for_covariance(self, fit: WorkingFit, slopes: Callable[[WorkingFit], PerRow], leaves_out: str) -> WorkingFit:
         return fit

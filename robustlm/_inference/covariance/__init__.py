@@ -1,1 +1,1 @@
-"""The covariance of the coefficients, and the standard errors and intervals that follow from it."""
+"""The covariance matrix of the regression coefficients, and the standard errors and intervals based on it."""

@@ -1,4 +1,4 @@
-"""The table of covariances, and the one that a `cov_type` asks for."""
+"""The table of covariance types: validate a `cov_type`, and compute the covariance that it names."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -21,15 +21,18 @@ from ..._support import FitWarning, checks, quoted
 from . import averaged, sandwiches
 from .few_clusters import few_clusters
 from .records import Covariance, CovarianceRequest, observed_diagonals, observed_slopes, undefined
-from .sole_support import disown_sole_support
+from .sole_support import mark_sole_support
 
 
 class _Method(NamedTuple):
+    """How one `cov_type` is computed, and what it requires."""
+
     compute: Callable[[WorkingFit, CovarianceRequest], Covariance]
-    sandwich: bool = False  # whether it takes each row's own score, as sampling weights need
+    sandwich: bool = False  # whether it uses each row's own score, as sampling weights require
     keyword: str | None = None  # the entry of cov_kwds that it needs
-    plain_loss: bool = False  # whether it needs an estimator that has one
-    slopes: Callable[[WorkingFit], PerRow] = observed_slopes  # its D, up to a factor: effects are swept out under it
+    plain_loss: bool = False  # whether it is defined only for estimators that minimise Σρ(r/σ)
+    # Its diagonal D up to a factor, which weights the partialling out of fixed effects.
+    slopes: Callable[[WorkingFit], PerRow] = observed_slopes
     leaves_out: str = ""  # "rows" or "clusters", for a jackknife
     by_time: bool = False  # whether it needs the model's times, and sums the scores of each
 
@@ -56,19 +59,21 @@ _METHODS = {
 
 _ONLY_REJECTED = FitWarning(
     "singular_s1",
-    "Only rows that the fit rejects bear on some coefficients, so those are arbitrary and their standard errors NaN. "
-    "Inspect those rows, or use estimator='m' with M='huber', which rejects none.",
+    "Some coefficients depend only on rows that the fit rejects as outliers (robustness weight 0), as when all the "
+    "rows of a factor level are rejected. Those coefficients are arbitrary, and their standard errors are NaN. Inspect "
+    "the rows of weight 0 and correct any errors, or use estimator='m' with M='huber', which rejects none.",
 )
 
 
 def check_covariance(
     cov_type: Any, cov_kwds: Any, estimator: Estimator, layout: Layout | None = None
 ) -> CovarianceRequest:
+    """Validate `cov_type` and `cov_kwds` for this estimator and model, and resolve a `cov_type` of None."""
     default, sampled = cov_type is None, layout is not None and layout.sampled
     fallback = estimator.fallback_cov if default and not sampled else None
     if default:
-        absorbed = estimator.absorbed_cov if layout is not None and layout.absorbed else None
-        cov_type = "HC1" if sampled else absorbed or estimator.default_cov
+        usual = estimator.default_cov if layout is None else design_type_of(layout).default_cov_type(estimator)
+        cov_type = "HC1" if sampled else usual
     name = checks.choice("cov_type", cov_type, _METHODS)
     method = _METHODS[name]
     if method.plain_loss and not estimator.plain_loss:
@@ -79,7 +84,7 @@ def check_covariance(
         allowed = quoted([other for other, entry in _METHODS.items() if entry.sandwich])
         raise ValueError(f"cov_type={name!r} does not hold under sampling_weights. Use a sandwich: {allowed}.")
     if method.by_time and (layout is None or not layout.timed):
-        raise ValueError(f"cov_type={name!r} needs to know each row's time. Give the model unit= and time=.")
+        raise ValueError(f"cov_type={name!r} needs each row's time. Pass unit= and time= to the model.")
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError(f"cov_kwds must be a dict; got {cov_kwds!r}.")
     given, needed = dict(cov_kwds or {}), method.keyword
@@ -93,7 +98,10 @@ def check_covariance(
 
 
 def rows_for(data: Dataset, request: CovarianceRequest, on_pass: Callable[[], None], fitting: bool = False) -> Rows:
-    """The rows with the keys that the covariance needs, once it is known that it can be had at their size."""
+    """Return the data's rows with the cluster or time keys that the covariance needs.
+
+    Raise ValueError if the covariance is not available at this size, or if `maxlags` exceeds the span of the data.
+    """
     rows, method = data.rows(on_pass, request.groups, fitting=fitting), _METHODS[request.name]
     design_type_of(data.layout).check_size(rows, method.leaves_out)
     if data.layout.timed and (method.keyword == "maxlags" or request.default):  # a default is checked against HAC
@@ -113,12 +121,16 @@ def _time_span(rows: Rows) -> int:
     return 0 if keys is None else int(np.ptp(keys[:, -1]))
 
 
-def _no_spread(fit: WorkingFit, total: Callable[[Callable[[Block], Array]], Array]) -> bool:
-    """Whether the rows that keep some weight lie on the plane, as any k rows do. Under a fixed σ they can."""
+def _residuals_vanish(fit: WorkingFit, total: Callable[[Callable[[Block], Array]], Array]) -> bool:
+    """Return whether every row of nonzero robustness weight has a residual of zero, up to rounding.
+
+    That can happen when σ is fixed so small that only k rows keep any weight, since any k rows can be fitted exactly.
+    `total` sums a function of a block over the rows that are to be examined.
+    """
 
     def sums(block: Block) -> Array:
-        t = fit.t(block)
-        g, y = relative_weights(fit.norm, t), block.y / fit.scale
+        """Return the total weight, the number of rejected rows, and the weighted squares of r/σ and y/σ."""
+        g, y = relative_weights(fit.norm, fit.t(block)), block.y / fit.scale
         resid = residuals(block, fit.coefs) / fit.scale
         return np.array([block.total(g), block.total(g == 0), block.total((g * resid) ** 2), block.total((g * y) ** 2)])
 
@@ -126,42 +138,44 @@ def _no_spread(fit: WorkingFit, total: Callable[[Callable[[Block], Array]], Arra
     return bool(squares <= (100 * ROUNDING) ** 2 * terms < np.inf or (rejected and squares <= 1e-14 * kept))
 
 
-def _of_slopes(result: Covariance, gram: Array, width: int) -> Covariance:
-    """The part of a covariance that concerns the first `width` columns."""
-    scaled, own = result.unknown * np.sqrt(gram.diagonal())[:, None], (slice(width), slice(width))
+def _slopes_only(result: Covariance, gram: Array, width: int) -> Covariance:
+    """Restrict a covariance to its first `width` columns, dropping the fixed effects that CR3 appended.
+
+    Undefined directions that involve only those effects are dropped too, and with the last of them their warning.
+    """
+    scaled = result.unknown * np.sqrt(gram.diagonal())[:, None]
     unknown = result.unknown[:width, row_norms(scaled[:width].T) > 1e-6 * row_norms(scaled.T)]
-    fit_warnings = [
-        fit_warning for fit_warning in result.fit_warnings if unknown.size or fit_warning.flag != "full_leverage"
-    ]
-    return replace(
-        result, matrix=result.matrix[own], yardstick=result.yardstick[own], unknown=unknown, fit_warnings=fit_warnings
-    )
+    kept = [warning for warning in result.fit_warnings if unknown.size or warning.flag != "full_leverage"]
+    matrix, reference = result.matrix[:width, :width], result.reference[:width, :width]
+    return replace(result, matrix=matrix, reference=reference, unknown=unknown, fit_warnings=kept)
 
 
 def compute_covariance(design_type: DesignType, fit: WorkingFit, request: CovarianceRequest) -> Covariance:
-    if fit.scale == 0:  # the fit has said so already
+    """Return the requested covariance of the working coefficients, with any warnings about it."""
+    if fit.scale == 0:  # the fit has already warned of this
         return undefined(fit, request.name, partial(observed_diagonals, fit))
-    if _no_spread(fit, lambda function: function(fit.basis.sample)) and _no_spread(fit, fit.basis.rows.sum):
+    # The subsample usually settles the question, and saves a pass over the rows.
+    if _residuals_vanish(fit, lambda sums: sums(fit.basis.sample)) and _residuals_vanish(fit, fit.basis.rows.sum):
         return undefined(fit, request.name, partial(observed_diagonals, fit), averaged.ZERO_CORRECTION)
     method = _METHODS[request.name]
     swept = design_type.for_covariance(fit, method.slopes, method.leaves_out)
     result = method.compute(swept, request)
-    if fit.n_effects and method.sandwich and not method.leaves_out:
+    if method.sandwich and not method.leaves_out and not design_type.hat_shows_sole_support:
         by_cluster = sandwiches.ONE_CLUSTER if method.keyword == "groups" else None
-        disown_sole_support(design_type, fit, swept, result, sandwiches.ONE_TIME if method.by_time else by_cluster)
+        mark_sole_support(design_type, fit, swept, result, sandwiches.ONE_TIME if method.by_time else by_cluster)
     counts_rejected = method.slopes is averaged.slopes and redescends(fit.norm)
     if counts_rejected and (null := design_type.undetermined(fit, fit.reweighting)).size:
         result.unknown = np.hstack([result.unknown, null])
         result.fit_warnings.append(_ONLY_REJECTED)
     if method.keyword == "maxlags" and request.maxlags and not design_type.layout.timed:
         result.fit_warnings += design_type.layout.row_order(f"cov_type={request.name!r}")
-    if not swept.swept_in_full:
+    if not swept.sweep_converged:
         message = (
-            "The effects could not be taken out of the predictors in full, so the standard errors are inexact. Few "
+            "Partialling the fixed effects out of the predictors did not converge, so standard errors are inexact. Few "
             "rows connect the levels of the absorbed factors. Absorb fewer or coarser factors."
         )
         result.fit_warnings.append(FitWarning("not_converged", message))
     if swept.basis.rank > fit.basis.rank:
-        result = _of_slopes(result, swept.basis.gram, fit.basis.rank)
+        result = _slopes_only(result, swept.basis.gram, fit.basis.rank)
     result.fit_warnings += few_clusters(design_type, fit, result)
     return result

@@ -1,4 +1,4 @@
-"""Coefficients with their covariance, and what can be said about linear combinations of them."""
+"""Coefficients with their covariance, and the variances and Wald tests of linear combinations of them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,25 +12,32 @@ from ..._core.numerics.linalg import row_norms, spectrum, whitener
 from ..._support import FitWarning, checks
 from .records import Covariance
 
-_WELL_CONDITIONED = 1e7  # a variance inflation below which Cholesky's factor serves, at a tenth of the cost
+# Below this variance inflation factor, a Wald test uses a Cholesky factor, which is accurate enough there and costs a
+# tenth as much as the pivoted QR.
+_WELL_CONDITIONED = 1e7
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """θ, and its covariance kept as F·C·Fᵀ: the product can lose all its digits, but C is well conditioned."""
+    """The coefficients θ, with their covariance in the factored form F·C·Fᵀ.
+
+    C is the covariance of the working coefficients γ, and F maps changes of γ to changes of θ. C is well conditioned,
+    whereas the product can lose all its digits when the user's columns are nearly collinear.
+    """
 
     params: Array
     coefs: Array  # γ, in the working columns
     to_params: Array  # F
     cov: Array  # C
-    yardstick: Array
-    aliased: Array  # columns span the changes of θ that the design cannot see
-    unknown: Array  # and those for which there is no variance
+    yardstick: Array  # a homoscedastic C; a variance that is negligible beside it is rounding error
+    aliased: Array  # its columns span the null space of the design
+    unknown: Array  # its columns span the changes of θ along which the variance is undefined
     constant: Array | None  # the γ that gives a column of ones
-    slack: float = 1e-9  # by which a contrast may touch `aliased`, relative to its terms
+    slack: float = 1e-9  # the relative tolerance within which a contrast counts as orthogonal to `aliased`
 
     @classmethod
     def of(cls, basis: Coordinates, coefs: Array, covariance: Covariance) -> "Estimates":
+        """Combine the working coefficients `coefs` and their covariance, and restore any singletons."""
         unknown = basis.to_params @ covariance.unknown
         if unknown.size:  # drop entries that are only the rounding of an eigenvector
             sizes = np.sqrt(basis.gram.diagonal())
@@ -41,35 +48,36 @@ class Estimates:
             coefs=coefs,
             to_params=basis.to_params,
             cov=covariance.matrix,
-            yardstick=covariance.yardstick,
+            yardstick=covariance.reference,
             aliased=basis.null,
             unknown=unknown,
             constant=basis.constant,
             slack=basis.slack,
         )
-        return (
-            estimates
-            if basis.singletons is None
-            else estimates._with(basis.singletons, basis.offset, covariance.singleton_variance)
-        )
+        if basis.singletons is None:
+            return estimates
+        return estimates._with_singletons(basis.singletons, basis.offset, covariance.singleton_variance)
 
-    def _with(self, singletons: Singletons, offset: float, variance: float | None) -> "Estimates":
-        """With the fitted value of each lone row as one more working coefficient, independent of the others."""
-        own = np.diag((variance or 0.0) / singletons.block.ones**2)
+    def _with_singletons(self, singletons: Singletons, offset: float, variance: float | None) -> "Estimates":
+        """Append the fitted value of each singleton as a working coefficient that is independent of the others.
+
+        `variance` is that of one error. If it is None, the variance of a singleton is undefined, and that of a tied
+        level is zero. `offset` is the constant that was subtracted from the working response.
+        """
+        added = np.diag((variance or 0.0) / singletons.block.ones**2)
+        undefined = singletons.directions[:, singletons.counts == 1]
         return replace(
             self,
             coefs=np.r_[self.coefs, singletons.block.y - offset],
             to_params=np.hstack([self.to_params, singletons.directions]),
-            cov=linalg.block_diag(self.cov, own),
-            yardstick=linalg.block_diag(self.yardstick, own),
-            unknown=self.unknown
-            if variance
-            else np.hstack([self.unknown, singletons.directions[:, singletons.counts == 1]]),
-            constant=None if self.constant is None else np.r_[self.constant, np.ones(len(own))],
+            cov=linalg.block_diag(self.cov, added),
+            yardstick=linalg.block_diag(self.yardstick, added),
+            unknown=self.unknown if variance else np.hstack([self.unknown, undefined]),
+            constant=None if self.constant is None else np.r_[self.constant, np.ones(len(added))],
         )
 
     def with_cov(self, cov: Array) -> "Estimates":
-        """With a covariance of θ that the user has supplied. A coefficient whose variance is NaN has none."""
+        """Return the estimates with a user-supplied covariance of θ, in which NaN marks an undefined variance."""
         identity, known = np.eye(len(cov)), np.nan_to_num(cov)
         unknown = identity[:, np.isnan(cov.diagonal())]
         return Estimates(
@@ -78,51 +86,59 @@ class Estimates:
 
     @property
     def rank(self) -> int:
+        """The rank of the design, without any absorbed fixed effects."""
         return len(self.coefs)
 
     @property
     def n_slopes(self) -> int:
+        """The rank of the design, not counting the constant."""
         return self.rank - (self.constant is not None)
 
     def estimable(self, contrasts: Array) -> Array:
-        return ~_touches(contrasts, self.aliased, self.slack)
+        """Return a mask of the rows of `contrasts` that are estimable, that is, orthogonal to the null space."""
+        return ~_loads_on(contrasts, self.aliased, self.slack)
 
     def variances(self, contrasts: Array) -> Array:
-        """The variance of each row of `contrasts` times θ; NaN where there is none to stand behind."""
-        undefined = _touches(contrasts, self.aliased, self.slack) | _touches(contrasts, self.unknown)
-        return np.where(undefined, np.nan, self._positive(contrasts @ self.to_params))
+        """Return the variance of cᵀθ for each row c of `contrasts`, or NaN where it is not estimable or undefined."""
+        undefined = _loads_on(contrasts, self.aliased, self.slack) | _loads_on(contrasts, self.unknown)
+        return np.where(undefined, np.nan, self._checked_variances(contrasts @ self.to_params))
 
-    def _positive(self, loadings: Array) -> Array:
+    def _checked_variances(self, loadings: Array) -> Array:
+        """Return the variance of lᵀγ for each row l of `loadings`; NaN if it is negative, infinite or mere rounding."""
         variances = ((loadings @ self.cov) * loadings).sum(axis=1)
         rounding = 1e-13 * np.abs(((loadings @ self.yardstick) * loadings).sum(axis=1))
         return np.where(((variances > rounding) & (variances < np.inf)) | ~loadings.any(axis=1), variances, np.nan)
 
     @cached_property
     def bse(self) -> Array:
-        variances = self._positive(self.to_params)
-        if self.aliased.size or self.unknown.size:
-            variances[self.undefined] = np.nan
-        return np.sqrt(variances)
+        """The standard errors of θ, which are NaN where the variance is undefined."""
+        return np.sqrt(np.where(self.undefined, np.nan, self._checked_variances(self.to_params)))
 
     @property
     def undefined(self) -> Array:
+        """A mask of the coefficients that are not estimable, or whose variance the covariance leaves undefined."""
         return np.asarray(self.aliased.any(axis=1) | self.unknown.any(axis=1))
 
     def cov_params(self) -> Array:
-        return self._masked(self.to_params, self.bse)
+        """Return the covariance matrix of θ, with NaN in the rows and columns of undefined standard errors."""
+        return self._masked_covariance(self.to_params, self.bse)
 
     def corr_params(self) -> Array:
+        """Return the correlation matrix of θ."""
         return np.asarray(self.cov_params() / self.bse / self.bse[:, None])
 
     def covariance_of(self, contrasts: Array) -> Array:
-        return self._masked(contrasts @ self.to_params, self.variances(contrasts))
+        """Return the covariance matrix of `contrasts`·θ, with NaN where a variance is undefined."""
+        return self._masked_covariance(contrasts @ self.to_params, self.variances(contrasts))
 
-    def _masked(self, loadings: Array, spreads: Array) -> Array:
+    def _masked_covariance(self, loadings: Array, spreads: Array) -> Array:
+        """Return the covariance matrix of `loadings`·γ, with NaN in the rows and columns where `spreads` is NaN."""
         matrix = loadings @ self.cov @ loadings.T
         return np.where(np.isnan(np.add.outer(spreads, spreads)), np.nan, (matrix + matrix.T) / 2)
 
     def fit_warnings(self, names: list[str]) -> list[FitWarning]:
-        if not np.isnan(self.bse).any() or not (bad := np.isnan(self.bse) & ~self.undefined).any():
+        """Warn of standard errors that are NaN because the computed variance is not positive and finite."""
+        if not (bad := np.isnan(self.bse) & ~self.undefined).any():
             return []
         message = (
             f"The variance of {checks.quoted([names[j] for j in np.flatnonzero(bad)])} is not positive and finite, "
@@ -132,15 +148,18 @@ class Estimates:
         return [FitWarning("nonpositive_variance", message)]
 
     def wald(self, contrasts: Array, values: Array) -> tuple[float, int]:
-        """The χ² statistic for independent hypotheses contrasts·θ = values, and its degrees of freedom."""
+        """Return the Wald χ² statistic and its degrees of freedom for independent hypotheses contrasts·θ = values."""
         if np.isnan(self.variances(contrasts)).any():
             return np.nan, len(contrasts)
-        contrasts, values = _eliminate(contrasts, values, np.nan_to_num(self.bse, nan=1.0))
-        return self._quadratic(contrasts @ self.to_params, contrasts @ self.params - values)
+        contrasts, values = _echelon_form(contrasts, values, np.nan_to_num(self.bse, nan=1.0))
+        return self._quadratic_form(contrasts @ self.to_params, contrasts @ self.params - values)
 
     @cached_property
     def slopes_wald(self) -> tuple[float, int]:
-        """`wald` for the hypothesis that the fitted values are constant, or zero if there is no constant."""
+        """The Wald χ² statistic and its degrees of freedom for the hypothesis that all slopes are zero.
+
+        The hypothesis is that the fitted values are constant, or that they are zero if the model has no constant.
+        """
         count, loadings = self.n_slopes, np.eye(self.rank)
         if self.unknown.size or not count:
             return np.nan, count
@@ -151,7 +170,7 @@ class Estimates:
             loadings[:, pivot] -= self.constant / self.constant[pivot]
             loadings = np.delete(loadings, pivot, axis=0)
         if (root := whitener(self.cov, _WELL_CONDITIONED)) is None:
-            statistic, df = self._quadratic(loadings, loadings @ self.coefs)
+            statistic, df = self._quadratic_form(loadings, loadings @ self.coefs)
             return statistic if df == count else np.nan, count
         whitened = distance @ root
         if self.constant is not None:  # the distance to the nearest constant
@@ -159,7 +178,11 @@ class Estimates:
             whitened -= flat * (flat @ whitened)
         return float(whitened @ whitened), count
 
-    def _quadratic(self, loadings: Array, distance: Array) -> tuple[float, int]:
+    def _quadratic_form(self, loadings: Array, distance: Array) -> tuple[float, int]:
+        """Return dᵀ(LCLᵀ)⁻d and the rank of LCLᵀ, for L = `loadings` and d = `distance`.
+
+        The statistic is NaN if the rows of L are linearly dependent, or if LCLᵀ is zero or indefinite.
+        """
         sizes = np.sqrt(np.abs(self.cov.diagonal()))
         sizes[sizes == 0] = sizes.max() or 1.0
         scaled = np.nan_to_num((loadings * sizes).T, posinf=0, neginf=0)
@@ -175,8 +198,11 @@ class Estimates:
         return float(((distance @ vectors) ** 2 / values).sum()), len(values)
 
 
-def _eliminate(contrasts: Array, values: Array, sizes: Array) -> tuple[Array, Array]:
-    """The same hypotheses in echelon form, so that a large coefficient does not drown a small one in them all."""
+def _echelon_form(contrasts: Array, values: Array, sizes: Array) -> tuple[Array, Array]:
+    """Reduce the hypotheses contrasts·θ = values to echelon form, pivoting on the standard errors `sizes`.
+
+    Otherwise a coefficient of large variance that occurs in every hypothesis would swamp the small ones in rounding.
+    """
     system = np.column_stack([contrasts, values])
     for i in range(len(system) - 1):
         pivot = np.argmax(np.abs(system[i, :-1]) * sizes)
@@ -186,6 +212,6 @@ def _eliminate(contrasts: Array, values: Array, sizes: Array) -> tuple[Array, Ar
     return system[:, :-1], system[:, -1]
 
 
-def _touches(contrasts: Array, directions: Array, slack: float = 1e-9) -> Array:
-    """Which contrasts change along some of `directions`."""
+def _loads_on(contrasts: Array, directions: Array, slack: float = 1e-9) -> Array:
+    """Return a mask of the contrasts that are not orthogonal to all of `directions`, within a relative `slack`."""
     return np.asarray((np.abs(contrasts @ directions) > slack * (np.abs(contrasts) @ np.abs(directions))).any(axis=1))

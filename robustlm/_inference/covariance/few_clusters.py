@@ -8,7 +8,7 @@ from ..._estimation.fitted import WorkingFit
 from ..._support import FitWarning
 from .records import Covariance
 
-ENOUGH_CLUSTERS = 30  # effective clusters; the usual rule of thumb, below which "cluster" is too small
+ENOUGH_CLUSTERS = 30  # the usual rule of thumb; with fewer effective clusters, "cluster" understates errors
 
 
 def has_jackknife(design_type: DesignType, rows: Rows, leaves_out: str) -> bool:
@@ -26,12 +26,13 @@ def one_way_cov_type(design_type: DesignType, rows: Rows, effective: float) -> s
 
 
 def _remedy(design_type: DesignType, rows: Rows, effective: list[float]) -> str:
+    """Return the advice for too few clusters, given the `effective` number in each dimension of clustering."""
     if has_jackknife(design_type, rows, "clusters"):
         return "Use cov_type='CR3'."
     if len(effective) == 1:
         return (
-            "Too many absorbed levels run across the clusters for a jackknife. If the errors of smaller groups are "
-            "independent, cluster by those groups."
+            "'CR3' is not available, as too many absorbed levels span several clusters. If the errors of smaller "
+            "groups are independent, cluster by those groups."
         )
     way = int(np.argmax(effective))
     one_way = rows.map(lambda block: block._replace(groups=np.asarray(block.groups)[:, [way]]))
@@ -51,7 +52,7 @@ def few_clusters(design_type: DesignType, fit: WorkingFit, result: Covariance) -
     if effective and min(effective) < ENOUGH_CLUSTERS * (1 - 1e-9):
         message = (
             f"There are few clusters: allowing for their sizes and weights they count as {min(effective):.1f}, and "
-            f"below {ENOUGH_CLUSTERS} these standard errors tend to be too small. "
+            f"below {ENOUGH_CLUSTERS} cluster-robust standard errors tend to be too small. "
             f"{_remedy(design_type, fit.basis.rows, effective)}"
         )
     elif count <= width:

@@ -1,4 +1,8 @@
-"""Each cluster's part B_g of a Gram matrix B, and the systems in B − B_g, at a cost that is linear in the rows."""
+"""Leave-one-cluster-out linear algebra, at a cost that is linear in the number of rows.
+
+A weighted Gram matrix B is the sum of the clusters' parts B_g. This module stores those parts and solves the systems in
+B − B_g, which the cluster jackknife (CR3) needs.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,12 +12,17 @@ import numpy as np
 from ..._core import Array
 from ..._core.sampling import batches
 
-ALONE = 1e-9  # a row or a cluster whose leverage is this near 1 settles some direction by itself
+# A row or cluster whose leverage is within this of 1 determines some coefficient on its own. The value is a heuristic
+# allowance for rounding.
+UNIT_LEVERAGE_TOL = 1e-9
 
 
 @dataclass(frozen=True)
 class ClusterGrams:
-    """B_g is Σ sign·u uᵀ over the vectors u with key g. A cluster has at most twice as many as there are columns."""
+    """Every cluster's part B_g of a Gram matrix, stored as Σ sign·u uᵀ over the `vectors` u whose key is g.
+
+    A cluster keeps at most twice as many vectors as there are columns.
+    """
 
     keys: Array
     vectors: Array
@@ -21,18 +30,21 @@ class ClusterGrams:
 
     @classmethod
     def of(cls, keys: Array, x: Array, weights: Array) -> "ClusterGrams":
+        """Build the parts of Xᵀ·diag(weights)·X from the rows `x` and their cluster `keys`. Weights may be negative."""
         return cls(keys, x * np.sqrt(np.abs(weights))[:, None], np.where(weights < 0, -1.0, 1.0))._compressed()
 
     @classmethod
     def merge(cls, parts: Sequence["ClusterGrams"]) -> "ClusterGrams":
+        """Combine the results of several blocks of rows."""
         return cls._joined([(part.keys, part.vectors, part.signs) for part in parts])._compressed()
 
     @classmethod
     def _joined(cls, pieces: list[tuple[Array, Array, Array]]) -> "ClusterGrams":
+        """Concatenate several triples of keys, vectors and signs."""
         return cls(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def _stacks(self) -> Iterator[Array]:
-        """The positions of the vectors, in a row for each cluster; clusters of one size come together."""
+        """Yield arrays of positions in `vectors`, each with one row per cluster for a batch of equal-sized clusters."""
         order = self.keys.argsort(kind="stable")
         _, starts, sizes = np.unique(self.keys[order], return_index=True, return_counts=True)
         for size in np.unique(sizes):
@@ -40,11 +52,12 @@ class ClusterGrams:
                 yield order[batch[:, None] + np.arange(size)]
 
     def _grams(self, stack: Array) -> Array:
+        """Return the matrix B_g of each cluster of one batch from `_stacks`."""
         u = self.vectors[stack]
         return np.asarray((u * self.signs[stack][:, :, None]).transpose(0, 2, 1) @ u)
 
     def _compressed(self) -> "ClusterGrams":
-        """Large clusters, with the eigenvectors of their B_g in place of their rows."""
+        """Return the same matrices, with each large cluster's vectors replaced by scaled eigenvectors of B_g."""
         width, pieces, small = self.vectors.shape[1], [], np.ones(len(self.keys), dtype=bool)
         for stack in (stack for stack in self._stacks() if stack.shape[1] > 2 * width):
             values, axes = np.linalg.eigh(self._grams(stack))
@@ -53,34 +66,38 @@ class ClusterGrams:
             small[stack] = False
         return self._joined([*pieces, (self.keys[small], self.vectors[small], self.signs[small])]) if pieces else self
 
-    def solve_without(self, whole: Array, keys: Array, targets: Array) -> tuple[Array, Array]:
-        """(B − B_g)⁻¹·target for each of the sorted `keys`; and, as rows, the directions in which one is singular.
+    def solve_without(self, diagonal: Array, keys: Array, targets: Array) -> tuple[Array, Array]:
+        """Solve (B − B_g)·x = target for each cluster g of the sorted `keys`, which has one row of `targets`.
 
-        B is diagonal, and `whole` holds its entries, each 1 or −1.
+        B must be diagonal, with the entries ±1 that are given in `diagonal`. Return the solutions, and a matrix whose
+        rows are the null vectors of any singular B − B_g.
         """
-        solutions, lost = np.zeros_like(targets), [targets[:0]]
+        solutions, null_vectors = np.zeros_like(targets), [targets[:0]]
         for stack in self._stacks():
             places, u = keys.searchsorted(self.keys[stack[:, 0]]), self.vectors[stack]
-            risky = np.einsum("gij,gij->g", u, u) > 0.5
-            if stack.shape[1] >= len(whole):
-                solutions[places], _, null = _solve(np.diag(whole) - self._grams(stack), targets[places], risky)
+            suspect = np.einsum("gij,gij->g", u, u) > 0.5  # B − B_g can be singular only if this trace reaches 1
+            if stack.shape[1] >= len(diagonal):
+                solutions[places], _, null = _solve(np.diag(diagonal) - self._grams(stack), targets[places], suspect)
             else:  # Woodbury's identity gives a system of the cluster's own size
-                scaled = u * whole
+                scaled = u * diagonal
                 inner = self.signs[stack][:, :, None] * np.eye(stack.shape[1]) - scaled @ u.transpose(0, 2, 1)
-                shares, owners, null = _solve(inner, np.einsum("gij,gj->gi", scaled, targets[places]), risky)
-                solutions[places] = targets[places] * whole + np.einsum("gi,gij->gj", shares, scaled)
+                shares, owners, null = _solve(inner, np.einsum("gij,gj->gi", scaled, targets[places]), suspect)
+                solutions[places] = targets[places] * diagonal + np.einsum("gi,gij->gj", shares, scaled)
                 null = np.einsum("gi,gij->gj", null, scaled[owners])
-            lost.append(null)
-        return solutions, np.concatenate(lost)
+            null_vectors.append(null)
+        return solutions, np.concatenate(null_vectors)
 
 
-def _solve(matrices: Array, targets: Array, risky: Array) -> tuple[Array, Array, Array]:
-    """Solve symmetric systems, of which the `risky` ones may be singular; give the null vectors and whose they are."""
+def _solve(matrices: Array, targets: Array, suspect: Array) -> tuple[Array, Array, Array]:
+    """Solve a stack of symmetric systems, using a pseudo-inverse for those that the mask `suspect` marks.
+
+    Return the solutions, the index of the system to which each null vector belongs, and the null vectors as rows.
+    """
     solutions = np.empty_like(targets)
-    solutions[~risky] = np.linalg.solve(matrices[~risky], targets[~risky][:, :, None])[:, :, 0]
-    values, axes = np.linalg.eigh(matrices[risky])
-    null = np.abs(values) < ALONE
-    along = np.einsum("gij,gi->gj", axes, targets[risky]) / np.where(null, np.inf, values)
-    solutions[risky] = np.einsum("gij,gj->gi", axes, along)
+    solutions[~suspect] = np.linalg.solve(matrices[~suspect], targets[~suspect][:, :, None])[:, :, 0]
+    values, axes = np.linalg.eigh(matrices[suspect])
+    null = np.abs(values) < UNIT_LEVERAGE_TOL
+    along = np.einsum("gij,gi->gj", axes, targets[suspect]) / np.where(null, np.inf, values)
+    solutions[suspect] = np.einsum("gij,gj->gi", axes, along)
     owners, which = np.nonzero(null)
-    return solutions, np.flatnonzero(risky)[owners], axes[owners, :, which]
+    return solutions, np.flatnonzero(suspect)[owners], axes[owners, :, which]

@@ -1,4 +1,8 @@
-"""What the covariances share: C = σ² (XᵀDX)⁻¹ (XᵀPX) (XᵀDX)⁻¹, in a fit's working columns."""
+"""The records and the formula that all covariance estimators share.
+
+Every covariance has the sandwich form C = σ² (XᵀDX)⁻¹ (XᵀPX) (XᵀDX)⁻¹, in the fit's working columns. D is diagonal and
+holds values of ψ′, and P holds values of ψ². XᵀDX is called the bread, and XᵀPX the meat.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,52 +15,58 @@ from ..._core.numerics.linalg import invert, partial_whitener
 from ..._estimation.fitted import WorkingFit
 from ..._support import FitWarning
 
-Diagonals = Callable[[Block], tuple[Array, Array]]
+Diagonals = Callable[[Block], tuple[Array, Array]]  # returns the diagonals of D and P for a block of rows
 
 
 class CovarianceRequest(NamedTuple):
-    """A checked `cov_type` and `cov_kwds`."""
+    """A validated `cov_type` (`name`) and its `cov_kwds` (`groups` and `maxlags`)."""
 
     name: str
     groups: Any = None
     maxlags: int = 0
-    fallback: str | None = None  # for a default that may leave a standard error undefined
-    default: bool = False  # whether the user named none
+    fallback: str | None = None  # the cov_type that supplies any standard errors that the default leaves undefined
+    default: bool = False  # whether the user left cov_type at its default
 
 
 @dataclass
 class Covariance:
+    """A covariance matrix of the working coefficients, with the information that tests and warnings need."""
+
     matrix: Array
-    unknown: Array  # columns span the directions about which the matrix says nothing
+    unknown: Array  # its columns span the directions in which the variance is undefined
     label: str
     diagonals: Diagonals
-    yardstick: Array  # a plain covariance, beside which a variance that is mere rounding shows
-    df: float | None = None  # for tests, if not n − k
+    reference: Array  # a homoscedastic covariance; a variance that is negligible beside it is rounding error
+    df: float | None = None  # the degrees of freedom for tests, if they are not n − k
     fit_warnings: list[FitWarning] = field(default_factory=list)
-    discounted: Array | None = None  # an averaged covariance again, with each row counting as its weight says
-    singleton_variance: float | None = None  # of a row that has only its own y to go by; a sandwich cannot tell
+    # For an averaged covariance, its value if each row counted by its robustness weight.
+    downweighted: Array | None = None
+    # The variance of one error, which a singleton's fitted value has; None if errors may have unequal variances.
+    singleton_variance: float | None = None
 
-    clusters: Sequence[int] = ()  # how many, in each way of clustering
-    effective_clusters: Sequence[float] = ()  # of "cluster": 1/Σ(a cluster's share of the weight)², in each way
-    # Of a jackknife: given W, the sum of ‖Wᵀδ‖⁴ and the number of its terms δδᵀ; or None if it is no sum of those.
+    clusters: Sequence[int] = ()  # the number of clusters in each dimension of clustering
+    effective_clusters: Sequence[float] = ()  # for "cluster", 1/Σ(a cluster's share of the weight)² in each dimension
+    # A jackknife covariance is a sum of terms δδᵀ. Given a matrix W, this returns Σ‖Wᵀδ‖⁴ and the number of terms, from
+    # which joint tests get their degrees of freedom. It returns None under two-way clustering.
     fourth_powers: Callable[[Array], tuple[float, float] | None] | None = None
 
-    def disown(self, directions: Array, message: str) -> None:
-        """Give up the variance along the columns of `directions`, if there are any."""
+    def mark_undefined(self, directions: Array, message: str) -> None:
+        """Mark the variance along any columns of `directions` as undefined, and warn of that with `message`."""
         if directions.size:
             self.unknown = np.hstack([self.unknown, directions])
             self.fit_warnings.append(FitWarning("full_leverage", message))
 
 
 def undefined(fit: WorkingFit, label: str, diagonals: Diagonals, *fit_warnings: FitWarning) -> Covariance:
+    """Return a covariance that is undefined in every direction, so that all standard errors are NaN."""
     zeros = np.zeros_like(fit.basis.gram)
     return Covariance(zeros, np.eye(len(zeros)), label, diagonals, zeros, fit_warnings=list(fit_warnings))
 
 
-def clear_of(null: Array, gram: Array, vectors: Array) -> Array:
-    """The columns of `vectors`, less their least-squares fit on the directions `null`.
+def project_out(null: Array, gram: Array, vectors: Array) -> Array:
+    """Project the directions `null` out of the columns of `vectors`, in the inner product `gram`.
 
-    A generalised inverse that is built from these owes nothing to how the columns are coded.
+    A generalised inverse that is projected in this way does not depend on how the design's columns are coded.
     """
     if not null.size:
         return vectors
@@ -65,31 +75,38 @@ def clear_of(null: Array, gram: Array, vectors: Array) -> Array:
 
 
 def inverse_bread(fit: WorkingFit, bread: Array) -> tuple[Array, Array]:
-    """As `invert`."""
+    """Return a generalised inverse of `bread` that does not depend on the coding, and a basis of its null space."""
     inverse, null = invert(bread)
-    return clear_of(null, fit.basis.gram, clear_of(null, fit.basis.gram, inverse).T), null
+    return project_out(null, fit.basis.gram, project_out(null, fit.basis.gram, inverse).T), null
 
 
-def sandwich(fit: WorkingFit, label: str, diagonals: Diagonals, bread: Array, meat: Array, power: float) -> Covariance:
-    """σ²·bread⁻¹·meat·bread⁻¹. `power` is the mean square of the scores' weights."""
+def sandwich(fit: WorkingFit, label: str, diagonals: Diagonals, bread: Array, meat: Array, mean_p: float) -> Covariance:
+    """Return the covariance σ²·bread⁻¹·meat·bread⁻¹, with a warning if the bread is singular.
+
+    `mean_p` is the mean of the diagonal P. It only scales the reference covariance that detects rounding error.
+    """
     inverse, null = inverse_bread(fit, bread)
     matrix = fit.scale * inverse @ meat @ inverse * fit.scale
-    result = Covariance((matrix + matrix.T) / 2, null, label, diagonals, power * fit.scale * inverse * fit.scale)
+    result = Covariance((matrix + matrix.T) / 2, null, label, diagonals, mean_p * fit.scale * inverse * fit.scale)
     if null.size:
-        other = "" if fit.sampled else " Try cov_type='H1'."  # which is refused under sampling weights
+        # H1 is not allowed with sampling weights.
+        other = "" if fit.sampled else " Try cov_type='H1' if the errors have equal variances."
         message = (
-            "S1 = X'DX/n is singular: in some direction no row has a residual at which psi has a slope, as when "
-            "all the rows of a level are down-weighted. Standard errors that depend on it are NaN. Inspect those "
-            f"rows, and correct or drop any that are errors.{other}"
+            "Some standard errors cannot be computed, and are NaN. Every row that determines those coefficients has so "
+            "large a residual that the fit caps or removes its influence, as when all the rows of a factor level are "
+            "outliers. The coefficients themselves are then poorly determined. Inspect the rows with the lowest "
+            f"robustness weights, and correct or drop any that are errors.{other}"
         )
         result.fit_warnings.append(FitWarning("singular_s1", message))
     return result
 
 
 def observed_diagonals(fit: WorkingFit, block: Block) -> tuple[Array, Array]:
+    """Return each row's own D and P: w·ψ′(t), or ψ′(t) for Schweppe's estimator, and (w·ψ(t))²."""
     t = fit.t(block)
     return fit.weighting.in_slope(block, fit.norm.psi_deriv(t)), fit.weighting.in_score(block, fit.norm.psi(t)) ** 2
 
 
 def observed_slopes(fit: WorkingFit) -> Callable[[Block], Array]:
+    """Return a function that gives only the diagonal D of `observed_diagonals` for a block."""
     return lambda block: fit.weighting.in_slope(block, fit.norm.psi_deriv(fit.t(block)))

@@ -1,6 +1,7 @@
-"""Schweppe's averages: the means over j of ψ′(r_j/σw) and of ψ(r_j/σw)², as functions of w.
+"""The averaged diagonals D and P of Schweppe's estimator, as functions of the leverage weight w.
 
-Written out for every row's w they cost n². Here they cost a sort.
+D(w) is the mean over all rows j of ψ′(rⱼ/σw), and P(w) is w² times the mean of ψ(rⱼ/σw)². Evaluating these directly for
+every row's w takes n² operations; the methods here cost about as much as a sort.
 """
 
 from collections.abc import Callable
@@ -14,46 +15,45 @@ from ..._core import Array, Block, Distribution, Rows, distribution
 
 Averages = Callable[[Array], tuple[Array, Array]]
 
-_ON_EDGE = 1 + 1e-6  # in a level of two rows one lies right on the other's edge, and rounding must not tell
-_EVALUATIONS = 3e7  # of a user's ψ, beyond which we interpolate in w
+# The breakpoints of ψ are widened by this factor. In a level of two rows, one residual lies exactly on the other's
+# breakpoint, and rounding must not decide on which side it falls.
+_BREAKPOINT_MARGIN = 1 + 1e-6
+_MAX_EVALUATIONS = 3e7  # of a general ψ, beyond which we interpolate in w; this trades time against accuracy
 
 
 def schweppe_averages(rows: Rows, sresid: Callable[[Block], Array], norm: Norm) -> Averages:
+    """Return a function that maps leverage weights w to the pair D(w), P(w). `sresid` gives a block's r/σ.
+
+    A piecewise polynomial ψ is averaged by running sums. Any other is tabulated and interpolated in log w.
+    """
     if (pieces := polynomial_pieces(norm)) is not None:
         return _by_running_sums(distribution(rows, lambda b: np.abs(sresid(b)), rows.gather_limit, 12), pieces)
-    sizes = distribution(rows, sresid, 2**15, 8)
-    weights = np.unique(
-        distribution(rows, lambda block: block.ones if block.lev is None else block.lev, 2**15, 8).points
-    )
-    count = max(int(_EVALUATIONS / len(sizes.points)), 256)
+    resid = distribution(rows, sresid, 2**15, 8)
+    weights = np.unique(distribution(rows, lambda b: b.ones if b.lev is None else b.lev, 2**15, 8).points)
+    count = max(int(_MAX_EVALUATIONS / len(resid.points)), 256)
     if len(weights) > count:
         weights = weights[np.linspace(0, len(weights) - 1, count).astype(int)]
-    table = np.array(
-        [
-            [sizes.mean(norm.psi_deriv(sizes.points / w)), sizes.mean((w * norm.psi(sizes.points / w)) ** 2)]
-            for w in weights
-        ]
-    )
+    r = resid.points
+    table = np.array([[resid.mean(norm.psi_deriv(r / w)), resid.mean((w * norm.psi(r / w)) ** 2)] for w in weights])
     logs, first = np.unique(np.log(weights), return_index=True)
     if len(logs) == 1:
         return lambda w: (np.full(len(w), table[0, 0]), np.full(len(w), table[0, 1]))
     spline = CubicSpline(logs, table[first])
-
-    def averages(w: Array) -> tuple[Array, Array]:
-        d, p = spline(np.log(w)).T
-        return d, p
-
-    return averages
+    return lambda w: tuple(spline(np.log(w)).T)
 
 
 def _by_running_sums(sizes: Distribution, pieces: Pieces) -> Averages:
-    """On each piece of ψ, the sum of a power of |r|/σw is a difference of running sums, times a power of w."""
+    """Return the function w ↦ (D, P) for a piecewise polynomial ψ, given the distribution `sizes` of |r|/σ.
+
+    On each piece of ψ, the sum of a power of |r|/σw is a difference of two running sums times a power of w.
+    """
     slopes = [polynomial.polyder(coefs) for _, coefs in pieces]
     squares = [polynomial.polymul(coefs, coefs) for _, coefs in pieces]
     powers = {k for coefs in (*slopes, *squares) for k in np.flatnonzero(coefs).tolist()}
     running = {k: np.r_[0, np.cumsum(sizes.masses * sizes.points**k)] for k in powers}
 
     def piece_mean(coefs: Array, start: Array, end: Array, w: Array) -> Array:
+        """Return what the sorted residuals from `start` to `end` add to the mean of a polynomial in |r|/σw."""
         total = np.zeros(len(w))
         for k in reversed(range(len(coefs))):  # Horner's rule in 1/w
             total /= w
@@ -62,11 +62,12 @@ def _by_running_sums(sizes: Distribution, pieces: Pieces) -> Averages:
         return total
 
     def averages(weights: Array) -> tuple[Array, Array]:
+        """Return D and P for each of the leverage `weights`."""
         order = weights.argsort()  # sorted look-ups stay in the cache
         w = weights[order]
         d, p, start = np.zeros(len(w)), np.zeros(len(w)), np.zeros(len(w), dtype=np.intp)
         for (edge, _), slope, square in zip(pieces, slopes, squares, strict=True):
-            end = sizes.points.searchsorted(edge * w * _ON_EDGE, side="right")
+            end = sizes.points.searchsorted(edge * w * _BREAKPOINT_MARGIN, side="right")
             d[order] += piece_mean(slope, start, end, w)
             p[order] += piece_mean(square, start, end, w) * w * w
             start = end

@@ -1,4 +1,4 @@
-"""The middle of a sandwich for rows that are not independent: sums of scores by cluster, or over lags."""
+"""The meat of a sandwich covariance for dependent rows: sums of scores by cluster, and Newey-West sums over lags."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ _FEW_LAGS = 16  # up to about this maxlags, a product for each lag was timed as 
 
 
 def cluster_keys(groups: Array | None) -> list[Array]:
-    """The keys of one way of clustering; or of two, and of their intersection."""
+    """Return the cluster keys of each column of `groups`; for two columns, also the keys of their intersection."""
     assert groups is not None
     keys = list(groups.T)
     if len(keys) == 2:
@@ -21,26 +21,31 @@ def cluster_keys(groups: Array | None) -> list[Array]:
 
 
 def by_cluster(rows: Rows, columns: Callable[[Block], list[Array]]) -> tuple[GroupSums, ...]:
-    """The sums of `columns` over the clusters, for each of `cluster_keys`."""
+    """Sum the values that `columns` gives within each cluster, once for each set of `cluster_keys`."""
 
     def sums(block: Block) -> tuple[GroupSums, ...]:
+        """Return one block's weighted sums by cluster."""
         values = list(map(block.weigh, columns(block)))
         return tuple(GroupSums.of(keys, values) for keys in cluster_keys(block.groups))
 
     keys = rows.data.groups if isinstance(rows, MemoryRows) else None
-    if keys is not None and keys[: 2**15].max() > 2**13:  # a block meets most of its clusters once, and sums nothing
+    # With this many clusters, a block holds about one row of each, so summing by block would save nothing.
+    if keys is not None and keys[: 2**15].max() > 2**13:
         values = np.hstack(rows.sum(lambda block: [np.array(list(map(block.weigh, columns(block))))]))
         ways = tuple(GroupSums.of(way, values) for way in cluster_keys(keys))
     else:
         ways = rows.sum(sums)
     if min(len(way.keys) for way in ways) < 2:
-        raise ValueError("groups: the rows of the fit all lie in a single cluster; at least two are needed.")
+        raise ValueError("groups: the rows of the fit lie in a single cluster. Give groups with at least two.")
     return ways
 
 
 @dataclass(frozen=True)
 class LagSums:
-    """The Newey-West sum within a run of rows, and the scores at its ends, which reach into its neighbours."""
+    """The Newey-West sum of a run of consecutive rows, in a form that can be merged with the adjacent runs.
+
+    `head` and `tail` hold the first and last `maxlags` scores, which pair with rows of the adjacent runs.
+    """
 
     total: Array
     head: Array
@@ -49,10 +54,11 @@ class LagSums:
 
     @classmethod
     def of(cls, s: Array, freq: Array | None, maxlags: int) -> "LagSums":
+        """Compute the sum for the scores `s`. A row of frequency f stands for f consecutive copies."""
         total = np.zeros((s.shape[1],) * 2)
         if freq is not None:
             if (freq % 1).any():
-                raise ValueError("cov_type='HAC' needs whole freq_weights: a row stands for that many in a row.")
+                raise ValueError("cov_type='HAC' needs integer freq_weights, which count consecutive copies of a row.")
             # Once a row fills the window, each further copy adds the same amount.
             copies = np.minimum(freq, maxlags + 1)
             total += (s.T * (freq - copies) * (maxlags + 1)) @ s
@@ -62,12 +68,11 @@ class LagSums:
 
     @classmethod
     def merge(cls, parts: Sequence["LagSums"]) -> "LagSums":
+        """Combine consecutive runs, adding the products of the pairs that straddle their boundaries."""
         total, head, tail, maxlags = parts[0].total, parts[0].head, parts[0].tail, parts[0].maxlags
         for part in parts[1:]:
-            joined, *apart = (
-                _bartlett_sum(s, np.ones(len(s) - 1), maxlags) if len(s) else 0.0
-                for s in (np.vstack([tail, part.head]), tail, part.head)
-            )
+            runs = (np.vstack([tail, part.head]), tail, part.head)
+            joined, *apart = (_bartlett_sum(s, np.ones(len(s) - 1), maxlags) if len(s) else 0.0 for s in runs)
             total = total + part.total + (joined - sum(apart))
             head, tail = np.vstack([head, part.head])[:maxlags], np.vstack([tail, part.tail])
             tail = tail[max(len(tail) - maxlags, 0) :]
@@ -75,7 +80,7 @@ class LagSums:
 
 
 def over_time(scores: Array, units: Array, times: Array, maxlags: int) -> Array:
-    """The Newey-West sum over the pairs of rows of one unit, by their distance in time."""
+    """Return the Newey-West sum over pairs of rows of the same unit, with the lag measured by their `times`."""
     order = (units.astype(np.int64) * (int(times.max()) + 1) + times.astype(np.int64)).argsort()
     gaps = np.where(np.diff(units[order]) == 0, np.diff(times[order].astype(np.int64)), np.inf)
     return _bartlett_sum(scores.take(order, 0), gaps, maxlags)

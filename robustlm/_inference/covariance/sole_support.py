@@ -1,4 +1,8 @@
-"""Slopes that rest on one row or one cluster once effects are absorbed. Hat values alone do not show those."""
+"""Find slopes that cannot be estimated without one particular row or cluster when fixed effects are absorbed.
+
+A sandwich covariance cannot estimate the variance of such a slope. The hat values of the partialled-out columns do not
+reveal it, because removing the row or cluster also changes the effects.
+"""
 
 import numpy as np
 
@@ -10,40 +14,44 @@ from ..._estimation.fitted import WorkingFit
 from .records import Covariance
 from .sandwiches import singletons_message
 
-_SUSPECT = 0.1  # the share of some direction of the swept columns that such a row or cluster holds, at the least
+# Only rows or clusters whose hat values sum to more than this are examined. The value is a heuristic: a lower one costs
+# more trial deletions, and a higher one could miss a case.
+_MIN_LEVERAGE = 0.1
 
 
-def disown_sole_support(
-    design_type: DesignType, fit: WorkingFit, swept: WorkingFit, result: Covariance, clustered: str | None
+def mark_sole_support(
+    design_type: DesignType, fit: WorkingFit, swept: WorkingFit, result: Covariance, message: str | None
 ) -> None:
-    """Suspects are left out together, and by halves if that loses a slope. Most fits have none.
+    """Mark as undefined, in `result`, the directions that rest on a single row or cluster.
 
-    If the rows are `clustered`, that is the message to give.
+    `swept` is `fit` with the effects partialled out. `message` is the warning to give for a covariance by
+    clusters or times, and None for one by rows. The suspects, of which most fits have none, are deleted together, and
+    then by bisection if that leaves a slope unidentified.
     """
     weights = swept.reweighting
     root = partial_whitener(swept.basis.rows.sum(lambda block: block.gram(weights(block))))
     hat = np.concatenate(swept.basis.rows.sum(lambda block: [weights(block) * row_norms(block.x @ root) ** 2]))
     block = whole(fit.basis.rows)
-    if clustered:
+    if message:
         ways, hat = list(np.asarray(block.groups).T), block.weigh(hat)
-    else:  # one of several copies is not alone
+    else:  # a row with several copies cannot be the sole support
         ways, hat = [np.arange(len(hat))], hat * fit.size(block) * (fit.size(block) == block.weigh(np.ones(len(hat))))
 
-    def lost(keys: Array, suspects: Array) -> list[Array]:
+    def unidentified(keys: Array, suspects: Array) -> list[Array]:
+        """Return the directions that become unidentified when any one of the `suspects` is deleted."""
         left = block._replace(freq=block.weigh(1.0 - np.isin(keys, suspects)))
-        null = design_type.undetermined(fit.on(left), fit.reweighting)
+        null = design_type.undetermined(fit.with_rows(left), fit.reweighting)
         if null.shape[1] <= len(root) - root.shape[1]:
             return []
-        return [null] if len(suspects) == 1 else [n for half in np.array_split(suspects, 2) for n in lost(keys, half)]
+        if len(suspects) == 1:
+            return [null]
+        return [basis for half in np.array_split(suspects, 2) for basis in unidentified(keys, half)]
 
-    found = []
-    for keys in ways if clustered or hat.max() > _SUSPECT else []:
+    nulls = []
+    for keys in ways if message or hat.max() > _MIN_LEVERAGE else []:
         totals = GroupSums.of(keys, [hat])
-        suspects = totals.keys[totals.sums[0] > _SUSPECT]
-        found += lost(keys, suspects) if len(suspects) else []
-    if found:
-        message = clustered or singletons_message(result.label, len(found), fit.sampled)
-        result.fit_warnings = [
-            fit_warning for fit_warning in result.fit_warnings if fit_warning.flag != "full_leverage"
-        ]
-        result.disown(np.hstack(found), message)
+        suspects = totals.keys[totals.sums[0] > _MIN_LEVERAGE]
+        nulls += unidentified(keys, suspects) if len(suspects) else []
+    if nulls:
+        result.fit_warnings = [warning for warning in result.fit_warnings if warning.flag != "full_leverage"]
+        result.mark_undefined(np.hstack(nulls), message or singletons_message(result.label, len(nulls), fit.sampled))

@@ -1,4 +1,4 @@
-"""From a fit to its standard errors, tests against zero and intervals."""
+"""Compute a fit's standard errors, and the t tests, F tests and confidence intervals that follow from them."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,30 +24,30 @@ from .correlated_errors import correlated_errors
 from .cov_types import compute_covariance, rows_for
 from .estimates import Estimates
 from .few_clusters import has_jackknife
-from .records import Covariance, CovarianceRequest, Diagonals, clear_of
+from .records import Covariance, CovarianceRequest, Diagonals, project_out
 from .sandwiches import singletons_message
 
-TOO_SMALL = 0.8  # a standard error over what it would be if discounted rows counted for less
+# `rejected_leverage` is raised if a standard error is below this fraction of its value with each row counted by its
+# robustness weight. The value is a heuristic; at this ratio a 95% interval covers about 88%.
+TOO_SMALL = 0.8
 
 
 def critical_value(alpha: float, df: float | None) -> float:
-    """The two-sided quantile of t, or of the normal if `df` is None."""
+    """Return the two-sided critical value at level `alpha` of Student's t, or of the normal if `df` is None."""
     tail = checks.fraction("alpha", alpha) / 2
     return float(stats.norm.isf(tail) if df is None else stats.t.isf(tail, df))
 
 
 def cluster_names(groups: Any) -> list[str]:
-    """Names for two ways of clustering, of which `groups` may give fewer."""
+    """Return a name for each of two dimensions of clustering: the name in `groups` if it has one, or "groups"."""
     ways = list(groups.columns) if hasattr(groups, "columns") else [] if groups is None else split_groups(groups)
-    names = [
-        way if isinstance(way, str) else getattr(way, "name", None) if hasattr(way, "isna") else None for way in ways
-    ]
+    names = [w if isinstance(w, str) else getattr(w, "name", None) if hasattr(w, "isna") else None for w in ways]
     return ["groups" if name is None else str(name) for name in [*names, None, None][:2]]
 
 
 @dataclass(frozen=True)
 class Inference:
-    """The part of a result that depends on `cov_type` and `use_t`."""
+    """The part of a result that depends on `cov_type` and `use_t`: the covariance, and the tests based on it."""
 
     estimates: Estimates
     request: CovarianceRequest
@@ -55,41 +55,44 @@ class Inference:
     df: float  # for t and F tests
     fit_warnings: list[FitWarning]
     notes: list[str]
-    clusters: list[tuple[str, int]]  # the name of each way of clustering, and how many it has
+    clusters: list[tuple[str, int]]  # the name and the number of clusters of each dimension of clustering
     use_t: bool = True
-    wishart_df: float | None = None  # η, if joint tests are to allow for the noise in a jackknife
+    wishart_df: float | None = None  # the degrees of freedom of a jackknife covariance, for joint tests
 
     @property
     def t_df(self) -> float | None:
-        """The degrees of freedom of t, or None for the normal."""
+        """The degrees of freedom of t tests, or None if tests use the normal distribution."""
         return self.df if self.use_t else None
 
     def without_rows(self) -> "Inference":
-        """Groups that are column names can be kept when the rows are not."""
+        """Return a copy that holds no per-row data. The cluster groups are kept only if they are column names."""
         groups = self.request.groups
         named = all(isinstance(way, str) for way in (groups if isinstance(groups, list | tuple) else [groups]))
         return replace(self, request=self.request._replace(groups=groups if named else None))
 
     def tvalues(self) -> Array:
+        """Return each coefficient divided by its standard error."""
         return np.asarray(self.estimates.params / self.estimates.bse)
 
     def pvalues(self) -> Array:
+        """Return the two-sided p-value for each coefficient being zero."""
         size = np.abs(self.tvalues())
         return np.asarray(2 * (stats.t.sf(size, self.df) if self.use_t else stats.norm.sf(size)))
 
     def limits(self, alpha: float) -> Array:
+        """Return the confidence intervals at level 1 − `alpha`, with a row of lower and upper limit per coefficient."""
         reach = np.outer(self.estimates.bse, [-1, 1]) * critical_value(alpha, self.t_df)
         return np.asarray(self.estimates.params[:, None] + reach)
 
     def f_test(self, statistic: float, count: int) -> tuple[float, float]:
-        """F and its denominator's degrees of freedom, for the Wald `statistic` of `count` restrictions."""
+        """Convert the Wald χ² `statistic` of `count` restrictions to F; return F and its denominator's df."""
         if self.wishart_df is None or count < 2:
             return statistic / count if count else np.nan, self.df
         df = self.wishart_df - count + 1  # as in Hotelling's T²
         return (statistic * df / (self.wishart_df * count), df) if df > 0 else (np.nan, np.nan)
 
     def too_many(self, count: int) -> str | None:
-        """Why there is no F test of `count` restrictions, if they are too many."""
+        """Return a message if `count` restrictions are too many for a joint test with this covariance, or else None."""
         if self.wishart_df is None or count < 2 or self.wishart_df > count - 1:
             return None
         return (
@@ -98,7 +101,11 @@ class Inference:
         )
 
     def slopes_test(self) -> tuple[float, float, float]:
-        """F for all slopes being zero, or χ² over their number; its p-value; and its residual df."""
+        """Test that all slopes are zero; return F, its p-value and its denominator's degrees of freedom.
+
+        If `use_t` is false, the statistic is χ² divided by the number of slopes, and the degrees of freedom are
+        infinite.
+        """
         statistic, count = self.estimates.slopes_wald
         if not self.use_t:
             return statistic / count if count else np.nan, float(stats.chi2.sf(statistic, count)), np.inf
@@ -107,87 +114,93 @@ class Inference:
 
 
 def slope_loadings(fit: WorkingFit, unknown: Array) -> Array:
-    """Columns that span the combinations of working coefficients which owe nothing to the constant or to `unknown`."""
+    """Return a basis of the contrasts of the working coefficients that are orthogonal to the constant and `unknown`."""
     sizes, constant = np.sqrt(fit.basis.gram.diagonal())[:, None], fit.basis.constant
-    idle = np.column_stack([unknown, *([] if constant is None else [constant])]) * sizes
-    return np.asarray(
-        (linalg.null_space((idle / row_norms(idle.T)).T, 1e-8) if idle.size else np.eye(len(sizes))) * sizes
-    )
+    excluded = np.column_stack([unknown, *([] if constant is None else [constant])]) * sizes
+    basis = linalg.null_space((excluded / row_norms(excluded.T)).T, 1e-8) if excluded.size else np.eye(len(sizes))
+    return np.asarray(basis * sizes)
 
 
 def _wishart_df(fit: WorkingFit, result: Covariance) -> float | None:
+    """Return the degrees of freedom of a Wishart distribution that is as variable as a jackknife covariance.
+
+    Joint tests use them to allow for the noise in HC3 and CR3. They are at most the usual degrees of freedom, and are
+    None for any other covariance.
+    """
     if result.fourth_powers is None:
         return None
     usual, loadings = result.df or fit.df_resid, slope_loadings(fit, result.unknown)
     root = whitener(loadings.T @ result.matrix @ loadings) if (p := loadings.shape[1]) > 1 else None
-    if root is None or (found := result.fourth_powers(loadings @ root)) is None:
+    if root is None or (moments := result.fourth_powers(loadings @ root)) is None:
         return usual
-    return min(usual, p * (p + 1) / max(found[0] - p / found[1], 1e-300))
+    return min(usual, p * (p + 1) / max(moments[0] - p / moments[1], 1e-300))
 
 
-def _too_small(design_type: DesignType, fit: WorkingFit, estimates: Estimates, result: Covariance) -> list[FitWarning]:
-    """A warning if an averaged covariance owes much to rows that the fit discounts."""
-    if result.discounted is None:
+def _rejected_leverage(design: DesignType, fit: WorkingFit, estimates: Estimates, cov: Covariance) -> list[FitWarning]:
+    """Warn if an averaged covariance is too small because it counts down-weighted rows as fully informative."""
+    if cov.downweighted is None:
         return []
-    discounted, rank = estimates.cov.copy(), len(result.discounted)
-    discounted[:rank, :rank] = result.discounted
-    ratios = estimates.bse / replace(estimates, cov=discounted).bse
+    downweighted, rank = estimates.cov.copy(), len(cov.downweighted)
+    downweighted[:rank, :rank] = cov.downweighted
+    ratios = estimates.bse / replace(estimates, cov=downweighted).bse
     if not len(short := np.flatnonzero(ratios < TOO_SMALL)):
         return []
-    names, better = design_type.layout.texts, "HC3" if has_jackknife(design_type, fit.basis.rows, "rows") else "HC1"
+    names, better = design.layout.texts, "HC3" if has_jackknife(design, fit.basis.rows, "rows") else "HC1"
     message = (
-        f"The standard error of {quoted([names[j] for j in short])} is too small: {result.label} counts the spread "
-        f"in x of rows that the fit discounts. Without that it would be {'up to ' * (len(short) > 1)}"
-        f"{1 / ratios[short].min():.3g} times as large. Use cov_type={better!r}, or 'weighted' for 'm' and 'mm'."
+        f"The standard error of {quoted([names[j] for j in short])} is too small, so intervals and p-values overstate "
+        "the precision. The fit down-weights some rows as outliers, typically rows with extreme predictor values, but "
+        f"the {cov.label!r} covariance still counts them as fully informative. Allowing for their low weights makes "
+        f"the standard error {'up to ' * (len(short) > 1)}{1 / ratios[short].min():.3g} times as large. "
+        f"Use cov_type={better!r}, or cov_type='weighted' if the estimator is 'm' or 'mm'."
     )
     return [FitWarning("rejected_leverage", message)]
 
 
-def _filled(result: Covariance, other: Covariance) -> Covariance:
-    """`result`, with the variance that `other` has in the directions of which it says nothing."""
-    lost, precision = result.unknown, invert(other.matrix)[0]
-    axes = lost @ partial_whitener(lost.T @ precision @ lost) if lost.size else lost
-    kept = [
-        fit_warning for fit_warning in result.fit_warnings if fit_warning.flag not in ("full_leverage", "singular_s1")
-    ]
+def _with_fallback(result: Covariance, other: Covariance) -> Covariance:
+    """Return the covariance `result`, with the variance of `other` in the directions where its own is undefined."""
+    null, precision = result.unknown, invert(other.matrix)[0]
+    axes = null @ partial_whitener(null.T @ precision @ null) if null.size else null
+    kept = [warning for warning in result.fit_warnings if warning.flag not in ("full_leverage", "singular_s1")]
     return replace(
         result,
-        matrix=clear_of(lost, precision, clear_of(lost, precision, result.matrix).T) + axes @ axes.T,
+        matrix=project_out(null, precision, project_out(null, precision, result.matrix).T) + axes @ axes.T,
         unknown=other.unknown,
         fit_warnings=kept + other.fit_warnings,
         singleton_variance=other.singleton_variance,
     )
 
 
-def _infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> tuple[Inference, Diagonals]:
+def _infer(fit: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> tuple[Inference, Diagonals]:
+    """Compute the covariance of a fit, apply any fallback, and run the checks on the standard errors.
+
+    Return the inference, and a function that gives the covariance's diagonals D and P for a block.
+    """
     design_type, notes = design_type_of(layout), []
-    result = compute_covariance(design_type, point, request)
-    estimates = Estimates.of(point.basis, point.coefs, result)
-    wishart_df = _wishart_df(point, result)
+    result = compute_covariance(design_type, fit, request)
+    estimates = Estimates.of(fit.basis, fit.coefs, result)
+    wishart_df = _wishart_df(fit, result)
     lacking = np.flatnonzero(estimates.unknown.any(axis=1) & ~estimates.aliased.any(axis=1))
-    if request.fallback and len(lacking) and point.scale:
-        result = _filled(result, compute_covariance(design_type, point, CovarianceRequest(request.fallback)))
-        estimates = Estimates.of(point.basis, point.coefs, result)
+    if request.fallback and len(lacking) and fit.scale:
+        result = _with_fallback(result, compute_covariance(design_type, fit, CovarianceRequest(request.fallback)))
+        estimates = Estimates.of(fit.basis, fit.coefs, result)
         notes.append(
             f"The default covariance, {request.name}, is undefined for {quoted(layout.pick(lacking))}, as when a level "
-            f"has only one row that keeps its weight. What it lacks is taken from {request.fallback}, which assumes "
-            "equal variances; any other standard errors are its own."
+            f"has only one row that is not rejected. The missing variances are taken from {request.fallback}, which "
+            f"assumes equal error variances; any other standard errors are those of {request.name}."
         )
-    single = 0 if point.basis.singletons is None else np.count_nonzero(point.basis.singletons.counts == 1)
-    if single and result.singleton_variance is None and result.matrix.any():
-        result.fit_warnings.append(
-            FitWarning("full_leverage", singletons_message(request.name, int(single), point.sampled))
-        )
-    fit_warnings = (
-        result.fit_warnings + estimates.fit_warnings(layout.texts) + _too_small(design_type, point, estimates, result)
-    )
+    n_singletons = 0 if fit.basis.singletons is None else np.count_nonzero(fit.basis.singletons.counts == 1)
+    if n_singletons and result.singleton_variance is None and result.matrix.any():
+        message = singletons_message(request.name, int(n_singletons), fit.sampled)
+        result.fit_warnings.append(FitWarning("full_leverage", message))
+    fit_warnings = result.fit_warnings + estimates.fit_warnings(layout.texts)
+    fit_warnings += _rejected_leverage(design_type, fit, estimates, result)
     if request.default and np.isfinite(estimates.bse).any():
-        fit_warnings += correlated_errors(design_type, point, estimates.bse)
+        fit_warnings += correlated_errors(design_type, fit, estimates.bse)
     inference = Inference(
         estimates=estimates,
         request=request,
         label=result.label,
-        df=result.df or point.df_resid,
+        df=result.df or fit.df_resid,
         fit_warnings=merged(fit_warnings),
         notes=notes,
         clusters=list(zip(cluster_names(request.groups), result.clusters, strict=False)),
@@ -197,26 +210,23 @@ def _infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t:
     return inference, result.diagonals
 
 
-def infer(point: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> Inference:
-    return _infer(point, request, layout, use_t)[0]
+def infer(fit: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> Inference:
+    """Return the covariance of a fit, with the tests and warnings that follow from it."""
+    return _infer(fit, request, layout, use_t)[0]
 
 
 def restore(rows: Rows, layout: Layout, fitted: RegressionFit, earlier: Estimates) -> WorkingFit:
-    """A past fit in its working columns."""
-    fitted_model, design_type = fitted.fitted_model, design_type_of(layout)
-    working = design_type.fit_rows(
-        rows, fitted_model.estimator, singletons=fitted.n_singletons > 0, tied=fitted.n_tied > 0
-    )
-    return design_type.restored(
-        working, fitted_model, earlier.to_params, earlier.aliased, earlier.coefs, fitted.s_coefs
-    )
+    """Rebuild a finished fit in working columns from its rows, its record and its `earlier` estimates."""
+    estimator, design_type = fitted.fitted_model.estimator, design_type_of(layout)
+    fit_rows = design_type.fit_rows(rows, estimator, singletons=fitted.n_singletons > 0, tied=fitted.n_tied > 0)
+    return design_type.restored(fit_rows, fitted, earlier.to_params, earlier.aliased, earlier.coefs)
 
 
 @interruptible
 def infer_again(
     data: Dataset, fitted: RegressionFit, earlier: Estimates, request: CovarianceRequest, use_t: bool
 ) -> Inference:
-    """Another covariance for the same fit."""
+    """Compute another covariance for a finished fit, whose coefficients stay exactly those of `earlier`."""
     with Monitor(progress=None) as monitor:
         rows = rows_for(data, request, monitor.count_pass)
         inference = infer(restore(rows, data.layout, fitted, earlier), request, data.layout, use_t)
@@ -226,13 +236,17 @@ def infer_again(
 def from_residuals(
     data: MemoryDataset, estimator: Estimator, norm: Norm, scale: float, request: CovarianceRequest
 ) -> tuple[Estimates, Array, list[FitWarning]]:
-    """The covariance for `data` whose response is already a residual, with D and P as the rows of an array."""
+    """Compute the covariance for `data` whose response already holds the residuals of a fit, as `param_cov` needs.
+
+    Return the estimates (whose coefficients are zero), an array whose two rows are the diagonals D and P, and the
+    warnings.
+    """
     with Monitor() as monitor:
         rows = rows_for(data, request, monitor.count_pass).map(partial(with_leverage, fit=None, estimator=estimator))
         basis = find_basis(rows, data.layout.constant, resistant=estimator.resists_leverage, centre_y=False)
         zero = np.zeros(basis.rank)
-        point = WorkingFit(basis, norm, estimator.weighting, zero, scale, zero if estimator.starts_from_s else None)
-        inference, of_block = _infer(point, request, data.layout, True)
+        fit = WorkingFit(basis, norm, estimator.weighting, zero, scale, zero if estimator.starts_from_s else None)
+        inference, of_block = _infer(fit, request, data.layout, True)
         pieces = basis.rows.sum(lambda block: [np.column_stack(of_block(block))])
     diagonals = np.zeros((len(data.block.x), 2))
     diagonals[active_rows(data.block)] = np.concatenate(pieces)
