@@ -52,8 +52,6 @@ def default_columns(rows: Rows, layout: Layout) -> LeverageColumns | None:
         return None
     if layout.constant is not None:
         return LeverageColumns(sorted([layout.constant, *layout.continuous]))
-    if layout.absorbed:
-        return LeverageColumns(layout.continuous, True)
     some_left_out = len(layout.continuous) < len(layout.names)
     return LeverageColumns(layout.continuous, some_left_out and find_basis(rows, None).constant is not None)
 

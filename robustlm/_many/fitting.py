@@ -27,7 +27,7 @@ _CANDIDATES, _MOST_SEARCHES = 4, 16  # MM's search takes so many times the cells
 
 
 def refuse_unsupported(data: Dataset, job: Job) -> None:
-    if data.layout.absorbed:
+    if not design_type_of(data.layout).supports_many_fits:
         raise ValueError("Many fits cannot absorb effects. Write the factor as C(...), or fit each group on its own.")
     if job.request.groups is not None:
         raise ValueError(

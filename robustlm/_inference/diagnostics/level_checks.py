@@ -73,7 +73,7 @@ def level_warnings(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Fi
 def tied_rows(rows: Rows, fitted: RegressionFit, point: WorkingFit, layout: Layout) -> list[FitWarning]:
     """A warning for levels that are mostly copies of one row, and that could not be set aside."""
     fitted_model, design_type = fitted.fitted_model, design_type_of(layout)
-    if fitted_model.least_squares or not fitted_model.scale or not (layout.factors or layout.absorbed):
+    if fitted_model.least_squares or not fitted_model.scale or not design_type.factors:
         return []
     sample = fitted_model.informative(design_type.level_sample(rows, point))
     if len(np.unique(sample.y)) > (1 - _MANY_COPIES / 2) * len(sample.y):
