@@ -207,7 +207,7 @@ def test_a_dependent_column_changes_no_fitted_value(estimator, extra):
     data = frame()
     plain = RobustLM.from_formula("y ~ x + z + g", data, estimator=estimator).fit()
     model = RobustLM.from_formula(f"y ~ x + z + g + {extra}", data, estimator=estimator)
-    result = flagged(SingularMatrixWarning, f"{extra!r} is linearly dependent", "rank_deficient", lambda: model.fit())
+    result = flagged(SingularMatrixWarning, f"{extra!r} is collinear", "rank_deficient", lambda: model.fit())
     assert (result.rank, result.df_resid, result.df_model) == (5, 115, 4)
     assert_allclose(result.fittedvalues, plain.fittedvalues, atol=1e-6)
     assert_allclose([result.scale, result.fvalue], [plain.scale, plain.fvalue], rtol=1e-6)
@@ -234,7 +234,7 @@ def test_singular_s1_keeps_the_standard_errors_that_exist():
     data = frame().assign(pair=lambda d: (d.index >= 118) * 1.0)
     data.loc[118:, "y"] += [-8, 8]
     model = RobustLM.from_formula("y ~ x + pair", data)
-    result = flagged(SingularMatrixWarning, "S1", "singular_s1", lambda: model.fit(cov_type="observed"))
+    result = flagged(SingularMatrixWarning, "Every row that", "singular_s1", lambda: model.fit(cov_type="observed"))
     assert list(result.bse.isna()) == [False, False, True]
 
 

@@ -110,8 +110,8 @@ def test_subsets_zero_weights_factors_and_a_dot():
     ("term", "words"),
     [
         ("I(firm % 3)", r"'I\(firm % 3\)' is constant within each level of 'firm'"),
-        ("I(year - firm / 3)", "explained by the effects of 'firm', 'year'"),
-        ("I(z + year)", "explained by 'z' and the effects of 'year'"),
+        ("I(year - firm / 3)", "collinear with the effects of 'firm', 'year'"),
+        ("I(z + year)", "collinear with 'z' and the effects of 'year'"),
     ],
 )
 def test_a_predictor_that_the_effects_explain_is_named(term, words):

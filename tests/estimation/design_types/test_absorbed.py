@@ -217,9 +217,9 @@ def test_a_weakly_connected_design_converges_or_says_that_it_did_not(monkeypatch
     scores = result.resid.clip(-1.345 * result.scale, 1.345 * result.scale)
     assert max(scores.groupby(data[name]).sum().abs().max() for name in ("worker", "firm")) < 1e-5
     assert result.df_resid == len(data) - 6600 - 600
-    with pytest.raises(ValueError, match="'HC3' cannot be had at this size.*'HC1' or 'cluster'"):
+    with pytest.raises(ValueError, match="'HC3' is not available at this size.*'HC1' or 'cluster'"):
         result.get_robustcov_results("HC3")
-    with pytest.raises(ValueError, match="'CR3' cannot be had at this size.*'cluster'"):
+    with pytest.raises(ValueError, match="'CR3' is not available at this size.*'cluster'"):
         result.get_robustcov_results("CR3", groups="firm")
     monkeypatch.setattr(dummies, "_MOST_STEPS", 3)
     with pytest.warns(ConvergenceWarning, match="Few rows"):

@@ -74,7 +74,7 @@ def test_a_covariance_past_its_size_is_refused_before_the_fit(monkeypatch):
     data = balanced(600, 4).assign(other=lambda d: d.index % 599)
     monkeypatch.delattr(regression, "fit")
     for options in ({"cov_type": "HC3"}, {"cov_type": "CR3", "cov_kwds": {"groups": "year"}}):
-        with pytest.raises(ValueError, match="cannot be had at this size"):
+        with pytest.raises(ValueError, match="is not available at this size"):
             F("y ~ x | firm + other", data).fit(**options)
 
 
