@@ -116,13 +116,12 @@ def fit(
             break
         solved, (fitted_model, working_fit) = refitted, finish(refitted.solution, s_coefs)
     solution, rule, s_fit = solved
-    basis = working_fit.basis
     fit_warnings += solver.fit_warnings + _not_converged(design_type, solution, s_fit)
     if not solution.scale:
         fit_warnings.append(_zero_scale(fit_rows.rows, fitted_model, rule))
     if solver.fit_warnings and data.design is not None and (advice := data.design.ignored_reference()):
         fit_warnings.append(FitWarning("rank_deficient", advice))
-    n_singletons = 0 if basis.singletons is None else len(basis.singletons.block.x)
+    n_singletons = 0 if working_fit.basis.singletons is None else len(working_fit.basis.singletons.block.x)
     n_tied, n_levels = fit_rows.tied
     n_copies = n_tied - n_levels
     fitted = RegressionFit(
@@ -131,11 +130,11 @@ def fit(
         scale_label=rule.label,
         scale_constant=rule.constant,
         leverage_label=_leverage_label(choices, leverage_fit),
-        nobs=basis.nobs + n_singletons + fitted_model.effects.n_tied + n_copies,
+        nobs=working_fit.basis.nobs + n_singletons + fitted_model.effects.n_tied + n_copies,
         n_singletons=n_singletons,
         n_tied=n_tied,
         n_copies=n_copies,
-        y_centre=basis.offset + basis.y_centre,
+        y_centre=working_fit.basis.offset + working_fit.basis.y_centre,
         s_coefs=working_fit.s_coefs,
         n_iter=solution.n_iter,
         converged=all(stage.converged for stage in (leverage_fit, s_fit, solution) if stage is not None),

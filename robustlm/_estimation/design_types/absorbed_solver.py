@@ -87,7 +87,7 @@ class AbsorbedSolver(Solver[PanelProblem]):
             raise ValueError(f"No slope can be estimated: {finding}. Add a predictor that varies within the levels.")
         message = (
             f"{finding}. The coefficients of those columns cannot be estimated, and their standard errors are NaN. "
-            "The other slopes are unaffected. Drop the columns to remove this warning."
+            "The other slopes are unaffected; drop the columns to remove this warning."
         )
         self.fit_warnings = [FitWarning("rank_deficient", message)] if finding else []
         self.df_resid = nobs - self.panel.width - self.panel.dummies.rank

@@ -109,7 +109,7 @@ def rows_for(data: Dataset, request: CovarianceRequest, on_pass: Callable[[], No
     if request.maxlags >= (nobs := data.layout.nobs) and request.maxlags > _time_span(rows):
         raise ValueError(
             f"maxlags={request.maxlags} must be less than the number of rows, which is {nobs:,.0f}: no two rows are so "
-            f"far apart. Use maxlags={sandwiches.most_lags(nobs)} or fewer. To allow for any correlation within the "
+            f"far apart. Use maxlags={sandwiches.lag_limit(nobs)} or fewer. To allow for any correlation within the "
             "units of a panel, use cov_type='cluster'."
         )
     return rows

@@ -31,8 +31,8 @@ def _remedy(design_type: DesignType, rows: Rows, effective: list[float]) -> str:
         return "Use cov_type='CR3'."
     if len(effective) == 1:
         return (
-            "'CR3' is not available, as too many absorbed levels span several clusters. If the errors of smaller "
-            "groups are independent, cluster by those groups."
+            "The cluster jackknife is not available, as too many absorbed levels span several clusters. If the errors "
+            "of smaller groups are independent, cluster by those groups."
         )
     way = int(np.argmax(effective))
     one_way = rows.map(lambda block: block._replace(groups=np.asarray(block.groups)[:, [way]]))

@@ -286,8 +286,8 @@ def _combine(linear: Linearised, name: str, counts: list[int], meats: list[Array
             meat = (back * np.maximum(values, 0)) @ back.T
             message = (
                 "The two-way cluster covariance was not positive semi-definite, and was repaired by setting its "
-                "negative eigenvalues to zero, which makes some standard errors larger. One grouping may have too "
-                "few clusters; compare with clustering by each grouping alone."
+                "negative eigenvalues to zero, which makes some standard errors larger. One way may have too "
+                "few clusters; compare with clustering by each way alone."
             )
             fit_warnings.append(FitWarning("covariance_repaired", message))
     result = linear.covariance(f"{name} ({' x '.join(f'{count:,}' for count in counts[:2])} groups)", meat)
