@@ -32,7 +32,7 @@ _NO_GROUPS = "by is missing for every row of the fit, so there are no groups. Ch
 
 def refuse_unsupported(data: Dataset, job: Job) -> None:
     """Raise ValueError if the model or its covariance type cannot be fitted by groups or windows."""
-    if data.layout.absorbed:
+    if not design_type_of(data.layout).supports_many_fits:
         raise ValueError("fit_groups and fit_rolling cannot absorb effects. Write the factor as a C(...) term instead.")
     if job.request.groups is not None:
         raise ValueError(
