@@ -11,4 +11,5 @@ from .results import RobustLMResults
 __version__ = "0.3.0"
 __all__ = ["ManyResults", "RobustLM", "RobustLMResults", "leverage", "norms", "param_cov", "robust_cov", "scale"]
 
+# Pickles from earlier releases name these two classes by module paths that no longer exist.
 _old_paths.register(leverage.LeverageResults, _ParamCov)

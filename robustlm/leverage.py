@@ -1,6 +1,7 @@
-"""Leverage weights, which bound the influence of rows that lie far out among the predictors.
+"""Leverage weights, which bound the influence of outlying predictors in the Mallows and Schweppe estimators.
 
-Each kind finds the lower triangular A with mean(u(‖z‖) z zᵀ) = I, where z = A x, and gives w = f(‖z‖).
+Each rule finds the lower triangular matrix A for which the standardised rows z = Ax satisfy mean(u(‖z‖) z zᵀ) = I.
+The norm t = ‖z‖ is a robust distance of the row from the origin, and the row's leverage weight is w = f(t).
 
 >>> from robustlm import leverage
 >>> exog = [[1, -1, -1], [1, -1, 1], [1, 1, -1], [1, 1, 1], [1, 0, 3]]
@@ -29,15 +30,43 @@ __all__ = ["Custom", "KraskerWelsch", "Maronna"]
 
 
 class LeverageResults:
-    """Leverage weights, and the iteration that found them.
+    """The leverage weights of the rows of a design matrix.
+
+    The ``fit`` method of `KraskerWelsch`, `Maronna` or `Custom` creates this object.
+
+    Parameters
+    ----------
+    fit : LeverageFit
+        The internal record of the solution.
+    data : Dataset
+        The internal record of the rows and their labels.
 
     Attributes
     ----------
-    weights, distances
-        w and ‖z‖ for each row.
-    transform
-        The lower triangular A.
-    n_iter, converged
+    weights, distances : Series or ndarray
+        The leverage weight and the robust distance ‖Ax‖ of each row.
+    transform : DataFrame or ndarray
+        The lower triangular matrix A that standardises the rows.
+    n_iter : int
+        The number of iterations.
+    converged : bool
+        Whether the equation for A holds to within the tolerance.
+
+    See Also
+    --------
+    robustlm.RobustLM : The regression model, which accepts this object as its `leverage`.
+
+    Notes
+    -----
+    The weights are f(‖Ax‖), where A solves mean(u(‖Ax‖) Ax xᵀAᵀ) = I.
+
+    Examples
+    --------
+    >>> from robustlm import leverage
+    >>> exog = [[1, -1, -1], [1, -1, 1], [1, 1, -1], [1, 1, 1], [1, 0, 3]]
+    >>> result = leverage.KraskerWelsch(2.5).fit(exog)
+    >>> result.converged, result.distances.round(2).tolist()
+    (True, [2.48, 2.0, 2.48, 2.0, 2.59])
     """
 
     def __init__(self, fit: LeverageFit, data: Dataset) -> None:
@@ -54,12 +83,12 @@ class LeverageResults:
 
     @cached_property
     def distances(self) -> Vector:
-        """The distance ‖Ax‖ of each row."""
+        """The robust distance ‖Ax‖ of each row x."""
         return self._data.per_row(self._fit.distances)
 
     @property
     def transform(self) -> Matrix:
-        """The lower triangular A."""
+        """The lower triangular matrix A that standardises a row x as Ax."""
         transform = self._fit.transform.copy()
         if not self._data.layout.labelled:
             return transform
@@ -71,6 +100,8 @@ _storage.pickle_as(LeverageResults, "leverage")
 
 
 class _Fittable(LeverageKind):
+    """The base class that adds a `fit` method to the public rules for leverage weights."""
+
     @interruptible
     def fit(
         self,
@@ -83,26 +114,40 @@ class _Fittable(LeverageKind):
         callback: Callback | None = None,
         disp: int = False,
     ) -> LeverageResults:
-        """Find the weights of the rows of `exog`, from all of its columns.
+        """Compute the leverage weights of the rows of `exog`, using all of its columns.
 
         Parameters
         ----------
-        exog : DataFrame or array
-            No constant is added.
-        start_transform : array, optional
-            A lower triangular start for A.
-        bl, bd : float
-            Bounds on one step's relative change in A, below the diagonal and on it.
-        tol, maxiter
-            Stop when the equation holds to `tol`; warn after `maxiter` iterations.
-        callback : function, optional
-            Called as ``callback(iteration, transform, change)``.
-        disp : bool or int
-            Print the first iteration and every `disp`-th.
+        exog : DataFrame or array_like
+            The design matrix. No constant is added.
+        start_transform : array_like, optional
+            A lower triangular starting value for the standardising matrix A.
+        bl, bd : float, default 0.9
+            Bounds on the relative change of A in one step: `bl` below the diagonal, and `bd` on it.
+        tol : float, default 1e-8
+            Stop when the equation for A holds to within `tol`.
+        maxiter : int, default 200
+            Stop with a warning after this many iterations.
+        callback : callable, optional
+            A function that is called after each iteration as ``callback(iteration, transform, change)``.
+        disp : bool or int, default False
+            Print the first iteration and every `disp`-th one.
 
         Returns
         -------
-        A result with ``weights``, ``distances``, ``transform``, ``n_iter`` and ``converged``.
+        LeverageResults
+            An object with ``weights``, ``distances``, ``transform``, ``n_iter`` and ``converged``.
+
+        See Also
+        --------
+        robustlm.RobustLM : The regression model, which accepts the result as its `leverage`.
+
+        Examples
+        --------
+        >>> from robustlm import leverage
+        >>> exog = [[1, x] for x in (-2, -1, 0, 1, 2, 10)]
+        >>> leverage.Maronna(4).fit(exog).weights.round(2).tolist()
+        [1.0, 1.0, 1.0, 1.0, 1.0, 0.44]
         """
         settings, monitor = checked_settings("auto", bl, bd, tol, maxiter), Monitor(callback, disp, None)
         data = read.from_arrays(..., exog, {}, "raise")
@@ -111,18 +156,99 @@ class _Fittable(LeverageKind):
             fit, fit_warnings = fit_leverage(self, data, start, settings, monitor)
         results = LeverageResults(fit, data)
         if not data.layout.lazy:
-            results.weights  # noqa: B018  (a faulty f should fail now)
+            results.weights  # noqa: B018  (evaluated now, so that an error in the user's f is raised by fit)
         announce(fit_warnings)
         return results
 
 
 class KraskerWelsch(KraskerWelschKind, _Fittable):
-    """u(t) = E min(Z², (c/t)²) and w = 1/t. For m columns it needs c >= √m, and defaults to 2√m."""
+    """Krasker and Welsch's leverage weights, the default of the Schweppe estimator.
+
+    Parameters
+    ----------
+    c : float, optional
+        The bound on the influence of a row. For m columns it must be at least √m, and the default is 2√m.
+
+    See Also
+    --------
+    Maronna : The default leverage weights of the Mallows estimator.
+
+    Notes
+    -----
+    A row at the robust distance t has the weight u(t) = E min(Z², (c/t)²) in the equation for A, where Z is standard
+    normal. Its leverage weight is w = 1/t.
+
+    References
+    ----------
+    Krasker, W. S. and Welsch, R. E. (1982). Efficient bounded-influence regression estimation. Journal of the
+    American Statistical Association 77, 595-604.
+
+    Examples
+    --------
+    >>> from robustlm import leverage
+    >>> exog = [[1, -1, -1], [1, -1, 1], [1, 1, -1], [1, 1, 1], [1, 0, 3]]
+    >>> leverage.KraskerWelsch(2.5).fit(exog).weights.round(2).tolist()
+    [0.4, 0.5, 0.4, 0.5, 0.39]
+    """
 
 
 class Maronna(MaronnaKind, _Fittable):
-    """u(t) = min(1, c/t²) and w = √u. For m columns it needs c >= m, and defaults to 2m."""
+    """Maronna's leverage weights, the default of the Mallows estimator.
+
+    Parameters
+    ----------
+    c : float, optional
+        The squared robust distance beyond which a row is down-weighted. For m columns it must be at least m, and
+        the default is 2m.
+
+    See Also
+    --------
+    KraskerWelsch : The default leverage weights of the Schweppe estimator.
+
+    Notes
+    -----
+    A row at the robust distance t has the weight u(t) = min(1, c/t²) in the equation for A. Its leverage weight is
+    w = √u(t).
+
+    References
+    ----------
+    Maronna, R. A. (1976). Robust M-estimators of multivariate location and scatter. Annals of Statistics 4, 51-67.
+
+    Marazzi, A. (1993). Algorithms, Routines, and S Functions for Robust Statistics. Wadsworth & Brooks/Cole.
+
+    Examples
+    --------
+    >>> from robustlm import leverage
+    >>> exog = [[1, x] for x in (-2, -1, 0, 1, 2, 10)]
+    >>> leverage.Maronna(4).fit(exog).weights.round(2).tolist()
+    [1.0, 1.0, 1.0, 1.0, 1.0, 0.44]
+    """
 
 
 class Custom(CustomKind, _Fittable):
-    """Your own u(t) and f(t), written for arrays or for single numbers. Neither may be negative."""
+    """Leverage weights from your own functions of a row's robust distance t.
+
+    Parameters
+    ----------
+    u : callable
+        The weight u(t) of a row in the equation mean(u(t) z zᵀ) = I, where z = Ax and t = ‖z‖.
+    f : callable
+        The leverage weight w = f(t).
+
+    See Also
+    --------
+    KraskerWelsch : The default leverage weights of the Schweppe estimator.
+    Maronna : The default leverage weights of the Mallows estimator.
+
+    Notes
+    -----
+    Either function may be written for arrays or for single numbers. Neither may return a negative value.
+
+    Examples
+    --------
+    >>> from robustlm import leverage
+    >>> exog = [[1, x] for x in (-2, -1, 0, 1, 2, 10)]
+    >>> rule = leverage.Custom(u=lambda t: min(1, 4 / t**2), f=lambda t: min(1, 2 / t))
+    >>> rule.fit(exog).weights.round(2).tolist()
+    [1.0, 1.0, 1.0, 1.0, 1.0, 0.44]
+    """

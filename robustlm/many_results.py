@@ -1,4 +1,4 @@
-"""The results of many fits of one model."""
+"""The results of fitting one model to many groups or rolling windows."""
 
 from __future__ import annotations
 
@@ -34,10 +34,41 @@ __all__ = ["ManyResults"]
 
 
 class ManyResults(Storable):
-    """What `RobustLM.fit_groups` and `RobustLM.fit_rolling` return. Tables have a row for each fit.
+    """The results of fitting one model to each of many groups or rolling windows.
+
+    `RobustLM.fit_groups` and `RobustLM.fit_rolling` create this object, which then issues the warnings of the fits.
+    Its tables have one row for each fit, and ``many[key]`` returns the full `RobustLMResults` of one fit.
+
+    Parameters
+    ----------
+    model : RobustLM
+        The model of all the rows.
+    job : Job
+        The internal record of the options with which each fit was made.
+    fits : ManyFits
+        The internal record of the estimates.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : DataFrame
+        The coefficients, standard errors, t statistics and p-values, with one column for each coefficient.
+    scale, nobs, rsquared, converged, flags : Series
+        The residual scale, sample size, robust R², convergence status and warning flags of each fit.
+    resid, weights : Series or ndarray
+        The residual and robustness weight of each row of the data; for groups only.
+
+    See Also
+    --------
+    RobustLM.fit_groups : Fit a model separately to each group of rows.
+    RobustLM.fit_rolling : Fit a model to rolling windows.
+
+    Notes
+    -----
+    A group or window that could not be fitted has NaN estimates and the flag ``not_fitted``.
 
     Examples
     --------
+    >>> import numpy as np
     >>> import statsmodels.api as sm
     >>> from robustlm import RobustLM
     >>> data = sm.datasets.grunfeld.load_pandas().data
@@ -48,11 +79,7 @@ class ManyResults(Storable):
 
     def __init__(self, model: Any, job: Job, fits: ManyFits) -> None:
         self._model, self._job, self._fits = model, job, fits
-
-    @classmethod
-    def _announced(cls, model: Any, job: Job, fits: ManyFits) -> ManyResults:
         announce(fits.fit_warnings)
-        return cls(model, job, fits)
 
     def __repr__(self) -> str:
         return f"<ManyResults: {len(self):,} {self._model.estimator!r} fits of {self._model.endog_names!r}>"
@@ -67,123 +94,143 @@ class ManyResults(Storable):
         return iter(self._fits.table.keys)
 
     def _frame(self, values: Array) -> pd.DataFrame:
+        """Return `values` as a DataFrame with one row for each fit and one column for each coefficient."""
         return pd.DataFrame(values, self._fits.table.keys, self._model.exog_names, copy=True)
 
     def _series(self, name: str) -> pd.Series:
+        """Return the statistic called `name` as a Series with one entry for each fit."""
         return pd.Series(getattr(self._fits.table, name), self._fits.table.keys, name=name, copy=True)
 
     @property
     def _df(self) -> Array:
+        """The degrees of freedom of each fit's t distribution, as a column; infinite if `use_t` is False."""
         return np.where(self._job.use_t, self._fits.table.df, np.inf)[:, None]
 
     @property
     def params(self) -> pd.DataFrame:
-        """The coefficients; NaN for a set of rows that was not fitted, or that lacks a level which they need."""
+        """The coefficients; NaN if the group or window was not fitted, or lacks a level that a coefficient needs."""
         return self._frame(self._fits.table.params)
 
     @property
     def bse(self) -> pd.DataFrame:
-        """Their standard errors."""
+        """The standard errors of the coefficients."""
         return self._frame(self._fits.table.bse)
 
     @property
     def tvalues(self) -> pd.DataFrame:
-        """Each coefficient over its standard error."""
+        """The t statistics: each coefficient divided by its standard error."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        """The two-sided p-value of each against zero."""
+        """The two-sided p-values for the hypothesis that a coefficient is zero."""
         return self._frame(2 * special.stdtr(self._df, -np.abs(self.tvalues.to_numpy())))
 
     @property
     def scale(self) -> pd.Series:
-        """Each fit's σ."""
+        """The residual scale σ of each fit."""
         return self._series("scale")
 
     @property
     def nobs(self) -> pd.Series:
-        """Each fit's number of rows."""
+        """The number of observations in each fit."""
         return self._series("nobs")
 
     @property
     def rsquared(self) -> pd.Series:
-        """Each fit's robust R²."""
+        """The robust R² of each fit."""
         return self._series("rsquared")
 
     @property
     def converged(self) -> pd.Series:
-        """Whether each fit reached `tol`."""
+        """Whether the iterations of each fit converged to within `tol`."""
         return self._series("converged")
 
     @property
     def flags(self) -> pd.Series:
-        """A tuple of each fit's flags. It is ("not_fitted",) if there is no fit."""
+        """A tuple of warning flags for each fit; ("not_fitted",) for a group or window that was not fitted."""
         table = self._fits.table
         return pd.Series([table.kinds[code] for code in table.flags.tolist()], table.keys, object, "flags")
 
-    def _rows(self) -> MemoryDataset:
+    def _memory_data(self) -> MemoryDataset:
+        """Return the model's data, or raise ValueError if the rows are not in memory."""
         data = self._model._data
         if not isinstance(data, MemoryDataset):
-            raise ValueError("This needs the rows of the data, which remove_data() has let go or which are Dask's.")
+            raise ValueError("The rows of the data were removed by remove_data() or are on Dask. Refit them in memory.")
         return data
 
     def _per_row(self, values: Array | None) -> Vector:
+        """Return `values` under the data's row labels. Raise AttributeError for rolling fits, whose rows overlap."""
         if self._fits.window is not None:
-            raise AttributeError("A row lies in many windows, so it has no one residual or weight. Use many[key].")
-        return self._rows().by_row(np.array(values))
+            raise AttributeError("Windows overlap, so a row has no single residual or weight. Use many[key].resid.")
+        return self._memory_data().by_row(np.array(values))
 
     @property
     def resid(self) -> Vector:
-        """Each row's residual in the fit of its group, under the data's index."""
+        """The residual of each row in the fit of its group, under the data's index."""
         return self._per_row(self._fits.resid)
 
     @property
     def weights(self) -> Vector:
-        """Each row's robustness weight in the fit of its group."""
+        """The robustness weight of each row in the fit of its group, under the data's index."""
         return self._per_row(self._fits.weights)
 
     @interruptible
     def __getitem__(self, key: Hashable) -> RobustLMResults:
-        """That fit's whole result. It is made anew, and has its flags without warning of them again."""
-        data, table, sets = self._rows(), self._fits.table, self._fits.sets
-        places = np.atleast_1d(np.arange(len(self))[table.keys.get_loc(key)])
-        if len(places) != 1 or sets is None:
-            raise KeyError(
-                f"{key!r} stands for {len(places):,} fits. Give a whole key, of an index without duplicates."
-            )
-        if "not_fitted" in table.kinds[table.flags[places[0]]]:
-            raise ValueError(f"{key!r} was not fitted: it has {table.nobs[places[0]]:g} row(s).")
-        part = part_of(data, sets.rows(places[0]))
+        """Refit the group or window `key` and return its full results, with its flags but without new warnings."""
+        data, table, sets = self._memory_data(), self._fits.table, self._fits.sets
+        matches = np.atleast_1d(np.arange(len(self))[table.keys.get_loc(key)])
+        if len(matches) != 1 or sets is None:
+            raise KeyError(f"{key!r} matches {len(matches):,} fits. Give a full key, from an index without duplicates.")
+        flags = table.kinds[table.flags[matches[0]]]
+        if "not_fitted" in flags:
+            raise ValueError(f"{key!r} was not fitted, so it has no results. It has {table.nobs[matches[0]]:g} row(s).")
+        part = part_of(data, sets.rows(matches[0]))
         with Monitor() as monitor:
             fitted, inference = run(part, self._job, monitor)
-        if sets.window is not None and "many_dropped" in table.kinds[table.flags[places[0]]]:
+        if sets.window is not None and "many_dropped" in flags:
             inference = replace(inference, fit_warnings=[*inference.fit_warnings, sparse_window(sets.window)])
         return RobustLMResults(self._model._of(part, self._job.choices), fitted, inference)
 
-    def _limits(self, alpha: float) -> Array:
+    def _confidence_limits(self, alpha: float) -> Array:
+        """Return the lower and upper limits at level 1 − `alpha`, in an array of shape (2, fits, coefficients)."""
         table, tail = self._fits.table, checks.fraction("alpha", alpha) / 2
-        reach = -table.bse * (special.stdtrit(self._df, tail) if self._job.use_t else special.ndtri(tail))
-        return np.array([table.params - reach, table.params + reach])
+        margin = -table.bse * (special.stdtrit(self._df, tail) if self._job.use_t else special.ndtri(tail))
+        return np.array([table.params - margin, table.params + margin])
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A long table, with a row for each fit and coefficient.
+        """Return a long table with one row for each fit and coefficient.
 
         Parameters
         ----------
-        alpha : float
-            One less the confidence level of the intervals.
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 − `alpha`.
 
         Returns
         -------
         DataFrame
-            The keys, and then the columns of a single result's ``tidy``.
+            The keys of the fits, followed by the columns ``term``, ``estimate``, ``std_error``, ``statistic``,
+            ``p_value``, ``conf_low`` and ``conf_high``.
+
+        See Also
+        --------
+        RobustLMResults.tidy : The same table for a single fit.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import statsmodels.api as sm
+        >>> from robustlm import RobustLM
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> table = RobustLM.from_formula("np.log(invest) ~ np.log(value)", data).fit_groups("firm").tidy()
+        >>> len(table), list(table.columns[:4])
+        (22, ['firm', 'term', 'estimate', 'std_error'])
         """
         keys, names = self._fits.table.keys, self._model.exog_names
-        values = [self.params, self.bse, self.tvalues, self.pvalues, *self._limits(alpha)]
+        values = [self.params, self.bse, self.tvalues, self.pvalues, *self._confidence_limits(alpha)]
         labels = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
         table = {"term": list(names) * len(keys), **dict(zip(labels, map(np.ravel, values), strict=True))}
-        headings: list[Hashable] = []
+        headings: list[Hashable] = []  # the names of the keys, changed where they would clash with another column
         for name in keys.names:
             while name is not None and name in (*table, *headings):
                 name = f"{name} (key)"
@@ -191,37 +238,40 @@ class ManyResults(Storable):
         return pd.DataFrame(table, keys.set_names(headings).repeat(len(names))).reset_index()
 
     def summary(self) -> Summary:
-        """An overview: how the coefficients spread over the fits, and the flags.
+        """Summarise the distribution of each coefficient over the fits, and the warning flags.
 
         Returns
         -------
         Summary
+            Print it, or use its ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
         """
         choices = [("Estimator", self._job.choices.estimator.label), ("Cov. Type", self._job.request.name)]
         return report.summary(self._fits, self._model._data.layout, choices, self.pvalues.to_numpy())
 
     def plot(self, term: Hashable, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """Plot one coefficient of each fit, with its interval.
+        """Plot the estimate of one coefficient in each fit, with its confidence interval.
 
         Parameters
         ----------
-        term : name
-            The coefficient.
-        alpha : float
-            One less the confidence level.
-        ax : matplotlib Axes, optional
+        term : hashable
+            The name of the coefficient.
+        alpha : float, default 0.05
+            The intervals have the confidence level 1 − `alpha`.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default those of a new figure.
 
         Returns
         -------
         matplotlib.figure.Figure
+            The figure that holds the plot.
         """
         if term not in (names := self._model.exog_names):
             raise columns.absent(term, names, "the design")
-        values = np.array([self._fits.table.params, *self._limits(alpha)])[:, :, names.index(term)]
+        values = np.array([self._fits.table.params, *self._confidence_limits(alpha)])[:, :, names.index(term)]
         return report.plot(self._fits, values, str(term), ax)
 
     def remove_data(self) -> None:
-        """Let go of the rows. The tables, the summary and the plot still work."""
+        """Release the rows of the data. The tables of estimates, the summary and the plot still work."""
         self._model = self._model._of(self._model._data.without_rows(), self._job.choices)
         self._fits = replace(self._fits, sets=None, resid=None, weights=None)
 

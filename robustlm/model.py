@@ -1,4 +1,4 @@
-"""The robust linear model."""
+"""The robust linear model `RobustLM`, which checks the user's arguments and passes them to the estimation code."""
 
 from __future__ import annotations
 
@@ -43,58 +43,99 @@ T = TypeVar("T")
 LeverageLike: TypeAlias = LeverageKind | LeverageResults | Column | None
 
 
-def _unwrapped(leverage: LeverageLike) -> Any:
+def _leverage_argument(leverage: LeverageLike) -> Any:
+    """Return the `leverage` argument of a model, with a `LeverageResults` replaced by its weights."""
     return leverage.weights if isinstance(leverage, LeverageResults) else leverage
 
 
-_CLUSTERING = "For clustered errors, call fit(cov_type='cluster', cov_kwds={{'groups': {0}}})."
-# Arguments that other packages have, and what to write here.
-_FOREIGN = {
+_CLUSTER_ADVICE = "For clustered errors, call fit(cov_type='cluster', cov_kwds={{'groups': {0}}})."
+# Keywords of other regression packages, and the advice for a user who passes one. {0} is the value that was passed.
+_FOREIGN_ARGUMENTS = {
     "weights": "Give the model var_weights for precisions (as in WLS, rlm and lmrob), freq_weights for repeated rows, "
     "or sampling_weights for a survey.",
-    **dict.fromkeys(["cluster", "clusters", "groups"], _CLUSTERING),
+    **dict.fromkeys(["cluster", "clusters", "groups"], _CLUSTER_ADVICE),
     "maxlags": "For serial errors, call fit(cov_type='HAC', cov_kwds={{'maxlags': {0}}}).",
     "vcov": "Choose the covariance with fit(cov_type=..., cov_kwds=...).",
 }
 
 
-def _translating(method: Callable[P, T]) -> Callable[P, T]:
+def _explain_foreign_arguments(method: Callable[P, T]) -> Callable[P, T]:
+    """Wrap `method` so that a keyword from another package raises a TypeError that names the equivalent here."""
+
     @wraps(method)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
-        for name in (name for name in kwargs if name in _FOREIGN):
+        for name in (name for name in kwargs if name in _FOREIGN_ARGUMENTS):
             shown = repr(kwargs[name]) if len(repr(kwargs[name])) < 40 else "..."
-            raise TypeError(f"There is no argument {name!r}. {_FOREIGN[name].format(shown)}")
+            raise TypeError(f"There is no argument {name!r}. {_FOREIGN_ARGUMENTS[name].format(shown)}")
         return method(*args, **kwargs)
 
     return checked
 
 
 class RobustLM(Copyable, Model):  # type: ignore[misc]
-    """Robust linear regression: Huber-type, Mallows, Schweppe and MM estimators.
+    """Robust linear regression by Huber-type M, Mallows, Schweppe or MM estimation.
 
     Parameters
     ----------
-    endog, exog : pandas, polars or Dask objects, or arrays
-        The response and the design. No constant is added.
+    endog : Series or array_like
+        The response, as a pandas, polars or Dask column or an array.
+    exog : DataFrame or array_like
+        The design matrix, as a pandas, polars or Dask table or an array. No constant is added.
     M : str or norm, optional
-        "huber" (the default), "hampel", "andrews", "bisquare" (the default for "mm") or "ls"; an object
-        from `robustlm.norms`; or a statsmodels norm.
-    estimator : {"m", "mallows", "schweppe", "mm"}
-        "m" resists outliers in the response only. "mallows" and "schweppe" also bound the influence of
-        outlying predictors, and "mm" withstands large clusters of them.
-    leverage : object from `robustlm.leverage`, or one weight per row, optional
-        For "mallows" (by default Maronna's weights) and "schweppe" (by default Krasker and Welsch's).
-    freq_weights, var_weights : column name, Series or array, optional
-        How often each row counts; and the precision of each row, with Var(error) = σ²/weight.
-    sampling_weights : column name, Series or array, optional
-        A survey's weights: how much of the population each row stands for. Only their proportions matter.
+        The loss function: "huber" (the default), "hampel", "andrews", "bisquare" (the default for "mm") or "ls";
+        an object from `robustlm.norms`; or a statsmodels norm.
+    estimator : {"m", "mallows", "schweppe", "mm"}, default "m"
+        The "m" estimator resists outliers in the response only. The generalised M-estimators "mallows" and
+        "schweppe" also bound the influence of leverage points, and "mm" withstands large clusters of them.
+    leverage : object from `robustlm.leverage` or array_like, optional
+        The leverage weights of "mallows" (by default Maronna's) and "schweppe" (by default Krasker and Welsch's):
+        a rule that computes them, the result of such a rule's ``fit``, or one weight per row.
+    freq_weights : column name, Series or array_like, optional
+        The number of observations that each row represents.
+    var_weights : column name, Series or array_like, optional
+        The precision of each row, as in weighted least squares: Var(error) = σ²/weight.
+    sampling_weights : column name, Series or array_like, optional
+        Survey weights, proportional to the part of the population that each row represents.
     absorb : DataFrame, column or list of columns, optional
-        Factors whose effects are estimated without dummies, such as firm and year. `exog` then has no constant.
-    unit, time : column name, index level, Series or array, optional
-        Whose row it is, and when: whole numbers, periods or dates. Lags, "HAC" and "DK" go by them, and not by the
-        order of the rows. `time` alone is one series.
-    missing : {"raise", "drop"}
-        What to do about rows with a missing value.
+        Factors, such as firm and year, whose fixed effects are estimated without forming dummies. `exog` then has
+        no constant.
+    unit : column name, index level, Series or array_like, optional
+        The panel unit, such as the firm, to which each row belongs.
+    time : column name, index level, Series or array_like, optional
+        The period of each row, as whole numbers, periods or dates. Lags and the "HAC" and "DK" covariances then
+        follow `time` instead of the order of the rows. Without `unit`, the rows form a single time series.
+    missing : {"raise", "drop"}, default "raise"
+        Whether a row with a missing value raises an error or is dropped.
+
+    Attributes
+    ----------
+    endog, exog : pandas object or array
+        The response and the design matrix of the rows that were kept.
+    estimator : str
+        The name of the estimator.
+    M : norm
+        The norm, with the tuning constants that a fit uses.
+
+    See Also
+    --------
+    RobustLM.from_formula : Create the model from a formula and a table.
+    RobustLMResults : The result of fitting the model.
+    statsmodels.robust.robust_linear_model.RLM : Huber-type M-estimation in statsmodels.
+
+    Notes
+    -----
+    Every estimator solves Σ ψ(tᵢ) wᵢ xᵢ = 0, where wᵢ is the leverage weight (1 for "m" and "mm") and tᵢ is the
+    standardised residual rᵢ/σ, or rᵢ/(σwᵢ) for "schweppe". The MM-estimator starts from an S-estimate with a
+    breakdown point of one half, and by default holds σ at the S-scale.
+
+    References
+    ----------
+    Maronna, R. A., Martin, R. D. and Yohai, V. J. (2006). Robust Statistics: Theory and Methods. Wiley.
+
+    Marazzi, A. (1993). Algorithms, Routines, and S Functions for Robust Statistics. Wadsworth & Brooks/Cole.
+
+    Yohai, V. J. (1987). High breakdown-point and high efficiency robust estimates for regression. Annals of
+    Statistics 15, 642-656.
 
     Examples
     --------
@@ -106,7 +147,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
     (0.8294, 2.4405)
     """
 
-    @_translating
+    @_explain_foreign_arguments
     def __init__(
         self,
         endog: Column,
@@ -123,20 +164,19 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         time: Column | None = None,
         missing: str = "raise",
     ) -> None:
-        # The base class's constructor would convert and scan the data again, less strictly.
+        # statsmodels' constructor is not called: it would convert and scan the data again, with weaker checks.
         prior = {"freq_weights": freq_weights, "var_weights": var_weights, "sampling_weights": sampling_weights}
-        self._choices, given = check_choices(M, estimator, _unwrapped(leverage), **prior)
-        self._data: Dataset = read.from_arrays(endog, exog, given, missing, absorb=absorb, when=(unit, time))
+        self._choices, per_row = check_choices(M, estimator, _leverage_argument(leverage), **prior)
+        self._data: Dataset = read.from_arrays(endog, exog, per_row, missing, absorb=absorb, when=(unit, time))
 
     def __repr__(self) -> str:
         layout, design = self._data.layout, self._data.design
-        what = layout.response if design is None else design.formula
-        return (
-            f"<RobustLM: {self.estimator!r} model of {what!r}, {layout.n_rows:,} rows x {len(layout.names):,} columns>"
-        )
+        subject = layout.response if design is None else design.formula
+        size = f"{layout.n_rows:,} rows x {len(layout.names):,} columns"
+        return f"<RobustLM: {self.estimator!r} model of {subject!r}, {size}>"
 
     @classmethod
-    @_translating
+    @_explain_foreign_arguments
     def from_formula(
         cls,
         formula: str,
@@ -154,40 +194,65 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         missing: str = "drop",
         eval_env: int | Mapping[str, object] = 0,
     ) -> RobustLM:
-        """Make a model from a formula. A formula can run code, so it must come from someone you trust.
+        """Create a model from a formula and a table.
+
+        A formula can run code, so it must come from someone you trust.
 
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ x + np.log(z) + C(group)"``. A name that is not a column is looked up in the
-            calling scope. Factors after a bar are absorbed: ``"y ~ x | firm + industry:year"``.
-        data : pandas, polars or Dask DataFrame, or a dict of columns
-        subset : column name, boolean Series or array, or list of row labels, optional
-            The rows to use.
-        missing : {"drop", "raise"}
-        eval_env : int or mapping
-            Whose names the formula sees: 0 for the caller's, 1 for its caller's, and so on; −1 for none; or the
-            names themselves.
-
-        M, estimator, leverage, freq_weights, var_weights, sampling_weights, unit, time
-            As in `RobustLM`.
+            The model, such as ``"y ~ x + np.log(z) + C(group)"``. A name that is not a column is looked up in the
+            calling scope. Factors after a bar are absorbed as fixed effects: ``"y ~ x | firm + industry:year"``.
+        data : DataFrame or dict
+            A pandas, polars or Dask DataFrame, or a dict of columns.
+        subset : column name, Series or array_like, optional
+            The rows to use, as a boolean mask or a list of row labels.
+        M : str or norm, optional
+            The loss function; see `RobustLM`.
+        estimator : {"m", "mallows", "schweppe", "mm"}, default "m"
+            The estimator; see `RobustLM`.
+        leverage : object from `robustlm.leverage` or array_like, optional
+            The leverage weights of "mallows" and "schweppe"; see `RobustLM`.
+        freq_weights, var_weights, sampling_weights : column name, Series or array_like, optional
+            Frequency, precision and survey weights; see `RobustLM`.
+        unit, time : column name, index level, Series or array_like, optional
+            The panel unit and the period of each row; see `RobustLM`.
+        missing : {"drop", "raise"}, default "drop"
+            Whether a row with a missing value is dropped or raises an error.
+        eval_env : int or mapping, default 0
+            Where the formula looks up names that are not columns: 0 is the caller's scope, 1 that of its caller,
+            and so on; −1 is nowhere; and a mapping gives the names directly.
 
         Returns
         -------
         RobustLM
+            The model, not yet fitted.
+
+        See Also
+        --------
+        RobustLM : Create the model from a response and a design matrix.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from robustlm import RobustLM
+        >>> data = sm.datasets.stackloss.load_pandas().data
+        >>> RobustLM.from_formula("STACKLOSS ~ AIRFLOW + WATERTEMP", data, estimator="mm").exog_names
+        ['Intercept', 'AIRFLOW', 'WATERTEMP']
         """
         prior = {"freq_weights": freq_weights, "var_weights": var_weights, "sampling_weights": sampling_weights}
-        choices, given = check_choices(M, estimator, _unwrapped(leverage), **prior)
-        scope = calling_scope(eval_env, sys._getframe(2), cls)  # the frame beyond our decorator's
-        return cls._of(read.from_formula(formula, data, subset, given, missing, scope, (unit, time)), choices)
+        choices, per_row = check_choices(M, estimator, _leverage_argument(leverage), **prior)
+        scope = calling_scope(eval_env, sys._getframe(2), cls)  # frame 1 is the decorator's, and frame 2 the user's
+        return cls._of(read.from_formula(formula, data, subset, per_row, missing, scope, (unit, time)), choices)
 
     @classmethod
     def _of(cls, data: Dataset, choices: Choices) -> RobustLM:
+        """Return a model of `data` and `choices`, which have already been read and checked."""
         model = cls.__new__(cls)
         model._data, model._choices = data, choices
         return model
 
-    @_translating
+    @_explain_foreign_arguments
     @interruptible
     def fit(
         self,
@@ -205,139 +270,191 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         progress: bool | None = None,
         cov: str | None = None,
     ) -> RobustLMResults:
-        """Fit the model. Neither the model nor the data is changed.
+        """Estimate the coefficients, the scale and the covariance of the coefficients.
+
+        Neither the model nor the data is changed.
 
         Parameters
         ----------
-        scale_est : {"mad", "chi", "design"}, `scale.Chi`, statsmodels' ``HuberScale``, or a number, optional
-            How σ is estimated; a number holds it fixed. The default is "mad", and the S-scale for "mm".
-            "design", for "mm", repeats the M-step at the design-adaptive scale, which pays with many columns.
+        scale_est : {"mad", "chi", "design"}, scale.Chi, HuberScale or float, optional
+            How the residual scale σ is estimated; a number holds it fixed. The default is "mad", and the S-scale
+            for "mm". With "design", which only "mm" accepts, the M-step is repeated at the design-adaptive scale
+            of Koller and Stahel (2011). That helps when there are many columns for the number of rows.
         cov_type : str, optional
-            "H1", "fH", "weighted", "H2", "H3", "average", "observed", "HC0", "HC1", "HC3", "cluster", "CR3", "HAC"
-            or "DK". The default is "H1" for "m", "weighted" for "mm", and "HC3" for "mallows" and "schweppe"; under
-            sampling weights it is "HC1", as it is for the last two with absorbed effects.
+            The covariance estimator. "H1", "fH", "weighted", "H2", "H3" and "average" assume errors of equal
+            variance; "observed", "HC0", "HC1" and "HC3" are heteroskedasticity-robust; "cluster" and "CR3" are
+            cluster-robust; "HAC" is Newey-West, and "DK" is Driscoll-Kraay. The default is "H1" for "m",
+            "weighted" for "mm", and "HC3" for "mallows" and "schweppe". It is "HC1" under sampling weights, and
+            for the last two estimators with absorbed fixed effects.
         cov_kwds : dict, optional
-            ``{"groups": one or two}`` for "cluster" and "CR3", and ``{"maxlags": L}`` for "HAC" and "DK".
-        start_params, start_scale : optional
-            Where to start. For "mm", `start_params` is one more start for the search.
-        tol : float
-            Stop when a step would change the fitted values by less than `tol`·σ, root mean square.
-        maxiter : int
-            Warn after this many iterations, of the regression or of the leverage weights.
-        use_t : bool
-            Whether tests and intervals use t and F, or the normal and χ².
-        callback : function, optional
-            Called as ``callback(iteration, params, change)``.
-        disp : bool or int
-            Print the first iteration and every `disp`-th.
+            The covariance's settings: ``{"groups": labels}``, with one clustering variable or a list of two, for
+            "cluster" and "CR3"; and ``{"maxlags": L}`` for "HAC" and "DK".
+        start_params : Series, dict or array_like, optional
+            Starting coefficients. For "mm" they are one more start in the search for the S-estimate.
+        start_scale : float, optional
+            A first guess at σ.
+        tol : float, default 1e-8
+            Stop when a step would change the fitted values by less than `tol`·σ, in root mean square.
+        maxiter : int, default 200
+            Stop with a warning after this many iterations, of the regression or of the leverage weights.
+        use_t : bool, default True
+            Whether tests and intervals use the t and F distributions instead of the normal and χ².
+        callback : callable, optional
+            A function that is called after each iteration as ``callback(iteration, params, change)``.
+        disp : bool or int, default False
+            Print the first iteration and every `disp`-th one.
         progress : bool, optional
-            Show a progress bar. By default it appears on a terminal or in a notebook after two seconds.
+            Whether to show a progress bar. By default it appears on a terminal or in a notebook after two seconds.
         cov : str, optional
-            The name that statsmodels' ``RLM`` has for `cov_type`.
+            Another name for `cov_type`, as in statsmodels' ``RLM``.
 
         Returns
         -------
         RobustLMResults
+            The estimates, with standard errors, tests and diagnostics.
+
+        See Also
+        --------
+        RobustLM.fit_groups : Fit the model separately to each group of rows.
+        RobustLM.fit_rolling : Fit the model to rolling windows.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from robustlm import RobustLM
+        >>> data = sm.datasets.stackloss.load_pandas().data
+        >>> result = RobustLM.from_formula("STACKLOSS ~ AIRFLOW + WATERTEMP + ACIDCONC", data).fit(scale_est="chi")
+        >>> result.params.round(2).tolist()
+        [-41.14, 0.82, 0.98, -0.13]
         """
+        job = self._checked_job(locals())  # the arguments, by name
         layout = self._data.layout
-        job = self._job(scale_est, cov_type, cov_kwds, start_params, start_scale, tol, maxiter, use_t, cov)
         with Monitor(callback, disp, progress, layout.n_rows * len(layout.names)) as monitor:
             fitted, inference = run(self._data, job, monitor)
         announce(fitted.fit_warnings + inference.fit_warnings)
         return RobustLMResults(self, fitted, inference)
 
-    def _job(
-        self,
-        scale_est: ScaleLike = None,
-        cov_type: str | None = None,
-        cov_kwds: dict[str, Any] | None = None,
-        start_params: Coefficients | None = None,
-        start_scale: float | None = None,
-        tol: float = 1e-8,
-        maxiter: int = 200,
-        use_t: bool = True,
-        cov: str | None = None,
-    ) -> Job:
+    def _checked_job(self, arguments: Mapping[str, Any]) -> Job:
+        """Check the arguments of `fit`, given by name, and return them with the model's choices as a `Job`."""
         layout, estimator = self._data.layout, self._choices.estimator
+        cov, cov_type, start = arguments["cov"], arguments["cov_type"], arguments["start_params"]
         if cov is not None and cov_type is not None:
             raise TypeError(f"cov is another name for cov_type, so give only one; got {cov!r} and {cov_type!r}.")
-        request = check_covariance(cov_type if cov is None else cov, cov_kwds, estimator, layout)
+        request = check_covariance(cov_type if cov is None else cov, arguments["cov_kwds"], estimator, layout)
         options = Options(
-            check_scale(scale_est, estimator.has_design_scale),
-            None if start_params is None else checks.by_name("start_params", start_params, layout.names, layout.named),
-            0.0 if start_scale is None else checks.positive("start_scale", start_scale),
-            checks.positive("tol", tol),
-            checks.whole("maxiter", maxiter, 1),
+            check_scale(arguments["scale_est"], estimator.has_design_scale),
+            None if start is None else checks.by_name("start_params", start, layout.names, layout.named),
+            0.0 if arguments["start_scale"] is None else checks.positive("start_scale", arguments["start_scale"]),
+            checks.positive("tol", arguments["tol"]),
+            checks.whole("maxiter", arguments["maxiter"], 1),
         )
-        return Job(self._choices, options, request, checks.switch("use_t", use_t))
+        return Job(self._choices, options, request, checks.switch("use_t", arguments["use_t"]))
 
     def _job_for_many(self, arguments: dict[str, Any]) -> tuple[Job, Any]:
-        progress, known = arguments.pop("progress", None), list(inspect.signature(self._job).parameters)
-        if unknown := [name for name in arguments if name not in known]:
-            raise TypeError(
-                f"Many fits take no {checks.quoted(unknown)}; they take {checks.quoted([*known, 'progress'], 12)}."
-            )
-        job = self._job(**arguments)
+        """Check the keywords of `fit_groups` or `fit_rolling`, and return the `Job` and the value of `progress`."""
+        parameters = inspect.signature(RobustLM.fit).parameters
+        defaults = {name: parameters[name].default for name in parameters if name not in ("self", "callback", "disp")}
+        if unknown := [name for name in arguments if name not in defaults]:
+            accepted = checks.quoted(list(defaults), 12)
+            raise TypeError(f"fit_groups and fit_rolling take no {checks.quoted(unknown)}; they take {accepted}.")
+        job = self._checked_job(defaults | arguments)
         many.refuse_unsupported(self._data, job)
-        return job, progress
+        return job, arguments.get("progress")
 
-    @_translating
+    @_explain_foreign_arguments
     @interruptible
     def fit_groups(self, by: Column | Sequence[Column], **arguments: object) -> ManyResults:
-        """Fit the model to each group of rows. The formula is read once, so a column means the same in every fit.
+        """Fit the model separately to each group of rows.
+
+        The design matrix is built once from all the rows, so a column means the same in every fit.
 
         Parameters
         ----------
-        by : column name, Series or array, or a list of those
-            The labels of the groups. A row without one is left out.
+        by : column name, Series, array_like or list
+            The group label of each row, or a list of several grouping variables. Unlabelled rows are left out.
         **arguments
-            Those of `fit`, but for `callback`, `disp` and the covariances that need clusters.
+            Keywords of `fit`, except `callback`, `disp` and the covariances that need clusters.
 
         Returns
         -------
         ManyResults
-            With a row for each group, under the sorted keys.
+            Tables with one row for each group, indexed by the sorted labels.
+
+        See Also
+        --------
+        RobustLM.fit_rolling : Fit the model to rolling windows.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import statsmodels.api as sm
+        >>> from robustlm import RobustLM
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> many = RobustLM.from_formula("np.log(invest) ~ np.log(value)", data).fit_groups("firm")
+        >>> many.params.loc["IBM"].round(2).tolist()
+        [-3.16, 1.18]
         """
         job, progress = self._job_for_many(arguments)
-        return ManyResults._announced(self, job, many.fit_groups(self._data, job, by, progress))
+        return ManyResults(self, job, many.fit_groups(self._data, job, by, progress))
 
-    @_translating
+    @_explain_foreign_arguments
     @interruptible
     def fit_rolling(self, window: int, min_nobs: int | None = None, **arguments: object) -> ManyResults:
-        """Fit the model to the window that ends at each row.
+        """Fit the model to the rolling window that ends at each row.
 
         Parameters
         ----------
         window : int
-            Its length: in steps of `time` within the `unit` if the model has those, and otherwise in rows.
+            The length of a window: in steps of `time` within each `unit` if the model has them, otherwise in rows.
         min_nobs : int, optional
-            The fewest rows that are fitted. By default a window must not reach back before the first row of its unit.
-            A window that is under half full has the flag ``many_dropped``, which warns unless `min_nobs` is given.
+            The fewest rows with which a window is fitted. By default a window is fitted only if it does not reach
+            back before the first row of its unit. A window that is less than half full gets the flag
+            ``many_dropped``, which raises a warning unless `min_nobs` is given.
         **arguments
-            As in `fit_groups`.
+            Keywords of `fit`, except `callback`, `disp` and the covariances that need clusters.
 
         Returns
         -------
         ManyResults
-            With a row for each window, under the index of its last row.
+            Tables with one row for each window, indexed like the window's last row.
+
+        See Also
+        --------
+        RobustLM.fit_groups : Fit the model separately to each group of rows.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import statsmodels.api as sm
+        >>> from robustlm import RobustLM
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> model = RobustLM.from_formula("np.log(invest) ~ np.log(value)", data[data["firm"] == "IBM"])
+        >>> model.fit_rolling(18).params["np.log(value)"].dropna().round(2).tolist()
+        [1.15, 1.16, 1.18]
         """
         job, progress = self._job_for_many(arguments)
-        window, least = (
-            checks.whole("window", window, 1),
-            None if min_nobs is None else checks.whole("min_nobs", min_nobs, 1),
-        )
-        return ManyResults._announced(self, job, many.fit_rolling(self._data, job, window, least, progress))
+        window = checks.whole("window", window, 1)
+        min_nobs = None if min_nobs is None else checks.whole("min_nobs", min_nobs, 1)
+        return ManyResults(self, job, many.fit_rolling(self._data, job, window, min_nobs, progress))
 
     def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
-        """A design matrix, by default the model's own, times `params`.
+        """Return the linear predictor for given coefficients.
 
         Parameters
         ----------
-        params, exog : array
+        params : array_like
+            The coefficients.
+        exog : array_like, optional
+            A design matrix; by default the model's own.
 
         Returns
         -------
-        array
+        ndarray
+            The product of `exog` and `params`.
+
+        See Also
+        --------
+        RobustLMResults.predict : Predict from a fit, applying the formula to new data.
         """
         product: Array = np.dot(self.exog if exog is None else exog, params)
         return product
@@ -349,7 +466,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
 
     @property
     def M(self) -> Norm:
-        """The norm, as a fit tunes it."""
+        """The norm with the tuning constants that a fit uses; "schweppe" rescales those of a norm chosen by name."""
         return regression.tuned_norm(self._data, self._choices)
 
     @property
@@ -374,14 +491,14 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
 
     @property
     def formula(self) -> str:
-        """The formula that made the model, if one did."""
+        """The formula from which the model was created. A model created from arrays raises AttributeError."""
         if self._data.design is None:
             raise AttributeError("This model was not made from a formula.")
         return self._data.design.formula
 
     @property
     def data(self) -> ModelData:
-        """The names and the rows, where statsmodels' tools look for them."""
+        """The variable names, row labels, response and design matrix, in the form that statsmodels' tools expect."""
         return ModelData(self.exog_names, self.endog_names, self._data.index, self.endog, self.exog)
 
     def __getstate__(self) -> dict[str, Any]:

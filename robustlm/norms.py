@@ -1,4 +1,4 @@
-"""Norms: the loss that a fit gives to a standardised residual t.
+"""Norms: the loss functions ρ that a robust regression applies to the standardised residuals t = r/σ.
 
 >>> from robustlm import norms
 >>> norms.Huber(1.5).psi([0.5, 4.0])

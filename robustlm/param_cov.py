@@ -1,4 +1,4 @@
-"""The covariance of the coefficients as a step of its own."""
+"""The covariance of robust regression coefficients, computed from given residuals without fitting a model."""
 
 from __future__ import annotations
 
@@ -18,7 +18,36 @@ from ._support.aliases import Column, Matrix, Table, Vector
 
 @dataclass(frozen=True)
 class ParamCov:
-    """What `param_cov` returns: the covariance C, its standard errors, and the diagonals D and P."""
+    """The covariance of regression coefficients, as returned by `param_cov`.
+
+    Parameters
+    ----------
+    cov : DataFrame or ndarray
+        The covariance matrix of the coefficients.
+    bse : Series or ndarray
+        The standard errors of the coefficients.
+    d, p : Series or ndarray
+        The diagonals of D and P, with one entry for each row, before any small-sample factor.
+
+    See Also
+    --------
+    robustlm.param_cov : The function that creates this object.
+
+    Notes
+    -----
+    Each parameter is also an attribute. D and P are the matrices in the sandwich σ² (XᵀDX)⁻¹ (XᵀPX) (XᵀDX)⁻¹.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from robustlm import RobustLM, param_cov
+    >>> data = sm.datasets.stackloss.load_pandas()
+    >>> exog = sm.add_constant(data.exog)
+    >>> fit = RobustLM(data.endog, exog).fit()
+    >>> result = param_cov(exog, fit.resid, fit.scale, "huber")
+    >>> result.cov.shape, result.d.shape
+    ((4, 4), (21,))
+    """
 
     cov: Matrix
     bse: Vector
@@ -40,26 +69,58 @@ def param_cov(
     cov_type: str | None = "H1",
     cov_kwds: dict[str, Any] | None = None,
 ) -> ParamCov:
-    """The covariance of robust regression coefficients, from given residuals, scale and weights.
+    """Compute the covariance of robust regression coefficients from given residuals, scale and weights.
 
     Parameters
     ----------
-    exog, resid
-        The design and the residuals, in memory.
+    exog : DataFrame or array_like
+        The design matrix, in memory.
+    resid : Series or array_like
+        The residuals, in memory.
     scale : float
-        σ.
-    M
-        The norm. A name stands for its plain tuning.
-    estimator : {"m", "mallows", "schweppe", "mm"}
-        For "mm", `resid` also stands in for the residuals of the S-estimate in a sandwich's term for σ.
-    leverage_weights
-        One per row; needed by "mallows" and "schweppe".
-    cov_type, cov_kwds
-        As in `RobustLM.fit`, where None picks the estimator's own.
+        The residual scale σ.
+    M : str or norm
+        The loss function; see `RobustLM`. A norm given by name is not rescaled for "schweppe", as it is in a fit.
+    estimator : {"m", "mallows", "schweppe", "mm"}, default "m"
+        The estimator that gave the residuals. For "mm", a sandwich covariance has a term for the estimation of σ,
+        in which `resid` takes the place of the residuals of the S-estimate.
+    leverage_weights : Series or array_like, optional
+        The leverage weight of each row, which "mallows" and "schweppe" require.
+    cov_type : str or None, default "H1"
+        The covariance estimator; see `RobustLM.fit`. None selects the default for `estimator`.
+    cov_kwds : dict, optional
+        The clusters or the number of lags; see `RobustLM.fit`.
 
     Returns
     -------
-    A result with ``cov``, ``bse``, and the diagonals ``d`` and ``p`` (before any small-sample factor).
+    ParamCov
+        An object with the covariance ``cov``, the standard errors ``bse``, and the diagonals ``d`` and ``p`` of D
+        and P before any small-sample factor.
+
+    See Also
+    --------
+    RobustLMResults.get_robustcov_results : Change the covariance estimator of a fitted model.
+
+    Notes
+    -----
+    The covariances are built on the sandwich σ² (XᵀDX)⁻¹ (XᵀPX) (XᵀDX)⁻¹. The diagonal matrices D and P hold ψ′ and
+    ψ² of the standardised residuals, observed or averaged, combined with any leverage weights.
+
+    References
+    ----------
+    Huber, P. J. and Ronchetti, E. M. (2009). Robust Statistics, 2nd edition. Wiley.
+
+    Marazzi, A. (1993). Algorithms, Routines, and S Functions for Robust Statistics. Wadsworth & Brooks/Cole.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from robustlm import RobustLM, param_cov
+    >>> data = sm.datasets.stackloss.load_pandas()
+    >>> exog = sm.add_constant(data.exog)
+    >>> fit = RobustLM(data.endog, exog).fit()
+    >>> param_cov(exog, fit.resid, fit.scale, "huber").bse.round(2).tolist()
+    [9.79, 0.11, 0.3, 0.13]
     """
     chosen = estimator_named(estimator)
     norm, sigma = chosen.norm(M)[0], checks.positive("scale", scale)
@@ -67,8 +128,8 @@ def param_cov(
     if (leverage_weights is None) != (chosen.leverage is None):
         need = "needs" if leverage_weights is None else "takes no"
         raise ValueError(f"estimator={chosen.name!r} {need} leverage_weights.")
-    given = {} if leverage_weights is None else {"leverage": leverage_weights}
-    data = arrays.from_arrays(resid, exog, given, "raise", response="resid")
+    per_row = {} if leverage_weights is None else {"leverage": leverage_weights}
+    data = arrays.from_arrays(resid, exog, per_row, "raise", response="resid")
     estimates, diagonals, fit_warnings = from_residuals(data, chosen, norm, sigma, request)
     announce(fit_warnings)
     return ParamCov(data.by_column(estimates.cov_params()), data.by_column(estimates.bse), *map(data.by_row, diagonals))

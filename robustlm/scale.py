@@ -1,7 +1,7 @@
-"""Rules for the scale σ, which is solved for together with the coefficients."""
+"""Estimators of the residual scale σ, which a regression solves for together with the coefficients."""
 
 from ._choices.scale import Chi
 
 __all__ = ["Chi"]
 
-Chi.__module__ = __name__
+Chi.__module__ = __name__  # pickles use the public path, so that the private file is free to move

@@ -38,43 +38,72 @@ except ImportError as error:
 __all__ = ["RobustCovariance", "RobustRegressor"]
 
 
-def _named(estimator: BaseEstimator, x: Array) -> Matrix:
-    """The checked rows under their features' names, for the summary and for messages."""
+def _with_feature_names(estimator: BaseEstimator, x: Array) -> Matrix:
+    """Return `x` under the feature names that `estimator` has seen, if any, for use in summaries and messages."""
     return pd.DataFrame(x, columns=estimator.feature_names_in_) if hasattr(estimator, "feature_names_in_") else x
 
 
 def _prior_weights(sample_weight: ArrayLike | None, count: int) -> dict[str, Any]:
+    """Check `sample_weight` for `count` rows, and return it as a keyword argument of `RobustLM`.
+
+    Whole numbers become `freq_weights`, and any other weights become `sampling_weights`.
+    """
     if sample_weight is None:
         return {}
-    given = np.full(count, sample_weight) if np.isscalar(sample_weight) else np.asarray(sample_weight)
-    weights = per_row.weights(
-        "sample_weight", per_row.RowSource(count, None, None).align("sample_weight", given, None), None
-    )
+    values = np.full(count, sample_weight) if np.isscalar(sample_weight) else np.asarray(sample_weight)
+    aligned = per_row.RowSource(count, None, None).align("sample_weight", values, None)
+    weights = per_row.weights("sample_weight", aligned, None)
     return {"sampling_weights" if (weights % 1 > 0).any() else "freq_weights": weights}
 
 
 class RobustRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """`RobustLM` as a scikit-learn regressor.
-
-    Its `score` is the ordinary R², which outliers among the test rows spoil. In a search, pass
-    ``scoring="neg_median_absolute_error"``.
+    """Robust linear regression with the interface of a scikit-learn regressor.
 
     Parameters
     ----------
-    estimator, M
-        As in `RobustLM`.
-    scale_est
-        As in `RobustLM.fit`.
-    fit_intercept : bool
+    estimator : {"m", "mallows", "schweppe", "mm"}, default "mm"
+        The estimator; see `RobustLM`.
+    M : str or norm, optional
+        The loss function; see `RobustLM`.
+    scale_est : str, scale.Chi or float, optional
+        How the residual scale is estimated; see `RobustLM.fit`.
+    fit_intercept : bool, default True
+        Whether to add a constant to the predictors.
 
     Attributes
     ----------
-    coef_, intercept_, scale_
-        The slopes, the constant (0 if there is none) and σ.
-    weights_ : array
+    coef_ : ndarray
+        The slopes.
+    intercept_ : float
+        The intercept, or 0 if `fit_intercept` is False.
+    scale_ : float
+        The residual scale σ.
+    weights_ : ndarray
         The robustness weight of each row.
     results_ : RobustLMResults
-        The whole fit, with its standard errors and its summary.
+        The full results, with standard errors and a summary.
+
+    See Also
+    --------
+    robustlm.RobustLM : The underlying model.
+
+    Notes
+    -----
+    The method `score` is the ordinary R², which outliers in the test set distort. In a parameter search, pass
+    ``scoring="neg_median_absolute_error"``.
+
+    References
+    ----------
+    Yohai, V. J. (1987). High breakdown-point and high efficiency robust estimates for regression. Annals of
+    Statistics 15, 642-656.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from robustlm.sklearn import RobustRegressor
+    >>> data = sm.datasets.stackloss.load_pandas()
+    >>> RobustRegressor().fit(data.exog, data.endog).coef_.round(2).tolist()
+    [0.94, 0.58, -0.11]
     """
 
     def __init__(
@@ -83,46 +112,101 @@ class RobustRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.estimator, self.M, self.scale_est, self.fit_intercept = estimator, M, scale_est, fit_intercept
 
     def fit(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> RobustRegressor:
-        """Fit the rows. A `sample_weight` of whole numbers counts them; of any other only the proportions matter."""
-        first = int(checks.switch("fit_intercept", self.fit_intercept))
+        """Fit the robust regression of `y` on `X`.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like of shape (n_samples, n_features)
+            The predictors, without a constant.
+        y : array_like of shape (n_samples,)
+            The response.
+        sample_weight : array_like of shape (n_samples,), optional
+            Frequency weights if all are whole numbers. Otherwise they are sampling weights, of which only the
+            proportions matter.
+
+        Returns
+        -------
+        RobustRegressor
+            This estimator, fitted.
+        """
+        n_const = int(checks.switch("fit_intercept", self.fit_intercept))
         x, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2)
-        design = np.column_stack([np.ones(len(x))] * first + [x])
+        design = np.column_stack([np.ones(len(x))] * n_const + [x])
         if hasattr(self, "feature_names_in_"):
             constant = "const" if "const" not in self.feature_names_in_ else "(intercept)"
-            design = pd.DataFrame(design, columns=[constant] * first + list(self.feature_names_in_))
+            design = pd.DataFrame(design, columns=[constant] * n_const + list(self.feature_names_in_))
         model = RobustLM(y, design, self.M, estimator=self.estimator, **_prior_weights(sample_weight, len(x)))
         self.results_ = model.fit(scale_est=self.scale_est)
         params = np.array(self.results_.params)
-        self.coef_, self.intercept_ = params[first:], float(params[:first].sum())
+        self.coef_, self.intercept_ = params[n_const:], float(params[:n_const].sum())
         self.scale_, self.weights_ = self.results_.scale, np.array(self.results_.weights)
         return self
 
     def predict(self, X: Table) -> Array:
-        """The predicted mean of each row."""
+        """Predict the response from the fitted coefficients.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like of shape (n_samples, n_features)
+            The observations, with the columns that were passed to `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The predicted value of each row.
+        """
         check_is_fitted(self)
         return np.asarray(validate_data(self, X, dtype=float, reset=False) @ self.coef_ + self.intercept_)
 
 
 class RobustCovariance(OutlierMixin, EmpiricalCovariance):  # type: ignore[misc]
-    """`RobustCov` as a scikit-learn covariance estimator and outlier detector.
+    """Robust location and scatter with the interface of a scikit-learn covariance estimator and outlier detector.
 
     Parameters
     ----------
-    weights, missing
-        As in `RobustCov`; but `missing` is "raise" or "keep".
-    alpha : float
-        The share of clean normal rows of the fit that `predict` is to mark.
+    weights : str or object from `robustlm.robust_cov`, default "mcd"
+        The estimator of location and scatter; see `RobustCov`.
+    alpha : float, default 0.025
+        The proportion of uncontaminated normal training rows that `predict` should label as outliers.
+    missing : {"raise", "keep"}, default "raise"
+        Whether a missing value raises an error, or incomplete rows are used with the values that they have.
 
     Attributes
     ----------
-    location_, covariance_, precision_ : array
+    location_ : ndarray
+        The robust centre.
+    covariance_, precision_ : ndarray
+        The robust covariance matrix and its inverse.
     offset_ : float
-        What `decision_function` subtracts from `score_samples`.
+        Minus the squared cut-off distance, which `decision_function` subtracts from `score_samples`.
     results_ : RobustCovResults
+        The full results, with a summary and plots.
+
+    See Also
+    --------
+    robustlm.robust_cov.RobustCov : The underlying estimator.
+    sklearn.covariance.EllipticEnvelope : The outlier detector of scikit-learn that is based on the MCD.
+
+    Notes
+    -----
+    The cut-off is calibrated for the training rows. With few rows per column, new rows tend to lie further out.
+
+    References
+    ----------
+    Rousseeuw, P. J. and Van Driessen, K. (1999). A fast algorithm for the minimum covariance determinant estimator.
+    Technometrics 41, 212-223.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from robustlm.sklearn import RobustCovariance
+    >>> data = sm.datasets.statecrime.load_pandas().data[["murder", "poverty", "single"]]
+    >>> RobustCovariance().fit(data).predict(data.loc[["District of Columbia", "Ohio"]]).tolist()
+    [-1, 1]
     """
 
-    store_precision, assume_centered = True, False  # for the methods that we inherit
-    missing = "raise"  # for pickles from before there was a choice
+    store_precision, assume_centered = True, False  # read by the methods of EmpiricalCovariance
+    missing = "raise"  # the value for estimators that were pickled before this argument existed
 
     def __init__(self, weights: Family | str = "mcd", alpha: float = 0.025, missing: str = "raise") -> None:
         self.weights, self.alpha, self.missing = weights, alpha, missing
@@ -132,17 +216,30 @@ class RobustCovariance(OutlierMixin, EmpiricalCovariance):  # type: ignore[misc]
         tags.input_tags.allow_nan = self.missing == "keep"
         return tags
 
-    def _checked(self, X: Table, **options: Any) -> Array:
+    def _validated(self, X: Table, **options: Any) -> Array:
+        """Return `X` as floats after scikit-learn's `validate_data`, which allows NaN only under missing="keep"."""
         keep = checks.choice("missing", self.missing, ("raise", "keep")) == "keep"
-        return np.asarray(
-            validate_data(self, X, dtype=float, ensure_all_finite="allow-nan" if keep else True, **options)
-        )
+        finite = "allow-nan" if keep else True
+        return np.asarray(validate_data(self, X, dtype=float, ensure_all_finite=finite, **options))
 
     def fit(self, X: Table, y: None = None) -> RobustCovariance:
-        """Fit the rows. `y` is not used."""
+        """Estimate the location and the covariance, and set the cut-off for outliers.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like of shape (n_samples, n_features)
+            The observations.
+        y : None
+            Ignored; scikit-learn's interface requires it.
+
+        Returns
+        -------
+        RobustCovariance
+            This estimator, fitted.
+        """
         family, alpha = resolve_family(self.weights), checks.fraction("alpha", self.alpha)
-        x = self._checked(X, ensure_min_samples=2, copy=True)
-        self.results_ = result = RobustCov(_named(self, x), family, missing=self.missing).fit()
+        x = self._validated(X, ensure_min_samples=2, copy=True)
+        self.results_ = result = RobustCov(_with_feature_names(self, x), family, missing=self.missing).fit()
         self.location_, self.covariance_ = np.array(result.location), np.array(result.cov)
         transform = np.asarray(result.transform)
         self.precision_ = transform.T @ transform / result.correction
@@ -150,27 +247,72 @@ class RobustCovariance(OutlierMixin, EmpiricalCovariance):  # type: ignore[misc]
         return self
 
     def mahalanobis(self, X: Table) -> Array:
-        """The squared distance of each row."""
+        """Return squared Mahalanobis distances under the robust location and covariance.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like of shape (n_samples, n_features)
+            The observations, with the columns that were passed to `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The squared distance of each row.
+        """
         check_is_fitted(self)
-        return np.asarray(self.results_.mahalanobis(self._checked(X, reset=False)) ** 2)
+        return np.asarray(self.results_.mahalanobis(self._validated(X, reset=False)) ** 2)
 
     def score_samples(self, X: Table) -> Array:
-        """Minus `mahalanobis`: the lower, the more outlying. A row with gaps is scaled to the cut-off of the others."""
+        """Return minus the squared Mahalanobis distances, so that a lower score means a more outlying row.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like of shape (n_samples, n_features)
+            The observations, with the columns that were passed to `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The scores. The score of an incomplete row is rescaled so that the cut-off for complete rows applies.
+        """
         squares, fit = self.mahalanobis(X), self.results_._fit
-        return np.asarray(
-            -squares * (fit.cutoff(self.alpha) / fit.cutoffs(self._checked(X, reset=False), self.alpha)) ** 2
-        )
+        row_cutoffs = fit.cutoffs(self._validated(X, reset=False), self.alpha)
+        return np.asarray(-squares * (fit.cutoff(self.alpha) / row_cutoffs) ** 2)
 
     def decision_function(self, X: Table) -> Array:
-        """Negative for an outlier."""
+        """Return the scores of `score_samples`, shifted so that the cut-off for outliers is at zero.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like of shape (n_samples, n_features)
+            The observations, with the columns that were passed to `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The shifted scores, which are negative for outliers.
+        """
         return np.asarray(self.score_samples(X) - self.offset_)
 
     def predict(self, X: Table) -> Array:
-        """−1 for an outlier, and 1 for any other row."""
-        marked = self.decision_function(X) < 0
-        if self.results_._fit.shrinkage and len(marked) > 2 and marked.mean() > 0.25:
+        """Label each row as an outlier or an inlier.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like of shape (n_samples, n_features)
+            The observations, with the columns that were passed to `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The label −1 for an outlier, and 1 for any other row.
+        """
+        is_outlier = self.decision_function(X) < 0
+        # The limit of a quarter is a heuristic: it is ten times the default alpha.
+        if self.results_._fit.shrinkage and len(is_outlier) > 2 and is_outlier.mean() > 0.25:
             warn(
-                f"{marked.mean():.0%} of these rows are marked. With few rows to a column, new rows lie further out "
-                "than those of the fit, for which the cut-off is made. Compare their scores with each other."
+                f"{is_outlier.mean():.0%} of these rows are labelled outliers, probably too many: with few rows per "
+                "column, new rows lie further out than the training rows that set the cut-off. Rank the new rows by "
+                "score_samples instead."
             )
-        return np.where(marked, -1, 1)
+        return np.where(is_outlier, -1, 1)

@@ -1,1 +1,1 @@
-"""Norms, scale rules, leverage weights and scatter weights: one small object for each formula."""
+"""The formulas that a user can choose between: norms, scale estimators, leverage weights and scatter weights."""

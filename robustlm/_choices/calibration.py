@@ -1,4 +1,8 @@
-"""Small-sample corrections for high-breakdown scatter, interpolated in tables that examples/calibrate.py simulates."""
+"""Small-sample corrections for the MCD and the bisquare S-estimator of scatter.
+
+The corrections are interpolated in calibration.json, which examples/calibrate.py simulates from normal data. Each
+estimator's table is indexed by breakdown point, number of columns and number of rows per column.
+"""
 
 import json
 from functools import cache, lru_cache
@@ -14,42 +18,54 @@ from .._core import Array
 
 @cache
 def _tables() -> Any:
+    """Return the contents of calibration.json: the simulated tables, and the grid values along their axes."""
     return json.loads(files(__package__).joinpath("calibration.json").read_text("utf-8"))
 
 
-def _classical(n: float, m: int) -> Array:
-    """What a table would hold at a breakdown point of 0, where the squared distances follow a beta law."""
+def _classical_corrections(n: float, m: int) -> Array:
+    """Return the log ratio of the exact to the χ² quantile of classical squared distances, at each tabulated alpha.
+
+    For n normal rows of m columns these distances follow a scaled beta distribution. The result serves as the table
+    entry at a breakdown point of 0.
+    """
     alphas = np.array(_tables()["alphas"])
-    return np.asarray(
-        np.log(n * special.betaincinv(m / 2, max(n - m - 1, 0.5) / 2, 1 - alphas) / special.chdtri(m, alphas))
-    )
+    exact = n * special.betaincinv(m / 2, max(n - m - 1, 0.5) / 2, 1 - alphas)
+    return np.asarray(np.log(exact / special.chdtri(m, alphas)))
 
 
 @lru_cache(maxsize=256)
 def corrections(kind: str, breakdown: float, n: float, m: int) -> Array:
-    """The entries of the table `kind` for these rows and columns. Each is a logarithm that tends to 0 as n grows.
+    """Return the logarithms of the small-sample factors of the estimator `kind` for n rows and m columns.
 
-    They correct the χ² quantile at each alpha. The MCD's go on with the covariance, then repeat for its raw estimate.
+    `kind` is "bisquare" or "mcd". The first entries correct the χ² quantile of the squared distances at each tabulated
+    alpha. For the MCD, one entry for the covariance follows, and the whole sequence is then repeated for the raw
+    estimate. Every entry tends to 0 as n grows.
+
+    The table is interpolated monotonically in m/n, then in log m, and then in the breakdown point. Beyond the
+    tabulated m/n or m, the nearest entry is used.
     """
     tables = _tables()
     cells = np.array(tables[kind])
     columns = np.array(tables["columns"][: cells.shape[1]])
     by_columns = []
     for j, width in enumerate(columns):
-        shares = np.r_[0, width / np.ceil(width * np.array(tables["ratios"][::-1]))]
+        m_over_n = np.r_[0, width / np.ceil(width * np.array(tables["ratios"][::-1]))]
         values = np.concatenate([0 * cells[:, j, :1], cells[:, j, ::-1]], axis=1)
-        by_columns.append(PchipInterpolator(shares, values, axis=1)(min(m / n, shares[-1])))
+        by_columns.append(PchipInterpolator(m_over_n, values, axis=1)(min(m / n, m_over_n[-1])))
     by_breakdown = PchipInterpolator(np.log(columns), by_columns)(np.log(min(m, columns[-1])))
-    least = np.resize(np.r_[_classical(n, m), 0], cells.shape[-1])
-    return np.asarray(PchipInterpolator([0, *tables["breakdowns"]], [least, *by_breakdown])(breakdown))
+    classical = np.resize(np.r_[_classical_corrections(n, m), 0], cells.shape[-1])
+    return np.asarray(PchipInterpolator([0, *tables["breakdowns"]], [classical, *by_breakdown])(breakdown))
 
 
 def cutoff_factor(entries: Array, alpha: float) -> float:
-    """What multiplies the χ² quantile of squared distances, from the first `entries` of a table."""
+    """Return the factor that multiplies the upper `alpha` quantile of χ² in the cut-off for squared distances.
+
+    `entries` comes from `corrections`. The log factor is linear in log alpha between the tabulated alphas, and is 0
+    from alpha = 0.5 upwards.
+    """
     logs = np.log(_tables()["alphas"])[::-1]
     values = entries[: len(logs)][::-1]
-    if np.log(alpha) < logs[0]:  # the tail goes on growing heavier, or else is left as it is
-        return float(
-            np.exp(values[0] + max((values[0] - values[1]) / (logs[1] - logs[0]), 0) * (logs[0] - np.log(alpha)))
-        )
+    if np.log(alpha) < logs[0]:  # extrapolate a factor that rises into the tail, and hold one that falls
+        slope = max((values[0] - values[1]) / (logs[1] - logs[0]), 0)
+        return float(np.exp(values[0] + slope * (logs[0] - np.log(alpha))))
     return float(np.exp(np.interp(np.log(alpha), [*logs, np.log(0.5)], [*values, 0])))

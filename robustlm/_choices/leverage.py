@@ -1,5 +1,10 @@
-"""The functions u(t) and f(t) of each kind of leverage weights."""
+"""The functions that define leverage weights for the Mallows and Schweppe estimators.
 
+A row x has the robust distance t = ‖z‖, where z = Ax and the matrix A solves mean(u(t) z zᵀ) = I. Its leverage weight
+is f(t). Throughout, m is the number of columns. The public subclasses are in `robustlm.leverage`.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
@@ -13,55 +18,59 @@ from .._support import UserFunction, checks, user_functions
 
 
 class LeverageFunctions(NamedTuple):
-    """A kind's functions for a given number of columns."""
+    """The functions u and f of a rule for leverage weights, tuned for a given number of columns."""
 
-    label: str
+    label: str  # the name and tuning, for display
     u: Function
     f: Function
-    reach: float | None  # where Huber's norm should clip Schweppe's t, if the weights' own tuning says
-    flat: float  # the distance within which u is 1
+    reach: float | None  # Krasker and Welsch's c, at which Huber's ψ should clip Schweppe's residuals; else None
+    flat: float  # the distance up to which u is known to be 1
 
 
 class LeverageKind(ABC):
-    @abstractmethod
-    def _u(self, t: Array, m: int) -> Array: ...
+    """The base class of the rules for leverage weights."""
 
     @abstractmethod
-    def _f(self, t: Array, m: int) -> Array: ...
+    def _u(self, t: Array, m: int) -> Array:
+        """Return the weight, in the equation for A, of rows at the distances `t`."""
+
+    @abstractmethod
+    def _f(self, t: Array, m: int) -> Array:
+        """Return the leverage weight of rows at the distances `t`."""
 
     @abstractmethod
     def _label(self, m: int) -> str:
-        """Its name and tuning for m columns. Raises if the tuning admits no solution."""
+        """Return the rule's name and tuning for display. Raise ValueError if A cannot exist for m columns."""
 
 
 @dataclass(frozen=True)
 class _Tuned(LeverageKind):
+    """A rule with one tuning constant c, which defaults to twice the smallest value for which A exists."""
+
     c: float | None = None
     _name: ClassVar[str]
+    _min_c_power: ClassVar[float]  # A exists only if c is at least m to this power
+    _min_c_formula: ClassVar[str]  # that lower bound, as an error message shows it
 
     def __post_init__(self) -> None:
         if self.c is not None:
             object.__setattr__(self, "c", checks.positive(f"{self._name}'s c", self.c))
 
-    @abstractmethod
-    def _least(self, m: int) -> tuple[float, str]:
-        """The least c for which A exists, and its formula."""
-
     def _tuning(self, m: int) -> float:
-        return self.c or 2 * self._least(m)[0]
+        """Return the user's c, or the default for m columns."""
+        return self.c or 2 * math.pow(m, self._min_c_power)
 
     def _label(self, m: int) -> str:
-        name, (least, formula) = self._name, self._least(m)
+        name, formula, least = self._name, self._min_c_formula, m**self._min_c_power
         if self._tuning(m) < least:
             raise ValueError(f"{name} needs c >= {formula} = {least:.5g} for m = {m} columns; got c = {self.c:g}.")
         return f"{name}(c={self._tuning(m):.5g})"
 
 
 class KraskerWelschKind(_Tuned):
-    _name = "KraskerWelsch"
+    """The weights of Krasker and Welsch (1982): u(t) = E min(Z², (c/t)²) for a standard normal Z, and f(t) = 1/t."""
 
-    def _least(self, m: int) -> tuple[float, str]:
-        return m**0.5, "sqrt(m)"
+    _name, _min_c_power, _min_c_formula = "KraskerWelsch", 0.5, "sqrt(m)"
 
     def _u(self, t: Array, m: int) -> Array:
         return clipped_square_mean(self._tuning(m) / t)
@@ -71,10 +80,9 @@ class KraskerWelschKind(_Tuned):
 
 
 class MaronnaKind(_Tuned):
-    _name = "Maronna"
+    """The weights of Maronna (1976): u(t) = min(1, c/t²) and f(t) = √u(t)."""
 
-    def _least(self, m: int) -> tuple[float, str]:
-        return float(m), "m"
+    _name, _min_c_power, _min_c_formula = "Maronna", 1.0, "m"
 
     def _u(self, t: Array, m: int) -> Array:
         return np.asarray(np.minimum(1, self._tuning(m) / (t * t)))
@@ -85,6 +93,8 @@ class MaronnaKind(_Tuned):
 
 @dataclass(frozen=True)
 class CustomKind(LeverageKind):
+    """Leverage weights from the user's functions u and f, whose values are checked at each call."""
+
     u: UserFunction
     f: UserFunction
 
@@ -103,6 +113,7 @@ class CustomKind(LeverageKind):
 
 
 def leverage_functions(kind: LeverageKind, m: int) -> LeverageFunctions:
-    reach = kind._tuning(m) if isinstance(kind, KraskerWelschKind) else None
-    flat = kind._tuning(m) ** 0.5 if isinstance(kind, MaronnaKind) else 0.0
-    return LeverageFunctions(kind._label(m), partial(kind._u, m=m), partial(kind._f, m=m), reach, flat)
+    """Return the functions of the rule `kind`, tuned for m columns. Raise ValueError if its c is too small."""
+    clip_at = kind._tuning(m) if isinstance(kind, KraskerWelschKind) else None
+    unit_radius = kind._tuning(m) ** 0.5 if isinstance(kind, MaronnaKind) else 0.0
+    return LeverageFunctions(kind._label(m), partial(kind._u, m=m), partial(kind._f, m=m), clip_at, unit_radius)

@@ -1,4 +1,4 @@
-"""What all norms share."""
+"""The base classes of the norms (loss functions), and the tuning of a norm to a given efficiency."""
 
 from __future__ import annotations
 
@@ -16,41 +16,85 @@ from .._core import Array
 from .._core.numerics.quadrature import normal_expectation
 from .._support import checks
 
-Pieces = list[tuple[float, list[float]]]  # ψ for t >= 0: where each piece ends, and its coefficients in t
+# A piecewise polynomial ψ for t >= 0: the upper end of each piece, and its coefficients of 1, t, t², ...
+# Beyond the last piece, ψ is 0.
+Pieces = list[tuple[float, list[float]]]
 T = TypeVar("T", bound="TunedNorm")
 
 
 class Norm(ABC):
-    """A loss ρ(t), with the functions derived from it."""
+    """A loss function ρ(t) of a standardised residual t, with its derivatives and robustness weights."""
+
+    _redescends: bool = True  # whether ψ decreases anywhere; a norm with a monotone ψ sets it to False
 
     @abstractmethod
     def rho(self, t: ArrayLike) -> Array:
-        """The loss, with ρ(0) = 0."""
+        """Evaluate the loss function ρ, which has ρ(0) = 0.
+
+        Parameters
+        ----------
+        t : array_like
+            Standardised residuals.
+
+        Returns
+        -------
+        ndarray
+            The loss of each residual.
+        """
 
     @abstractmethod
     def psi(self, t: ArrayLike) -> Array:
-        """The derivative of ρ."""
+        """Evaluate the score function ψ, the derivative of ρ.
+
+        Parameters
+        ----------
+        t : array_like
+            Standardised residuals.
+
+        Returns
+        -------
+        ndarray
+            The value of ψ at each residual.
+        """
 
     @abstractmethod
     def psi_deriv(self, t: ArrayLike) -> Array:
-        """The derivative of ψ."""
+        """Evaluate ψ′, the derivative of the score function.
+
+        Parameters
+        ----------
+        t : array_like
+            Standardised residuals.
+
+        Returns
+        -------
+        ndarray
+            The value of ψ′ at each residual.
+        """
 
     def weights(self, t: ArrayLike) -> Array:
-        """The robustness weight ψ(t)/t, which is ψ′(0) at 0."""
+        """Evaluate the robustness weights ψ(t)/t, which IRLS gives to the rows.
+
+        Parameters
+        ----------
+        t : array_like
+            Standardised residuals.
+
+        Returns
+        -------
+        ndarray
+            The weight of each residual; at t = 0 it is the limit ψ′(0).
+        """
         t = np.asarray(t, dtype=float)
-        zero = np.abs(t) < 1e-200
+        zero = np.abs(t) < 1e-200  # so small that ψ(t) could underflow
         return np.where(zero, self.psi_deriv(np.zeros(1))[0], self.psi(t) / np.where(zero, 1, t))
 
     def __call__(self, t: ArrayLike) -> Array:
         return self.rho(t)
 
     @property
-    def _redescends(self) -> bool:
-        return True
-
-    @property
     def _pieces(self) -> Pieces | None:
-        """ψ as a piecewise polynomial, if it is one."""
+        """The polynomial pieces of ψ, or None if ψ is not piecewise polynomial."""
         return None
 
 
@@ -69,38 +113,61 @@ class TunedNorm(Norm):
 
     @classmethod
     def from_efficiency(cls: type[T], efficiency: float) -> T:
-        """The norm of this shape whose M-estimate has the given efficiency at normal errors."""
-        factor = _widening(cls(), checks.fraction("efficiency", efficiency))
+        """Return the norm of this family whose M-estimator has a given efficiency at normal errors.
+
+        All the default tuning constants are multiplied by one factor.
+
+        Parameters
+        ----------
+        efficiency : float
+            The asymptotic efficiency relative to least squares, strictly between 0 and 1.
+
+        Returns
+        -------
+        norm
+            An instance of this class.
+
+        Examples
+        --------
+        >>> from robustlm import norms
+        >>> round(norms.Huber.from_efficiency(0.95).c, 3)
+        1.345
+        """
+        factor = _factor_for_efficiency(cls(), checks.fraction("efficiency", efficiency))
         return widened(cls(), factor)
 
 
 def widened(norm: T, factor: float) -> T:
+    """Return `norm` with all of its tuning constants multiplied by `factor`."""
     make: Callable[..., T] = type(norm)
     return norm if factor == 1 else make(*(factor * constant for constant in astuple(norm)))
 
 
 def redescends(norm: Norm) -> bool:
-    """Whether ψ falls anywhere, which gives the equations several roots."""
+    """Return whether the norm's ψ decreases anywhere, in which case the estimating equations can have several roots."""
     return norm._redescends
 
 
 def relative_weights(norm: Norm, t: Array) -> Array:
-    """Robustness weights on a scale from 0 to 1, whatever the slope of a user's ψ."""
-    weights, top = norm.weights(t), norm.weights(np.zeros(1))[0]
-    return weights if top in (0, 1) else weights / top
+    """Return the robustness weights of `t` divided by the weight at zero, which a user's ψ need not make 1."""
+    weights, at_zero = norm.weights(t), norm.weights(np.zeros(1))[0]
+    return weights if at_zero in (0, 1) else weights / at_zero
 
 
 def polynomial_pieces(norm: Norm) -> Pieces | None:
+    """Return the polynomial pieces of the norm's ψ, or None if it is not piecewise polynomial."""
     return norm._pieces
 
 
 def _efficiency(norm: Norm) -> float:
+    """Return the asymptotic efficiency (E ψ′(Z))² / E ψ(Z)² of the norm's M-estimator, for a standard normal Z."""
     slope = normal_expectation(lambda z: z * norm.psi(z))  # E ψ′(Z), by Stein's identity
     return slope**2 / normal_expectation(lambda z: norm.psi(z) ** 2)
 
 
 @lru_cache(maxsize=64)
-def _widening(norm: TunedNorm, efficiency: float) -> float:
+def _factor_for_efficiency(norm: TunedNorm, efficiency: float) -> float:
+    """Return the factor, between 0.01 and 1000, on the norm's tuning constants that gives it this `efficiency`."""
     least = _efficiency(widened(norm, 0.01))
     if efficiency <= least:
         name = type(norm).__name__

@@ -1,4 +1,4 @@
-"""The norms, and the one that each form of the argument `M` stands for."""
+"""The built-in norms (loss functions), and the conversion of a model's argument `M` into a norm."""
 
 from __future__ import annotations
 
@@ -20,18 +20,36 @@ from .norm import Norm, Pieces, TunedNorm
 
 
 def _floats(t: ArrayLike) -> Array:
+    """Return `t` as an array of floats."""
     return np.asarray(t, dtype=float)
 
 
 def _clip(t: ArrayLike, bound: float) -> Array:
+    """Return `t` as an array of floats, clipped to [−bound, bound]."""
     return _floats(_floats(t).clip(-bound, bound))
 
 
 @dataclass(frozen=True)
 class LeastSquares(TunedNorm):
-    """ψ(t) = t. It resists nothing, and is here for comparison."""
+    """The least-squares loss ρ(t) = t²/2, for which ψ(t) = t.
+
+    See Also
+    --------
+    Huber : A loss that is quadratic near zero and linear in the tails.
+
+    Notes
+    -----
+    This norm gives no protection against outliers. It is provided for comparison.
+
+    Examples
+    --------
+    >>> from robustlm import norms
+    >>> norms.LeastSquares().psi([0.5, 4.0]).tolist()
+    [0.5, 4.0]
+    """
 
     _redescends = False
+    _pieces = [(math.inf, [0.0, 1.0])]
 
     def __str__(self) -> str:
         return "LeastSquares"
@@ -45,13 +63,20 @@ class LeastSquares(TunedNorm):
     def psi_deriv(self, t: ArrayLike) -> Array:
         return np.ones(np.shape(t))
 
-    @property
-    def _pieces(self) -> Pieces:
-        return [(math.inf, [0, 1])]
-
     @classmethod
     def from_efficiency(cls, efficiency: float) -> LeastSquares:
-        """Least squares has no tuning: its efficiency is 1."""
+        """Return the least-squares norm, which has no tuning constant.
+
+        Parameters
+        ----------
+        efficiency : float
+            The efficiency at normal errors, which must be 1.
+
+        Returns
+        -------
+        LeastSquares
+            The norm.
+        """
         if efficiency != 1:
             raise ValueError(f"efficiency must be 1 for LeastSquares, which has no tuning; got {efficiency!r}.")
         return cls()
@@ -59,7 +84,31 @@ class LeastSquares(TunedNorm):
 
 @dataclass(frozen=True)
 class Huber(TunedNorm):
-    """ψ(t) is t clipped to [−c, c]. The default is 95% efficient at the normal."""
+    """Huber's norm, for which ψ(t) is t clipped to [−c, c].
+
+    Parameters
+    ----------
+    c : float, default 1.345
+        The standardised residual beyond which the loss is linear. The default is 95% efficient at normal errors.
+
+    See Also
+    --------
+    Bisquare : A redescending norm, which gives gross outliers no weight.
+
+    Notes
+    -----
+    The loss is convex, so the fit has no other local minima. Outliers are down-weighted but never rejected.
+
+    References
+    ----------
+    Huber, P. J. (1964). Robust estimation of a location parameter. Annals of Mathematical Statistics 35, 73-101.
+
+    Examples
+    --------
+    >>> from robustlm import norms
+    >>> norms.Huber(1.5).weights([0.5, 3.0]).tolist()
+    [1.0, 0.5]
+    """
 
     c: float = 1.345
     _redescends = False
@@ -84,7 +133,36 @@ class Huber(TunedNorm):
 
 @dataclass(frozen=True)
 class Hampel(TunedNorm):
-    """ψ(t) is t up to a, stays at a up to b, and falls in a line to 0 at c. With b = c it is a plain cut."""
+    """Hampel's three-part redescending norm.
+
+    Parameters
+    ----------
+    a : float, default 2
+        The standardised residual up to which ψ(t) = t.
+    b : float, default 4
+        The standardised residual up to which ψ stays at `a`.
+    c : float, default 8
+        The standardised residual at which ψ reaches 0, after falling linearly from `b`.
+
+    See Also
+    --------
+    Bisquare : A smooth redescending norm.
+
+    Notes
+    -----
+    The constants must satisfy 0 <= a <= b <= c, and a fit needs a > 0. With b = c, ψ jumps to 0 at c.
+
+    References
+    ----------
+    Hampel, F. R., Ronchetti, E. M., Rousseeuw, P. J. and Stahel, W. A. (1986). Robust Statistics: The Approach
+    Based on Influence Functions. Wiley.
+
+    Examples
+    --------
+    >>> from robustlm import norms
+    >>> norms.Hampel().psi([1.0, 3.0, 6.0, 9.0]).tolist()
+    [1.0, 2.0, 1.0, 0.0]
+    """
 
     a: float = 2.0
     b: float = 4.0
@@ -99,6 +177,7 @@ class Hampel(TunedNorm):
 
     @property
     def _descent(self) -> float:
+        """The absolute slope of ψ between b and c, or 0 if b = c."""
         return self.a / (self.c - self.b) if self.c > self.b else 0.0
 
     def rho(self, t: ArrayLike) -> Array:
@@ -122,7 +201,31 @@ class Hampel(TunedNorm):
 
 @dataclass(frozen=True)
 class Andrews(TunedNorm):
-    """ψ(t) = c·sin(t/c) for |t| <= cπ, and 0 beyond. The default is 95% efficient at the normal."""
+    """Andrews' sine norm, for which ψ(t) = c·sin(t/c) if |t| <= cπ, and 0 otherwise.
+
+    Parameters
+    ----------
+    c : float, default 1.339
+        The tuning constant. The default is 95% efficient at normal errors.
+
+    See Also
+    --------
+    Bisquare : A redescending norm of nearly the same shape.
+
+    Notes
+    -----
+    Standardised residuals beyond cπ get no weight. The loss is not convex, so a fit can have several local minima.
+
+    References
+    ----------
+    Andrews, D. F. (1974). A robust method for multiple linear regression. Technometrics 16, 523-531.
+
+    Examples
+    --------
+    >>> from robustlm import norms
+    >>> norms.Andrews().weights([0.0, 2.0, 5.0]).round(2).tolist()
+    [1.0, 0.67, 0.0]
+    """
 
     c: float = 1.339
 
@@ -137,14 +240,39 @@ class Andrews(TunedNorm):
 
     @property
     def _pieces(self) -> Pieces:
-        """The sine's series to degree 25, whose error on the piece is below 1e-13."""
+        """The Taylor polynomial of ψ of degree 25, whose error up to cπ is below 1e-13."""
         series = [(k % 2) * (-1) ** (k // 2) * self.c ** (1 - k) / math.factorial(k) for k in range(26)]
         return [(self.c * np.pi, series)]
 
 
 @dataclass(frozen=True)
 class Bisquare(TunedNorm):
-    """ψ(t) = t(1 − (t/c)²)² for |t| <= c, and 0 beyond. The default is 95% efficient at the normal."""
+    """Tukey's bisquare (biweight) norm, for which ψ(t) = t(1 − (t/c)²)² if |t| <= c, and 0 otherwise.
+
+    Parameters
+    ----------
+    c : float, default 4.685
+        The standardised residual beyond which a row gets no weight. The default is 95% efficient at normal errors.
+
+    See Also
+    --------
+    Huber : A convex norm, which never rejects a row.
+
+    Notes
+    -----
+    This is the default norm of the MM-estimator. The loss is not convex, so a fit can have several local minima.
+
+    References
+    ----------
+    Beaton, A. E. and Tukey, J. W. (1974). The fitting of power series, meaning polynomials, illustrated on
+    band-spectroscopic data. Technometrics 16, 147-185.
+
+    Examples
+    --------
+    >>> from robustlm import norms
+    >>> norms.Bisquare().weights([0.0, 2.0, 5.0]).round(2).tolist()
+    [1.0, 0.67, 0.0]
+    """
 
     c: float = 4.685
 
@@ -167,17 +295,37 @@ class Bisquare(TunedNorm):
 
 
 class Custom(Norm):
-    """A norm from your own ψ.
+    """A norm defined by your own score function ψ.
 
     Parameters
     ----------
-    psi : function
-        Odd, and not negative for t > 0. It may be written for arrays or for single numbers.
-    psi_deriv, rho : function, optional
-        Its derivative and its integral from 0. Either is found numerically if it is left out.
+    psi : callable
+        The function ψ(t). It must be odd, and not negative for t > 0.
+    psi_deriv : callable, optional
+        The derivative of ψ. By default it is computed numerically.
+    rho : callable, optional
+        The integral of ψ from 0. By default it is computed numerically.
+
+    See Also
+    --------
+    Huber : The default norm.
+
+    Notes
+    -----
+    Each function may be written for arrays or for single numbers. A result can be saved only if the functions can be
+    pickled, which a lambda cannot.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robustlm import norms
+    >>> norms.Custom(np.tanh).rho([0.0, 2.0]).round(3).tolist()
+    [0.0, 1.325]
     """
 
-    _PROBES = np.geomspace(1e-3, 600, 100)  # math.exp and its like overflow not far beyond
+    # The standardised residuals at which ψ is examined. They end at 600 because a ψ that calls math.exp or math.cosh
+    # overflows near 710.
+    _GRID = np.geomspace(1e-3, 600, 100)
 
     def __init__(
         self, psi: UserFunction, psi_deriv: UserFunction | None = None, rho: UserFunction | None = None
@@ -213,17 +361,19 @@ class Custom(Norm):
 
     @cached_property
     def _areas(self) -> tuple[Array, Array]:
-        """The starts of panels on which ψ is smooth, and ρ at each."""
-        starts, integrals = integrate(self.psi, np.r_[0, self._PROBES])
-        return np.r_[starts, self._PROBES[-1]], np.r_[0, integrals.cumsum()]
+        """The left ends of the quadrature intervals, within which ψ is smooth, and the value of ρ at each end."""
+        starts, integrals = integrate(self.psi, np.r_[0, self._GRID])
+        return np.r_[starts, self._GRID[-1]], np.r_[0, integrals.cumsum()]
 
     @cached_property
     def _redescends(self) -> bool:
-        values = self.psi(self._PROBES)
+        """Whether ψ decreases, by more than rounding error, between any two neighbouring points of the grid."""
+        values = self.psi(self._GRID)
         return bool((np.diff(values) < -1e-9 * np.abs(values[:-1])).any())
 
 
 def given_functions(norm: Custom) -> dict[str, Any]:
+    """Return the arguments `psi`, `psi_deriv` and `rho` with which a custom norm was created, by name."""
     return norm._given
 
 
@@ -237,8 +387,9 @@ NAMED_NORMS: dict[str, TunedNorm] = {
     "ls": LeastSquares(),
 }
 
-# statsmodels' norms that are also ours; ours are faster, and exact in Schweppe's averages.
-_TWINS: dict[type, Any] = {
+# These statsmodels norms are replaced by the built-in equivalents, which are faster, and for which the averages in
+# Schweppe's covariance are exact.
+_FROM_STATSMODELS: dict[type, Any] = {
     sm_norms.LeastSquares: lambda norm: LeastSquares(),
     sm_norms.HuberT: lambda norm: Huber(norm.t),
     sm_norms.Hampel: lambda norm: Hampel(norm.a, norm.b, norm.c),
@@ -248,20 +399,22 @@ _TWINS: dict[type, Any] = {
 
 
 def resolve_norm(M: Any, named: Mapping[str, Norm], default: str) -> tuple[Norm, bool]:
-    """The norm that `M` stands for, and whether it was chosen by name, which leaves its tuning to us."""
+    """Return the norm that the argument `M` specifies, and whether it was chosen by name.
+
+    `named` maps the accepted names to norms, and `default` is the name that None stands for. Only a norm that was
+    chosen by name may be retuned for the estimator.
+    """
     if M is None or isinstance(M, str):
         return named[checks.choice("M", default if M is None else M, named)], True
     if isinstance(M, Hampel) and M.a == 0:
         raise ValueError("M: with Hampel's a = 0, psi is zero everywhere and determines no fit. Use a > 0.")
     if isinstance(M, Norm):
         return M, False
-    if type(M) in _TWINS:
-        return _TWINS[type(M)](M), False
+    if type(M) in _FROM_STATSMODELS:
+        return _FROM_STATSMODELS[type(M)](M), False
     if isinstance(M, sm_norms.RobustNorm):
-        # A subclass need not define all three.
-        own = [
-            name for name in ("psi_deriv", "rho") if getattr(type(M), name) is not getattr(sm_norms.RobustNorm, name)
-        ]
-        return Custom(M.psi, **{name: getattr(M, name) for name in own}), False
+        # A subclass need not override psi_deriv and rho. Custom computes a missing one numerically.
+        overridden = [f for f in ("psi_deriv", "rho") if getattr(type(M), f) is not getattr(sm_norms.RobustNorm, f)]
+        return Custom(M.psi, **{name: getattr(M, name) for name in overridden}), False
     hint = f" Call it: {M.__name__}()." if isinstance(M, type) else " Wrap a function in norms.Custom(psi)."
     raise TypeError(f"M must be a name, a robustlm norm or a statsmodels norm; got {M!r}.{hint}")

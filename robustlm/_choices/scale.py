@@ -1,4 +1,4 @@
-"""The rules for σ with their constants, and the rule that each form of `scale_est` stands for."""
+"""The estimators of the residual scale σ, their consistency constants, and the conversion of `scale_est` into one."""
 
 import math
 from collections.abc import Callable
@@ -18,14 +18,36 @@ from .._support import UserFunction, checks, user_functions
 
 @dataclass(frozen=True)
 class Chi:
-    """The σ that solves Σ χ(t) = (n − k)·β₂, where β₂ makes it consistent at the normal.
+    """An M-estimator of the residual scale, by default Huber's Proposal 2.
 
     Parameters
     ----------
-    d : float
-        χ(t) = min(|t|, d)²/2. This is Huber's Proposal 2; ``d=inf`` gives the residual standard deviation.
-    chi : function, optional
-        Your own χ instead: even, not negative, and not falling as |t| grows.
+    d : float, default 1.5
+        The clipping point in χ(t) = min(|t|, d)²/2. With ``d=inf``, σ is the residual standard deviation.
+    chi : callable, optional
+        Your own function χ, in place of `d`. It must be even, not negative, and non-decreasing in |t|.
+
+    See Also
+    --------
+    robustlm.RobustLM.fit : The method that accepts this object as `scale_est`.
+
+    Notes
+    -----
+    The scale σ solves Σ χ(r/σ) = (n − k)β₂, where k is the rank of the design and β₂ = E χ(Z) makes σ consistent at
+    normal errors. The Mallows and Schweppe estimators include their leverage weights on both sides.
+
+    References
+    ----------
+    Huber, P. J. (1964). Robust estimation of a location parameter. Annals of Mathematical Statistics 35, 73-101.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from robustlm import RobustLM, scale
+    >>> data = sm.datasets.stackloss.load_pandas().data
+    >>> model = RobustLM.from_formula("STACKLOSS ~ AIRFLOW + WATERTEMP + ACIDCONC", data)
+    >>> round(model.fit(scale_est=scale.Chi(d=2.0)).scale, 2)
+    3.08
     """
 
     d: float = 1.5
@@ -35,29 +57,34 @@ class Chi:
         object.__setattr__(self, "d", checks.positive("Chi's d", self.d, infinite=True))
         checks.function("chi", self.chi, optional=True)
         if self.chi is not None and self.d != Chi.d:
-            raise ValueError("Give Chi either d or chi, not both: your chi holds its own tuning.")
+            raise ValueError("Give Chi either d or chi, not both: d tunes only the built-in chi function.")
 
     def __str__(self) -> str:
         return f"Chi(d={self.d:.5g})" if self.chi is None else f"Chi({user_functions.label(self.chi)})"
 
     def _values(self, t: Array) -> Array:
+        """Return χ(t) for the standardised residuals `t`."""
         if self.chi is not None:
             return user_functions.call("chi", self.chi, t, signed=False)
-        values: Array = np.minimum(t * t, self.d * self.d) / 2
-        return values
+        return np.asarray(np.minimum(t * t, self.d * self.d) / 2)
 
     def _with_slope(self, t: Array) -> tuple[Array, Array]:
-        """χ(t) and t·χ′(t)."""
+        """Return χ(t) and t·χ′(t), which is the derivative of χ with respect to log t."""
         values = self._values(t)
         if self.chi is not None:
             return values, t * user_functions.derivative(self._values, t)
         return values, 2 * values * (np.abs(t) < self.d)
 
-    def _constant(self, weighting: Weighting, leverage: Distribution | None) -> float:
-        """β₂."""
+    def _consistency_constant(self, weighting: Weighting, leverage: Distribution | None) -> float:
+        """Return the β₂ that makes σ consistent at normal errors.
+
+        `leverage` is the distribution of the leverage weights w, if there are any. β₂ is E χ(Z) without them,
+        mean(w)·E χ(Z) for the Mallows estimator, and the mean of w²·E χ(Z/w) for the Schweppe estimator.
+        """
         if leverage is None or not weighting.schweppe:
             mean_weight = 1.0 if leverage is None else leverage.mean(leverage.points)
-            return mean_weight * self._constant(Weighting(True), Distribution(np.ones(1), np.ones(1)))
+            # E χ(Z) is Schweppe's constant for a single leverage weight of 1.
+            return mean_weight * self._consistency_constant(Weighting(True), Distribution(np.ones(1), np.ones(1)))
         if self.chi is None:
             return leverage.mean(clipped_square_mean(self.d * leverage.points)) / 2
         return leverage.mean_of(lambda w: w * w * normal_expectation(lambda z: self._values(z / w)), 32)
@@ -67,34 +94,41 @@ ScaleLike: TypeAlias = str | float | Chi | sm_scale.HuberScale | None
 
 
 class ScaleChoice(NamedTuple):
+    """A scale estimator as the solver uses it, with its consistency constant and its name for the summary."""
+
     rule: ScaleRule
-    constant: float  # β₁ or β₂; 1 for a fixed σ, which nothing corrects
+    constant: float  # β₁ for the MAD, β₂ for χ, and 1 for a fixed σ
     label: str
 
 
-def _mallows_quartile(leverage: Distribution) -> float:
-    """The β₁ with mean Φ(β₁/√w) = 3/4."""
+def _mallows_mad_constant(leverage: Distribution) -> float:
+    """Return the consistency constant β₁ of the MAD of √w·r, which solves mean Φ(β₁/√w) = 3/4 over the weights w."""
     roots = np.sqrt(leverage.points)
     low, high = NORMAL_QUARTILE * roots[0] / 2, NORMAL_QUARTILE * roots[-1] * 2
-    return math.exp(
-        brentq(lambda log: leverage.mean(special.ndtr(math.exp(log) / roots)) - 0.75, *np.log([low, high]), xtol=1e-15)
-    )
+
+    def excess(log_beta: float) -> float:
+        return leverage.mean(special.ndtr(math.exp(log_beta) / roots)) - 0.75
+
+    return math.exp(brentq(excess, *np.log([low, high]), xtol=1e-15))
 
 
 def check_scale(scale_est: Any, has_design_scale: bool) -> str | Chi | float | None:
+    """Check the argument `scale_est`, and return it as a name, a `Chi`, a fixed σ, or None for the default.
+
+    `has_design_scale` says whether the estimator accepts "design".
+    """
     if scale_est is None or isinstance(scale_est, Chi):
         return scale_est
     if isinstance(scale_est, str):
         name = checks.choice("scale_est", scale_est, ("mad", "chi", "design"))
         if name == "design" and not has_design_scale:
-            raise ValueError("scale_est='design' is for estimator='mm'. Any result has design_scale, though.")
+            raise ValueError("scale_est='design' is for estimator='mm'. With another, read result.design_scale.")
         return name
     if isinstance(scale_est, sm_scale.HuberScale):
         return Chi(scale_est.d)
     if callable(scale_est):
-        raise TypeError(
-            f"scale_est must be 'mad', 'chi', 'design', a scale.Chi, a HuberScale or a number; got {scale_est!r}."
-        )
+        accepted = "'mad', 'chi', 'design', a scale.Chi, a HuberScale or a number"
+        raise TypeError(f"scale_est must be {accepted}; got {scale_est!r}.")
     return checks.positive("scale_est", scale_est)
 
 
@@ -105,15 +139,19 @@ def resolve_scale(
     leverage: Callable[[], Distribution | None],
     df_resid: float,
 ) -> ScaleChoice:
-    """The rule for a checked `scale_est`. `widening` multiplies the d of a χ that was chosen by name."""
+    """Return the scale estimator for `choice`, a value that `check_scale` has returned.
+
+    `widening` multiplies the default d when χ was chosen by name. `weighting` says how leverage weights enter the
+    equations, and `leverage` is called only if their distribution is needed. `df_resid` is n − k.
+    """
     if isinstance(choice, float):
         return ScaleChoice(FixedScale(choice), 1.0, "fixed")
     if choice == "mad":
         weights = None if weighting.schweppe else leverage()
-        beta = NORMAL_QUARTILE if weights is None else _mallows_quartile(weights)
+        beta = NORMAL_QUARTILE if weights is None else _mallows_mad_constant(weights)
         return ScaleChoice(MedianScale(beta, weights is not None), beta, "MAD")
     chi = choice if isinstance(choice, Chi) else Chi(Chi.d * widening)
-    beta = chi._constant(weighting, leverage())
+    beta = chi._consistency_constant(weighting, leverage())
     if not beta > 0:
-        raise ValueError("scale_est: chi is zero wherever normal errors fall, so it determines no scale.")
+        raise ValueError("scale_est: chi is zero wherever normal errors fall, so it determines no scale. Rescale chi.")
     return ScaleChoice(EquationScale(chi._with_slope, df_resid * beta, weighting), beta, str(chi))

@@ -1,4 +1,4 @@
-"""The estimator of location and scatter."""
+"""The model class `RobustCov`, which checks the user's arguments and chooses the routine that estimates the scatter."""
 
 from __future__ import annotations
 
@@ -21,21 +21,46 @@ from ._results import RobustCovResults
 
 
 class RobustCov:
-    """Robust location and scatter of the rows of a table.
-
-    With z = A(x − θ) and t = ‖z‖, it solves Σ w(t) z = 0 and Σ [u(t) z zᵀ − v(t) I] = 0.
+    """Robust estimation of multivariate location and scatter.
 
     Parameters
     ----------
-    data : pandas, polars or Dask DataFrame, or array
-        Numeric columns.
+    data : DataFrame or array_like
+        Numeric columns with one row for each observation, as a pandas, polars or Dask DataFrame or an array.
     weights : str or object, optional
-        "huber" (the default), "minimax", "t", "tyler", "bisquare" or "mcd"; or `Huber`, `Minimax`, `StudentT`, `Tyler`,
-        `Bisquare`, `MCD` or `Custom`. To screen for outliers use "mcd": under the default they can mask each other.
-    v : {"one", "u"}
-        v(t) = 1, or v(t) = u(t).
-    missing : {"raise", "drop", "keep"}
-        What to do about rows with a missing value. "keep" uses every row that has a value.
+        The estimator: "huber" (the default), "minimax", "t", "tyler", "bisquare" or "mcd"; or an instance of
+        `Huber`, `Minimax`, `StudentT`, `Tyler`, `Bisquare`, `MCD` or `Custom`. Use "mcd" to screen for outliers,
+        because under the default they can mask each other.
+    v : {"one", "u"}, default "one"
+        Whether the weighted sum of cross-products is divided by the number of rows, so that v(t) = 1, or by the sum
+        of the weights, so that v(t) = u(t).
+    missing : {"raise", "drop", "keep"}, default "raise"
+        Whether a row with a missing value raises an error, is dropped, or is used with the values that it has.
+
+    See Also
+    --------
+    RobustCovResults : The result of `fit`.
+    sklearn.covariance.MinCovDet : The minimum covariance determinant in scikit-learn.
+
+    Notes
+    -----
+    Let θ be the location, A a lower triangular matrix, z = A(x − θ) a standardised row and t = ‖z‖ its distance. The
+    M- and S-estimators solve Σ w(t) z = 0 and Σ [u(t) z zᵀ − v(t) I] = 0 for the weight functions u and w. The
+    covariance is τ²(AᵀA)⁻¹, where τ² is a consistency factor.
+
+    References
+    ----------
+    Maronna, R. A. (1976). Robust M-estimators of multivariate location and scatter. Annals of Statistics 4, 51-67.
+
+    Huber, P. J. and Ronchetti, E. M. (2009). Robust Statistics, 2nd edition. Wiley.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from robustlm import robust_cov
+    >>> data = sm.datasets.statecrime.load_pandas().data[["murder", "poverty", "single"]]
+    >>> robust_cov.RobustCov(data).fit().location.round(1).tolist()
+    [4.5, 13.7, 24.7]
     """
 
     def __init__(
@@ -50,22 +75,25 @@ class RobustCov:
         if layout.n_gaps or shrinks(self._family):
             gapped_scatter.refuse_unsupported(self._family, self._v, bool(layout.n_gaps))
         if layout.flat:
-            flat = checks.quoted([self._names[j] for j in layout.flat])
-            raise ValueError(f"The column {flat} is constant, so it has no scatter. Leave it out.")
-        scatter_equations(self._family, len(layout.names), self._v)
+            constant = checks.quoted([self._names[j] for j in layout.flat])
+            raise ValueError(f"The column {constant} is constant, so it has no scatter. Leave it out.")
+        scatter_equations(self._family, len(layout.names), self._v)  # raises now if they have no solution
 
     def _check_size(self) -> None:
+        """Raise ValueError if there are too few rows for the estimator, or if shrinkage is requested on Dask."""
         layout, shrinking = self._data.layout, shrinks(self._family)
         if shrinking and layout.lazy:
-            raise ValueError("Tyler's shrinkage is for few rows, and is not available on Dask. Call compute().")
+            raise ValueError("Tyler's shrinkage is not available on Dask. Call compute() on the data first.")
         if layout.n_rows <= (2 if shrinking else len(layout.names)):
-            needed = "3 at least" if shrinking else f"more rows than the m = {len(layout.names)} columns (n > m)"
+            needed = "at least 3" if shrinking else f"more rows than the m = {len(layout.names)} columns (n > m)"
             remedy = "" if shrinking else " Use fewer columns, or weights=robust_cov.Tyler(shrinkage='auto')."
-            raise ValueError(f"Too few rows: n = {layout.n_rows}, but there must be {needed}.{remedy}{self._dropped}")
+            raise ValueError(
+                f"Too few rows: n = {layout.n_rows}, but there must be {needed}.{remedy}{self._dropped_note}"
+            )
 
     @property
-    def _dropped(self) -> str:
-        """For an error about too few rows."""
+    def _dropped_note(self) -> str:
+        """A sentence for errors about too few rows, on how many incomplete rows were dropped; empty if none were."""
         layout = self._data.layout
         if not layout.n_missing or layout.n_gaps is not None:
             return ""
@@ -89,42 +117,59 @@ class RobustCov:
         disp: int = False,
         progress: bool | None = None,
     ) -> RobustCovResults:
-        """Solve the equations.
+        """Estimate the location θ and the covariance τ²(AᵀA)⁻¹.
 
         Parameters
         ----------
-        method : {"auto", "fixed-point", "newton"}
-            Huber's iteration; Newton's, which takes the fewest steps; or the fastest in time. `MCD` has its own.
-        consistency : bool or float
-            The factor τ² of the covariance: True for the one that is consistent at the normal, False for 1.
-        start_location, start_transform : array, optional
-            Starts for θ and for the lower triangular A. For `Bisquare` and `MCD` they are one start among many.
-        bl, bd : float
-            Bounds on one step's relative change in A, below the diagonal and on it.
-        tol, maxiter
-            Stop when both equations hold to `tol`; warn after `maxiter` iterations.
-        callback : function, optional
-            Called as ``callback(iteration, (location, transform), change)``.
-        disp : bool or int
-            Print the first iteration and every `disp`-th.
+        method : {"auto", "fixed-point", "newton"}, default "auto"
+            The iteration. "fixed-point" is Huber's algorithm, "newton" takes the fewest steps, and "auto" is an
+            accelerated fixed-point iteration that takes the least time. `MCD` has its own algorithm.
+        consistency : bool or float, default True
+            The factor τ²: True for the value that is consistent at the normal, False for 1, or the factor itself.
+        start_location : Series, dict or array_like, optional
+            A starting value for θ. For `Bisquare` and `MCD`, a given start is one among many.
+        start_transform : array_like, optional
+            A lower triangular starting value for the standardising matrix A.
+        bl, bd : float, default 0.9
+            Bounds on the relative change of A in one step: `bl` below the diagonal, and `bd` on it.
+        tol : float, default 1e-8
+            Stop when the equations for location and scatter both hold to within `tol`.
+        maxiter : int, default 500
+            Stop with a warning after this many iterations.
+        callback : callable, optional
+            A function that is called after each iteration as ``callback(iteration, (location, transform), change)``.
+        disp : bool or int, default False
+            Print the first iteration and every `disp`-th one.
         progress : bool, optional
-            Show a progress bar. By default it appears on a terminal or in a notebook after two seconds.
+            Whether to show a progress bar. By default it appears on a terminal or in a notebook after two seconds.
 
         Returns
         -------
         RobustCovResults
+            The location and covariance, with the distances of the rows.
+
+        See Also
+        --------
+        RobustCovResults.outliers : Identify the rows that lie far from the fitted location.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from robustlm import robust_cov
+        >>> data = sm.datasets.statecrime.load_pandas().data[["murder", "poverty", "single"]]
+        >>> result = robust_cov.RobustCov(data, "t").fit(method="newton")
+        >>> result.converged, round(float(result.corr.loc["murder", "poverty"]), 2)
+        (True, 0.64)
         """
         layout = self._data.layout
         method = checks.choice("method", method, ("auto", "fixed-point", "newton"))
         settings = checked_settings(method, bl, bd, tol, maxiter)
         is_switch = isinstance(consistency, bool | np.bool_)
         consistency = bool(consistency) if is_switch else checks.positive("consistency", consistency)
-        start = (
-            None
-            if start_location is None
-            else checks.by_name("start_location", start_location, layout.names, layout.named),
-            None if start_transform is None else checks.start_transform(start_transform, len(layout.names)),
-        )
+        if start_location is not None:
+            start_location = checks.by_name("start_location", start_location, layout.names, layout.named)
+        transform = None if start_transform is None else checks.start_transform(start_transform, len(layout.names))
+        start = start_location, transform
         with Monitor(callback, disp, progress) as monitor:
             rows = self._data.rows(monitor.count_pass, fitting=True)
             try:
@@ -137,7 +182,7 @@ class RobustCov:
                         warn_of_ties=True,
                     )  # fmt: skip
             except scatter.TooFewRows as error:
-                raise ValueError(f"{error}{self._dropped}") from None
+                raise ValueError(f"{error}{self._dropped_note}") from None
         dropped = layout.many_dropped(", or pass missing='keep'" * (layout.n_gaps is None))
         fit = replace(fit, fit_warnings=merged(fit.fit_warnings + dropped + outliers.many_outliers(fit)))
         announce(fit.fit_warnings)

@@ -27,19 +27,50 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _of_x(function: Function, block: Block) -> Array:
+def _apply_to_x(function: Function, block: Block) -> Array:
+    """Return `function` of a block's data matrix. Unlike a lambda, this function can be pickled for Dask."""
     return function(block.x)
 
 
 class RobustCovResults(Storable):
-    """What `RobustCov.fit` returns. Values are labelled as the input was.
+    """The results of a robust fit of location and scatter.
+
+    `RobustCov.fit` creates this object. Its values are pandas objects for pandas input, and arrays for arrays.
+
+    Parameters
+    ----------
+    data : Dataset
+        The internal record of the rows and their labels.
+    fit : ScatterFit
+        The internal record of the estimates.
+    passes : int
+        The number of passes that were made over the data.
+
+    Attributes
+    ----------
+    location : Series or ndarray
+        The robust centre.
+    cov, corr : DataFrame or ndarray
+        The robust covariance and correlation matrices.
+    distances, weights : Series or ndarray
+        The robust Mahalanobis distance of each row, and its weight in the covariance.
+    flags : tuple of str
+        The names of the warnings that the fit gave.
+
+    See Also
+    --------
+    RobustCov : The model that is fitted.
+
+    Notes
+    -----
+    The distances are not squared, unlike those of scikit-learn.
 
     Examples
     --------
     >>> import statsmodels.api as sm
-    >>> from robustlm.robust_cov import Bisquare, RobustCov
+    >>> from robustlm import robust_cov
     >>> data = sm.datasets.statecrime.load_pandas().data[["murder", "poverty", "single"]]
-    >>> result = RobustCov(data, Bisquare()).fit()
+    >>> result = robust_cov.RobustCov(data, robust_cov.Bisquare()).fit()
     >>> round(float(result.corr.loc["murder", "single"]), 2), bool(result.outliers()["District of Columbia"])
     (0.81, True)
     """
@@ -60,7 +91,7 @@ class RobustCovResults(Storable):
 
     @property
     def cov(self) -> Matrix:
-        """The robust covariance, τ²(AᵀA)⁻¹."""
+        """The robust covariance matrix τ²(AᵀA)⁻¹, where A is `transform` and τ² is `correction`."""
         return self._data.by_column(self._fit.cov)
 
     @property
@@ -70,12 +101,12 @@ class RobustCovResults(Storable):
 
     @property
     def transform(self) -> Matrix:
-        """The lower triangular A, which standardises a row as z = A(x − θ)."""
+        """The lower triangular matrix A that standardises a row x as z = A(x − θ), where θ is `location`."""
         return self._data.by_column(self._fit.transform)
 
     @property
     def correction(self) -> float:
-        """The factor τ² in `cov`."""
+        """The consistency factor τ² in `cov`."""
         return self._fit.correction
 
     @property
@@ -85,81 +116,110 @@ class RobustCovResults(Storable):
 
     @property
     def n_iter(self) -> int:
-        """The number of iterations on all the rows."""
+        """The number of iterations on the full data, not counting any search on a subsample."""
         return self._fit.n_iter
 
     @property
     def converged(self) -> bool:
-        """Whether the equations hold to `tol`."""
+        """Whether the estimating equations hold to within `tol`."""
         return self._fit.converged
 
     @property
     def flags(self) -> tuple[str, ...]:
-        """A short name for each kind of warning that the fit gave; empty if all is well."""
+        """A short name for each kind of warning that the fit gave; empty if it gave none."""
         return tuple(fit_warning.flag for fit_warning in self._fit.fit_warnings)
 
     @cached_property
     def weights(self) -> Vector:
-        """The weight u of each row in the scatter. Under the MCD it is 1 or 0."""
+        """The weight u(t) of each row in the scatter matrix. Under the MCD it is 1 or 0."""
         return self._data.per_row(self._fit.row_weights)
 
     @cached_property
     def distances(self) -> Vector:
         """The Mahalanobis distance of each row under `cov`, not squared."""
-        return self._data.per_row(partial(_of_x, self._fit.distances))
+        return self._data.per_row(partial(_apply_to_x, self._fit.distances))
 
     def mahalanobis(self, new: Table) -> Vector:
-        """The distances of new rows from `location` under `cov`.
+        """Return the Mahalanobis distances of new rows from `location` under `cov`.
 
         Parameters
         ----------
-        new : DataFrame, dict or array
-            Columns are matched by name if both have names.
+        new : DataFrame, dict or array_like
+            The new rows. Columns are matched by name if both the new and the fitted data have names.
 
         Returns
         -------
-        Series or array
-            The distances, not squared; NaN for an incomplete row, unless the fit has ``missing="keep"``.
+        Series or ndarray
+            The distances, not squared. An incomplete row gets NaN unless the fit has ``missing="keep"``.
+
+        See Also
+        --------
+        RobustCovResults.distances : The distances of the fitted rows.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from robustlm import robust_cov
+        >>> data = sm.datasets.statecrime.load_pandas().data[["murder", "poverty", "single"]]
+        >>> result = robust_cov.RobustCov(data).fit()
+        >>> result.mahalanobis(data.loc[["Ohio", "Utah"]]).round(1).tolist()
+        [0.7, 2.0]
         """
-        return read.on_new_rows(self._data.layout, None, new, partial(_of_x, self._fit.distances))
+        return read.on_new_rows(self._data.layout, None, new, partial(_apply_to_x, self._fit.distances))
 
     def outliers(self, alpha: float = 0.025) -> Vector:
-        """Mark the rows that lie far from the rest. Screening calls for the weights "mcd".
+        """Identify the rows whose robust distance exceeds a cut-off.
+
+        To screen for outliers, fit with the weights "mcd", under which outliers are least able to mask each other.
 
         Parameters
         ----------
-        alpha : float
-            The share of clean normal rows that is to be marked. Under high-breakdown weights the cut-off allows
-            for the numbers of rows and columns; under the others it is that of χ², for the row's own number of
-            values. With shrinkage it comes from the spread of the distances.
+        alpha : float, default 0.025
+            The proportion of uncontaminated normal rows that should exceed the cut-off. For `MCD` and `Bisquare`
+            the cut-off has a small-sample correction. For the other estimators it is a χ² quantile, with as many
+            degrees of freedom as the row has values. With shrinkage it comes from the spread of the distances.
 
         Returns
         -------
-        Series or array of bool
+        Series or ndarray of bool
+            True for each outlier.
+
+        See Also
+        --------
+        RobustCovResults.outlier_table : The same labels beside each row's distance and weight.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from robustlm import robust_cov
+        >>> data = sm.datasets.statecrime.load_pandas().data[["murder", "poverty", "single"]]
+        >>> bool(robust_cov.RobustCov(data, "mcd").fit().outliers()["District of Columbia"])
+        True
         """
         return self._data.per_row(partial(outliers.excess, self._fit, checks.fraction("alpha", alpha))) > 0
 
     def outlier_table(self, alpha: float = 0.025) -> pd.DataFrame:
-        """Each row's distance and weight, and whether it is an outlier.
+        """Tabulate each row's robust distance and weight, and whether it is an outlier.
 
         Parameters
         ----------
-        alpha : float
-            As in `outliers`.
+        alpha : float, default 0.025
+            The proportion of uncontaminated normal rows that should exceed the cut-off; see `outliers`.
 
         Returns
         -------
         DataFrame
-            ``distance``, ``weights`` and ``outlier``, with the furthest row first.
+            The columns ``distance``, ``weights`` and ``outlier``, with the most distant row first.
         """
         return outliers.scatter_table(self._data, self._fit, checks.fraction("alpha", alpha))
 
     @cached_property
     def _outlier_count(self) -> int:
+        """The number of outliers at the default cut-off, cached so that the summary works without the data."""
         return outliers.count_outliers(self._data, self._fit)
 
     def summary(self) -> Summary:
-        """The robust estimates beside the classical ones.
+        """Summarise the robust estimates beside the classical ones.
 
         Returns
         -------
@@ -171,20 +231,21 @@ class RobustCovResults(Storable):
     def plot(
         self, columns: Sequence[Hashable] | None = None, axes: Sequence[Axes] | None = None, *, n_labels: int = 3
     ) -> Figure:
-        """Plot robust against classical distances, and both tolerance ellipses.
+        """Plot robust against classical distances, and the robust and classical tolerance ellipses.
 
         Parameters
         ----------
-        columns : two names or positions, optional
+        columns : sequence of two names or positions, optional
             The columns for the ellipses; by default the first two.
-        axes : two matplotlib Axes, optional
-            Where to draw; by default on a new figure.
-        n_labels : int
-            How many of the furthest rows to name.
+        axes : sequence of two matplotlib.axes.Axes, optional
+            The axes to draw on; by default those of a new figure.
+        n_labels : int, default 3
+            How many of the most distant rows to label.
 
         Returns
         -------
         matplotlib.figure.Figure
+            The figure that holds both plots.
         """
         names, n_labels = self._data.layout.names, checks.whole("n_labels", n_labels, 0)
         pair = plots.column_pair(columns, names)
@@ -192,8 +253,8 @@ class RobustCovResults(Storable):
         return plots.scatter(points, self._fit, names, pair, axes, n_labels)
 
     def remove_data(self) -> None:
-        """Let go of the rows. The estimates, the summary and `mahalanobis` still work."""
-        self._outlier_count  # noqa: B018  (the summary will need it)
+        """Release the rows of the data. The estimates, the summary and `mahalanobis` still work."""
+        self._outlier_count  # noqa: B018  (cached now, because the summary needs it)
         self._data = self._data.without_rows()
         for name in ("weights", "distances"):
             vars(self).pop(name, None)
