@@ -12,12 +12,17 @@ from numpydoc.validate import validate
 import robustlm
 from robustlm import leverage, norms, robust_cov, scale, sklearn
 from robustlm._choices.norm import Norm
+from robustlm._inference.diagnostics.influence import Influence
+from robustlm._inference.prediction import Prediction
+from robustlm._report.comparison import Comparison
 from robustlm.param_cov import ParamCov
 
 # An extended summary is optional (ES01), and the summary starts on the line of the opening quotes (GL01).
 IGNORED = {"ES01", "GL01"}
 IGNORED_FOR_METHODS = IGNORED | {"SA01", "EX01"}  # See Also and Examples are optional
 IGNORED_FOR_PROPERTIES = IGNORED_FOR_METHODS | {"RT01"}  # and so is Returns
+# Users receive instances of these classes, although no module exports them.
+RETURNED = [Comparison, Influence, leverage.LeverageResults, ParamCov, Prediction]
 
 
 def is_ours(value):
@@ -58,7 +63,7 @@ def public_objects():
     modules = [robustlm, leverage, norms, robust_cov, scale, sklearn]
     exported = [getattr(module, name) for module in modules for name in module.__all__]
     objects = {}
-    for value in [*filter(callable, exported), leverage.LeverageResults, ParamCov]:
+    for value in [*filter(callable, exported), *RETURNED]:
         path = f"{value.__module__}.{value.__name__}"
         objects[value] = path, IGNORED
         for name, function, ignored in members(value) if inspect.isclass(value) else []:

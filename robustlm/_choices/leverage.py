@@ -4,7 +4,6 @@ A row x has the robust distance t = ‖z‖, where z = Ax and the matrix A solve
 is f(t). Throughout, m is the number of columns. The public subclasses are in `robustlm.leverage`.
 """
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
@@ -58,7 +57,7 @@ class _Tuned(LeverageKind):
 
     def _tuning(self, m: int) -> float:
         """Return the user's c, or the default for m columns."""
-        return self.c or 2 * math.pow(m, self._min_c_power)
+        return self.c or 2 * float(m**self._min_c_power)
 
     def _label(self, m: int) -> str:
         name, formula, least = self._name, self._min_c_formula, m**self._min_c_power

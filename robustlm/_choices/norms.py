@@ -366,7 +366,7 @@ class Custom(Norm):
         return np.r_[starts, self._GRID[-1]], np.r_[0, integrals.cumsum()]
 
     @cached_property
-    def _redescends(self) -> bool:
+    def _redescends(self) -> bool:  # type: ignore[override]  # mypy takes a cached_property to be read-only
         """Whether ψ decreases, by more than rounding error, between any two neighbouring points of the grid."""
         values = self.psi(self._GRID)
         return bool((np.diff(values) < -1e-9 * np.abs(values[:-1])).any())

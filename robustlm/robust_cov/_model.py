@@ -87,9 +87,8 @@ class RobustCov:
         if layout.n_rows <= (2 if shrinking else len(layout.names)):
             needed = "at least 3" if shrinking else f"more rows than the m = {len(layout.names)} columns (n > m)"
             remedy = "" if shrinking else " Use fewer columns, or weights=robust_cov.Tyler(shrinkage='auto')."
-            raise ValueError(
-                f"Too few rows: n = {layout.n_rows}, but there must be {needed}.{remedy}{self._dropped_note}"
-            )
+            message = f"Too few rows: n = {layout.n_rows}, but there must be {needed}."
+            raise ValueError(message + remedy + self._dropped_note)
 
     @property
     def _dropped_note(self) -> str:
