@@ -1,1 +1,1 @@
-"""The input layer: it checks what the user hands over, and passes on float64 rows."""
+"""This layer validates the user's data, drops incomplete rows, and passes float64 arrays to the estimators."""

@@ -1,4 +1,4 @@
-"""Single columns: numbers in any of pandas' types, and the errors for those that are not numbers."""
+"""This module finds single columns, converts them to float64, and explains why a column is not numeric."""
 
 import difflib
 import re
@@ -11,19 +11,23 @@ import pandas as pd
 from .._core import Array
 from .._support import quoted, warn
 
+# These are the results of pandas' infer_dtype that mean numbers, and those that mean dates or times.
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+# These patterns match text such as "$1,200.50" or "(3%)", and text such as "2020-01-31" or "1/31/20".
 _NUMBER_TEXT = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\s*[%$€£¥]?[-)]?")
 _DATE_TEXT = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d)(?:[ T].*)?")
+# Files commonly mark a missing value by one of these texts.
 _PLACEHOLDERS = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "unknown"}
 
 
 def from_library(value: Any, name: str) -> bool:
+    """Return whether the type of `value` belongs to the package `name`, without importing that package."""
     return type(value).__module__.partition(".")[0] in (name, f"{name}_expr")
 
 
 def to_pandas(value: Any) -> Any:
-    """A polars or Arrow table, or a polars Series, as its pandas counterpart; anything else as it is."""
+    """Convert a polars or Arrow table or column to pandas. Any other value is returned unchanged."""
     if from_library(value, "pyarrow") and hasattr(value, "to_pandas"):
         return value.to_pandas()
     if not from_library(value, "polars"):
@@ -60,7 +64,7 @@ def split_table(table: Any) -> list[Any] | None:
 
 
 def kind(values: pd.Series) -> str:
-    """One of "number", "category", "date", "complex" and "text"."""
+    """Classify a column by its contents as "number", "category", "date", "complex" or "text"."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
         return "category"
@@ -81,7 +85,7 @@ def kind(values: pd.Series) -> str:
 
 
 def floats(values: pd.Series) -> Array:
-    """A column whose kind is "number" as float64, with NaN for what is missing."""
+    """Return a numeric column, of any pandas type, as float64 with NaN for missing values."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
         return np.asarray(values, dtype=float)
     if values.dtype.kind in "biuf":
@@ -91,70 +95,85 @@ def floats(values: pd.Series) -> Array:
 
 
 def numbers(name: Hashable, values: pd.Series, remedy: str) -> Array:
-    """The column as float64. `remedy` says what to do if it holds words."""
-    found = kind(values)
-    if found == "number":
+    """Return a column as float64, or raise an error that says why it is not numeric.
+
+    `remedy` ends the message if the column holds text or categories.
+    """
+    column_kind = kind(values)
+    if column_kind == "number":
         return floats(values)
-    refuse_special(name, values, found)
+    refuse_special(name, values, column_kind)
     distinct = values.dropna().iloc[:5000].unique()
     if not len(distinct):
         return np.full(len(values), np.nan)
-    if found == "text":
+    if column_kind == "text":
         refuse_misread_column(name, values)
-    what = "categories" if found == "category" else "text"
+    what = "categories" if column_kind == "category" else "text"
     raise TypeError(f"{name!r} is not numeric: it holds {what}, such as {quoted(distinct[:3])}. {remedy}")
 
 
-def refuse_special(name: Hashable, values: pd.Series, found: str) -> None:
-    if found == "date":
+def refuse_special(name: Hashable, values: pd.Series, column_kind: str) -> None:
+    """Raise a TypeError if the column holds dates or complex numbers. `column_kind` is the result of `kind`."""
+    if column_kind == "date":
         raise TypeError(
             f"{name!r} holds dates or times ({values.dtype}), which have no natural unit. Convert it to a number, "
             "such as the days since a start: (column - start).dt.days. In a formula, C(...) makes it a factor."
         )
-    if found == "complex":
+    if column_kind == "complex":
         raise TypeError(f"{name!r} holds complex numbers. Use its real part, or its absolute value.")
 
 
-def _unreadable(levels: Sequence[Any]) -> Array:
-    return np.asarray(pd.to_numeric(pd.Series(np.asarray(levels, dtype=object)), errors="coerce").isna())
-
-
 def first_word(levels: Sequence[Any], codes: Array, index: pd.Index) -> str | None:
-    """For a message: the first of a factor's values that does not read as a number, and its row."""
-    words = np.r_[_unreadable(levels), False][codes]
-    return f"{quoted([levels[codes[words.argmax()]]])} in {row_name(index, words.argmax())}" if words.any() else None
+    """Describe, for a message, the first value of a factor that does not parse as a number, and its row.
+
+    Return None if every value parses.
+    """
+    unparsed = pd.to_numeric(pd.Series(np.asarray(levels, dtype=object)), errors="coerce").isna()
+    is_text = np.r_[unparsed, False][codes]  # the last entry serves the code −1, a missing value
+    return (
+        f"{quoted([levels[codes[is_text.argmax()]]])} in {row_name(index, is_text.argmax())}" if is_text.any() else None
+    )
 
 
 def refuse_misread_column(name: Hashable, values: pd.Series) -> None:
+    """Raise an error if a text column consists mostly of numbers or dates that were not parsed."""
     codes, levels = pd.factorize(values)
     refuse_misread(name, levels, first_word(levels, codes, values.index), as_factor=False)
 
 
 def refuse_misread(name: Hashable, levels: Sequence[Any], word: str | None, *, as_factor: bool) -> None:
-    """Refuse text that is mostly numbers or dates, given its distinct values and its `first_word`."""
+    """Raise an error if most of a text column's distinct values, `levels`, look like numbers or dates.
+
+    Of many levels, a few thousand are examined. `word` is the example to quote, from `first_word`. With `as_factor`,
+    the message also says how to declare the column a factor.
+    """
     texts = [str(levels[i]) for i in range(0, len(levels), max(len(levels) // 2000, 1))]
-    telling = [text.strip() for text in texts if text.strip().lower() not in _PLACEHOLDERS]
-    factor = f" If it is meant as a factor, write C({code_name(name)})." if as_factor else ""
-    if sum(bool(_DATE_TEXT.fullmatch(text)) for text in telling) > len(telling) / 2:
+    informative = [text.strip() for text in texts if text.strip().lower() not in _PLACEHOLDERS]
+    factor_hint = f" If it is meant as a factor, write C({code_name(name)})." if as_factor else ""
+    if sum(bool(_DATE_TEXT.fullmatch(text)) for text in informative) > len(informative) / 2:
         raise ValueError(
-            f"{name!r} holds dates as text, such as {telling[0]!r}. Parse it with pandas.to_datetime and convert it "
-            f"to a number, such as the days since a start.{factor}"
+            f"{name!r} holds dates as text, such as {informative[0]!r}. Parse it with pandas.to_datetime and convert it "
+            f"to a number, such as the days since a start.{factor_hint}"
         )
-    if sum(bool(_NUMBER_TEXT.fullmatch(text)) for text in telling) > len(telling) / 2:
+    if sum(bool(_NUMBER_TEXT.fullmatch(text)) for text in informative) > len(informative) / 2:
         raise ValueError(
             f"{name!r} holds numbers stored as text, such as {word or quoted(texts[:3])}. Convert it "
             "with pandas.to_numeric, or read the file with the right decimal=, thousands= and na_values=."
-            f"{factor}"
+            f"{factor_hint}"
         )
 
 
 def code_name(name: Hashable) -> str:
+    """Return a column name as a formula must spell it: in backticks, unless it is an identifier or a call."""
     text = str(name)
     return text if text.isidentifier() or text.endswith(")") else f"`{text}`"
 
 
 def absent(name: Hashable, columns: Sequence[Hashable], where: str) -> ValueError:
-    """The error for a column that is not there, with the likeliest reason."""
+    """Return the error for a `name` that is not among `columns`, with a hint at the likeliest cause.
+
+    `where` describes the table, as in "the new data".
+    """
     texts = [str(column) for column in columns]
     wanted = str(name)
     hint = f"Its columns are {quoted(columns, 12)}." if texts else "There are none."
@@ -183,48 +202,46 @@ def check_separator(table: Any) -> None:
         return
     head = pd.DataFrame(table.iloc[:20])
     for name in head.columns:
-        if not isinstance(name, str) or not (found := re.search(r"[;\t|]", name)):
+        if not isinstance(name, str) or not (match := re.search(r"[;\t|]", name)):
             continue
-        separator, alone = found[0], head.shape[1] == 1
+        separator, one_column = match[0], head.shape[1] == 1
         advice = (
             f"The file was probably read with the wrong separator. Read it again with sep={separator!r}, and with "
             "decimal=',' if its numbers have decimal commas."
         )
-        rows = head.itertuples(name=None) if alone else head.index
-        unsplit = [re.search(rf"\d[{separator}]|[{separator}]-?\d", " ".join(_cells(row))) for row in rows]
+        rows = head.itertuples(name=None) if one_column else head.index
+        unsplit = [re.search(rf"\d[{separator}]|[{separator}]-?\d", " ".join(_flat_texts(row))) for row in rows]
         if sum(map(bool, unsplit)) > len(head) / 2:
             raise ValueError(f"The column name {name!r} and the rows both contain {separator!r}. {advice}")
-        if alone and separator != "|":  # a bar is common in names such as "E(y|x)"
+        if one_column and separator != "|":  # a bar is common in names such as "E(y|x)"
             warn(f"The only column is named {name!r}, so its values may be pieces of several columns. {advice}")
 
 
-def _cells(row: Any) -> list[str]:
-    """Flatten a row, or an index label of several levels, into texts."""
-    return [text for cell in row for text in _cells(cell)] if isinstance(row, tuple) else [str(row)]
+def _flat_texts(row: Any) -> list[str]:
+    """Return the values of a row, or of a MultiIndex label, as a flat list of strings."""
+    return [text for cell in row for text in _flat_texts(cell)] if isinstance(row, tuple) else [str(row)]
 
 
 def labels_of(frame: pd.DataFrame, name: Hashable) -> list[Hashable]:
-    """The columns that `name` stands for. In a formula, one that is labelled by a number goes by its text."""
+    """Return the labels of the columns of `frame` that match `name`. The name "3" also matches the label 3."""
     return [name] if name in frame.columns else [label for label in frame.columns if str(label) == name]
 
 
 def cell_names(name: str) -> list[str]:
-    """The columns of ``industry:year`` or ``industry^year``."""
+    """Split the name of an interaction, such as ``industry:year`` or ``industry^year``, into column names."""
     return [part.strip().strip("`") for part in re.split(r"[:^]", name)]
 
 
-def crossed(name: str, frame: pd.DataFrame | None, index: pd.Index | None) -> list[str]:
-    """The columns that `name` stands for: itself, unless it is none and has the form of a cell."""
-    own = (frame is not None and labels_of(frame, name)) or (index is not None and name in index.names)
-    return [name] if own else cell_names(name)
-
-
 def index_level(index: pd.Index, name: Hashable) -> pd.Series:
+    """Return one level of an index as a Series that is labelled by the whole index."""
     return pd.Series(index.get_level_values(name), index)
 
 
 def column(frame: pd.DataFrame, name: Hashable, where: str = "the data") -> pd.Series:
-    """A column, or else a level of the index."""
+    """Return the column `name` of `frame`, or else the index level of that name.
+
+    An unknown or duplicated name is an error, whose message calls the frame `where`.
+    """
     if not (labels := labels_of(frame, name)):
         if name in frame.index.names:
             return index_level(frame.index, name)
@@ -236,15 +253,20 @@ def column(frame: pd.DataFrame, name: Hashable, where: str = "the data") -> pd.S
 
 
 def frozen(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame as it is now, whatever is done to it later. From pandas 3 on, that costs no copy until then."""
+    """Return a snapshot of `frame` that later changes to it do not affect.
+
+    Under copy-on-write, which is the rule from pandas 3, no data is copied until the frame changes.
+    """
     return frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3 and pd.options.mode.copy_on_write is not True)
 
 
 def row_name(index: pd.Index | None, position: Any) -> str:
+    """Return text such as "row 12" for a message. It gives the row's label, or its position if there is no index."""
     return f"row {int(position)}" if index is None else f"row {quoted([index[position]])}"
 
 
 def refuse_infinite(name: Hashable, values: Array, index: pd.Index | None) -> None:
+    """Raise an error that names the first row in which the column `name` is infinite, if there is one."""
     infinite = np.isinf(values)
     if infinite.any():
         place = tuple(np.argwhere(infinite)[0])
@@ -255,6 +277,7 @@ def refuse_infinite(name: Hashable, values: Array, index: pd.Index | None) -> No
 
 
 def missing_error(name: Hashable, missing: Array, index: pd.Index | None) -> ValueError:
+    """Return the error for ``missing="raise"``, which names the first row in the mask `missing`."""
     return ValueError(
         f"{name!r} is missing (NaN) in {row_name(index, missing.argmax())}. Fill in the missing values, or pass "
         "missing='drop' to leave such rows out."

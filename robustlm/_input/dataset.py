@@ -1,4 +1,4 @@
-"""A model's data: rows for the solvers, and the labels to put on what comes back."""
+"""A `Dataset` holds a model's rows for the solvers, and the labels to put on their results."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -18,24 +18,29 @@ PerRow = Callable[[Block], Array]
 
 
 def active_rows(block: Block) -> Array | slice:
-    """Those that take part in a fit: the ones with no weight of zero."""
+    """Return a mask of the active rows, those with no zero weight, or ``slice(None)`` if all rows are active."""
     zeros = [weights == 0 for weights in (block.freq, block.root, block.lev) if weights is not None]
     return ~np.logical_or.reduce(zeros) if any(zero.any() for zero in zeros) else slice(None)
 
 
 def active(block: Block) -> Block:
+    """Return the block without its rows of zero weight, which take no part in a fit."""
     return block if isinstance(rows := active_rows(block), slice) else block.take(rows)
 
 
 def pair(first: Block, second: Block) -> Block:
-    """Two designs for the same rows, side by side."""
-    for mine, theirs in zip([*first[1:4], first.effects], [*second[1:4], second.effects], strict=True):
-        if (mine is None) != (theirs is None) or (mine is not None and not np.array_equal(mine, theirs)):  # type: ignore[arg-type]
+    """Return a block with the columns of two designs side by side, for comparing two models.
+
+    The blocks must have the same response, frequency weights, variance weights and absorbed levels.
+    """
+    for of_first, of_second in zip([*first[1:4], first.effects], [*second[1:4], second.effects], strict=True):
+        if not np.array_equal(of_first, of_second):  # type: ignore[arg-type]  # None equals only None
             raise different_rows()
     return first._replace(x=np.hstack([first.x, second.x]))
 
 
 def different_rows() -> ValueError:
+    """Return the error for comparing two models that were fitted to different data."""
     return ValueError(
         "The two models were not fitted to the same rows, response and weights. If one dropped more missing rows, "
         "drop those from the data first and fit both again."
@@ -44,54 +49,73 @@ def different_rows() -> ValueError:
 
 @dataclass(frozen=True)
 class Dataset(ABC):
+    """The interface to a model's data, whether it is in memory, on Dask, or no longer available.
+
+    `layout` describes the columns. `design` builds them for new data, and is None if the model has no formula.
+    """
+
     layout: Layout
     design: Design | None
 
     @property
     def passes(self) -> int:
-        """How many passes over the rows it took to read them, if passes are what they cost."""
+        """The number of passes over the data that reading it took. Passes are counted only on Dask."""
         return 0
 
     @property
     def index(self) -> pd.Index | None:
-        """The labels of the rows, if they are in memory and have any."""
+        """The row labels, or None if the data has none or is not in memory."""
         return None
 
     @abstractmethod
     def rows(self, on_pass: Callable[[], None], groups: Any = None, *, fitting: bool = False) -> Rows:
-        """The `active` rows, with their cluster keys if there are `groups`; for a new fit, or for a past one."""
+        """Return the rows of non-zero weight, with integer cluster keys if `groups` is given.
+
+        `on_pass` is called at each pass over the rows. `fitting` says that the rows are for a new fit, which needs a
+        less thorough check for changed data than statistics of an earlier fit do.
+        """
 
     @abstractmethod
     def paired(self, other: "Dataset") -> Rows:
-        """The `active` rows, with the columns of `other` after ours."""
+        """Return the rows of non-zero weight, with the design columns of `other` appended. The rows must agree."""
 
     @abstractmethod
     def per_row(self, function: PerRow, columns: list[str] | None = None) -> Any:
-        """A value for every row, active or not, labelled as the input was; a table if there are `columns`."""
+        """Return `function` evaluated for every row, including those of zero weight, labelled like the input.
+
+        If `columns` is given, the function returns a matrix, and the result is a DataFrame with these columns.
+        """
 
     @abstractmethod
     def column(self, name: str) -> Any:
-        """A field of `Block`, for every row."""
+        """Return the field `name` of `Block`, such as "x" or "y", for every row."""
 
     def in_time(self, rows: Rows, by_unit: bool) -> Rows:
-        """Our `rows`, with their units if `by_unit` and then their times in the place of cluster keys."""
+        """Return `rows` with time in the place of cluster keys, for standard errors under serial correlation.
+
+        The keys are the columns (unit, time) if `by_unit`, and otherwise time only.
+        """
         raise NotImplementedError
 
     def by_column(self, values: Array) -> Any:
-        """A copy of a vector or a square matrix over the columns, labelled as the input was."""
+        """Return a copy of a vector or square matrix, labelled by the design's columns if the input had labels."""
         if not self.layout.labelled:
             return values.copy()
         names = pd.Index(self.layout.names)
-        return (
-            pd.Series(values, names, copy=True) if values.ndim == 1 else pd.DataFrame(values, names, names, copy=True)
-        )
+        if values.ndim == 1:
+            return pd.Series(values, names, copy=True)
+        return pd.DataFrame(values, names, names, copy=True)
 
     def without_rows(self) -> "Dataset":
+        """Return a data set that keeps the layout and the design, but no rows."""
         return NoRows(self.layout, self.design)
 
 
 class NoRows(Dataset):
+    """A data set whose rows were removed or not saved. Asking for them raises an error."""
+
     def _gone(self, *args: Any, **kwargs: Any) -> Any:
+        """Raise the error that says that the rows are no longer available."""
         raise ValueError(
             "This needs the rows of the data, which are gone: remove_data() was called, or the result was saved from "
             "a Dask fit. Fit the model again."
@@ -104,29 +128,35 @@ class NoRows(Dataset):
 
 
 class Loan:
-    """Notices a change to a large array of the user's, which we use in place to spare the memory of a copy."""
+    """A detector of changes to a large array of the user's, which the model uses without a copy to save memory.
+
+    It stores the array's `checksum` and up to 500 evenly spaced rows.
+    """
 
     def __init__(self, x: Array, total: Array) -> None:
         self._checksum, self._stride = total, len(x) // 500 + 1
         self._spots = x[:: self._stride].copy()
 
     def verify(self, block: Block, thorough: bool) -> None:
+        """Raise an error if the stored rows differ from those of `block.x`, or, if `thorough`, the checksum does."""
         same = np.array_equal(block.x[:: self._stride], self._spots)
         if not same or (thorough and not np.array_equal(MemoryRows(block).sum(checksum), self._checksum)):
             raise ValueError(
-                "The data array has been changed since the model was made. A large array is not copied, so pass a "
-                "copy if you go on to reuse it."
+                "The data array has been changed since the model was made, so it no longer matches the model. A large "
+                "array is not copied. Make the model again, and pass a copy if you go on to modify the array."
             )
 
 
 @dataclass(frozen=True)
 class MemoryDataset(Dataset):
+    """A data set in memory. `block` holds the model's rows, and `source` describes the rows as the user gave them."""
+
     block: Block
     source: RowSource
-    positions: Array | None  # of our rows in the source, unless we have them all
-    borrowed: Loan | None = None
-    times: Array | None = None  # of a model that has any: each row's unit, and its time in steps
-    subset: Array | None = None  # the positions in the source that a subset chose, if some were then dropped
+    positions: Array | None  # the positions of the block's rows in `source`; None if it has them all
+    borrowed: Loan | None = None  # set if `block.x` is the user's own array
+    times: Array | None = None  # each row's unit code and its time in steps, if the model was given `time`
+    subset: Array | None = None  # the positions in `source` that `subset` selected, if some were then dropped
 
     def in_time(self, rows: Rows, by_unit: bool) -> Rows:
         assert self.times is not None and isinstance(rows, MemoryRows)
@@ -140,7 +170,7 @@ class MemoryDataset(Dataset):
 
     @property
     def active_positions(self) -> Array:
-        """Of the rows that take part, in the source."""
+        """The positions in the source of the rows that have non-zero weight."""
         everything = np.arange(len(self.block.x)) if self.positions is None else self.positions
         return np.asarray(everything[active_rows(self.block)])
 
@@ -154,20 +184,22 @@ class MemoryDataset(Dataset):
 
     @interruptible
     def checked(self, thorough: bool = True) -> Block:
+        """Return the block, after verifying that the user has not changed an array that it shares."""
         if self.borrowed is not None:
             self.borrowed.verify(self.block, thorough)
         return self.block
 
     def rows(self, on_pass: Callable[[], None], groups: Any = None, *, fitting: bool = False) -> Rows:
-        block = self.checked(thorough=not fitting)  # a fit reads the rows afresh, and need only know their kind
+        # A new fit reads the values afresh and relies only on the layout, so a spot check is enough for it.
+        block = active(self.checked(thorough=not fitting))
         if groups is None:
-            return MemoryRows(active(block), on_pass)
-        block = active(block)
+            return MemoryRows(block, on_pass)
 
-        def keys(way: Any) -> Array:
-            if (factor := self.layout.absorbed_named(way)) is not None:
+        def keys(grouping: Any) -> Array:
+            """Return the cluster codes for one clustering variable, which may be the name of an absorbed factor."""
+            if (factor := self.layout.absorbed_named(grouping)) is not None:
                 return factor.codes(block)
-            return self.source.cluster_codes(way, self.active_positions)
+            return self.source.cluster_codes(grouping, self.active_positions)
 
         return MemoryRows(block._replace(groups=np.array(list(map(keys, split_groups(groups))), np.uint64).T), on_pass)
 
@@ -187,6 +219,7 @@ class MemoryDataset(Dataset):
         return self.by_row(values) if columns is None else pd.DataFrame(values, self.index, columns)
 
     def by_row(self, values: Array) -> Any:
+        """Return one value per row as a Series with the data's index, or unchanged if the input had no labels."""
         return pd.Series(values, self.index) if self.layout.labelled else values
 
     def column(self, name: str) -> Array | None:

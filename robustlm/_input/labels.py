@@ -1,4 +1,4 @@
-"""One rule for the labels of factors, absorbed effects and clusters: what looks like one label must be one."""
+"""This module checks the labels of factors, fixed effects and clusters for typing errors that would split a level."""
 
 import datetime
 import re
@@ -12,92 +12,116 @@ import pandas as pd
 from .._support import warn
 from . import columns
 
-_UNSEEN = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\xad\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f\ufeff]")
+PASS_CODES = "pass their codes, pandas.factorize(labels)[0]"  # how to skip the checks for labels given as values
+
+# This matches control characters other than the newline, the soft hyphen, and zero-width and direction marks.
+_INVISIBLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\xad\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u206f\ufeff]")
 
 
-def bare(name: str) -> tuple[str, bool]:
-    """A name without the C(...) that says that its labels are meant, and whether it had one."""
+def _strip_c(name: str) -> tuple[str, bool]:
+    """Return a name without any enclosing C(...), and whether it had one. C(...) turns off the label checks."""
     inner = re.fullmatch(r"C\(([^(),]*)\)", name)
     return (inner[1].strip().strip("`"), True) if inner else (name, False)
 
 
 def parts_of(value: Any, frame: pd.DataFrame | None, index: pd.Index | None) -> list[tuple[Any, bool]]:
-    """The columns that a name stands for, as `bare` gives them. Anything but a name stands for itself."""
+    """Return a (column name, is in C(...)) pair for each column in a name such as ``"C(industry):year"``.
+
+    A name that `frame` or `index` has is not split. A `value` that is not a string is returned as the only part.
+    """
     if not isinstance(value, str) or (frame is not None and columns.labels_of(frame, value)):
         return [(value, False)]
-    return list(map(bare, columns.crossed(value, frame, index)))
+    is_index_level = index is not None and value in index.names
+    return list(map(_strip_c, [value] if is_index_level else columns.cell_names(value)))
 
 
 def _as_text(label: Any) -> str:
+    """Return a label as text, so that 1, 1.0 and "1" compare equal, as do a date and its midnight timestamp."""
     if isinstance(label, datetime.date | np.datetime64):
         return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
     return str(int(label) if isinstance(label, Real) and not isinstance(label, bool) and label % 1 == 0 else label)  # type: ignore[call-overload]
 
 
-def _loosely(texts: list[str]) -> list[str] | None:
-    """Each text without its case, unseen characters, and spaces or full stops at its ends. None if that joins none.
+def _normalized(texts: list[str]) -> list[str] | None:
+    """Return the texts case-folded, without invisible characters, outer spaces or final full stops.
 
-    A million labels take a fraction of a second, as one string.
+    Return None if a quick test shows that this could neither make two texts equal nor leave one blank. The texts are
+    processed as one string, so that a million labels take a fraction of a second.
     """
-    whole = "\n".join(texts)
-    if whole.count("\n") >= len(texts):
-        whole = "\n".join(text.replace("\n", "\r") for text in texts)
-    tidy = _UNSEEN.sub("", unicodedata.normalize("NFKC", whole))
+    joined = "\n".join(texts)
+    if joined.count("\n") >= len(texts):
+        joined = "\n".join(text.replace("\n", "\r") for text in texts)
+    tidy = _INVISIBLE.sub("", unicodedata.normalize("NFKC", joined))
     framed = f"\n{tidy}\n"
     if not tidy.isascii() or any(edge in framed for edge in ("\n ", " \n", ".\n")):
         tidy = "\n".join([text.strip().rstrip(". ") for text in tidy.split("\n")])
     folded = tidy.casefold()
-    one_case = whole == tidy and (folded == tidy or (tidy.isascii() and tidy.upper() == tidy))
+    one_case = joined == tidy and (folded == tidy or (tidy.isascii() and tidy.upper() == tidy))
     return None if one_case and "\n\n" not in framed else folded.split("\n")
 
 
-def _refuse_merged(name: str, levels: pd.Index, meant: str) -> None:
+def _refuse_large_floats(name: str, levels: pd.Index, advice: str) -> None:
+    """Raise an error if float labels are too large for their type to tell consecutive integers apart."""
     digits = 24 if str(levels.dtype).lower().startswith(("float32", "float[")) else 53
     if len(levels) and (largest := np.abs(levels.to_numpy(dtype=float)).max()) >= 2**digits:
         raise ValueError(
-            f"{name!r} holds labels as floats, up to {largest:.17g}. From 2**{digits} on, those lose digits, "
-            f"so different labels may have become one. Read the column as integers or as text. {meant}"
+            f"{name!r} holds labels as floats, up to {largest:.17g}. From 2**{digits} on, floats lose digits, "
+            f"so different labels may have become one. Read the column as integers or as text. {advice}"
         )
 
 
-def check_labels(name: str, levels: pd.Index, declared: bool, meant: str) -> None:
-    """`levels` are distinct. The `declared` ones of a categorical column only warn. `meant` says how to insist."""
+def check_labels(name: str, levels: pd.Index, declared: bool, advice: str) -> None:
+    """Raise or warn if the distinct labels `levels` of the column `name` seem to split or merge a level by mistake.
+
+    Blank labels, labels that print alike (1 and "1", or "a" and "a "), and very large float labels are errors, unless
+    the levels were `declared`, as those of a categorical column are. Labels that differ only in case, a final full stop
+    or an invisible character give a warning. `advice` is the last sentence of each message.
+    """
     if levels.dtype.kind == "f" and not declared:
-        _refuse_merged(name, levels, meant)
+        _refuse_large_floats(name, levels, advice)
     if levels.dtype.kind not in "OU" or isinstance(levels, pd.PeriodIndex | pd.IntervalIndex) or not len(levels):
         return
     labels = levels.tolist()
     texts = labels if pd.api.types.infer_dtype(levels) == "string" else list(map(_as_text, labels))
-    loose = texts if (found := _loosely(texts)) is None else found
-    if (found is None and texts is labels) or len(set(loose) - {""}) == len(loose):
+    keys = texts if (normalized := _normalized(texts)) is None else normalized
+    if (normalized is None and texts is labels) or len(set(keys) - {""}) == len(keys):
         return
-    keys, seen, first, twins = pd.Series(loose, dtype=object), dict[str, int](), dict[str, int](), []
-    for i in np.flatnonzero(keys.duplicated(keep=False) | (keys == "")).tolist():
-        looks = unicodedata.normalize("NFKC", texts[i]).strip()
-        if not declared and (seen.setdefault(looks, i) != i or not looks):
-            what = f"the levels {labels[seen[looks]]!a} and {labels[i]!a}" if looks else "a blank level"
+    key_series, first_visible, first_with_key, similar = (
+        pd.Series(keys, dtype=object),
+        dict[str, int](),
+        dict[str, int](),
+        [],
+    )
+    for i in np.flatnonzero(key_series.duplicated(keep=False) | (key_series == "")).tolist():
+        visible = unicodedata.normalize("NFKC", texts[i]).strip()
+        if not declared and (first_visible.setdefault(visible, i) != i or not visible):
+            what = f"the levels {labels[first_visible[visible]]!a} and {labels[i]!a}" if visible else "a blank level"
             remedy = "Give the column one type."
-            if isinstance(labels[i], str) and isinstance(labels[seen[looks]], str):
+            if isinstance(labels[i], str) and isinstance(labels[first_visible[visible]], str):
                 remedy = (
-                    "Remove stray spaces and other spellings of the same letters with .str.normalize('NFKC')"
+                    "Remove stray spaces and variant Unicode forms with .str.normalize('NFKC')"
                     ".str.strip(), and mark blanks as missing."
                 )
-            raise ValueError(f"{name!r} has {what}. {remedy} {meant}")
-        if first.setdefault(loose[i], i) != i:
-            twins.append((labels[first[loose[i]]], labels[i]))
-    if twins:
-        more = f", and {len(twins) - 1:,} more such pairs" * (len(twins) > 1)
+            raise ValueError(f"{name!r} has {what}, which is probably a coding error. {remedy} {advice}")
+        if first_with_key.setdefault(keys[i], i) != i:
+            similar.append((labels[first_with_key[keys[i]]], labels[i]))
+    if similar:
+        more = f", and {len(similar) - 1:,} more such pairs" * (len(similar) > 1)
         warn(
-            f"{name!r} has the levels {twins[0][0]!r} and {twins[0][1]!r}{more}. They differ only in case, a full "
-            f"stop or an unseen character, yet are kept apart. Recode them if they are one level. {meant}"
+            f"{name!r} has the levels {similar[0][0]!r} and {similar[0][1]!r}{more}. They differ only in case, a full "
+            f"stop or an invisible character, but are treated as separate levels. Recode them if they are one. {advice}"
         )
 
 
 def insisting(how: str) -> str:
+    """Return the sentence that tells the user `how` to keep suspicious labels as they are."""
     return f"If the levels are meant as they are, {how}."
 
 
 def check_column(name: str, values: pd.Series, levels: Any, how: str) -> None:
-    """`levels` are the distinct `values`."""
+    """Apply `check_labels` to the column `values`, whose distinct values are `levels`.
+
+    `how` says what the user can do to skip the check.
+    """
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     check_labels(name, pd.Index(np.asarray(levels) if declared else levels), declared, insisting(how))

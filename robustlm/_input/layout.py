@@ -1,4 +1,4 @@
-"""What is known about a data set's columns, and the pass over its rows that finds it out."""
+"""A `Layout` describes a data set's columns and row counts. It is built from a `Profile`, one pass over the rows."""
 
 from collections.abc import Collection, Sequence
 from contextlib import nullcontext
@@ -13,13 +13,18 @@ from .._core.numerics.linalg import cross
 from .._core.threads import serial_blas
 from .._support import FitWarning, quoted, warn
 
-MOST_COLUMNS = 5_000
-MOST_CELLS = 2_000_000_000
-_MANY = frozenset(["three", "or", "more"])
+# These limits on a design matrix are heuristics. They turn a mistake, such as an identifier used as a factor, into an
+# error before it exhausts memory.
+MOST_COLUMNS = 5_000  # a Gram matrix of this order takes 200 MB
+MOST_CELLS = 2_000_000_000  # rows times columns built at once, which take 16 GB
+_MANY = frozenset(["three", "or", "more"])  # stands for the values of any column that has more than two
 
 
 def few_values(values: Array) -> frozenset[Any]:
-    """The distinct values of a column if there are at most two, and otherwise a set of three."""
+    """Return the distinct values of a column if there are at most two, and otherwise a placeholder set of three.
+
+    The size of the result thus tells constant, binary and other columns apart, without a sort.
+    """
     if len(set(values[:16].tolist())) > 2:
         return _MANY
     values = np.ascontiguousarray(values)
@@ -28,14 +33,15 @@ def few_values(values: Array) -> frozenset[Any]:
 
 
 class Factor(NamedTuple):
-    """Rows that share a level: from a column of `Block.levels`, or from a two-valued column of x."""
+    """A grouping of the rows by a factor in the formula, or by a binary column of the design."""
 
     name: str
     labels: list[str]
-    column: int
-    upper: float | None  # the greater value of a two-valued column
+    column: int  # the position in `Block.levels`, or in `Block.x` for a binary column
+    upper: float | None  # the larger value of a binary column; None for a factor of a formula
 
     def codes(self, block: Block) -> Array:
+        """Return each row's level, as a position in `labels`."""
         if self.upper is not None:
             return np.asarray(block.x[:, self.column] == self.upper, dtype=np.intp)
         assert block.levels is not None
@@ -43,33 +49,38 @@ class Factor(NamedTuple):
 
 
 class AbsorbedFactor(NamedTuple):
+    """A factor whose fixed effects are absorbed, and so have no columns in the design matrix."""
+
     name: str
-    labels: pd.Index  # a MultiIndex for the cells of several columns
-    column: int  # of `Block.effects`
+    labels: pd.Index  # the levels; a MultiIndex for an interaction of several columns
+    column: int  # the position in `Block.effects`
 
     def codes(self, block: Block) -> Array:
+        """Return each row's level, as a position in `labels`."""
         assert block.effects is not None
         return block.effects[:, self.column]
 
 
 @dataclass(frozen=True)
 class Profile:
-    """The size of some rows, the values of their near-constant columns, and a checksum."""
+    """A summary of some rows: their number, the values of their constant and binary columns, and a checksum."""
 
-    size: int
-    nobs: float
-    values: list[frozenset[Any]]
-    checksum: Array  # not finite if any x is not
-    fractional: bool  # whether some frequency is not a whole number
-    sampled: bool = False
+    size: int  # the number of rows
+    nobs: float  # the sum of the frequency or sampling weights, or else the number of rows
+    values: list[frozenset[Any]]  # the result of `few_values` for each column
+    checksum: Array  # one sum per column, which is not finite if any of its values is not
+    fractional: bool  # whether some frequency weight is not a whole number
+    sampled: bool = False  # whether `Block.freq` holds sampling weights
 
     @classmethod
     def of(cls, block: Block) -> "Profile":
+        """Return the profile of one block of rows."""
         fractional = block.freq is not None and bool((np.abs(block.freq - block.freq.round()) > 1e-9).any())
         return cls(len(block.x), block.nobs, [few_values(column) for column in block.x.T], checksum(block), fractional)
 
     @classmethod
     def merge(cls, parts: Sequence["Profile"]) -> "Profile":
+        """Combine the profiles of several blocks into the profile of all their rows."""
         joined = [frozenset().union(*sets) for sets in zip(*(part.values for part in parts), strict=True)]
         return cls(
             sum(part.size for part in parts),
@@ -80,78 +91,96 @@ class Profile:
         )
 
     def settled(self, weights: Collection[str]) -> tuple["Profile", float]:
-        """The profile once sampling weights, if any are among `weights`, have been divided by the second value."""
+        """Return the profile with sampling weights scaled to a mean of 1, and the mean by which to divide them.
+
+        `weights` names the weight arguments in use. Without sampling weights, the profile is unchanged, the divisor is
+        1, and fractional frequency weights give a warning.
+        """
         if "sampling_weights" in weights:
             return replace(self, nobs=float(self.size), sampled=True), self.nobs / self.size if self.size else 1.0
         if self.fractional:
             warn(
-                "freq_weights are not all whole numbers, yet they count as repeated rows, so standard errors shrink as "
-                "they grow. For survey weights use sampling_weights; for precisions, var_weights."
+                "freq_weights are not all whole numbers. They count as repeated rows, so standard errors shrink as "
+                "they grow. For survey weights use sampling_weights; for inverse variances, var_weights."
             )
         return self, 1.0
 
 
 def checksum(block: Block) -> Array:
-    """A sum that any change to x is likely to alter, and that the number of BLAS threads does not."""
+    """Return the column sums of x weighted by row number, which almost any change to x alters.
+
+    Large blocks use one BLAS thread, so that rounding does not depend on the number of threads.
+    """
     with serial_blas if block.x.size > 2**16 else nullcontext():
         return cross(np.arange(1.0, len(block.x) + 1), block.x)
 
 
 @dataclass(frozen=True)
 class Layout:
-    names: list[Any]
-    named: bool  # whether the names are the user's
-    response: str
+    """A description of a model's data: its column names, types of column and row counts, but none of its rows."""
+
+    names: list[Any]  # the names of the design's columns
+    named: bool  # whether the names are the user's, and not generated ones such as "x1"
+    response: str  # the name of the response
     labelled: bool  # whether results are to be pandas objects
-    nobs: float
-    n_rows: int
-    n_missing: int
-    n_unweighted: int  # rows whose weight is zero
-    constant: int | None
-    flat: list[int]  # columns with a single value
-    continuous: list[int]  # columns that involve no factor and no two-valued variable
-    factors: list[Factor]
-    lazy: bool = False  # whether the rows are Dask's
-    sampled: bool = False  # whether `Block.freq` holds sampling weights, with a mean of 1
-    variables: list[int] | None = None  # of a formula: columns that are variables, as those of `Block.variables` are
-    absorbed: Sequence[AbsorbedFactor] = ()
-    n_alone: int = 0  # rows that were dropped for being alone in an absorbed level
+    nobs: float  # the number of observations: rows of non-zero weight, repeated by their frequency weights
+    n_rows: int  # the number of rows kept, including those of zero weight
+    n_missing: int  # the number of rows dropped for a missing value
+    n_unweighted: int  # the number of rows of zero weight
+    constant: int | None  # the position of the intercept: the first column that is constant and not zero
+    flat: list[int]  # the positions of all constant columns
+    continuous: list[int]  # the positions of non-constant columns that involve no factor and no binary variable
+    factors: list[Factor]  # the factors and binary columns in the design, not counting absorbed factors
+    lazy: bool = False  # whether the data is a Dask collection
+    sampled: bool = False  # whether `Block.freq` holds sampling weights, scaled to a mean of 1
+    # For a formula, the positions of the columns that are continuous variables themselves, rather than their powers,
+    # products or splines. Variables that have no column are in `Block.variables`. If None, `continuous` is used.
+    variables: list[int] | None = None
+    absorbed: Sequence[AbsorbedFactor] = ()  # the factors whose fixed effects are absorbed
+    n_alone: int = 0  # the number of rows dropped as singletons of an absorbed factor
     captions: dict[str, str] | None = None  # the data's ``attrs["variable_labels"]``
-    n_gaps: int | None = None  # missing cells, if the rows that have them are kept
-    timed: bool = False  # whether the model has times
-    disorder: str | None = None  # a sign that the rows are not one series in the order of time
-    by_position: Sequence[str] = ()  # expressions that take the order of the rows for that of time
+    n_gaps: int | None = None  # the number of missing cells under missing="keep"; otherwise None
+    timed: bool = False  # whether the model was given `time`
+    disorder: str | None = None  # a clause that says why the rows do not seem to be one series in time order
+    by_position: Sequence[str] = ()  # the formula's expressions, such as x.shift(), that treat row order as time order
     var_weights_column: str | None = None  # the column of the variance weights, if they were given by its name
 
     @property
     def texts(self) -> list[str]:
+        """The column names as strings."""
         return [str(name) for name in self.names]
 
     @property
     def effect_sizes(self) -> list[int]:
+        """The number of levels of each absorbed factor."""
         return [len(factor.labels) for factor in self.absorbed]
 
     def absorbed_named(self, name: Any) -> AbsorbedFactor | None:
+        """Return the absorbed factor called `name`, or None if there is none or `name` is not a string."""
         return next((factor for factor in self.absorbed if isinstance(name, str) and factor.name == name), None)
 
     def counted(self, block: Block) -> Block:
-        """The rows as observations: a sampling weight does not make several of one."""
+        """Return the block without sampling weights, for counting observations. Frequency weights are kept."""
         return block._replace(freq=None) if self.sampled else block
 
     def whole_count(self, nobs: float) -> float:
-        """Sampling weights have a mean of 1, but for rounding."""
+        """Return `nobs`, rounded if it is a sum of sampling weights, which is whole except for rounding error."""
         return float(round(nobs)) if self.sampled else nobs
 
     def many_dropped(self, remedy: str = "") -> list[FitWarning]:
-        """A warning if the fit has lost over half of its rows. `remedy` is one more for missing values."""
+        """Return a list with a warning if over half of the rows were dropped, and otherwise an empty list.
+
+        `remedy` is appended to the advice on missing values.
+        """
         if self.n_missing + self.n_alone <= self.n_rows:
             return []
         message = f"Only {self.n_rows:,} of the {self.n_rows + self.n_missing + self.n_alone:,} rows are in the fit."
         if self.n_alone:
             message += (
-                f" {self.n_alone:,} were dropped as alone in their level of {quoted([f.name for f in self.absorbed])}. "
-                "Each value of an absorbed variable is a level, so it must be a factor, and not a measurement or an "
-                "instrument. If it is a measurement, do not absorb it: make it a predictor."
+                f" {self.n_alone:,} were dropped as singletons, being alone in their level of "
+                f"{quoted([factor.name for factor in self.absorbed])}. Each value of an absorbed variable gets a fixed "
+                "effect, so it must be a factor, and not a measurement or an instrument. If it is a measurement, "
+                "do not absorb it: make it a predictor."
             )
         if self.n_missing:
             message += (
@@ -160,22 +189,24 @@ class Layout:
             )
         return [FitWarning("many_dropped", message)]
 
-    def row_order(self, what: str) -> list[FitWarning]:
-        """A warning, if there is reason for one, about `what` goes by the order of the rows."""
-        if not what or self.disorder is None:
+    def row_order(self, operation: str) -> list[FitWarning]:
+        """Return a list with a warning if the rows do not seem to be in time order, and otherwise an empty list.
+
+        `operation` names whatever treats row order as time order. If it is empty, there is no warning.
+        """
+        if not operation or self.disorder is None:
             return []
-        remedy = (
-            "Use lag() and diff(), which go by unit and time."
-            if self.timed
-            else "Give the model time=, and unit= for a panel. Write any lag or difference with lag() or diff()."
+        remedy = "Give the model time=, and unit= for a panel. Write any lag or difference with lag() or diff()."
+        if self.timed:
+            remedy = "Use lag() and diff(), which follow unit and time."
+        message = (
+            f"{operation} takes the order of the rows as time order, but {self.disorder}. Unrelated rows may then be "
+            f"treated as consecutive periods, which makes the results wrong. {remedy}"
         )
-        return [
-            FitWarning(
-                "row_order", f"{what} takes the order of the rows for that of time, but {self.disorder}. {remedy}"
-            )
-        ]
+        return [FitWarning("row_order", message)]
 
     def pick(self, positions: Any) -> list[Any]:
+        """Return the names of the columns at `positions`."""
         return [self.names[j] for j in positions]
 
 
@@ -190,7 +221,12 @@ def lay_out(
     coded: frozenset[int] = frozenset(),
     factors: Sequence[Factor] = (),
 ) -> Layout:
-    """`discrete` columns involve a factor or a two-valued variable; the `coded` ones are covered by `factors`."""
+    """Return the `Layout` of a design, classifying its columns as constant, binary or continuous from `profile`.
+
+    `discrete` holds the positions of columns that involve a factor or a binary variable, and so are never continuous.
+    `coded` holds those that involve one of the formula's `factors`, and so do not become binary factors of their own.
+    The other arguments are fields of `Layout`; if `names` is None, names are generated.
+    """
     flat = [j for j, values in enumerate(profile.values) if len(values) == 1]
     constant = next((j for j in flat if 0 not in profile.values[j]), None)
     named = names is not None
@@ -198,24 +234,24 @@ def lay_out(
         names = [f"x{j + 1}" for j in range(len(profile.values) - (constant is not None))]
         if constant is not None:
             names.insert(constant, "const")
-    two_valued = [
+    binary = [
         Factor(str(names[j]), [f"{value:g}" for value in sorted(values)], j, max(values))
         for j, values in enumerate(profile.values)
         if len(values) == 2 and j not in coded
     ]
     continuous = [j for j, values in enumerate(profile.values) if len(values) > 2 and j not in discrete]
     return Layout(
-        names,
-        named,
-        response,
-        labelled,
-        profile.nobs,
-        n_rows,
-        n_missing,
-        n_rows - profile.size,
-        constant,
-        flat,
-        continuous,
-        [*factors, *two_valued],
+        names=names,
+        named=named,
+        response=response,
+        labelled=labelled,
+        nobs=profile.nobs,
+        n_rows=n_rows,
+        n_missing=n_missing,
+        n_unweighted=n_rows - profile.size,
+        constant=constant,
+        flat=flat,
+        continuous=continuous,
+        factors=[*factors, *binary],
         sampled=profile.sampled,
     )

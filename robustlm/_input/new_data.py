@@ -1,4 +1,4 @@
-"""Reading the rows for which predictions are wanted."""
+"""This module builds the design matrix of new data, for prediction."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -18,14 +18,20 @@ from .per_row import RowSource
 
 
 class NewRows(NamedTuple):
-    x: Array  # the complete rows
-    complete: Array
+    """The design matrix of new data, and a record of which rows were complete enough to be in it."""
+
+    x: Array  # the design matrix of the complete rows
+    complete: Array  # a mask over all the new rows
     row_labels: pd.Index | None
     effects: Array | None = None  # the codes of their absorbed levels
 
 
 def _with_effects(rows: NewRows, layout: Layout, labels: absorbed.Labels, lenient: bool) -> NewRows:
-    complete = rows.complete & ~np.logical_or.reduce(list(absorbed.gaps(labels).values()))
+    """Return `rows` with the codes of their absorbed levels. A row whose level is missing becomes incomplete.
+
+    So does a row whose level is not in the fit, if `lenient`; otherwise such a row is an error.
+    """
+    complete = rows.complete & ~np.logical_or.reduce(list(absorbed.missing_labels(labels).values()))
     codes = absorbed.new_codes(layout.absorbed, labels, complete, rows.row_labels, lenient)
     complete[complete] = known = (codes >= 0).all(axis=1)
     return NewRows(rows.x[complete[rows.complete]], complete, rows.row_labels, codes[known])
@@ -39,9 +45,8 @@ def as_table(layout: Layout, design: Design | None, new: Any) -> Any:
     if isinstance(new, pd.Series):
         one_row = set(map(str, wanted)) <= set(map(str, new.index)) if named else len(wanted) > 1
         if one_row:
-            new = pd.DataFrame(
-                {name: [value] for name, value in new.items()}, index=[0 if new.name is None else new.name]
-            )
+            label = 0 if new.name is None else new.name
+            new = pd.DataFrame({name: [value] for name, value in new.items()}, index=[label])
         else:
             new = new.to_frame(wanted[0] if new.name is None else new.name)
     has_fields = design is not None and isinstance(new, np.ndarray) and new.dtype.names
@@ -57,7 +62,12 @@ def read_new_weights(weights: Any, new: Any, rows: NewRows) -> Array:
 
 
 def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None, lenient: bool = False) -> NewRows:
-    """Columns are matched by name if both the fit and `new` have names, and by position otherwise."""
+    """Return the design matrix of `new` for a fit with this `layout` and, if it has a formula, `design`.
+
+    Columns are matched by name if both the fit and `new` have names, and otherwise by position. `absorb` gives the
+    absorbed levels for a fit without a formula; by default they are looked up in `new`. If `lenient`, a level that is
+    not in the fit counts as a missing value instead of raising an error.
+    """
     new = as_table(layout, design, new)
     named, wanted = design is not None or layout.named, layout.names
     if design is not None:
@@ -65,10 +75,10 @@ def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None
         x, complete, labels = design.new_rows(frame, lenient)
         rows = NewRows(x, complete, frame.index)
         return _with_effects(rows, layout, labels, lenient) if labels else rows
-    whole = new if isinstance(new, pd.DataFrame) else None
+    frame_given = new if isinstance(new, pd.DataFrame) else None
     if isinstance(new, pd.DataFrame) and named:
-        found = [columns.column(new, name, "the new data").array for name in wanted]
-        new = pd.DataFrame(dict(enumerate(found)), new.index, copy=False).set_axis(wanted, axis=1)
+        selected = [columns.column(new, name, "the new data").array for name in wanted]
+        new = pd.DataFrame(dict(enumerate(selected)), new.index, copy=False).set_axis(wanted, axis=1)
     elif np.ndim(new) < 2 and not isinstance(new, pd.DataFrame):
         new = np.reshape(new, (1, -1) if len(wanted) > 1 else (-1, 1))
     x, _, index, _, _ = read_matrix("the new data", new)
@@ -82,14 +92,10 @@ def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None
     if not layout.absorbed:
         return rows
     names = [factor.name for factor in layout.absorbed]
-    if absorb is None and whole is None:
+    if absorb is None and frame_given is None:
         raise ValueError(
             f"The fit has absorbed effects, so predict needs the rows' levels of {quoted(names)}: pass absorb=."
         )
-    source = RowSource(len(x), index, whole, "the new data")
-    return _with_effects(
-        rows,
-        layout,
-        absorbed.read_labels({name: name for name in names} if absorb is None else absorb, source),
-        lenient,
-    )
+    source = RowSource(len(x), index, frame_given, "the new data")
+    labels = absorbed.read_labels({name: name for name in names} if absorb is None else absorb, source)
+    return _with_effects(rows, layout, labels, lenient)

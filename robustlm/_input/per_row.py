@@ -1,4 +1,4 @@
-"""Values that come one per row (weights, groups, `subset`), matched to the rows of the data."""
+"""This module matches per-row arguments, such as weights, `groups` and `subset`, to the rows of the data."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,20 +8,24 @@ import pandas as pd
 
 from .._core import Array
 from . import columns
-from .labels import check_column, parts_of
+from .labels import PASS_CODES, check_column, parts_of
 
 
 @dataclass(frozen=True)
 class RowSource:
-    """The rows as the user gave them, before any was dropped."""
+    """The rows as the user gave them, before any was dropped, against which per-row arguments are matched."""
 
     count: int
     index: pd.Index | None  # None for plain arrays
-    frame: pd.DataFrame | None  # where names are looked up
-    where: str = "the data"
+    frame: pd.DataFrame | None  # the frame in which column names are looked up
+    where: str = "the data"  # what error messages call that frame
 
     def align(self, name: str, value: Any, needed: Array | None) -> pd.Series:
-        """`value` at the positions `needed` (None for all): a column name, a Series by index, or an array."""
+        """Return the argument `name` as a Series of its values at the row positions `needed` (None for all).
+
+        `value` is the name of a column or index level, a Series, which is matched by index, or an array, which is
+        matched by position.
+        """
         if (converted := columns.to_pandas(value)) is not value:  # polars and Arrow have no index to match by
             return RowSource(self.count, None, None).align(name, converted, needed)
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
@@ -31,12 +35,12 @@ class RowSource:
             if not in_frame and self.index is not None and value in self.index.names:
                 return self.align(name, columns.index_level(self.index, value), needed)
             if self.frame is None:
-                raise ValueError(f"{name}={value!r} names a column, but there is no frame here. Pass the values.")
+                raise ValueError(f"{name}={value!r} names a column, but the data is not a DataFrame. Pass the values.")
             value = columns.column(self.frame, value, f"{self.where} (for {name})")
         elif isinstance(value, pd.Series) and self.index is not None and not value.index.equals(self.index):
-            return _by_label(name, value, self.index if needed is None else self.index[needed])
+            return _match_by_label(name, value, self.index if needed is None else self.index[needed])
         elif not isinstance(value, pd.Series):
-            value = _vector(name, value)
+            value = _as_series(name, value)
         if len(value) != self.count:
             raise ValueError(
                 f"{name} has {len(value):,} values, but the data has {self.count:,} rows. Give one value for every "
@@ -45,7 +49,7 @@ class RowSource:
         return value if needed is None else value.iloc[needed]
 
     def subset(self, subset: Any) -> Array:
-        """The positions that `subset` selects: by a mask, or by a list of row labels."""
+        """Return the positions of the rows that `subset` selects. It is a Boolean mask or a list of row labels."""
         listed = isinstance(subset, pd.Index | list | range | np.ndarray)
         if listed and pd.api.types.infer_dtype(subset, skipna=True) != "boolean":
             return self._listed(subset)
@@ -55,20 +59,31 @@ class RowSource:
         return np.flatnonzero(columns.floats(mask) == 1)
 
     def lacks_rows(self, subset: Any) -> bool:
-        """Whether `subset` is a mask that lacks some rows, as one does that comes from a fit with missing values."""
+        """Return whether `subset` is a Boolean Series with fewer rows than the data.
+
+        A mask computed from an earlier fit is such a Series if that fit dropped rows.
+        """
         if not isinstance(subset, pd.Series) or self.index is None or not pd.api.types.is_bool_dtype(subset):
             return False
         return len(subset) < self.count and subset.index.nlevels == self.index.nlevels
 
     def completed(self, subset: pd.Series, usable: Array) -> Array:
-        """Extend a mask that `lacks_rows` to all rows. It must cover the `usable` ones; the rest are dropped anyway."""
+        """Return a mask over all rows, from a Boolean Series `subset` that covers only some of them.
+
+        The Series must cover the rows in the mask `usable`. The other rows are set to True, since they are dropped
+        later in any case.
+        """
         assert self.index is not None
         mask, index = np.ones(self.count, dtype=bool), self.index[usable]
         refuse_unlisted(~index.isin(subset.index), index)
-        mask[usable] = columns.floats(_by_label("subset", subset, index)) == 1
+        mask[usable] = columns.floats(_match_by_label("subset", subset, index)) == 1
         return mask
 
     def _listed(self, subset: Any) -> Array:
+        """Return the positions of the rows whose labels are listed in `subset`.
+
+        If the data's index is not numeric, a list or array of integers is read as positions.
+        """
         assert self.index is not None
         labels = pd.Index(subset)
         if labels.dtype.kind in "iuf" and len(labels) == self.count > 2 and labels.isin([0, 1]).all():
@@ -82,51 +97,64 @@ class RowSource:
         return np.asarray(self.index.get_indexer(labels))
 
     def cells(self, name: str, value: Any, needed: Array | None) -> list[tuple[pd.Series, bool]]:
-        """As `align`, but a name may stand for the cells of several columns. Each says whether it is in C(...)."""
-        parts = parts_of(value, self.frame, self.index)
-        return [(self.align(name, part, needed), meant) for part, meant in parts]
+        """Return the aligned columns of a grouping variable, each paired with whether it was written in C(...).
 
-    def clusters(self, way: Any, needed: Array | None, checked: bool = True, argument: str = "groups") -> Array:
-        """The codes of one way of clustering, with −1 for a missing label."""
+        There are several columns if `value` names an interaction, such as ``"industry:year"``.
+        """
+        parts = parts_of(value, self.frame, self.index)
+        return [(self.align(name, part, needed), declared) for part, declared in parts]
+
+    def clusters(self, grouping: Any, needed: Array | None, checked: bool = True, argument: str = "groups") -> Array:
+        """Return integer codes for one clustering variable at the positions `needed`, with −1 for a missing label.
+
+        If `checked`, the labels are checked for typing errors. Errors in alignment call the variable `argument`.
+        """
         codes = np.zeros(0, dtype=np.int64)
-        for values, meant in self.cells(argument, way, needed):
-            own, levels = pd.factorize(values)
-            if checked and not meant:
-                check_cluster_labels(way, values, levels)
+        for values, declared in self.cells(argument, grouping, needed):
+            part, levels = pd.factorize(values)
+            if checked and not declared:
+                check_cluster_labels(grouping, values, levels)
             if len(codes):
-                own = pd.factorize(np.where((codes < 0) | (own < 0), np.nan, codes * float(len(levels)) + own))[0]
-            codes = own
+                part = pd.factorize(np.where((codes < 0) | (part < 0), np.nan, codes * float(len(levels)) + part))[0]
+            codes = part
         return codes
 
-    def cluster_codes(self, way: Any, needed: Array) -> Array:
-        """At the positions `needed`, each of which must have a label."""
-        if (codes := self.clusters(way, needed)).min() < 0:
+    def cluster_codes(self, grouping: Any, needed: Array) -> Array:
+        """Return integer codes for one clustering variable at the positions `needed`. A missing label is an error."""
+        if (codes := self.clusters(grouping, needed)).min() < 0:
             index = self.index if self.index is not None else pd.RangeIndex(self.count)
             refuse_missing_group(codes < 0, index[needed])
         return codes
 
 
-def check_cluster_labels(way: Any, values: pd.Series, levels: Any) -> None:
-    named = isinstance(way, str)
-    how = f"write groups={f'C({values.name})'!r}" if named else "pass their codes, pandas.factorize(labels)[0]"
+def check_cluster_labels(grouping: Any, values: pd.Series, levels: Any) -> None:
+    """Check the cluster labels `values`, whose distinct values are `levels`, for typing errors.
+
+    `grouping` is what the user passed, which decides the remedy that a message suggests.
+    """
+    how = f"write groups={f'C({values.name})'!r}" if isinstance(grouping, str) else PASS_CODES
     check_column("groups" if values.name is None else str(values.name), values, levels, how)
 
 
 def split_groups(groups: Any) -> list[Any]:
+    """Return the `groups` argument as a list of one clustering variable, or of two for two-way clustering."""
     if (table := columns.split_table(groups)) is not None:
-        ways = table
+        groupings = table
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
-        ways = list(groups.T)
+        groupings = list(groups.T)
     elif isinstance(groups, list | tuple) and len(groups) <= 3:
-        ways = list(groups) if all(isinstance(way, str) or hasattr(way, "__len__") for way in groups) else [groups]
+        groupings = (
+            list(groups) if all(isinstance(item, str) or hasattr(item, "__len__") for item in groups) else [groups]
+        )
     else:
-        ways = [groups]
-    if len(ways) not in (1, 2):
-        raise ValueError(f"groups must be one or two columns of cluster labels; got {len(ways)}.")
-    return ways
+        groupings = [groups]
+    if len(groupings) not in (1, 2):
+        raise ValueError(f"groups must be one or two columns of cluster labels; got {len(groupings)}.")
+    return groupings
 
 
 def refuse_missing_group(missing: Array, index: pd.Index) -> None:
+    """Raise an error that names the first row in the mask `missing`, of rows without a cluster label."""
     if missing.any():
         raise ValueError(
             f"groups: the cluster label is missing in {columns.row_name(index, missing.argmax())}. Give every row of "
@@ -135,7 +163,7 @@ def refuse_missing_group(missing: Array, index: pd.Index) -> None:
 
 
 def refuse_unlisted(unlisted: Array, index: pd.Index) -> None:
-    """Refuse a subset that says nothing of some rows which the fit could use."""
+    """Raise an error if the mask `unlisted` marks any row: a complete row that the index of `subset` lacks."""
     if unlisted.any():
         raise ValueError(
             f"The index of subset lacks {columns.row_name(index, unlisted.argmax())} of the data, which has no missing "
@@ -144,7 +172,8 @@ def refuse_unlisted(unlisted: Array, index: pd.Index) -> None:
         )
 
 
-def _vector(name: str, value: Any) -> pd.Series:
+def _as_series(name: str, value: Any) -> pd.Series:
+    """Return a one-dimensional or single-column array as a Series, in which masked entries are missing."""
     if isinstance(value, np.ma.MaskedArray):
         value = pd.Series(value.data).mask(np.ma.getmaskarray(value))
     if np.ndim(value) == 2 and np.shape(value)[1] == 1:
@@ -154,25 +183,26 @@ def _vector(name: str, value: Any) -> pd.Series:
     return pd.Series(value, copy=False)
 
 
-def _by_label(name: str, values: pd.Series, index: pd.Index) -> pd.Series:
+def _match_by_label(name: str, values: pd.Series, index: pd.Index) -> pd.Series:
+    """Return `values` in the order of the labels in `index`. A label that is absent or ambiguous is an error."""
     if values.index.equals(index):
         return values
     remedy = "Give it the data's index, or pass an array (.to_numpy(), or .values on Dask) to match by position."
     if not (values.index.is_unique and index.is_unique):
-        raise ValueError(
-            f"The index of {name} differs from the data's, and duplicate labels prevent matching. {remedy}"
-        )
+        raise ValueError(f"The index of {name} differs from the data's, and duplicate labels bar matching. {remedy}")
     same_depth = values.index.nlevels == index.nlevels
     positions = values.index.get_indexer(index) if same_depth else np.full(len(index), -1)
     if (positions < 0).any():
-        raise ValueError(
-            f"The index of {name} lacks {columns.row_name(index, positions.argmin())} of the data. {remedy}"
-        )
+        row = columns.row_name(index, positions.argmin())
+        raise ValueError(f"The index of {name} lacks {row} of the data. {remedy}")
     return values.iloc[positions]
 
 
 def weights(argument: str, values: pd.Series, index: pd.Index | None) -> Array:
-    """Weights as float64. Missing ones stay NaN, for the caller's `missing` rule."""
+    """Return weights as float64. Negative weights are an error, and so are infinite ones, except for `leverage`.
+
+    Missing weights stay NaN, for the caller to drop or refuse.
+    """
     name = argument if values.name in (None, argument) else f"{argument} (the column {values.name!r})"
     try:
         numbers = columns.numbers(argument if values.name is None else values.name, values, "Weights must be numbers.")

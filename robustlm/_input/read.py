@@ -1,4 +1,4 @@
-"""The door of the input layer: it sends data in memory one way, and Dask collections the other."""
+"""These are the entry points of the input layer. Each passes data to the reader for memory or the reader for Dask."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,19 +16,24 @@ from .dataset import Dataset, PerRow
 from .formula.design import Design
 from .layout import Layout
 from .new_data import as_table, read_new, read_new_weights
+from .timeline import UnitTime
 
 
 def is_dask(value: Any) -> bool:
+    """Return whether `value` is a Dask collection, without importing Dask."""
     return columns.from_library(value, "dask")
 
 
-def _missing(missing: Any) -> str:
-    """statsmodels' "none" skips the check, and lets NaN through; here it is checked all the same."""
-    return "raise" if missing == "none" else checks.choice("missing", missing, ("drop", "raise"))
+def _missing_option(missing: Any, *also: str) -> str:
+    """Return the validated `missing` option, which is "drop", "raise" or one of the extra choices `also`.
+
+    statsmodels' "none", which there lets NaN through unchecked, is treated as "raise".
+    """
+    return "raise" if missing == "none" else checks.choice("missing", missing, ("drop", "raise", *also))
 
 
-def _captioned(data: Dataset, *tables: Any) -> Dataset:
-    """With the variable labels of the first of `tables` that has any, as those read from Stata do."""
+def _with_captions(data: Dataset, *tables: Any) -> Dataset:
+    """Return `data` with the variable labels of the first of `tables` that has any, as Stata files do."""
     for table in tables:
         table = table._meta if is_dask(table) else table
         labels = table.attrs.get("variable_labels") if isinstance(table, pd.DataFrame | pd.Series) else None
@@ -52,50 +57,56 @@ def from_arrays(
     missing: Any,
     argument: str = "exog",
     absorb: Any = None,
-    when: tuple[Any, Any] = (None, None),
+    when: UnitTime = (None, None),
 ) -> Dataset:
-    """`given` holds per-row weights by the name of their argument. `endog` is ... if there is no response."""
+    """Return the data set for a response and a design matrix, in memory or on Dask.
+
+    `endog` is the Ellipsis (``...``) if there is no response. `given` maps the names of weight arguments to their
+    values, and `when` is the pair of arguments (unit, time). Errors call the design `argument`.
+    """
     if is_dask(exog) or is_dask(endog) or is_dask(absorb):
         from .dask import reading
 
         if absorb is not None:
             raise reading.no_absorption()
         reading.refuse_times(when)
-        dataset: Dataset = reading.from_arrays(endog, exog, given, _missing(missing), argument)
+        dataset: Dataset = reading.from_arrays(endog, exog, given, _missing_option(missing), argument)
     else:
-        dataset = arrays.from_arrays(endog, exog, given, _missing(missing), argument, absorb=absorb, when=when)
-    return _with_weights_column(_captioned(dataset, exog, endog), given)
+        dataset = arrays.from_arrays(endog, exog, given, _missing_option(missing), argument, absorb=absorb, when=when)
+    return _with_weights_column(_with_captions(dataset, exog, endog), given)
 
 
 @interruptible
 def table(data: Any, missing: Any) -> Dataset:
-    """For a scatter. Whether there are rows enough for the columns is left to the caller."""
-    missing = "raise" if missing == "none" else checks.choice("missing", missing, ("drop", "raise", "keep"))
+    """Return a data set without a response, for estimating location and scatter.
+
+    For data in memory, the caller must check that there are enough rows for the number of columns.
+    """
+    missing = _missing_option(missing, "keep")
     if not is_dask(data):
-        return _captioned(arrays.table(data, missing), data)
+        return _with_captions(arrays.table(data, missing), data)
     if missing == "keep":
-        raise ValueError("missing='keep' is not available on Dask, since its rows are held in memory. Call compute().")
+        raise ValueError("missing='keep' is not available on Dask, since it needs all rows in memory. Call compute().")
     return from_arrays(..., data, {}, missing, "data")
 
 
 @interruptible
 def from_formula(
-    formula: Any,
-    data: Any,
-    subset: Any,
-    given: dict[str, Any],
-    missing: Any,
-    caller: Mapping[str, Any],
-    when: tuple[Any, Any],
+    formula: Any, data: Any, subset: Any, given: dict[str, Any], missing: Any, caller: Mapping[str, Any], when: UnitTime
 ) -> Dataset:
+    """Return the data set that `formula` builds from the rows `subset` of `data`, in memory or on Dask.
+
+    `given` maps the names of weight arguments to their values, and `when` is the pair of arguments (unit, time).
+    `caller` holds the variables of the user's scope, to which the formula may refer.
+    """
     if is_dask(data):
         from .dask import reading
 
         reading.refuse_times(when)
-        dataset: Dataset = reading.from_formula(formula, data, subset, given, _missing(missing), caller)
+        dataset: Dataset = reading.from_formula(formula, data, subset, given, _missing_option(missing), caller)
     else:
-        dataset = frames.from_formula(formula, data, subset, given, _missing(missing), caller, when)
-    return _with_weights_column(_captioned(dataset, data), given)
+        dataset = frames.from_formula(formula, data, subset, given, _missing_option(missing), caller, when)
+    return _with_weights_column(_with_captions(dataset, data), given)
 
 
 def has_column(new: Any, name: str) -> bool:
@@ -115,13 +126,15 @@ def on_new_rows(
     lenient: bool = False,
     weights: Any = None,
 ) -> Any:
-    """`function` of the design of new data, labelled as that is, and NaN for its incomplete rows.
+    """Return `function` evaluated on the design matrix of `new`, labelled like `new`, with NaN for incomplete rows.
 
-    The result is a table if there are `names`, and is lazy if `new` is. If `lenient`, an unknown level is a gap.
-    `weights` are the variance weights of the new rows.
+    The result is a DataFrame with the columns `names` if they are given, and is lazy if `new` is a Dask collection.
+    `absorb` and `weights` are the absorbed levels and variance weights of the new rows. If `lenient`, a level that is
+    not in the fit gives NaN instead of an error.
     """
 
     def apply(data: Any, weights: Any) -> Any:
+        """Evaluate `function` on new data in memory, or on one Dask partition."""
         data = as_table(layout, design, data)
         rows = read_new(layout, design, data, absorb, lenient)
         root = None if weights is None else np.sqrt(read_new_weights(weights, data, rows))
@@ -152,12 +165,11 @@ def on_new_rows(
         raise partitions.refusal(varying, "its value in one row depends on other rows")
 
     def on_partition(partition: pd.DataFrame) -> Any:
+        """Evaluate `function` on one partition, from which any joined column of weights is first split off."""
+        if not per_row:
+            return apply(partition, weights)
         label = joining.OURS + "weights"
-        return (
-            apply(partition.drop(columns=label), partition[label].rename(None))
-            if per_row
-            else apply(partition, weights)
-        )
+        return apply(partition.drop(columns=label), partition[label].rename(None))
 
     lazy = reading.map_rows(frame, on_partition, names)
     return lazy if names or chunks is None else reading.to_array(lazy, chunks)

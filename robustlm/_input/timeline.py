@@ -1,4 +1,4 @@
-"""Units and times: which row lies so many steps before another."""
+"""This module reads the units and times of a panel or time series, and finds the row that a lag refers to."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,10 +13,13 @@ from . import columns
 from .labels import check_column
 from .per_row import RowSource
 
-_MOST_KEYS = 2**62
-# A period is taken from the short end of the spans between a unit's consecutive dates, since gaps lengthen the others.
+UnitTime = tuple[Any, Any]  # a model's arguments `unit` and `time`, either of which may be None
+
+_MAX_KEYS = 2**62  # bounds units times time steps, so that a row's key fits an int64 with room to spare
+# The length of a period is estimated by this quantile of the spans between a unit's consecutive dates. It is a
+# heuristic, and is low because missing periods only lengthen spans.
 _PERIOD_QUANTILE = 0.1
-_LONGEST_PERIOD = 1.5  # in periods: halfway between a span with no gap and one that lacks a date
+_LONGEST_PERIOD = 1.5  # the longest span, in periods, that counts as one period: halfway between one and two
 
 # A field of a date written in digits: ten to the power of its width, and its least and greatest values.
 _YEAR, _MONTH, _DAY, _HOUR, _MINUTE = (10_000, 1700, 2199), (100, 1, 12), (100, 1, 31), (100, 0, 23), (100, 0, 59)
@@ -34,33 +37,34 @@ _DIGIT_FORMS = {
 
 
 class Clock(NamedTuple):
-    """What a fit keeps of its units and times, so that new rows are read alike."""
+    """The definition of a fit's units and time steps, which is kept so that new data is read in the same way."""
 
-    unit: str | None
-    time: str
-    step: int  # between whole numbers or periods
-    calendar: Array | None  # the dates of a panel, in microseconds
+    unit: str | None  # the name of the unit column; None for a single series
+    time: str  # the name of the time column
+    step: int  # for whole numbers or periods, the greatest common divisor of the differences between times
+    calendar: Array | None  # the sorted distinct dates of a panel, in microseconds; otherwise None
 
 
-def _name(argument: str, value: Any) -> str:
+def _column_name(argument: str, value: Any) -> str:
+    """Return the column name of the `unit` or `time` argument, or "(unit)" or "(time)" if it has none."""
     name = value if isinstance(value, str) else getattr(value, "name", None)
     return f"({argument})" if name is None else str(name)
 
 
-def _instants(name: str, times: pd.Index) -> tuple[Array, bool]:
-    """Distinct times as integers, and whether they are dates."""
-    times = (
-        pd.Index(times.astype(object).tolist())
-        if times.dtype.kind == "O" and not isinstance(times, pd.PeriodIndex)
-        else times
-    )
+def _integer_times(name: str, times: pd.Index) -> tuple[Array, bool]:
+    """Return distinct times as integers, and whether they are dates or durations, which are given in microseconds.
+
+    Periods become their ordinals. Any other times must be whole numbers.
+    """
+    if times.dtype.kind == "O" and not isinstance(times, pd.PeriodIndex):
+        times = pd.Index(times.astype(object).tolist())  # lets pandas infer the type
     if isinstance(times, pd.PeriodIndex):
         return times.asi8, False
     values = pd.Series(times)
     if columns.kind(values) == "date" and pd.api.types.infer_dtype(times) != "time":
-        spans = times.dtype.kind == "m"
-        found = pd.to_timedelta(times) if spans else pd.to_datetime(times, utc=True).tz_localize(None)
-        return found.to_numpy().astype("m8[us]" if spans else "M8[us]").view(np.int64), True
+        durations = times.dtype.kind == "m"
+        converted = pd.to_timedelta(times) if durations else pd.to_datetime(times, utc=True).tz_localize(None)
+        return converted.to_numpy().astype("m8[us]" if durations else "M8[us]").view(np.int64), True
     if times.dtype.kind in "iu":
         return times.to_numpy(dtype=np.int64), False
     if columns.kind(values) != "number" or ((numbers := columns.floats(values)) % 1 != 0).any():
@@ -72,7 +76,7 @@ def _instants(name: str, times: pd.Index) -> tuple[Array, bool]:
 
 
 def _warn_of_coded_dates(name: str, times: Array) -> None:
-    """Warn of dates written as digits, if they cross the end of a year, month or day and so leap."""
+    """Warn if integer times look like dates, such as 202012 and 202101, and jump at the end of a year, month or day."""
     for form, (fields, remedy) in _DIGIT_FORMS.items():
         prefix, varying, valid = times, [], True
         for base, low, high in reversed([_YEAR, *fields]):
@@ -84,16 +88,19 @@ def _warn_of_coded_dates(name: str, times: Array) -> None:
             first = varying[1] == varying[1].min()
             warn(
                 f"time: {name!r} looks like dates written as {form}, but is read as whole numbers. So "
-                f"{times[first].max()} and {times[~first].min()} are far apart, which is a gap to lags, serial errors "
-                f"and windows. Convert the column t with {remedy}."
+                f"{times[first].max()} and {times[~first].min()} are far apart, and lags, HAC standard errors and "
+                f"rolling windows see missing periods between them. Convert the column t with {remedy}."
             )
             return
 
 
 def _warn_of_unaligned_dates(timeline: "Timeline", fitted: Clock | None) -> None:
-    """Warn if one unit's dates fall between the consecutive dates of another, so that a period is several steps."""
-    calendar, (owners, times) = timeline.clock.calendar, timeline.labels
-    if calendar is None or owners is None:
+    """Warn if one unit's dates fall between the consecutive dates of another, so that a period is several steps.
+
+    `fitted` is the fit's clock if `timeline` is for new data, and otherwise None.
+    """
+    calendar, (unit_labels, times) = timeline.clock.calendar, timeline.labels
+    if calendar is None or unit_labels is None:
         return
     rows = np.flatnonzero(~timeline.missing)
     rows = rows[timeline.keys[rows].argsort()]
@@ -113,93 +120,98 @@ def _warn_of_unaligned_dates(timeline: "Timeline", fitted: Clock | None) -> None
         warn(
             f"time: the units do not share their dates in {timeline.clock.time!r}. One step is to the next date that "
             f"any unit has, so {times.iloc[before[i]]} and {times.iloc[after[i]]} are {stop[i] - start[i]} steps "
-            f"apart for {timeline.clock.unit} {quoted([owners.iloc[before[i]]])}. Lags, serial errors and windows "
-            "then span less time than intended, or find no row. Give the units the same dates, or convert the "
-            "column t to periods, as with t.dt.to_period('M') for months."
+            f"apart for {timeline.clock.unit} {quoted([unit_labels.iloc[before[i]]])}. Lags, HAC standard errors and "
+            "rolling windows then span less time than intended, or find no row. Give the units the same dates, or "
+            "convert the column t to periods, as with t.dt.to_period('M') for months."
         )
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """For all the rows as they were given. A row that lacks its unit or its time has a key of −1."""
+    """The unit and the time of every row that the user gave, as integers, for lags and serial correlation."""
 
     clock: Clock
-    units: Array
-    ticks: Array  # from 0, in which a step is `stride`
-    stride: int
-    labels: tuple[pd.Series | None, pd.Series]
+    units: Array  # each row's unit code; −1 if it is missing
+    ticks: Array  # each row's time, counted from 0; −1 if it is missing
+    stride: int  # the ticks in one time step; above 1 only if new data has finer times than the fit
+    labels: tuple[pd.Series | None, pd.Series]  # the units and the times as given, for messages
 
     @classmethod
     def of(cls, source: RowSource, unit: Any, time: Any, fitted: Clock | None = None) -> "Timeline":
-        times, units, owners = source.align("time", time, None), np.zeros(source.count, dtype=np.int64), None
+        """Return the timeline for the `unit` and `time` arguments. For new data, `fitted` is the clock of the fit.
+
+        For dates, one step leads to the next date that any row has. For whole numbers and periods, a step is the
+        greatest common divisor of the differences between times.
+        """
+        times, units, unit_labels = source.align("time", time, None), np.zeros(source.count, dtype=np.int64), None
         if unit is not None:
-            ways = source.cells("unit", unit, None)
-            owners, units = ways[0][0], source.clusters(unit, None, checked=False, argument="unit").astype(np.int64)
-            for values in (values for values, meant in ways if not meant and fitted is None):
+            parts = source.cells("unit", unit, None)
+            unit_labels, units = (
+                parts[0][0],
+                source.clusters(unit, None, checked=False, argument="unit").astype(np.int64),
+            )
+            for values in (values for values, declared in parts if not declared and fitted is None):
                 if values.dtype.kind not in "iub":
                     how = f"write unit='C({values.name})'" if isinstance(unit, str) else "pass their codes"
-                    check_column(_name("unit", values), values, values.dropna().unique(), how)
+                    check_column(_column_name("unit", values), values, values.dropna().unique(), how)
         codes, distinct = pd.factorize(times)
         distinct = pd.Index(np.asarray(distinct) if isinstance(times.dtype, pd.CategoricalDtype) else distinct)
-        instants, dated = _instants(_name("time", time), distinct) if len(distinct) else (np.zeros(1, np.int64), False)
+        time_name, unit_name = _column_name("time", time), None if unit is None else _column_name("unit", unit)
+        instants, dated = _integer_times(time_name, distinct) if len(distinct) else (np.zeros(1, np.int64), False)
         calendar, step, stride = None, 1, 1
         if dated:
-            calendar = np.unique(
-                instants if fitted is None or fitted.calendar is None else np.r_[instants, fitted.calendar]
-            )
+            known = None if fitted is None else fitted.calendar
+            calendar = np.unique(instants if known is None else np.r_[instants, known])
             ticks = calendar.searchsorted(instants)
         else:
             if fitted is None and not isinstance(distinct, pd.PeriodIndex):
-                _warn_of_coded_dates(_name("time", time), instants)
-            own = int(np.gcd.reduce(instants - instants.min()))
-            step = (own or 1) if fitted is None else fitted.step
-            ticks, stride = (instants - instants.min()) // np.gcd(own, step), step // int(np.gcd(own, step))
-        if (int(units.max(initial=0)) + 1) * (int(ticks.max()) + 1) > _MOST_KEYS:
-            raise ValueError(
-                f"time: {_name('time', time)!r} spans too many steps. Give it as dates, or as their ranks."
-            )
-        clock = Clock(
-            None if unit is None else _name("unit", unit), _name("time", time), step, None if unit is None else calendar
-        )
-        timeline = cls(clock, units, np.r_[ticks, -1][codes], stride, (owners, times))
+                _warn_of_coded_dates(time_name, instants)
+            spacing = int(np.gcd.reduce(instants - instants.min()))
+            step = (spacing or 1) if fitted is None else fitted.step
+            ticks, stride = (instants - instants.min()) // np.gcd(spacing, step), step // int(np.gcd(spacing, step))
+        if (int(units.max(initial=0)) + 1) * (int(ticks.max()) + 1) > _MAX_KEYS:
+            raise ValueError(f"time: {time_name!r} spans too many steps. Give it as dates, or as their ranks.")
+        clock = Clock(unit_name, time_name, step, None if unit is None else calendar)
+        timeline = cls(clock, units, np.r_[ticks, -1][codes], stride, (unit_labels, times))
         _warn_of_unaligned_dates(timeline, fitted)
         return timeline
 
     @cached_property
     def missing(self) -> Array:
+        """A mask of the rows that lack their unit or their time."""
         return np.asarray((self.units < 0) | (self.ticks < 0))
 
     @property
-    def gaps(self) -> dict[str, Array]:
+    def missing_by_column(self) -> dict[str, Array]:
+        """The masks of missing times and missing units, by the name of their column."""
         return {self.clock.time: self.ticks < 0, **({self.clock.unit: self.units < 0} if self.clock.unit else {})}
 
     @cached_property
     def keys(self) -> Array:
+        """One integer per row that sorts by unit and then by time. It is −1 if either is missing."""
         return np.where(self.missing, -1, self.units * (self.ticks.max(initial=0) + 1) + self.ticks)
 
     def refuse_repeats(self, rows: Array | None) -> None:
-        """Among the positions `rows`, or all."""
+        """Raise an error if two of the rows at the positions `rows` (None for all) have the same unit and time."""
         keys = self.keys if rows is None else self.keys[rows]
         ordered = np.sort(keys)
         if not len(repeated := ordered[1:][(ordered[1:] == ordered[:-1]) & (ordered[1:] >= 0)]):
             return
-        row, (owners, times) = int((self.keys == repeated[0]).argmax()), self.labels
+        row, (unit_labels, times) = int((self.keys == repeated[0]).argmax()), self.labels
         when = f"{self.clock.time} {quoted([times.iloc[row]])}"
-        if owners is None:
-            raise ValueError(
-                f"There is more than one row for {when}. If the rows are of several series, give unit= too."
-            )
+        if unit_labels is None:
+            raise ValueError(f"There is more than one row for {when}. If the data is a panel, give unit= too.")
         raise ValueError(
-            f"There is more than one row for {self.clock.unit} {quoted([owners.iloc[row]])} at {when}. Each unit may "
+            f"There is more than one row for {self.clock.unit} {quoted([unit_labels.iloc[row]])} at {when}. Each unit may "
             "have each time once: drop or merge the repeats."
         )
 
     def earlier(self, steps: int) -> Array:
-        """The position of the row that lies `steps` before each, in its unit; or −1."""
+        """Return the position of the row `steps` time steps before each row in the same unit, or −1 if there is none."""
         keys, ticks = self.keys, self.ticks - steps * self.stride
         inside = ~self.missing & (ticks >= 0) & (ticks <= self.ticks.max(initial=0))
         wanted, size = np.where(inside, keys - steps * self.stride, -1), int(keys.max(initial=0)) + 2
-        if size <= 8 * len(keys):
+        if size <= 8 * len(keys):  # the keys are dense enough for a look-up table, which is faster than hashing
             table = np.full(size, -1)
             table[keys] = np.arange(len(keys))
             table[-1] = -1  # for the rows that have no key, and for keys beyond the last
@@ -208,21 +220,24 @@ class Timeline:
         return np.asarray(np.r_[known, -1][pd.Index(keys[known]).get_indexer(wanted)])
 
     def of_rows(self, positions: Array | None) -> Array:
-        """A column of units and one of times."""
+        """Return a matrix with the columns (unit code, time in ticks), for the rows at `positions` (None for all)."""
         both = np.column_stack([self.units, self.ticks])
         return both if positions is None else both[positions]
 
 
 def read_timeline(source: RowSource, unit: Any, time: Any) -> Timeline | None:
+    """Return the timeline for a model's `unit` and `time` arguments, or None if neither was given."""
     if time is None and unit is not None:
-        raise ValueError("unit goes with time, which puts each unit's rows in order. Give time= too.")
+        raise ValueError("unit was given without time, which is needed to order each unit's rows. Give time= too.")
     return None if time is None else Timeline.of(source, unit, time)
 
 
 def new_timeline(clock: Clock, frame: pd.DataFrame) -> Timeline:
+    """Return the timeline of new data, whose unit and time columns and time step are given by the fit's `clock`."""
     if unnamed := [name for name in (clock.unit, clock.time) if name in ("(unit)", "(time)")]:
         raise ValueError(
-            f"The fit's {unnamed[0][1:-1]} has no name, so lags cannot be taken in new rows. Name a column."
+            f"The fit's {unnamed[0][1:-1]} has no name, so it cannot be found in the new data to compute lags. Make "
+            f"the model again with {unnamed[0][1:-1]}= set to the name of a column."
         )
     timeline = Timeline.of(RowSource(len(frame), frame.index, frame, "the new data"), clock.unit, clock.time, clock)
     timeline.refuse_repeats(None)
@@ -230,7 +245,7 @@ def new_timeline(clock: Clock, frame: pd.DataFrame) -> Timeline:
 
 
 def disorder(index: pd.Index | None, absorbed: bool) -> str | None:
-    """A sign that the rows are not one series in the order of time."""
+    """Return a clause that says why the rows do not seem to be one series in time order, or None if they may be."""
     if absorbed:
         return "absorbed factors suggest a panel"
     if index is not None and index.nlevels > 1:

@@ -1,1 +1,1 @@
-"""Summaries and plots, made from the values that they are handed."""
+"""This package formats finished fits as summary tables and plots."""

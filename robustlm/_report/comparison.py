@@ -1,4 +1,4 @@
-"""Least squares beside a robust fit."""
+"""This module displays the comparison of a robust fit with least squares."""
 
 import pandas as pd
 
@@ -6,22 +6,57 @@ from .tables import Summary, TextTable, count, numbers
 
 
 class Comparison:
-    """What `compare_ols` returns.
+    """A comparison of a robust fit with least squares, as returned by `RobustLMResults.compare_ols`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The coefficients and standard errors of both fits.
+    statistic : float
+        The F statistic.
+    pvalue : float
+        The p-value of the F statistic.
+    df : tuple of (int, float)
+        The degrees of freedom of the F statistic.
+    label : str
+        The name of the covariance estimator, which is printed below the table.
 
     Attributes
     ----------
     table : DataFrame
-        ``ols``, ``ols_se``, ``robust``, ``robust_se``, and ``shift``, the difference in robust standard errors.
-    statistic, pvalue : float
-        The F test of the two fits having the same slopes.
-    df : pair
-        Its degrees of freedom.
+        One row per coefficient, with the columns ``ols``, ``ols_se``, ``robust``, ``robust_se`` and ``shift``. The
+        shift is the least squares estimate minus the robust estimate, in robust standard errors.
+    statistic : float
+        The F statistic for the hypothesis that both fits estimate the same slopes.
+    pvalue : float
+        The p-value of that test.
+    df : tuple of (int, float)
+        The numerator and denominator degrees of freedom of that test.
+
+    See Also
+    --------
+    robustlm.RobustLMResults.compare_ols : Compute this comparison.
+
+    Notes
+    -----
+    Printing the object shows the table and the test. The test has little power against one or two outliers, however
+    far they move a coefficient, so read the shifts as well.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from robustlm import RobustLM
+    >>> data = sm.datasets.stackloss.load_pandas().data
+    >>> comparison = RobustLM.from_formula("STACKLOSS ~ AIRFLOW + WATERTEMP", data).fit().compare_ols()
+    >>> comparison.table["ols"].round(2).tolist()
+    [-50.36, 0.67, 1.3]
     """
 
     def __init__(self, table: pd.DataFrame, statistic: float, pvalue: float, df: tuple[int, float], label: str) -> None:
         self.table, self.statistic, self.pvalue, self.df, self._label = table, statistic, pvalue, df, label
 
     def _summary(self) -> Summary:
+        """Return the table of both fits, with the test in its notes."""
         rows = [
             [name, *numbers(values, values[3] if values[3] > 0 else values[2]), f"{shift:.2f}"]
             for name, *values, shift in self.table.itertuples()
@@ -31,7 +66,7 @@ class Comparison:
             f"Same slopes: F({self.df[0]}, {count(self.df[1])}) = {self.statistic:.3f}, p = {self.pvalue:.3g}.",
         ]
         if self.pvalue > 0.05 and self.table["shift"].abs().max() > 2:
-            notes.append("One or two rows cannot make that test significant, however far they shift a coefficient.")
+            notes.append("The test has little power against one or two outliers, however far they shift a coefficient.")
         return Summary(
             "Least Squares and the Robust Fit", [TextTable([["", *self.table], *rows], "lrrrrr", True)], notes
         )

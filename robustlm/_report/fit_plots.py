@@ -1,4 +1,4 @@
-"""Plots of what a regression has found: its curve along one variable, and its coefficients."""
+"""This module plots a regression's fitted curve along one variable, and its coefficients."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,29 +10,30 @@ from .._inference.curves import Curves
 from .._input.formula.design import Design
 from .._input.layout import Layout
 from .._support.aliases import Patterns
-from .plots import canvas, jittered, name_ticks, shortened
+from .plots import canvas, jittered, label_axes, name_ticks, shortened
 from .regression import chosen
 
+# These colours are mostly from the colour-blind-safe palettes of Okabe and Ito, and of Tol.
 _PALETTE = [
     "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9",
     "#5f6f80", "#332288", "#882255", "#999933", "#44aa99", "#661100",
 ]  # fmt: skip
-_ZERO: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}
+_ZERO_LINE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}
 
 
-def _finish(panel: Any, x: str, y: str) -> None:
-    panel.set_xlabel(shortened(x, 70), parse_math=False)
-    panel.set_ylabel(shortened(y, 55), parse_math=False)
-    panel.spines[["top", "right"]].set_visible(False)
-
-
-def _legend(panel: Any, handles: list[Any], labels: list[str], own: bool) -> None:
-    where = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if own else {}
+def _legend(panel: Any, handles: list[Any], labels: list[str], outside: bool) -> None:
+    """Add a legend whose labels are not parsed as mathematics. It lies to the right of the panel if `outside`."""
+    where = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
     for text in panel.legend(handles, labels, frameon=False, fontsize="small", **where).get_texts():
         text.set_parse_math(False)
 
 
 def fit(curves: Curves, variable: Any, by: Any, layout: Layout, alpha: float, ax: Any) -> Any:
+    """Plot the data and the fitted curve against `variable`, for each level of `by`, and return the figure.
+
+    The 1 − `alpha` confidence and prediction bands and the least squares curve are drawn too. A point's fill shows its
+    weight, so a rejected row is hollow. `ax` is the Axes to draw on, or None for a new figure.
+    """
     figure, (panel,) = canvas(ax, (1, 1), (8.5, 5))
     from matplotlib.colors import to_rgba_array
     from matplotlib.lines import Line2D
@@ -51,12 +52,9 @@ def fit(curves: Curves, variable: Any, by: Any, layout: Layout, alpha: float, ax
         if curves.levels is not None:
             shift = 0.8 * ((i + 0.5) / len(groups) - 0.5)
             x, at = x + shift + jittered(0 * x) / len(groups), at + shift
-        fill = to_rgba_array(
-            [colour] * len(x), (0.7 if len(x) < 1000 else 0.35) * points["weight"].clip(0, 1).to_numpy()
-        )
-        panel.scatter(
-            x, points["y"], s=size, facecolors=fill, edgecolors=colour, linewidths=0.4, rasterized=len(x) >= 1000
-        )
+        dense, weights = len(x) >= 1000, points["weight"].clip(0, 1).to_numpy()
+        fill = to_rgba_array([colour] * len(x), (0.35 if dense else 0.7) * weights)
+        panel.scatter(x, points["y"], s=size, facecolors=fill, edgecolors=colour, linewidths=0.4, rasterized=dense)
         for name, opacity in (("prediction", 0.1), ("confidence", 0.3)):
             limits = mean - line[name].to_numpy(), mean + line[name].to_numpy()
             if curves.levels is None:
@@ -66,9 +64,8 @@ def fit(curves: Curves, variable: Any, by: Any, layout: Layout, alpha: float, ax
         marks = {} if curves.levels is None else {"linestyle": "", "marker": "_", "markersize": 18}
         handles += panel.plot(at, mean, color=colour, linewidth=2, markeredgewidth=2, path_effects=halo, **marks)
         labels.append("robust fit" if by is None else f"{shortened(by, 16)} = {shortened(level, 20)}")
-        panel.plot(
-            at, line["ols"], color="0.2" if by is None else colour, **{"linewidth": 0.8, "linestyle": "--", **marks}
-        )
+        ols_style = {"linewidth": 0.8, "linestyle": "--", "color": "0.2" if by is None else colour, **marks}
+        panel.plot(at, line["ols"], **ols_style)
     grey = _PALETTE[0] if by is None else "0.3"
     handles += [Line2D([], [], color="0.2", linewidth=0.8, linestyle="--" if curves.levels is None else "-")]
     handles += [Patch(color=grey, alpha=0.3, linewidth=0), Patch(color=grey, alpha=0.1, linewidth=0)]
@@ -78,11 +75,12 @@ def fit(curves: Curves, variable: Any, by: Any, layout: Layout, alpha: float, ax
     _legend(panel, handles, [*labels, "least squares", f"{level} for the mean", new_row, "no weight"], ax is None)
     if curves.levels is not None:
         name_ticks(panel, curves.levels)
-    _finish(panel, variable, shortened(layout.response, 35) + " (partial residuals)" * curves.partial)
+    label_axes(panel, shortened(variable, 70), shortened(layout.response, 35) + " (partial residuals)" * curves.partial)
     return figure
 
 
 def _intervals(label: str, result: Any, alpha: float) -> pd.DataFrame:
+    """Return the estimates and 1 − `alpha` limits of a statsmodels-like result, indexed by coefficient name."""
     if not (hasattr(result, "params") and hasattr(result, "conf_int")):
         raise TypeError(f"others must map labels to fitted results; {label!r} is a {type(result).__name__}.")
     values = np.column_stack([np.asarray(result.params), np.asarray(result.conf_int(alpha))])
@@ -90,66 +88,75 @@ def _intervals(label: str, result: Any, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(values, list(map(str, names)), ["estimate", "low", "high"])
 
 
-def _event_study(design: Design | None, shown: list[str], asked: bool) -> tuple[str, pd.Series] | None:
-    """The one i() term to draw, and the name of each level's coefficient; None for a reference."""
-    terms = [] if design is None else [t for t in design.terms if t.name.startswith("i(") and t.name in design.levels]
-    terms = [term for term in terms if design is not None and set(design.names[term.start : term.stop]) & set(shown)]
-    if design is None or len(terms) != 1:
+def _event_study(design: Design | None, shown: list[str], keep_given: bool) -> tuple[str, pd.Series] | None:
+    """Return the name of the i() term to plot as an event study, and a Series of its coefficient names by level.
+
+    A reference level has the name None. Return None instead unless exactly one i() term has coefficients among `shown`
+    and, if the user selected them (`keep_given`), no other coefficient is among them.
+    """
+    if design is None:
+        return None
+    terms = [term for term in design.terms if term.name.startswith("i(") and term.name in design.levels]
+    terms = [term for term in terms if set(design.names[term.start : term.stop]) & set(shown)]
+    if len(terms) != 1:
         return None
     term, names = terms[0], design.names[terms[0].start : terms[0].stop]
-    if asked and not set(shown) <= set(names):
+    if keep_given and not set(shown) <= set(names):
         return None
     coding = np.asarray(term.products[0].parts[0].coding)
-    each = pd.Series([names[row.argmax()] if row.any() else None for row in coding], design.levels[term.name], object)
-    return term.name, each[each.isna() | each.isin(shown)]
+    by_level = pd.Series(
+        [names[row.argmax()] if row.any() else None for row in coding], design.levels[term.name], object
+    )
+    return term.name, by_level[by_level.isna() | by_level.isin(shown)]
 
 
 def coefficients(
     result: Any, design: Design | None, keep: Patterns, drop: Patterns, others: Any, alpha: float, ax: Any
 ) -> Any:
+    """Plot the coefficients that `keep` and `drop` select, with 1 − `alpha` intervals, and return the figure.
+
+    `others` maps labels to further results to draw beside `result`. The levels of a single i() term run along the
+    horizontal axis, as in an event study; otherwise each coefficient has a row.
+    """
     if others is not None and not isinstance(others, Mapping):
         raise TypeError(f"others must be a dict of results by their labels; got {type(others).__name__}.")
-    fits = [
-        (str(label), _intervals(label, fit, alpha))
-        for label, fit in [(result.model.estimator, result), *(others or {}).items()]
-    ]
+    results = [(result.model.estimator, result), *(others or {}).items()]
+    fits = [(str(label), _intervals(label, fit, alpha)) for label, fit in results]
     names = list(fits[0][1].index)
     shown = [name for name, wanted in zip(names, chosen(names, keep, drop), strict=True) if wanted]
     study = _event_study(design, shown, keep is not None)
     rows = shown if study is None else study[1].dropna().tolist()
-    if strangers := [label for label, table in fits if not table.index.isin(rows).any()]:
-        raise ValueError(f"others: {strangers[0]!r} has no coefficient under any of the names that are drawn.")
+    if unmatched := [label for label, table in fits if not table.index.isin(rows).any()]:
+        raise ValueError(f"others: {unmatched[0]!r} has no coefficient under any of the names that are drawn.")
     figure, (panel,) = canvas(ax, (1, 1), (8, 4.5 if study else min(1.2 + 0.22 * len(rows) * (1 + len(fits) / 3), 40)))
     places, gap, handles = np.arange(len(rows), dtype=float), 1.0, []
     if study is not None:
         levels, known = study[1].index, study[1].notna().to_numpy()
         steps = np.diff(levels) if levels.dtype.kind in "iuf" and len(levels) > 1 else np.zeros(1)
         numeric = 0 < steps.max() <= 20 * steps.min()  # a code such as −1000 for "never" would squeeze the others
-        every, gap = (
-            (levels.to_numpy(dtype=float), steps.min()) if numeric else (np.arange(len(levels), dtype=float), 1.0)
-        )
-        places = every[known]
-        panel.plot(every[~known], np.zeros((~known).sum()), "o", color="0.3", fillstyle="none")
+        level_places = np.asarray(levels if numeric else range(len(levels)), dtype=float)
+        gap = steps.min() if numeric else 1.0
+        places = level_places[known]
+        panel.plot(level_places[~known], np.zeros((~known).sum()), "o", color="0.3", fillstyle="none")
         if not numeric or (len(levels) <= 16 and (levels % 1 == 0).all()):
-            panel.set_xticks(every, [f"{level:g}" for level in every]) if numeric else name_ticks(panel, list(levels))
+            panel.set_xticks(level_places, [f"{level:g}" for level in level_places]) if numeric else name_ticks(
+                panel, list(levels)
+            )
     for i, (_, table) in enumerate(fits):
         estimate, low, high = table.reindex(rows).to_numpy().T
         at, errors = places + gap * 0.5 * ((i + 0.5) / len(fits) - 0.5), np.array([estimate - low, high - estimate])
         style = {"fmt": "o", "color": _PALETTE[i % len(_PALETTE)], "markersize": 5}
-        handles.append(
-            panel.errorbar(at, estimate, errors, **style)
-            if study
-            else panel.errorbar(estimate, at, None, errors, **style)
-        )
+        x, y, x_errors, y_errors = (at, estimate, None, errors) if study else (estimate, at, errors, None)
+        handles.append(panel.errorbar(x, y, y_errors, x_errors, **style))
     label = f"Estimate and {100 * (1 - alpha):g}% interval"
     if study is None:
-        panel.axvline(0, **_ZERO)
+        panel.axvline(0, **_ZERO_LINE)
         panel.set_yticks(places, [shortened(name, 40) for name in rows], parse_math=False)
         panel.set_ylim(len(rows) - 0.5, -0.5)
-        _finish(panel, label, "")
+        label_axes(panel, label, "")
     else:
-        panel.axhline(0, **_ZERO)
-        _finish(panel, study[0], label)
+        panel.axhline(0, **_ZERO_LINE)
+        label_axes(panel, shortened(study[0], 70), label)
     if len(fits) > 1:
         _legend(panel, handles, [shortened(label, 30) for label, _ in fits], ax is None)
     return figure

@@ -1,4 +1,4 @@
-"""Diagnostic plots. On large data they draw an even sample of the rows, and all the most extreme ones."""
+"""This module draws diagnostic plots. For large data, they show a random sample and the most extreme rows."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,13 +13,16 @@ from .._inference.diagnostics import outliers
 from .._input.layout import Layout
 from .._support import quoted
 
+# Large data is thinned to a random sample of about `_SAMPLE` rows, plus `_EXTREMES` rows from each tail of each plotted
+# statistic. Both are heuristics that trade detail against drawing time and overplotting.
 _SAMPLE, _EXTREMES = 4000, 200
 _COLOURS = dict(zip(outliers.CLASSES, ["#5f6f80", "#e69f00", "#0072b2", "#c0392b"], strict=True))
 _RING: dict[str, Any] = {"s": 60, "facecolors": "none", "edgecolors": "black", "linewidths": 0.7}
-_GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": "--"}
+_REFERENCE_LINE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": "--"}
 
 
 def canvas(axes: Any, shape: tuple[int, int], size: tuple[float, float]) -> tuple[Any, list[Any]]:
+    """Return a figure and a flat list of its Axes: the user's `axes`, or a new grid of `shape` and `size` inches."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -35,7 +38,10 @@ def canvas(axes: Any, shape: tuple[int, int], size: tuple[float, float]) -> tupl
 
 
 def _thin_frame(table: pd.DataFrame, by: list[str], fraction: float, extremes: int) -> pd.DataFrame:
-    """A sample, and the rows with the least and greatest values `by`. "mass" is how many rows each stands for."""
+    """Return a random `fraction` of the rows, plus the `extremes` lowest and highest rows in each column of `by`.
+
+    The added column "mass" says how many rows of the table each returned row represents.
+    """
     chosen = np.random.default_rng(0).random(len(table)) < fraction
     mass = chosen / fraction
     for name in by if fraction < 1 else []:
@@ -45,44 +51,60 @@ def _thin_frame(table: pd.DataFrame, by: list[str], fraction: float, extremes: i
 
 
 def thin(table: Any, by: list[str], count: float, extremes: int = _EXTREMES) -> pd.DataFrame:
+    """Return the rows to plot from a pandas or Dask table of `count` rows, as a pandas DataFrame.
+
+    Small tables are kept whole. Of a large one, a sample is kept, with about `extremes` rows from each tail of each
+    column in `by`. The added column "mass" says how many rows each returned row represents.
+    """
     fraction = min(_SAMPLE / count, 1)
     if isinstance(table, pd.DataFrame):
         return _thin_frame(table, by, fraction, extremes)
     return table.map_partitions(_thin_frame, by, fraction, max(extremes // table.npartitions, 3)).compute()
 
 
-def _draw(panel: Any, x: Any, y: Any, colours: Any, texts: tuple[str, str, str]) -> None:
+def label_axes(panel: Any, x: str, y: str) -> None:
+    """Label both axes, without parsing the labels as mathematics, and hide the top and right borders."""
+    panel.set_xlabel(x, parse_math=False)
+    panel.set_ylabel(y, parse_math=False)
+    panel.spines[["top", "right"]].set_visible(False)
+
+
+def _draw_points(panel: Any, x: Any, y: Any, colours: Any, texts: tuple[str, str, str]) -> None:
+    """Draw a scatter plot with smaller, fainter markers for more points. `texts` is (title, x label, y label)."""
     size, alpha = (np.interp(np.log10(len(x)), [2.3, 3.6], ends) for ends in ([24, 9], [0.9, 0.6]))
     panel.scatter(x, y, s=size, c=list(colours), alpha=alpha, linewidths=0, rasterized=len(x) >= 1000)
     panel.set_title(texts[0], loc="left", fontsize="medium", fontweight="bold")
-    panel.set_xlabel(texts[1], parse_math=False)
-    panel.set_ylabel(texts[2], parse_math=False)
-    panel.spines[["top", "right"]].set_visible(False)
+    label_axes(panel, *texts[1:])
     panel.margins(0.07)
 
 
-def _label(panel: Any, x: Any, y: Any, index: pd.Index, rows: Array) -> None:
-    """Name `rows`, each at the nearest place that is clear of points, of the other names and of the panel's edges."""
+def _label_points(panel: Any, x: Any, y: Any, index: pd.Index, rows: Array) -> None:
+    """Annotate the points at the positions `rows` with their labels in `index`.
+
+    Each label goes to the nearest place that is clear of points, of other labels and of the panel's edges.
+    """
     panel.autoscale_view()
     points = np.column_stack([x, y])
     spots = (panel.transData + panel.transAxes.inverted()).transform(points)
     inches = panel.bbox.size / panel.figure.dpi
     gap, line = 0.11 / inches[0], 0.15 / inches[1]
-    placed: list[tuple[Array, float]] = []  # the middle of each name, and half its width
+    placed: list[tuple[Array, float]] = []  # the centre and half-width of each label so far, as fractions of the panel
 
-    def clashes(middle: Array, half: float) -> int:
+    def penalty(middle: Array, half: float) -> int:
+        """Return a penalty for a label that covers points, overlaps earlier labels or leaves the panel."""
         covered = int((np.abs(spots - middle) < [half + gap / 2, 0.65 * line]).all(axis=1).sum())
-        overlaps = sum((np.abs(other - middle) < [half + own, 0.99 * line]).all() for other, own in placed)
-        return int(
-            min(covered, 20) + 100 * overlaps + 100 * (np.abs(middle - 0.5) > [0.5 - half, 0.5 - line / 2]).any()
+        overlaps = sum(
+            (np.abs(other - middle) < [half + other_half, 0.99 * line]).all() for other, other_half in placed
         )
+        outside = (np.abs(middle - 0.5) > [0.5 - half, 0.5 - line / 2]).any()
+        return int(min(covered, 20) + 100 * (overlaps + outside))
 
     for row in rows:
         text, spot = str(index[row])[:30], spots[row]
         half, inwards = 0.034 * len(text) / inches[0], -1 if spot[0] > 0.55 else 1
         places = [(side, rise * line) for rise in sorted(range(-6, 7), key=abs) for side in (inwards, -inwards)]
         middles = [spot + [side * (gap + half), rise] for side, rise in places]
-        best = int(np.argmin([clashes(middle, half) for middle in middles]))
+        best = int(np.argmin([penalty(middle, half) for middle in middles]))
         side, rise = places[best]
         placed.append((middles[best], half))
         panel.annotate(
@@ -98,8 +120,11 @@ def _label(panel: Any, x: Any, y: Any, index: pd.Index, rows: Array) -> None:
         )
 
 
-def _tame(panel: Any, axis: str, values: Array, linear: float) -> None:
-    """Go logarithmic beyond `linear` if a few huge values would flatten all the others."""
+def _compress_tails(panel: Any, axis: str, values: Array, linear: float) -> None:
+    """Make `axis` ("x" or "y") logarithmic beyond ±`linear` if some value is over ten times that size.
+
+    Otherwise a few huge values would squeeze all the others together.
+    """
     if np.abs(values).max() > 10 * linear:
         getattr(panel, f"set_{axis}scale")("symlog", linthresh=linear, linscale=2)
         low, high = min(2 * values.min(), 0), max(2 * values.max(), linear)
@@ -107,161 +132,159 @@ def _tame(panel: Any, axis: str, values: Array, linear: float) -> None:
         top = int(np.log10(max(high, -low)))
         decades = 10.0 ** np.arange(np.ceil(np.log10(3 * linear)), top + 1, top // 6 + 1)
         inner = float(f"{linear / 2:.2g}")
-        ticks = [
-            tick for tick in (*-decades[::-1], -2 * inner, -inner, 0, inner, 2 * inner, *decades) if low <= tick <= high
-        ]
-        ticks = [tick for tick in ticks if top < 5 or abs(tick) != inner]
+        ticks = [*-decades[::-1], -2 * inner, -inner, 0, inner, 2 * inner, *decades]
+        ticks = [tick for tick in ticks if low <= tick <= high and (top < 5 or abs(tick) != inner)]
         getattr(panel, f"set_{axis}ticks")(ticks, [f"{tick:g}".replace("-", "−") for tick in ticks])
         getattr(panel, f"set_{axis}ticks")([], minor=True)
 
 
 def name_ticks(panel: Any, labels: Sequence[Any]) -> None:
-    """For levels at 0, 1 and so on along x. Of many, only some are named."""
+    """Name the x positions 0, 1, 2, ... by `labels`. Of many labels, at most 25 evenly spaced ones are shown."""
     places = range(0, len(labels), len(labels) // 25 + 1)
     texts = [shortened(labels[i], 20) for i in places]
     slanted = sum(map(len, texts)) > 40
     panel.set_xticks(places, texts, parse_math=False, rotation=45 * slanted, ha="right" if slanted else "center")
 
 
-def shortened(name: Any, most: int) -> str:
+def shortened(name: Any, max_length: int) -> str:
+    """Return `name` as text of at most `max_length` characters, cut in the middle. A time of midnight is left off."""
     text = str(name).removesuffix(" 00:00:00")
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    return text if len(text) <= max_length else f"{text[: max_length // 2]}…{text[1 - max_length // 2 :]}"
 
 
 def jittered(codes: Any) -> Array:
+    """Return `codes` plus reproducible uniform noise within ±0.2, so that points of one level do not coincide."""
     return np.asarray(codes + np.random.default_rng(0).uniform(-0.2, 0.2, len(codes)))
 
 
 def regression(table: Any, limit: float, layout: Layout, exact: bool, axes: Any, n_labels: int) -> Any:
-    """Plot the `table` and the `limit` of `outliers.row_values`."""
+    """Draw the four diagnostic panels of a regression, and return the figure.
+
+    They show residuals against fitted values, a normal quantile plot, residuals against the robust distances of the
+    predictors (Rousseeuw and van Zomeren 1990), and the robustness weights.
+
+    `table` and `limit`, the distance beyond which a row is a leverage point, come from `outliers.row_values`. `exact`
+    says that the scale is zero. The `n_labels` rows with the largest absolute residuals are labelled.
+    """
     count = layout.n_rows
     figure, panels = canvas(axes, (2, 2), (10, 7.5))
     if isinstance(table, pd.DataFrame):
         table = table.assign(row=np.arange(len(table)))
     points = outliers.classify(thin(table, ["sresid", "distance", "influential_rows"], count), limit)
-    edge = outliers.RESIDUAL_CUTOFF
+    cutoff = outliers.RESIDUAL_CUTOFF
     both = points[["sresid", "studentized"]].to_numpy().T
-    sresid, studentized = np.nan_to_num(both, posinf=2 * edge, neginf=-2 * edge)  # infinite in an exact fit
+    sresid, studentized = np.nan_to_num(both, posinf=2 * cutoff, neginf=-2 * cutoff)  # infinite in an exact fit
     order, mass = sresid.argsort(), points["mass"].to_numpy()
     quantiles = np.empty(len(points))
     quantiles[order] = special.ndtri((mass[order].cumsum() - mass[order] / 2) / mass.sum())
-    place = points["row"] if "row" in points else mass.cumsum()
-    residual = f"Residual: 0 on the exact fit, ±{2 * edge:g} off it" if exact else "Standardised residual"
-    judged = residual if exact else "Studentized residual"
+    row_number = points["row"] if "row" in points else mass.cumsum()
+    residual = f"Residual: 0 on the exact fit, ±{2 * cutoff:g} off it" if exact else "Standardised residual"
+    studentized_label = residual if exact else "Studentized residual"
+    factor = layout.factors[0] if layout.factors and not np.isfinite(limit) else None
+    if np.isfinite(limit):
+        third_x, title, label = (
+            points["distance"],
+            "Residuals against robust distance",
+            "Robust distance of the predictors",
+        )
+    elif factor is not None:  # without continuous predictors there are no distances
+        third_x, title, label = jittered(points["level"]), "Residuals by level", shortened(factor.name, 60)
+    else:
+        third_x, title, label = row_number, "Residuals in order", "Row number"
     contents = [
         (points["fitted"], sresid, ("Residuals against fitted values", "Fitted value", residual)),
         (quantiles, sresid, ("Normal quantile plot", "Normal quantile", residual)),
-        (
-            points["distance"],
-            studentized,
-            ("Residuals against robust distance", "Robust distance of the predictors", judged),
-        ),
-        (place, points["weights"], ("Weights", "Row number", "Robustness weight")),
+        (third_x, studentized, (title, label, studentized_label)),
+        (row_number, points["weights"], ("Weights", "Row number", "Robustness weight")),
     ]
-    factor = layout.factors[0] if layout.factors and not np.isfinite(limit) else None
-    if factor is not None:  # no predictor has distances
-        contents[2] = (
-            jittered(points["level"]),
-            studentized,
-            ("Residuals by level", shortened(factor.name, 60), judged),
-        )
-    elif not np.isfinite(limit):
-        contents[2] = (place, studentized, ("Residuals in order", "Row number", judged))
-    colours, marked = [_COLOURS[name] for name in points["class"]], points["influential_rows"].to_numpy() > 0
+    colours, influential = [_COLOURS[name] for name in points["class"]], points["influential_rows"].to_numpy() > 0
     for panel, (x, y, texts) in zip(panels, contents, strict=True):
-        _draw(panel, x, y, colours, texts)
-        if marked.any():
-            panel.scatter(np.asarray(x)[marked], np.asarray(y)[marked], **_RING)
+        _draw_points(panel, x, y, colours, texts)
+        if influential.any():
+            panel.scatter(np.asarray(x)[influential], np.asarray(y)[influential], **_RING)
         if panel is not panels[3]:
-            _tame(panel, "y", np.r_[y, -edge], 2 * edge)
+            _compress_tails(panel, "y", np.r_[y, -cutoff], 2 * cutoff)
     for panel in (panels[0], panels[2]):
-        panel.axhline(edge, **_GUIDE)
-        panel.axhline(-edge, **_GUIDE)
+        panel.axhline(cutoff, **_REFERENCE_LINE)
+        panel.axhline(-cutoff, **_REFERENCE_LINE)
     if factor is not None:
         name_ticks(panels[2], factor.labels)
     ends = np.linspace(quantiles.min(), quantiles.max(), 50)
-    panels[1].plot(ends, ends, **_GUIDE)
+    panels[1].plot(ends, ends, **_REFERENCE_LINE)
     if np.isfinite(limit):
-        panels[2].axvline(limit, **_GUIDE)
-        _tame(panels[2], "x", points["distance"].to_numpy(), 2 * limit)
+        panels[2].axvline(limit, **_REFERENCE_LINE)
+        _compress_tails(panels[2], "x", points["distance"].to_numpy(), 2 * limit)
     panels[3].set_ylim(-0.05, max(1, points["weights"].max()) * 1.05)
     worst = np.argsort(-np.abs(sresid), kind="stable")[:n_labels]
     for panel, (x, y, _) in zip(panels, contents, strict=True):
-        _label(panel, x, y, points.index, worst)
+        _label_points(panel, x, y, points.index, worst)
 
     from matplotlib.lines import Line2D
 
     keys = [Line2D([], [], marker="o", linestyle="", color=colour, label=name) for name, colour in _COLOURS.items()]
-    if marked.any():
+    if influential.any():
         keys.append(Line2D([], [], marker="o", linestyle="", color="black", fillstyle="none", label="influential rows"))
-    note = (
-        f"{len(points):,} of {count:,} rows are shown: a sample, and the most extreme" if len(points) < count else None
-    )
     if axes is None:
-        figure.legend(handles=keys, loc="outside lower center", ncols=5, frameon=False, title=note)
+        note = f"{len(points):,} of {count:,} rows are shown: a sample, and the most extreme"
+        figure.legend(
+            handles=keys,
+            loc="outside lower center",
+            ncols=5,
+            frameon=False,
+            title=note if len(points) < count else None,
+        )
     else:
         panels[2].legend(handles=keys, fontsize="small")
     return figure
 
 
 def column_pair(columns: Any, names: list[Any]) -> list[int]:
+    """Return the positions of the two `columns` to plot, given by name or position. The default is the first two."""
     if columns is None:
         return list(range(min(len(names), 2)))
-    pair = [
-        names.index(name) if name in names else name for name in ([columns] if isinstance(columns, str) else columns)
-    ]
+    given = [columns] if isinstance(columns, str) else columns
+    pair = [names.index(name) if name in names else name for name in given]
     if len(pair) != 2 or pair[0] == pair[1] or not all(j in range(len(names)) for j in pair):
         raise ValueError(f"columns must be two of {quoted(names)}, by name or position; got {columns!r}.")
     return [int(j) for j in pair]
 
 
 def scatter(table: Any, fit: ScatterFit, names: list[Any], pair: list[int], axes: Any, n_labels: int) -> Any:
-    """Plot the `table` of `outliers.scatter_points`."""
+    """Plot robust against classical Mahalanobis distances, and both 97.5% tolerance ellipses, and return the figure.
+
+    `table` comes from `outliers.scatter_points`. `pair` holds the positions in `names` of the columns for the ellipses;
+    a single column gets tolerance limits instead. The `n_labels` most distant rows are labelled.
+    """
     figure, panels = canvas(axes, (1, 2), (10, 4.4))
     points = thin(table, ["robust"], fit.nobs)
     limit = fit.cutoff()
     colours = np.where(points["robust"] > limit, _COLOURS["bad leverage"], _COLOURS["regular"])
-    _draw(
-        panels[0],
-        points["classical"],
-        points["robust"],
-        colours,
-        ("Distances", "Classical distance", "Robust distance"),
-    )
-    panels[0].axhline(limit, **_GUIDE)
-    panels[0].axvline(limit, **_GUIDE)
-    _tame(panels[0], "y", points["robust"].to_numpy(), 2 * limit)
+    texts = "Distances", "Classical distance", "Robust distance"
+    _draw_points(panels[0], points["classical"], points["robust"], colours, texts)
+    panels[0].axhline(limit, **_REFERENCE_LINE)
+    panels[0].axvline(limit, **_REFERENCE_LINE)
+    _compress_tails(panels[0], "y", points["robust"].to_numpy(), 2 * limit)
 
-    flat = len(pair) == 1
-    y = points["robust"] if flat else points["y"]
-    title = "97.5% tolerance limits" if flat else "97.5% tolerance ellipses"
-    _draw(
-        panels[1],
-        points["x"],
-        y,
-        colours,
-        (title, str(names[pair[0]]), "Robust distance" if flat else str(names[pair[1]])),
-    )
+    univariate = len(pair) == 1
+    y = points["robust"] if univariate else points["y"]
+    title = "97.5% tolerance limits" if univariate else "97.5% tolerance ellipses"
+    y_label = "Robust distance" if univariate else str(names[pair[1]])
+    _draw_points(panels[1], points["x"], y, colours, (title, str(names[pair[0]]), y_label))
     angles = np.linspace(0, 2 * np.pi, 200)
     estimates = [
         (fit.location, fit.cov, {"label": "robust", "color": "#0072b2"}),
-        (fit.classical_location, fit.classical_cov, {"label": "classical", **_GUIDE}),
+        (fit.classical_location, fit.classical_cov, {"label": "classical", **_REFERENCE_LINE}),
     ]
     for centre, matrix, style in estimates:
-        if flat:
+        if univariate:
             panels[1].vlines(centre[0] + np.array([-1, 1]) * limit * matrix[0, 0] ** 0.5, 0, y.max(), **style)
         else:
-            spreads = np.sqrt(matrix.diagonal()[pair])
-            phase = np.arccos(np.clip(matrix[pair[0], pair[1]] / spreads.prod(), -1, 1))
-            panels[1].plot(
-                *(
-                    centre[pair, None]
-                    + special.chdtri(2, 0.025) ** 0.5 * spreads[:, None] * np.cos([angles, angles + phase])
-                ),
-                **style,
-            )
+            sds = np.sqrt(matrix.diagonal()[pair])
+            phase = np.arccos(np.clip(matrix[pair[0], pair[1]] / sds.prod(), -1, 1))
+            radii = special.chdtri(2, 0.025) ** 0.5 * sds[:, None]
+            panels[1].plot(*(centre[pair, None] + radii * np.cos([angles, angles + phase])), **style)
     panels[1].legend(frameon=False)
     worst = np.argsort(-points["robust"].to_numpy(), kind="stable")[:n_labels]
-    _label(panels[0], points["classical"], points["robust"], points.index, worst)
-    _label(panels[1], points["x"], y, points.index, worst)
+    _label_points(panels[0], points["classical"], points["robust"], points.index, worst)
+    _label_points(panels[1], points["x"], y, points.index, worst)
     return figure

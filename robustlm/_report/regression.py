@@ -1,4 +1,4 @@
-"""The summary of a regression."""
+"""This module builds the summary and the coefficient table of a regression."""
 
 import re
 from collections.abc import Sequence
@@ -18,17 +18,20 @@ from .._support import quoted
 from .._support.aliases import Patterns
 from .tables import Summary, Summary2, TextTable, count, facts, numbers, remarks
 
+Names = Sequence[str] | None  # names to show for the coefficients, or None for those of the design
 
-def _values(inference: Inference, alpha: float) -> Array:
+
+def _coefficient_matrix(inference: Inference, alpha: float) -> Array:
+    """Return a matrix whose columns are the estimates, standard errors, t or z, p-values and 1 − `alpha` limits."""
     values = [inference.estimates.params, inference.estimates.bse, inference.tvalues(), inference.pvalues()]
     return np.column_stack([*values, inference.limits(alpha)])
 
 
 def tidy(inference: Inference, names: list[Any], alpha: float) -> pd.DataFrame:
+    """Return the coefficient table in the style of R's broom::tidy, with a row per name and 1 − `alpha` limits."""
     columns = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
-    return pd.DataFrame(
-        _values(inference, alpha), pd.Index(names, name="term", tupleize_cols=False), columns
-    ).reset_index()
+    terms = pd.Index(names, name="term", tupleize_cols=False)
+    return pd.DataFrame(_coefficient_matrix(inference, alpha), terms, columns).reset_index()
 
 
 def residual_standard_error(fitted: RegressionFit, statistics: FitStatistics) -> float | None:
@@ -40,7 +43,7 @@ def residual_standard_error(fitted: RegressionFit, statistics: FitStatistics) ->
 
 
 def chosen(names: list[str], keep: Patterns, drop: Patterns) -> Array:
-    """The mask of the coefficients to show."""
+    """Return a mask of the coefficient `names` that match `keep` (all, if it is None) and do not match `drop`."""
     shown = np.ones(len(names), dtype=bool) if keep is None else _matching("keep", keep, names)
     if not (shown := shown & ~_matching("drop", [] if drop is None else drop, names)).any():
         raise ValueError(f"keep and drop leave no coefficient to show. The names are {quoted(names)}.")
@@ -48,23 +51,27 @@ def chosen(names: list[str], keep: Patterns, drop: Patterns) -> Array:
 
 
 def _matching(argument: str, patterns: str | Sequence[str], names: list[str]) -> Array:
-    found = np.zeros(len(names), dtype=bool)
+    """Return a mask of the `names` that contain any of `patterns`, literally or as a regular expression."""
+    matches = np.zeros(len(names), dtype=bool)
     for pattern in patterns if isinstance(patterns, list | tuple | pd.Index | np.ndarray) else [patterns]:
         if not isinstance(pattern, str | re.Pattern):
             raise TypeError(f"{argument} must be a regular expression or a list of them; got {pattern!r}.")
-        verbatim = [isinstance(pattern, str) and pattern in name for name in names]  # as "C(firm)" is meant
-        found |= verbatim
+        verbatim = [isinstance(pattern, str) and pattern in name for name in names]  # so that "C(firm)" matches itself
+        matches |= verbatim
         try:
-            found |= [bool(re.search(pattern, name)) for name in names]
+            matches |= [bool(re.search(pattern, name)) for name in names]
         except re.error as error:
             if not any(verbatim):
                 raise ValueError(f"{argument}: {pattern!r} is not a valid regular expression ({error}).") from None
-    return found
+    return matches
 
 
 @dataclass(frozen=True)
 class RegressionReport:
-    """The values that a summary shows."""
+    """The parts of a fitted regression from which its summaries are built.
+
+    `reference_levels` maps each factor to its reference level, and `prior_weights` names the kinds of weight in use.
+    """
 
     layout: Layout
     reference_levels: dict[str, Any]
@@ -75,23 +82,21 @@ class RegressionReport:
 
     @property
     def _title(self) -> str:
+        """The default title of the summary."""
         return "Least Squares Results" if self.fitted.fitted_model.least_squares else "Robust Linear Model Results"
 
     def _facts(self, yname: str | None) -> list[list[str]]:
+        """Return the rows of the header table: the model's settings on the left, and counts and tests on the right."""
         fitted, layout, inference, statistics = self.fitted, self.layout, self.inference, self.statistics
         rse = residual_standard_error(fitted, statistics)
+        scale = [("Scale Est.", fitted.scale_label), ("Scale", f"{fitted.fitted_model.scale:.5g}")]
         left = [
             ("Dep. Variable", yname or layout.response),
             ("Estimator", fitted.fitted_model.label),
             ("Norm", fitted.norm_label),
             *([("Leverage", fitted.leverage_label)] if fitted.leverage_label else []),
             *([("Prior Weights", ", ".join(self.prior_weights))] if self.prior_weights else []),
-            *(
-                [("Scale Est.", fitted.scale_label), ("Scale", f"{fitted.fitted_model.scale:.5g}")]
-                if rse is None
-                else []
-            ),
-            *([] if rse is None else [("Residual Std. Error", f"{rse:.5g}")]),
+            *(scale if rse is None else [("Residual Std. Error", f"{rse:.5g}")]),
             ("Cov. Type", inference.label),
             ("Converged", "yes" if fitted.converged else "NO"),
             ("No. Iterations", str(fitted.n_iter)),
@@ -104,14 +109,13 @@ class RegressionReport:
             wald = (f"Wald F({slopes}, {count(df if df > 0 else inference.df)})", f"{ratio:.4g}")
         else:
             wald = (f"Wald chi2({slopes})", f"{ratio * slopes:.4g}")
-        flat_centred = isinstance(
-            fitted.fitted_model.norm, Huber | Hampel
-        )  # under a smooth norm every row is down-weighted
+        # Only these norms give small residuals a weight of exactly 1. A smooth norm down-weights every row.
+        flat_centred = isinstance(fitted.fitted_model.norm, Huber | Hampel)
         rsquared = "Within R-squared" if layout.absorbed else "R-squared"
         right = [
             ("No. Observations", count(fitted.nobs)),
             ("Dropped as Missing", str(layout.n_missing)),
-            *([("Dropped as Alone", str(layout.n_alone))] if layout.absorbed else []),
+            *([("Singletons Dropped", str(layout.n_alone))] if layout.absorbed else []),
             *([("Set Aside as Tied", count(fitted.n_tied))] if fitted.n_tied else []),
             *([("Zero Weight", str(layout.n_unweighted))] if layout.n_unweighted else []),
             ("Rejected", count(statistics.rejected)),
@@ -124,17 +128,19 @@ class RegressionReport:
         return facts(left, right)
 
     def _coefficients(
-        self, xname: Sequence[str] | None, alpha: float, keep: Patterns, drop: Patterns, labels: list[str]
+        self, xname: Names, alpha: float, keep: Patterns, drop: Patterns, labels: list[str]
     ) -> pd.DataFrame:
+        """Return the coefficient table, filtered by `keep` and `drop`. `labels` heads its first two columns."""
         wanted = len(self.layout.names)
         names = self.layout.texts if xname is None else list(map(str, xname))
         if len(names) != wanted:
             raise ValueError(f"xname must have one name for each of the {wanted} coefficients; got {len(names)}.")
         letter = "t" if self.inference.use_t else "z"
         columns = [*labels, letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        return pd.DataFrame(_values(self.inference, alpha), names, columns)[chosen(names, keep, drop)]
+        return pd.DataFrame(_coefficient_matrix(self.inference, alpha), names, columns)[chosen(names, keep, drop)]
 
     def _notes(self, shown: int) -> list[str]:
+        """Return the footnotes, warnings and notes for a summary that lists `shown` of the coefficients."""
         fit_warnings, notes = self.fitted.fit_warnings + self.inference.fit_warnings, list(self.inference.notes)
         if self.inference.use_t and (reason := self.inference.too_many(self.inference.estimates.n_slopes)):
             notes.append(reason)
@@ -147,17 +153,13 @@ class RegressionReport:
         return footnotes + remarks(fit_warnings, notes)
 
     def _tables(self, yname: str | None, frame: pd.DataFrame, rows: list[list[str]]) -> list[TextTable]:
+        """Return the header table and the coefficient table, which has the columns of `frame` and the cells `rows`."""
         return [TextTable(self._facts(yname), "lrlr", False), TextTable([["", *frame.columns], *rows], "lrrrrrr", True)]
 
     def summary(
-        self,
-        yname: str | None,
-        xname: Sequence[str] | None,
-        title: str | None,
-        alpha: float,
-        keep: Patterns,
-        drop: Patterns,
+        self, yname: str | None, xname: Names, title: str | None, alpha: float, keep: Patterns, drop: Patterns
     ) -> Summary:
+        """Return the summary, for the arguments that `RobustLMResults.summary` documents."""
         frame, rows = self._coefficients(xname, alpha, keep, drop, ["coef", "std err"]), []
         for name, coef, se, t, p, *limits in frame.itertuples():
             cells = numbers([coef, se, *limits], se if se > 0 else coef)
@@ -167,13 +169,14 @@ class RegressionReport:
     def summary2(
         self,
         yname: str | None,
-        xname: Sequence[str] | None,
+        xname: Names,
         title: str | None,
         alpha: float,
         keep: Patterns,
         drop: Patterns,
         float_format: str,
     ) -> Summary2:
+        """Return the summary whose tables are DataFrames, for the arguments of `RobustLMResults.summary2`."""
         frame = self._coefficients(xname, alpha, keep, drop, ["Coef.", "Std.Err."])
         rows = [[name, *(float_format % value for value in values)] for name, *values in frame.itertuples()]
         report = Summary2(title or self._title, self._tables(yname, frame, rows), self._notes(len(frame)))

@@ -1,4 +1,4 @@
-"""The summary of a fit of location and scatter."""
+"""This module builds the summary of a robust estimate of location and scatter."""
 
 import numpy as np
 
@@ -8,10 +8,14 @@ from .._estimation.scatter import ScatterFit
 from .._input.layout import Layout
 from .tables import Summary, TextTable, facts, numbers, remarks
 
-_MOST_IN_MATRIX = 10  # columns, whose correlations still fit on a page
+_MAX_MATRIX_COLUMNS = 10  # the most columns whose correlation matrix is printed, chosen so that it fits on a page
 
 
 def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int) -> Summary:
+    """Return the summary of a robust estimate of location and scatter, beside the classical estimates.
+
+    `outliers` is the number of rows beyond the distance cutoff, and `passes` the number of passes over Dask data.
+    """
     names = layout.texts
     left = [
         ("Weights", fit.label),
@@ -30,12 +34,12 @@ def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int)
         ("No. Iterations", str(fit.n_iter)),
         *([("Data Passes", str(passes))] if layout.lazy else []),
     ]
-    spreads = np.sqrt([fit.cov.diagonal(), fit.classical_cov.diagonal()])
-    values = np.column_stack([fit.location, fit.classical_location, *spreads])
+    sds = np.sqrt([fit.cov.diagonal(), fit.classical_cov.diagonal()])
+    values = np.column_stack([fit.location, fit.classical_location, *sds])
     heading = ["", "robust location", "classical mean", "robust sd", "classical sd"]
     rows = [[name, *numbers(row, row[2])] for name, row in zip(names, values, strict=True)]
     tables, notes = [TextTable(facts(left, right), "lrlr", False), TextTable([heading, *rows], "lrrrr", True)], []
-    if len(names) > _MOST_IN_MATRIX:
+    if len(names) > _MAX_MATRIX_COLUMNS:
         robust, classical, (j, k) = correlation(fit.cov), correlation(fit.classical_cov), np.triu_indices(len(names), 1)
         pairs = [(j[i], k[i]) for i in np.argsort(-np.abs(robust - classical)[j, k], kind="stable")[:10]]
         rows = [[names[a], names[b], f"{robust[a, b]:.3f}", f"{classical[a, b]:.3f}"] for a, b in pairs]

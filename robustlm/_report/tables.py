@@ -1,4 +1,4 @@
-"""Tables as text, HTML, LaTeX and CSV. Whatever a user has named a column, it stays text in each."""
+"""This module renders tables as text, HTML, LaTeX and CSV. Column names are escaped, so they never act as markup."""
 
 import csv
 import html
@@ -8,13 +8,14 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 from statsmodels.iolib import summary, summary2, table
 
 from .._support import FitWarning
 
-_LEAST_WIDTH = 78
+_MIN_WIDTH = 78  # the minimum width of a text table, in characters, which is the width of statsmodels' summaries
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "[": "{[}",
@@ -34,7 +35,7 @@ _POWER = re.compile(r"(<1|-?\d+(?:\.\d*)?)e([-+]\d+)")
 
 
 def width(text: str) -> int:
-    """The columns that `text` takes on a terminal: two for a wide character, none for a combining one."""
+    """Return the width of `text` on a terminal, where a wide character counts twice and a combining one as zero."""
     return sum(
         0 if unicodedata.category(c) in ("Mn", "Me", "Cf") else 2 if unicodedata.east_asian_width(c) in "WF" else 1
         for c in text
@@ -42,14 +43,17 @@ def width(text: str) -> int:
 
 
 def _one_line(text: Any) -> str:
+    """Return `text` as a string in which line breaks and control characters are shown as escape sequences."""
     return "".join(repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Zl", "Zp") else c for c in str(text))
 
 
 def _latex(text: str) -> str:
+    """Return `text` with LaTeX's special characters escaped."""
     return "".join(_LATEX.get(character, character) for character in text)
 
 
 def _latex_value(text: str) -> str:
+    """Return a table cell as LaTeX, with a true minus sign and a power of ten if it is a number."""
     if power := _POWER.fullmatch(text):
         digits = "" if power[1] == "<1" else rf"{power[1]}\times"
         return f"${'<' * (not digits)}{digits}10^{{{int(power[2])}}}$"
@@ -57,21 +61,27 @@ def _latex_value(text: str) -> str:
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
-    def inert(cell: str) -> str:
-        """A spreadsheet would run a cell that starts like a formula; after an apostrophe it is text."""
+    """Return rows of cells as CSV text."""
+
+    def escape(cell: str) -> str:
+        """Put an apostrophe before a cell that a spreadsheet would otherwise run as a formula."""
         return "'" + cell if cell.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(cell) else cell
 
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([inert(cell) for cell in row] for row in rows)
+    csv.writer(buffer, lineterminator="\n").writerows([escape(cell) for cell in row] for row in rows)
     return buffer.getvalue().rstrip("\n")
 
 
 def _html(text: str) -> str:
+    """Return `text` escaped for HTML."""
     return html.escape(text).replace("$", "<span>$</span>")  # a notebook would typeset what lies between two $
 
 
 class TextTable(table.SimpleTable):  # type: ignore[misc]
-    """Cells of text. `aligns` has "l" or "r" for each column; with `headed`, the first row is the heading."""
+    """A statsmodels SimpleTable of formatted cells, which escapes them for each output format.
+
+    `aligns` has an "l" (left) or an "r" (right) for each column. If `headed`, the first row is the header.
+    """
 
     def __init__(self, rows: Sequence[Sequence[Any]], aligns: str, headed: bool) -> None:
         self._cells = [[_one_line(cell) for cell in row] for row in rows]
@@ -81,11 +91,13 @@ class TextTable(table.SimpleTable):  # type: ignore[misc]
 
     @property
     def least_width(self) -> int:
+        """The width of the table in characters, with two spaces between columns."""
         return sum(self._widths) + 2 * (len(self._widths) - 1)
 
     def lines(self, total: int) -> list[str]:
-        """The rows, spread to `total` columns. Only right-aligned columns take up the slack."""
+        """Return the rows as lines of `total` characters. Spare width is shared among the right-aligned columns."""
         widths, stretchy = list(self._widths), [j for j, align in enumerate(self._aligns) if align == "r"]
+        # A left-aligned column starts a new (label, value) pair, and gets a wider gap if there is room.
         starts = [j for j in range(1, len(widths)) if self._aligns[j] == "l"]
         slack = total - self.least_width
         gaps = {j: 2 + (2 if j in starts and slack >= 2 * len(starts) else 0) for j in range(1, len(widths))}
@@ -94,20 +106,24 @@ class TextTable(table.SimpleTable):  # type: ignore[misc]
             widths[stretchy[i % len(stretchy)]] += 1
 
         def line(row: list[str]) -> str:
-            pads = [" " * (room - width(cell)) for cell, room in zip(row, widths, strict=True)]
-            cells = [
-                cell + pad if a == "l" else pad + cell for cell, pad, a in zip(row, pads, self._aligns, strict=True)
-            ]
-            return "".join(" " * gaps.get(j, 0) + cell for j, cell in enumerate(cells))
+            """Return one row as text, with its cells padded and aligned."""
+            text = ""
+            for j, cell in enumerate(row):
+                pad = " " * (widths[j] - width(cell))
+                text += " " * gaps.get(j, 0) + (cell + pad if self._aligns[j] == "l" else pad + cell)
+            return text
 
         lines = [line(row) for row in self._cells]
         return [lines[0], "-" * total, *lines[1:]] if self._headed else lines
 
     def as_text(self, **formats: Any) -> str:
-        total = max(self.least_width, _LEAST_WIDTH)
+        """Return the table as plain text. statsmodels' `formats` are ignored, as they are in the other renderings."""
+        total = max(self.least_width, _MIN_WIDTH)
         return "\n".join(["=" * total, *self.lines(total), "=" * total])
 
     def as_html(self, caption: str = "", **formats: Any) -> str:
+        """Return the table as HTML, with a `caption` if one is given."""
+
         def row_html(row: list[str], heading: bool) -> str:
             cells = []
             for cell, align in zip(row, self._aligns, strict=True):
@@ -122,6 +138,8 @@ class TextTable(table.SimpleTable):  # type: ignore[misc]
         return "\n".join([f'<table class="simpletable" style="{style}">', *title, *rows, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        """Return the table as a LaTeX tabular, inside a center environment if `center`."""
+
         def line(row: list[str], heading: bool) -> str:
             pairs = zip(row, self._aligns, strict=True)
             return " & ".join(_latex(cell) if heading or a == "l" else _latex_value(cell) for cell, a in pairs) + r" \\"
@@ -133,28 +151,33 @@ class TextTable(table.SimpleTable):  # type: ignore[misc]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **formats: Any) -> str:
+        """Return the table as CSV."""
         return _csv(self._cells)
 
 
 class _Document:
-    """A title, tables and notes."""
+    """A title, tables and notes, with the output methods of a statsmodels summary."""
 
     def __init__(self, title: str, tables: list[TextTable], notes: list[str]) -> None:
         self.title, self.tables = _one_line(title), list[Any](tables)
         self._rendered, self._notes = tables, [_one_line(note) for note in notes]
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Append each string in `etext` to the notes below the tables."""
         self._notes += map(_one_line, etext)
 
     def add_text(self, string: str) -> None:
+        """Append one note below the tables."""
         self.add_extra_txt([string])
 
     @property
     def extra_txt(self) -> str | None:
+        """The notes, one on each line, or None if there are none."""
         return "\n".join(self._notes) or None
 
     def as_text(self) -> str:
-        total = max(_LEAST_WIDTH, *(part.least_width for part in self._rendered))
+        """Return the summary as plain text, with all tables at the same width."""
+        total = max(_MIN_WIDTH, *(part.least_width for part in self._rendered))
         lines = [" " * ((total - width(self.title)) // 2) + self.title, "=" * total]
         for part in self._rendered:
             lines += [*part.lines(total), "=" * total]
@@ -162,16 +185,19 @@ class _Document:
         return "\n".join([*lines, *wrapped])
 
     def as_html(self) -> str:
+        """Return the summary as HTML that MathJax leaves alone."""
         tables = [part.as_html(self.title if i == 0 else "") for i, part in enumerate(self._rendered)]
         notes = [f'<p style="max-width:50em">{_html(note)}</p>' for note in self._notes]
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *tables, *notes, "</div>"])
 
     def as_latex(self) -> str:
+        """Return the summary as LaTeX."""
         title = rf"\begin{{center}}\textbf{{{_latex(self.title)}}}\end{{center}}"
         notes = (rf"\noindent {_latex(note)}" + "\n" for note in self._notes)
         return "\n".join([title, *(part.as_latex_tabular() for part in self._rendered), *notes])
 
     def as_csv(self) -> str:
+        """Return the summary as CSV, with blank lines between the title, the tables and the notes."""
         parts = [_csv([[self.title]]), *(part.as_csv() for part in self._rendered), _csv([[n] for n in self._notes])]
         return "\n\n".join(parts).rstrip("\n") + "\n"
 
@@ -184,28 +210,31 @@ class Summary(_Document, summary.Summary):  # type: ignore[misc]
 
 
 class Summary2(_Document, summary2.Summary):  # type: ignore[misc]
-    """A statsmodels summary of the second kind, whose ``tables`` are DataFrames."""
+    """A summary in the style of statsmodels' ``summary2``, whose ``tables`` are DataFrames."""
 
 
 def facts(left: list[tuple[str, str]], right: list[tuple[str, str]]) -> list[list[str]]:
-    """Two lists of (label, value), side by side."""
-    count = max(len(left), len(right))
-    padded = [
-        [(f"{label}:", value) for label, value in side] + [("", "")] * (count - len(side)) for side in (left, right)
-    ]
-    return [[*first, *second] for first, second in zip(*padded, strict=True)]
+    """Return the rows of a summary's header table, which shows two lists of (label, value) pairs side by side."""
+    sides = ([(f"{label}:", value) for label, value in side] for side in (left, right))
+    return [[*first, *second] for first, second in zip_longest(*sides, fillvalue=("", ""))]
 
 
 def remarks(fit_warnings: list[FitWarning], notes: list[str]) -> list[str]:
+    """Return the lines that follow a summary's tables: the warnings, and then the notes."""
     return [f"Warning: {fit_warning.message}" for fit_warning in fit_warnings] + [f"Note: {note}" for note in notes]
 
 
-def numbers(values: Sequence[float], finest: float) -> list[str]:
-    """One format for them all: fixed decimals if up to seven show two digits of `finest`, and otherwise exponents."""
-    decimals = max(4, 1 - math.floor(math.log10(abs(finest)))) if 0 < abs(finest) < math.inf else 4
+def numbers(values: Sequence[float], precision: float) -> list[str]:
+    """Format `values` alike, with enough decimals, and at least four, to show two significant digits of `precision`.
+
+    `precision` is usually a standard error. Scientific notation is used if that takes more than seven decimals, or if a
+    value reaches 1e7 in size.
+    """
+    decimals = max(4, 1 - math.floor(math.log10(abs(precision)))) if 0 < abs(precision) < math.inf else 4
     form = ".3e" if decimals > 7 or any(1e7 <= abs(value) < math.inf for value in values) else f".{decimals}f"
     return [format(value, form) for value in values]
 
 
 def count(value: float) -> str:
+    """Format a count, with two decimals if weights or an approximation have made it fractional."""
     return f"{value:.0f}" if float(value).is_integer() else f"{value:.2f}"

@@ -1,1 +1,1 @@
-"""Dask collections, read one partition at a time. Only Dask input imports this folder."""
+"""This package reads Dask collections one partition at a time. It is imported only when the input is Dask's."""

@@ -1,6 +1,6 @@
-"""Matching per-row values to a Dask frame, partition by partition, by the rules that hold in memory.
+"""This module matches per-row arguments to a Dask frame, partition by partition, by the same rules as in memory.
 
-Dask's own `assign` joins by label whatever it is given, and makes missing values of the labels that it lacks.
+Dask's own `assign` is not used, since it always joins by label and silently fills absent labels with missing values.
 """
 
 from dataclasses import dataclass, field, replace
@@ -15,20 +15,24 @@ from .. import arrays, columns
 from ..per_row import RowSource
 from .rows import Box
 
-OURS = "__robustlm_"  # starts the name of each column that we add to the user's frame
+OURS = "__robustlm_"  # the prefix of each column, such as the weights, that is joined to the user's frame
 
 
 @dataclass(frozen=True)
 class Joined:
-    """A frame, and per-row values by the name of their argument: column names, or Series partitioned like it."""
+    """A Dask frame together with per-row arguments, such as the response and weights, partitioned in the same way."""
 
-    frame: Any
-    chunks: tuple[Any, ...] | None = None  # of the rows, if the frame was made of an array
-    values: dict[str, Any] = field(default_factory=dict)
-    positional: frozenset[str] = frozenset()  # those of the values that have no labels of their own
-    response: Any = None  # beside an array, a Series that lends the rows its labels
+    frame: Any  # a Dask DataFrame
+    chunks: tuple[Any, ...] | None = None  # the rows in each chunk, if the frame was made from a Dask array
+    values: dict[str, Any] = field(default_factory=dict)  # by argument: a column name, or a Dask Series
+    positional: frozenset[str] = frozenset()  # the arguments that are matched by position and not by index
+    response: Any = None  # if the design is an array and the response a Series, its index aligns the other Series
 
     def with_value(self, name: str, value: Any) -> "Joined":
+        """Return a copy that also holds the per-row argument `name`, a column name or a Dask collection.
+
+        If the frame was made from an array with known chunk sizes, `value` may also be an array in memory.
+        """
         if isinstance(value, str):
             columns.column(self.frame._meta, value, f"the data (for {name})")
             return replace(self, values={**self.values, name: value})
@@ -51,46 +55,52 @@ class Joined:
         value = dd.from_dask_array(value) if isinstance(value, da.Array) else self._aligned(name, value)
         if value.npartitions != self.frame.npartitions:
             raise ValueError(
-                f"{name} has {value.npartitions} partitions but the data has {self.frame.npartitions}. "
-                "Partition them alike."
+                f"{name} has {value.npartitions} partitions but the data has {self.frame.npartitions}, so their rows "
+                "cannot be matched. Partition them alike."
             )
         return replace(joined, values={**self.values, name: value})
 
     def _aligned(self, name: str, value: Any) -> Any:
-        wanted, own = self.frame.divisions, value.divisions
-        if self.chunks is not None or not (value.known_divisions and self.frame.known_divisions) or own == wanted:
+        """Return the Series `value` repartitioned at the frame's index divisions, if both have known divisions."""
+        wanted, current = self.frame.divisions, value.divisions
+        if self.chunks is not None or not (value.known_divisions and self.frame.known_divisions) or current == wanted:
             return value
-        if name == "endog" and (own[0] < wanted[0] or own[-1] > wanted[-1]):
+        if name == "endog" and (current[0] < wanted[0] or current[-1] > wanted[-1]):
             raise arrays.indexes_disagree("endog", "exog")
-        return value.repartition(
-            divisions=[min(own[0], wanted[0]), *wanted[1:-1], max(own[-1], wanted[-1])], force=True
-        )
+        divisions = [min(current[0], wanted[0]), *wanted[1:-1], max(current[-1], wanted[-1])]
+        return value.repartition(divisions=divisions, force=True)
 
     def select(self, needed: list[Any]) -> Any:
-        """The `needed` columns of the frame and all the values, for the rows of the subset."""
+        """Return a lazy frame of the `needed` columns and the per-row arguments, for the rows in the subset.
+
+        The column of each argument is named by the prefix `OURS` and the argument's name.
+        """
         named = [value for value in self.values.values() if isinstance(value, str)]
         labels = list(dict.fromkeys(label for name in needed + named for label in columns.labels_of(self.frame, name)))
         frame = self.frame[labels or list(self.frame.columns[:1])]
         if not self.values and labels == needed:
             return frame
         others = [value for value in self.values.values() if not isinstance(value, str)]
-        plan = Box(
-            _Join(needed, {name: v if isinstance(v, str) else None for name, v in self.values.items()}, self.positional)
-        )
+        column_names = {name: value if isinstance(value, str) else None for name, value in self.values.items()}
+        plan = Box(_Join(needed, column_names, self.positional))
         meta = _join(frame._meta, *(other._meta for other in others), plan=plan)
         if any(_sources(other) != _sources(frame) for other in others):
             frame, *others = map(_with_fixed_partitions, [frame, *others])
-        # Divisions of arrays' frames differ with no meaning, and Dask would match the partitions by them.
+        # Dask would pair partitions by their divisions, which are meaningless for a frame made from an array.
         others = [other.clear_divisions() for other in others]
         return frame.map_partitions(_join, *others, plan=plan, meta=meta, enforce_metadata=False)
 
 
 def _sources(collection: Any) -> set[str]:
+    """Return the names of the leaves of a collection's expression graph, which are its data sources."""
     return {step._name for step in collection.expr.walk() if not step.dependencies()}
 
 
 def _with_fixed_partitions(collection: Any) -> Any:
-    """Dask may read several Parquet files as one partition, which would leave those of another source unpaired."""
+    """Return the collection in a form whose partitions Dask's optimizer cannot merge.
+
+    Dask may read several Parquet files as one partition, which would break the pairing with another source.
+    """
     if collection.optimize(fuse=False).npartitions == collection.npartitions:
         return collection
     parts = collection.simplify().to_delayed(optimize_graph=False)
@@ -98,6 +108,7 @@ def _with_fixed_partitions(collection: Any) -> Any:
 
 
 def _in_chunks(name: str, value: Any, chunks: tuple[int, ...]) -> Any:
+    """Return the per-row argument `name` as a one-dimensional Dask array with the given chunk sizes."""
     if isinstance(value, dd.Series):
         value = value.to_dask_array(lengths=True)
     value = value if isinstance(value, da.Array) else da.from_array(np.asarray(value))
@@ -112,12 +123,18 @@ def _in_chunks(name: str, value: Any, chunks: tuple[int, ...]) -> Any:
 
 @dataclass(frozen=True)
 class _Join:
-    needed: list[Any]
-    names: dict[str, str | None]  # of each value, unless it comes as a Series
-    positional: frozenset[str]
+    """The instructions that `_join` applies to every partition."""
+
+    needed: list[Any]  # the columns of the frame that the model uses
+    names: dict[str, str | None]  # each argument's column name, or None if it comes as a separate Series
+    positional: frozenset[str]  # the arguments that are matched by position
 
 
 def _join(partition: pd.DataFrame, *others: pd.Series, plan: Box) -> pd.DataFrame:
+    """Return one partition's needed columns with its per-row arguments aligned and appended, for the subset's rows.
+
+    `others` are the matching partitions of the arguments that came as Series, and `plan` holds a `_Join`.
+    """
     join, series, index = plan.value, iter(others), partition.index
     values = {
         name: next(series) if label is None else columns.column(partition, label) for name, label in join.names.items()
@@ -134,12 +151,16 @@ def _join(partition: pd.DataFrame, *others: pd.Series, plan: Box) -> pd.DataFram
     source, subset = RowSource(len(index), index, None), values.pop("subset", None)
     if subset is not None:  # rows that the mask lacks stay, and the reader checks that they are incomplete
         unlisted = ~index.isin(subset.index) if source.lacks_rows(subset) else np.zeros(len(index), dtype=bool)
-        values = {"unlisted": pd.Series(unlisted, index), **values}  # before any groups, which vary by pass
+        values = {"unlisted": pd.Series(unlisted, index), **values}  # `Watch` needs the groups to come last
         subset = source.completed(subset, ~unlisted) if unlisted.any() else subset
     chosen = source.subset(subset) if subset is not None and len(index) else None
-    found = {name: columns.column(partition, name) for name in join.needed}
+    selected = {name: columns.column(partition, name) for name in join.needed}
     for name, value in values.items():
-        lacking = name.startswith("groups") and index.is_unique and value.index.is_unique
-        found[OURS + name] = value.reindex(index) if lacking else value  # only the rows of the fit need a cluster
-    aligned = {name: source.align(str(name).removeprefix(OURS), value, chosen).array for name, value in found.items()}
+        may_be_missing = name.startswith("groups") and index.is_unique and value.index.is_unique
+        selected[OURS + name] = (
+            value.reindex(index) if may_be_missing else value
+        )  # only the rows of the fit need a cluster
+    aligned = {
+        name: source.align(str(name).removeprefix(OURS), value, chosen).array for name, value in selected.items()
+    }
     return pd.DataFrame(aligned, index if chosen is None else index[chosen], copy=False)

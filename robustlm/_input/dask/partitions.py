@@ -1,4 +1,4 @@
-"""Turning one Dask partition into a block of rows, by a design that is the same for all partitions."""
+"""This module turns one Dask partition into a block of rows, with the same columns for every partition."""
 
 from collections import Counter
 from collections.abc import Callable, Collection
@@ -20,28 +20,34 @@ from .rows import Watch, sum_partitions
 
 
 def _weights(partition: pd.DataFrame, names: Collection[str]) -> arrays.RowWeights:
-    """`names` are arguments. A dict gives the name of each one's column too, for messages."""
-    shown = names if isinstance(names, dict) else {}
+    """Return the checked weights of one partition, for the weight arguments `names`.
+
+    If `names` is a dict, its values are the user's column names, which error messages quote.
+    """
+    column_names = names if isinstance(names, dict) else {}
     return {
-        name: per_row.weights(name, partition[OURS + name].rename(shown.get(name)), partition.index) for name in names
+        name: per_row.weights(name, partition[OURS + name].rename(column_names.get(name)), partition.index)
+        for name in names
     }
 
 
 @dataclass(frozen=True)
 class ColumnReader:
-    """Reads a partition whose columns are the design."""
+    """A reader of partitions whose columns are already those of the design matrix."""
 
-    names: list[Any]
-    response: str | None
-    weights: Collection[str]
-    missing: str
-    unit: float = 1.0  # the mean of the sampling weights
+    names: list[Any]  # the columns of the design
+    response: str | None  # the name of the response, if there is one
+    weights: Collection[str]  # the weight arguments in use
+    missing: str  # "drop" or "raise"
+    unit: float = 1.0  # the mean of the sampling weights, by which they are divided
 
     @property
     def needed(self) -> list[Any]:
+        """The columns of the user's frame that the model uses."""
         return self.names
 
     def __call__(self, partition: pd.DataFrame) -> tuple[Block, Array]:
+        """Return the partition's complete rows as a `Block`, and the mask that selects them."""
         x, weights = arrays.read_matrix("exog", partition[self.names]).x, _weights(partition, self.weights)
         y = np.zeros(len(x))
         if self.response is not None:
@@ -54,27 +60,35 @@ class ColumnReader:
 
 @dataclass(frozen=True)
 class FormulaReader:
-    """Reads a partition through a formula."""
+    """A reader that builds each partition's design matrix from a formula."""
 
     formula: Formula
-    states: dict[str, transforms.State]
-    weights: Collection[str]
-    missing: str
-    design: Design | None = None
-    unit: float = 1.0  # the mean of the sampling weights
+    states: dict[str, transforms.State]  # what stateful transforms have learnt from all partitions
+    weights: Collection[str]  # the weight arguments in use
+    missing: str  # "drop" or "raise"
+    design: Design | None = None  # None until all partitions have been surveyed
+    unit: float = 1.0  # the mean of the sampling weights, by which they are divided
 
     @property
     def needed(self) -> list[Any]:
+        """The columns of the user's frame that the formula uses."""
         return self.formula.evaluator.columns
 
     def learner(self, index: pd.Index) -> transforms.Learner:
+        """Return a `Learner` that applies the stateful transforms, with their known states, to the rows `index`."""
         return transforms.Learner(dict(self.states), index, np.ones(len(index), dtype=bool))
 
     def _evaluate(self, partition: pd.DataFrame, stateful: Any) -> tuple[Any, Array, arrays.RowWeights]:
+        """Return the formula evaluated on a partition, the mask of its complete rows, and its weights.
+
+        `stateful` is called in the place of each stateful transform, such as center().
+        """
         weights = _weights(partition, self.weights)
-        return *frames.evaluate(self.formula, partition, weights, self.missing, stateful), weights
+        evaluation = self.formula.evaluator.evaluate(partition, stateful)
+        return evaluation, frames.complete_mask(self.formula, evaluation, weights, self.missing), weights
 
     def __call__(self, partition: pd.DataFrame) -> tuple[Block, Array]:
+        """Return the partition's complete rows as a `Block`, and the mask that selects them."""
         assert self.design is not None
         if not len(partition):
             return Block(np.empty((0, len(self.design.names))), np.empty(0)), np.empty(0, dtype=bool)
@@ -83,7 +97,10 @@ class FormulaReader:
         return block.rescaled(self.unit), keep
 
     def survey(self, partition: pd.DataFrame, trial_rows: int) -> tuple[frames.Survey, list[pd.DataFrame]] | None:
-        """What a partition shows, and a few of its rows on which to try the expressions."""
+        """Return the partition's `Survey` and a sample of about `trial_rows` complete rows, or None if it is empty.
+
+        The sample serves to detect expressions whose value in one row depends on other rows.
+        """
         if not len(partition):
             return None
         evaluation, keep, _ = self._evaluate(partition, self.learner(partition.index))
@@ -94,24 +111,33 @@ class FormulaReader:
         return frames.Survey.of(self.formula, partition, evaluation, keep), [trial]
 
     def calls(self, partition: pd.DataFrame) -> tuple[dict[str, Any], Array, Array]:
-        """Each call of a stateful transform, the rows of the fit, and how often each counts."""
-        found: dict[str, Any] = {}
+        """Return the formula's calls of stateful transforms, a mask of the rows of the fit, and the rows' frequencies.
 
-        def note(key: str, transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        Each call is a tuple (transform, other positional arguments, keyword arguments, x), in which x holds the values
+        of the first argument, or None if they are not numeric.
+        """
+        recorded: dict[str, Any] = {}
+
+        def record(key: str, transform: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            """Record a call of a stateful transform without applying it."""
             x = transforms.numeric_argument(key, args, partition.index)
-            found[key] = (transform, args[1:], kwargs, x)
+            recorded[key] = (transform, args[1:], kwargs, x)
             return args[0]  # a stand-in that is missing in the same rows
 
-        _, keep, weights = self._evaluate(partition, note)
+        _, keep, weights = self._evaluate(partition, record)
         keep = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])
         freq = arrays.frequencies(weights)
-        return found, keep, np.ones(len(keep)) if freq is None else freq
+        return recorded, keep, np.ones(len(keep)) if freq is None else freq
 
     def transform_sum(self, partition: pd.DataFrame, key: str, function: Any) -> Any:
+        """Return ``function(x, frequencies)`` on the partition's rows of the fit, or None if the partition is empty.
+
+        x is the argument of the stateful transform call `key`, without its missing values.
+        """
         if not len(partition):
             return None
-        found, keep, freq = self.calls(partition)
-        x = found[key][3]
+        recorded, keep, freq = self.calls(partition)
+        x = recorded[key][3]
         return function(x[keep & ~np.isnan(x)], freq[keep & ~np.isnan(x)])
 
 
@@ -119,6 +145,7 @@ Reader = ColumnReader | FormulaReader
 
 
 def refusal(texts: list[str], why: str) -> ValueError:
+    """Return the error for formula expressions, `texts`, that cannot be computed one partition at a time."""
     return ValueError(
         f"{quoted(texts)} cannot be computed from Dask partitions: {why}. Add it to the frame as a column first. "
         "center, scale, standardize and poly work, and so do splines whose knots= are given."
@@ -126,31 +153,35 @@ def refusal(texts: list[str], why: str) -> ValueError:
 
 
 def learn(reader: FormulaReader, partitions: Any, watch: Watch, on_pass: Callable[[], object]) -> dict[str, Any]:
-    """The state of each stateful transform, from sums over all the partitions."""
+    """Return the state of each stateful transform, such as the mean for center(), from sums over all partitions.
+
+    `on_pass` is called at each pass over the data. A transform that cannot be estimated from sums is an error.
+    """
     evaluator = reader.formula.evaluator
     if all(expression.lookup for expression in evaluator.expressions.values()):
         return {}
 
     def describe(partition: pd.DataFrame) -> list[Any] | None:
+        """Return the partition's transform calls, with their data replaced by whether it is numeric."""
         if not len(partition):
             return None
         return [{key: (*call[:3], call[3] is not None) for key, call in reader.calls(partition)[0].items()}]
 
     def total(key: str, function: Any) -> Any:
+        """Return the sum over all partitions of `function` of the argument of the transform call `key`."""
         on_pass()
         return watch.sum(partitions, partial(reader.transform_sum, key=key, function=function))
 
-    each = (sum_partitions(partitions.get_partition(i), describe) for i in range(partitions.npartitions))
-    described: list[dict[str, Any]] = next(filter(None, each), [{}])  # from the first partition that has rows
+    by_partition = (sum_partitions(partitions.get_partition(i), describe) for i in range(partitions.npartitions))
+    described: list[dict[str, Any]] = next(filter(None, by_partition), [{}])  # from the first partition that has rows
     texts = Counter(map(transforms.text_of, described[0]))
     if several := [text for text, count in texts.items() if count > 1]:
         raise refusal(several, "it holds more than one transform that learns from the data")
     states, sampled = {}, "sampling_weights" in reader.weights
     for key, (transform, args, kwargs, numeric) in described[0].items():
         with np.errstate(all="ignore"):
-            states[key] = (
-                transforms.from_sums(transform, args, kwargs, partial(total, key), sampled) if numeric else None
-            )
-        if states[key] is None:
+            state = transforms.from_sums(transform, args, kwargs, partial(total, key), sampled) if numeric else None
+        if state is None:
             raise refusal([transforms.text_of(key)], "what it learns from the data is not a sum over rows")
+        states[key] = state
     return states

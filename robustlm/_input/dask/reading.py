@@ -1,4 +1,4 @@
-"""Reading a model's data from Dask collections, one partition at a time and without gathering rows."""
+"""This module builds a model's data set from Dask collections, without gathering the rows in one place."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -18,21 +18,26 @@ from ..dataset import Dataset, PerRow, active, active_rows, different_rows, pair
 from ..formula.parsing import parse
 from ..labels import parts_of
 from ..layout import Profile, lay_out
+from ..timeline import UnitTime
 from .joining import OURS, Joined
 from .partitions import ColumnReader, FormulaReader, Reader, learn, refusal
 from .rows import Box, DaskRows, Watch, sum_partitions
 
 
 def _hashes(labels: pd.Series) -> Array:
+    """Return a 64-bit hash of each cluster label, which is the same in all partitions. A missing label is an error."""
     per_row.refuse_missing_group(np.asarray(labels.isna()), labels.index)
     codes, distinct = pd.factorize(labels)
-    # As text, so that a label hashes alike whether its partition holds integers or floats.
+    # Labels are hashed as text, so that a label hashes alike whether its partition holds integers or floats.
     texts = [str(int(label) if isinstance(label, float) and label.is_integer() else label) for label in distinct]
     return np.asarray(pd.util.hash_array(np.array(texts, dtype=object), categorize=False)[codes])
 
 
 def _active_rows(partition: pd.DataFrame, reader: Reader, ways: list[list[str]]) -> Block:
-    """`ways` names the columns whose cells are the clusters, for each way of clustering."""
+    """Return a partition's rows of non-zero weight as a `Block`, with hashed cluster keys.
+
+    `ways` has one entry per clustering variable, which lists the columns whose combinations are its clusters.
+    """
     block, keep = reader(partition)
     if not ways or not len(block.x):
         return active(block)
@@ -45,54 +50,70 @@ def _active_rows(partition: pd.DataFrame, reader: Reader, ways: list[list[str]])
 
 
 def _distinct(partition: pd.DataFrame, reader: Reader, names: list[str]) -> tuple[list[pd.Series], ...]:
-    """The labels that the rows of the fit have in each of these columns."""
+    """Return the distinct labels in each of the joined columns `names`, among a partition's rows of the fit."""
     block, keep = reader(partition)
     needed = np.flatnonzero(keep)[active_rows(block)]
     return tuple([partition[OURS + name].iloc[needed].dropna().drop_duplicates()] for name in names)
 
 
 def _profile(partition: pd.DataFrame, reader: Reader) -> tuple[int, int, list[Profile]]:
+    """Return a partition's numbers of complete and incomplete rows, and a list that holds its `Profile`.
+
+    The list is empty if no row has non-zero weight.
+    """
     block, keep = reader(partition)
     fitted = active(block)
     return len(block.x), len(keep) - len(block.x), [Profile.of(fitted)] if len(fitted.x) else []
 
 
 def _per_row(partition: pd.DataFrame, reader: Reader, function: Any, names: list[str] | None, padded: bool) -> Any:
+    """Return `function` of a partition's complete rows, as a Series, or as a DataFrame with the columns `names`.
+
+    If `padded` and the index has duplicates, incomplete rows are included as NaN, since the labels would not show which
+    rows were dropped.
+    """
     block, keep = reader(partition)
     with np.errstate(all="ignore"):
         values = function(block) if len(block.x) else np.empty((0, len(names)) if names else 0)
-    if padded and not keep.all() and not partition.index.is_unique:  # labels could not tell which rows are left
+    if padded and not keep.all() and not partition.index.is_unique:
         everything = np.full(len(keep), np.nan)
         everything[keep] = values
         return pd.Series(everything, partition.index)
     return pd.DataFrame(values, partition.index[keep], names) if names else pd.Series(values, partition.index[keep])
 
 
-def _paired_partition(mine: pd.DataFrame, theirs: pd.DataFrame, readers: Any) -> pd.Series:
-    (first, first_keep), (second, second_keep) = readers.value[0](mine), readers.value[1](theirs)
-    if not mine.index[first_keep].equals(theirs.index[second_keep]):
+def _paired_partition(partition: pd.DataFrame, other: pd.DataFrame, readers: Any) -> pd.Series:
+    """Return the designs of two models on matching partitions, side by side in a boxed `Block`.
+
+    `readers` is a `Box` of the two models' readers. The models must keep the same rows.
+    """
+    (first, first_keep), (second, second_keep) = readers.value[0](partition), readers.value[1](other)
+    if not partition.index[first_keep].equals(other.index[second_keep]):
         raise different_rows()
     return pd.Series([Box(active(pair(first, second)))], dtype=object)
 
 
 def map_rows(frame: Any, function: Callable[[pd.DataFrame], Any], names: list[str] | None) -> Any:
-    """A lazy Series, or a DataFrame with columns `names`, from a function of each partition."""
+    """Apply `function` lazily to each partition, giving a Series, or a DataFrame if it has the columns `names`."""
     index = frame._meta.index
     meta = pd.DataFrame(np.empty((0, len(names))), index, names) if names else pd.Series([], index, float)
     return frame.map_partitions(_call, Box(function), meta=meta)
 
 
 def _call(partition: pd.DataFrame, function: Box) -> Any:
+    """Apply a boxed function to a partition."""
     return function.value(partition)
 
 
 @dataclass(frozen=True)
 class DaskDataset(Dataset):
+    """A data set on Dask. It holds no rows: `reader` converts the partitions of `joined` again at every pass."""
+
     joined: Joined
     reader: Reader
-    size: int
+    size: int  # the number of rows of non-zero weight
     watch: Watch
-    reading_passes: int
+    reading_passes: int  # the passes over the data that building the model took
 
     @property
     def passes(self) -> int:
@@ -100,35 +121,35 @@ class DaskDataset(Dataset):
 
     @property
     def _partitions(self) -> Any:
+        """The lazy frame of the columns and per-row arguments that the model uses."""
         return self.joined.select(self.reader.needed)
 
     def rows(self, on_pass: Callable[[], None], groups: Any = None, *, fitting: bool = False) -> Rows:
         if isinstance(groups, dd.DataFrame | da.Array) and groups.ndim == 2:
-            groups = [
-                groups[:, j] if isinstance(groups, da.Array) else groups.iloc[:, j] for j in range(groups.shape[1])
-            ]
-        joined, meta, ways, doubtful = self.joined, self.joined.frame._meta, list[list[str]](), {}
-        for way in [] if groups is None else per_row.split_groups(groups):
-            parts = parts_of(way, meta, meta.index)
+            by_position = groups if isinstance(groups, da.Array) else groups.iloc
+            groups = [by_position[:, j] for j in range(groups.shape[1])]
+        joined, meta, ways, to_check = self.joined, self.joined.frame._meta, list[list[str]](), {}
+        for grouping in [] if groups is None else per_row.split_groups(groups):
+            parts = parts_of(grouping, meta, meta.index)
             ways.append([f"groups {len(ways)}.{j}" for j in range(len(parts))])
-            for name, (part, meant) in zip(ways[-1], parts, strict=True):
+            for name, (part, declared) in zip(ways[-1], parts, strict=True):
                 joined = joined.with_value(name, part)
                 values = columns.column(meta, part) if isinstance(part, str) else joined.values[name]
-                if not meant and values.dtype.kind not in "iubM":
-                    doubtful[name] = way, values.name
+                if not declared and values.dtype.kind not in "iubM":
+                    to_check[name] = grouping, values.name
         total = partial(self.watch.for_other_groups().sum, joined.select(self.reader.needed))
-        if doubtful:
+        if to_check:  # labels other than integers and dates may be mistyped, and checking them takes a pass
             on_pass()
-            found = total(partial(_distinct, reader=self.reader, names=list(doubtful)))
-            for (way, label), pieces in zip(doubtful.values(), found, strict=True):
+            distinct = total(partial(_distinct, reader=self.reader, names=list(to_check)))
+            for (grouping, label), pieces in zip(to_check.values(), distinct, strict=True):
                 values = pd.concat([piece for piece in pieces if len(piece)] or pieces[:1]).rename(label)
-                per_row.check_cluster_labels(way, values, values.unique())
+                per_row.check_cluster_labels(grouping, values, values.unique())
         return DaskRows(total, partial(_active_rows, reader=self.reader, ways=ways), self.size, on_pass)
 
     def paired(self, other: Dataset) -> Rows:
         if not isinstance(other, DaskDataset) or other.joined.frame.npartitions != self.joined.frame.npartitions:
             raise different_rows()
-        self.watch.sum(self._partitions, len)
+        self.watch.sum(self._partitions, len)  # raises an error if the data has changed
         readers = Box((self.reader, other.reader))
         pairs = self._partitions.map_partitions(
             _paired_partition, other._partitions, readers, meta=(None, object), enforce_metadata=False
@@ -136,6 +157,7 @@ class DaskDataset(Dataset):
         return DaskRows(partial(sum_partitions, pairs), lambda pair: pair.iloc[0].value, self.size, lambda: None)
 
     def per_row(self, function: PerRow, columns: list[str] | None = None, padded: bool = True) -> Any:
+        """Return `function` of every row as a lazy collection. `padded` is explained in `_per_row`."""
         read = partial(_per_row, reader=self.reader, function=function, names=columns, padded=padded and not columns)
         values, chunks = map_rows(self._partitions, read, columns), self.joined.chunks
         return values if columns or chunks is None else to_array(values, None if self.layout.n_missing else chunks)
@@ -144,15 +166,17 @@ class DaskDataset(Dataset):
         return self.per_row(attrgetter(name), self.layout.texts if name == "x" else None, padded=False)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DaskDataset":
-        """It holds no rows, and cannot be changed."""
+        """Return the data set itself, which is immutable and holds no rows."""
         return self
 
 
 def to_array(values: Any, chunks: tuple[Any, ...] | None) -> Any:
+    """Return a Dask Series as a Dask array, with the chunk sizes `chunks` if they are known."""
     return values.to_dask_array(lengths=None if chunks is None or np.isnan(chunks).any() else list(chunks))
 
 
 def _column_names(given: dict[str, Any]) -> dict[str, Any]:
+    """Return the column name of each weight argument, or None if it has none, for error messages."""
     return {
         argument: value if isinstance(value, str) else value.name if isinstance(value, dd.Series) else None
         for argument, value in given.items()
@@ -160,13 +184,15 @@ def _column_names(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def no_absorption() -> ValueError:
+    """Return the error for absorbed fixed effects on Dask data."""
     return ValueError(
         "Absorbed effects (after | in a formula, or absorb=) are not available on Dask. Call compute() on the columns "
         "that the model needs, or write C(factor) if it has few levels."
     )
 
 
-def refuse_times(when: tuple[Any, Any]) -> None:
+def refuse_times(when: UnitTime) -> None:
+    """Raise an error if either of the arguments in `when`, the pair (unit, time), was given with Dask data."""
     if any(value is not None for value in when):
         raise ValueError(
             "unit and time are not available on Dask, since a unit's rows may lie in several partitions. Call "
@@ -177,6 +203,11 @@ def refuse_times(when: tuple[Any, Any]) -> None:
 def from_formula(
     text: Any, frame: Any, subset: Any, given: dict[str, Any], missing: str, caller: Mapping[str, Any]
 ) -> DaskDataset:
+    """Return the data set that the formula `text` builds from the rows `subset` of a Dask DataFrame.
+
+    After any passes that stateful transforms need, one pass finds the factor levels and another profiles the design
+    matrix. `given` maps the names of weight arguments to their values, and `caller` holds the user's variables.
+    """
     if not isinstance(frame, dd.DataFrame):
         raise TypeError(f"data must be a DataFrame; got {type(frame).__name__}.")
     formula, joined = parse(text, frame._meta, caller, None), Joined(frame)
@@ -197,14 +228,14 @@ def from_formula(
     reader = replace(reader, design=design)
     _, _, profiles = watch.sum(partitions, partial(_profile, reader=reader))
     survey.check_count(len(profiles), 0)
-    profile, unit = Profile.merge(profiles).settled(given)
-    reader = replace(reader, unit=unit)
+    profile, mean_weight = Profile.merge(profiles).settled(given)
+    reader = replace(reader, unit=mean_weight)
     layout = survey.layout(formula, design, profile, given)
     return DaskDataset(replace(layout, lazy=True), design, joined, reader, profile.size, watch, next(passes) + 2)
 
 
 def as_frame(exog: Any, argument: str) -> tuple[Any, tuple[Any, ...] | None]:
-    """A Dask table as a DataFrame, with the sizes of its chunks if it was an array."""
+    """Return a Dask table or array as a Dask DataFrame, and the rows in each chunk (None unless it was an array)."""
     if isinstance(exog, dd.Series):
         return exog.to_frame("x1" if exog.name is None else exog.name), None
     if isinstance(exog, dd.DataFrame):
@@ -216,6 +247,11 @@ def as_frame(exog: Any, argument: str) -> tuple[Any, tuple[Any, ...] | None]:
 
 
 def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: str, argument: str = "exog") -> DaskDataset:
+    """Return the data set for a response and a design matrix on Dask, in one pass over the data.
+
+    `endog` is the Ellipsis (``...``) if there is no response. `given` maps the names of weight arguments to their
+    values. Errors call the design `argument`.
+    """
     frame, chunks = as_frame(exog, argument)
     names, joined = list(frame.columns), Joined(frame, chunks)
     arrays.read_matrix(argument, frame._meta.astype(object))  # checks the names
@@ -233,9 +269,9 @@ def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: str, argu
     watch = Watch(len(partitions.columns))
     n_rows, n_missing, profiles = watch.sum(partitions, partial(_profile, reader=reader))
     arrays.check_count(len(profiles), 0, n_missing)
-    profile, unit = Profile.merge(profiles).settled(given)
+    profile, mean_weight = Profile.merge(profiles).settled(given)
     arrays.check_weighted_count(profile, n_rows, len(names), given)
     arrays.check_count(profile.nobs, len(names), n_missing)
-    reader = replace(reader, unit=unit)
+    reader = replace(reader, unit=mean_weight)
     layout = lay_out(profile, names if chunks is None else None, response or "", chunks is None, n_rows, n_missing)
     return DaskDataset(replace(layout, lazy=True), None, joined, reader, profile.size, watch, 1)
