@@ -152,7 +152,7 @@ def refuse_misread(name: Hashable, levels: Sequence[Any], word: str | None, *, a
     factor_hint = f" If it is meant as a factor, write C({code_name(name)})." if as_factor else ""
     if sum(bool(_DATE_TEXT.fullmatch(text)) for text in informative) > len(informative) / 2:
         raise ValueError(
-            f"{name!r} holds dates as text, such as {informative[0]!r}. Parse it with pandas.to_datetime and convert it "
+            f"{name!r} holds dates as text, such as {informative[0]!r}. Parse it with pandas.to_datetime and "
             f"to a number, such as the days since a start.{factor_hint}"
         )
     if sum(bool(_NUMBER_TEXT.fullmatch(text)) for text in informative) > len(informative) / 2:

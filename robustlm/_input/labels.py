@@ -99,7 +99,7 @@ def check_labels(name: str, levels: pd.Index, declared: bool, advice: str) -> No
             remedy = "Give the column one type."
             if isinstance(labels[i], str) and isinstance(labels[first_visible[visible]], str):
                 remedy = (
-                    "Remove stray spaces and variant Unicode forms with .str.normalize('NFKC')"
+                    "Remove stray spaces and other spellings of the same letters with .str.normalize('NFKC')"
                     ".str.strip(), and mark blanks as missing."
                 )
             raise ValueError(f"{name!r} has {what}, which is probably a coding error. {remedy} {advice}")

@@ -202,12 +202,12 @@ class Timeline:
         if unit_labels is None:
             raise ValueError(f"There is more than one row for {when}. If the data is a panel, give unit= too.")
         raise ValueError(
-            f"There is more than one row for {self.clock.unit} {quoted([unit_labels.iloc[row]])} at {when}. Each unit may "
-            "have each time once: drop or merge the repeats."
+            f"There is more than one row for {self.clock.unit} {quoted([unit_labels.iloc[row]])} at {when}. Each "
+            "unit may have only one row at each time: drop or merge the repeats."
         )
 
     def earlier(self, steps: int) -> Array:
-        """Return the position of the row `steps` time steps before each row in the same unit, or −1 if there is none."""
+        """Return, for each row, the position of its unit's row `steps` time steps earlier, or −1 if there is none."""
         keys, ticks = self.keys, self.ticks - steps * self.stride
         inside = ~self.missing & (ticks >= 0) & (ticks <= self.ticks.max(initial=0))
         wanted, size = np.where(inside, keys - steps * self.stride, -1), int(keys.max(initial=0)) + 2

@@ -25,7 +25,7 @@ def summary(fits: ManyFits, layout: Layout, choices: list[tuple[str, str]], pval
     right = [
         ("Groups" if fits.window is None else f"Windows of {fits.window:,}", f"{len(fitted):,}"),
         ("Fitted", f"{fitted.sum():,}"),
-        ("With Other Flags", f"{np.count_nonzero(table.flags[fitted]):,}"),
+        ("Fitted with Flags", f"{np.count_nonzero(table.flags[fitted]):,}"),
         ("Rows per Fit", " to ".join(dict.fromkeys([count(sizes.min()), count(sizes.max())]))),
     ]
     left = [("Dep. Variable", layout.response), *choices, ("Dropped as Missing", f"{layout.n_missing:,}")]
