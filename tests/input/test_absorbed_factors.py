@@ -82,7 +82,7 @@ def test_lone_rows_are_dropped_again_and_again_and_counted():
     same_fit(result, fit(formula, data))
     lines = " ".join(str(result.summary()).split())
     for part in (
-        "Dropped as Alone: 4",
+        "Singletons Dropped: 4",
         "Dropped as Missing: 1",
         "firm (30 levels)",
         "year (5 levels)",
