@@ -144,8 +144,8 @@ def refuse_misread_column(name: Hashable, values: pd.Series) -> None:
 def refuse_misread(name: Hashable, levels: Sequence[Any], word: str | None, *, as_factor: bool) -> None:
     """Raise an error if most of a text column's distinct values, `levels`, look like numbers or dates.
 
-    Of many levels, a few thousand are examined. `word` is the example to quote, from `first_word`. With `as_factor`,
-    the message also says how to declare the column a factor.
+    Of many levels, a few thousand are examined. `word` is the example to quote, from `first_word`.
+    With `as_factor`, the message also says how to declare the column a factor.
     """
     texts = [str(levels[i]) for i in range(0, len(levels), max(len(levels) // 2000, 1))]
     informative = [text.strip() for text in texts if text.strip().lower() not in _PLACEHOLDERS]
@@ -153,7 +153,7 @@ def refuse_misread(name: Hashable, levels: Sequence[Any], word: str | None, *, a
     if sum(bool(_DATE_TEXT.fullmatch(text)) for text in informative) > len(informative) / 2:
         raise ValueError(
             f"{name!r} holds dates as text, such as {informative[0]!r}. Parse it with pandas.to_datetime and "
-            f"to a number, such as the days since a start.{factor_hint}"
+            f"convert it to a number, such as the days since a start.{factor_hint}"
         )
     if sum(bool(_NUMBER_TEXT.fullmatch(text)) for text in informative) > len(informative) / 2:
         raise ValueError(
