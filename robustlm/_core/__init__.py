@@ -1,4 +1,4 @@
-"""Solvers. They know NumPy and SciPy arrays only, and trust the arrays that they are given."""
+"""The numerical solvers. They work on NumPy and SciPy arrays only, and do not validate them."""
 
 from .basis import Basis, find_basis
 from .order import Distribution, distribution, median
@@ -7,7 +7,7 @@ from .regression.surface import residuals
 from .rows import Block, GroupSums, MemoryRows, Rows
 from .types import Array, Function
 
-# What most files above need. The rest is imported from its own file.
+# These names are used throughout the higher layers. Other names are imported from their own modules.
 __all__ = [
     "Array", "Basis", "Block", "Distribution", "Function", "GroupSums", "MemoryRows", "Rows", "Weighting",
     "distribution", "find_basis", "median", "residuals",

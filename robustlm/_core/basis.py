@@ -1,7 +1,8 @@
-"""Working columns: a well-conditioned basis of full rank for the columns of X.
+"""The working columns of a fit: a well-conditioned basis of full rank for the column space of X.
 
-Most designs are used as they stand, without a copy. One that is too ill-conditioned for its Gram matrix is
-centred and orthogonalised by QR, so that every solver can rely on Gram matrices alone.
+Most designs are used as they are, without a copy. A design that is too ill-conditioned for its Gram matrix XᵀX is
+centred and orthogonalised by QR, so that every solver can rely on Gram matrices alone. Here θ denotes the coefficients
+of the user's columns, and γ the coefficients of the working columns.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,49 +20,64 @@ from .sampling import Sample, centre_and_spread, column_centres, covers_design, 
 from .ties import SINGLE_ROUNDING, dependence_slack, single_precision
 from .types import Array
 
-_INFLATION = 1e5  # the Gram matrix keeps about 11 digits up to this variance inflation
-_DEPENDENT = 1e-13  # what is left of a dependent column, relative to the terms that cancel to give it
-_FAR = 1e4  # spreads from the centre, at which a row or an offset starts to cost digits
+# The largest variance inflation factor at which X is used as it is. The Gram matrix then keeps about 11 of its 16
+# digits.
+_MAX_VIF = 1e5
+# A column is collinear with earlier ones if its residual on them is below this fraction of the terms that cancel in
+# that residual. The value is about 500 machine epsilons.
+_COLLINEAR_TOL = 1e-13
+# An offset or an outlier of this many MADs costs about four digits. So a response is centred if its median is that far
+# from zero, and a resistant QR down-weights rows that are that far from the column medians.
+_FAR_SPREADS = 1e4
 
 
 class Singletons(NamedTuple):
-    """Rows that a fit passes through whatever their y, each by a direction of θ that no other row sees."""
+    """Rows with a leverage of 1, which every fit passes through whatever their response.
 
-    block: Block  # one row stands for all its copies
-    counts: Array  # of the observations that each stands for
-    directions: Array  # a column for each: it moves that row's fitted value by 1
-    null: Array  # as in `Basis`, for all the rows
+    Each one alone determines a direction of θ, as the only row in a level of a factor does.
+    """
+
+    block: Block  # the singleton rows, with duplicates merged into one row
+    counts: Array  # the number of observations that each of those rows represents
+    directions: Array  # one column per singleton: the change of θ that raises its fitted value by 1
+    null: Array  # the null space of the whole design, singletons included
     dependent: tuple[int, ...]
 
 
 class Moments(NamedTuple):
+    """The number of observations, the weighted Gram matrix XᵀX and, optionally, the column sums of a design."""
+
     nobs: float
     gram: Array
-    sums: Array | None  # of the columns, if none is known to be constant
+    sums: Array | None  # the column sums; None if a column is known to be constant
 
 
 @dataclass(frozen=True, kw_only=True)
 class Coordinates:
-    """Rows in working columns, scaled by their variance weights; and the way back: θ = origin + to_params·γ."""
+    """The rows in working columns, and the map back to the user's coefficients: θ = origin + to_params·γ.
+
+    The rows have been multiplied by the square roots of their variance weights, and `gram` is their Gram matrix.
+    """
 
     rows: Rows
     sample: Block
-    fraction: float  # the share of the rows that is in `sample`
+    fraction: float  # the fraction of the rows that `sample`, a systematic sample, holds
     nobs: float
     gram: Array
     to_params: Array
-    null: Array  # columns span the changes of θ that leave Xθ as it is
+    null: Array  # its columns span the null space of X: the changes of θ that leave Xθ unchanged
     origin: Array | float = 0.0
-    constant: Array | None = None  # the γ that gives a column of ones, if one does
-    offset: float = 0.0  # what was taken from y
-    y_centre: float = 0.0  # of the working y, where there is a constant
-    slack: float = 1e-9  # by which a row may miss `null`, relative to its terms
-    singletons: Singletons | None = None  # rows that are not among `rows`, but for which θ allows
-    source: tuple[Rows, Callable[[Block], Block]] | None = None  # the original rows and their conversion, if any
+    constant: Array | None = None  # the γ whose fitted values are all 1, if there is one
+    offset: float = 0.0  # the constant that was subtracted from y
+    y_centre: float = 0.0  # the median of y after subtracting `offset`; used if the model has a constant
+    slack: float = 1e-9  # the relative tolerance within which a row counts as orthogonal to `null`
+    singletons: Singletons | None = None  # rows that were removed from `rows`, but that θ also fits
+    # The original rows and the function that converts them, if they were converted.
+    source: tuple[Rows, Callable[[Block], Block]] | None = None
 
     @staticmethod
     def of(block: Block, nobs: float, to_params: Array, null: Array, slack: float) -> "Coordinates":
-        """For rows that are in working columns already."""
+        """Return the coordinates for a block of rows that are already in working columns."""
         rows = MemoryRows(block)
         fraction = share(rows, sample_size(0))
         sample, gram = spread_rows(block, fraction), rows.sum(Block.gram)
@@ -78,95 +94,98 @@ class Coordinates:
 
     @property
     def rank(self) -> int:
+        """Return the number of working columns."""
         return len(self.gram)
 
     def __getstate__(self) -> dict[str, object]:
-        """A function that is sent to a cluster may close over the basis. It has no use for the sample."""
+        """Return the state without the samples, which a function that is sent to a Dask cluster does not need."""
         return {**vars(self), **dict.fromkeys(["sample", "raw", "source", "representative", "by_content"])}
 
     @cached_property
     def representative(self) -> Sample:
-        """A subsample that covers every direction of X. It may depend on the order of the rows."""
+        """Return a subsample that represents every direction of X. It may depend on the order of the rows."""
         if self.fraction >= 1 or covers_design(self.sample, self.gram, self.fraction):
             return Sample(MemoryRows(self.sample))
         return self.by_content
 
     @cached_property
     def by_content(self) -> Sample:
-        """A subsample that covers every direction of X, and that holds the same rows in whatever order they came."""
+        """Return a subsample that represents every direction of X and does not depend on the order of the rows."""
         rows, working = self.source or (self.rows, lambda block: block)
         return content_sample(rows, working, self.gram, self.sample, self.fraction)
 
     def params(self, coefs: Array) -> Array:
-        params: Array = self.origin + self.to_params @ coefs
-        return params
+        """Return the user's coefficients θ for the working coefficients γ = `coefs`."""
+        return np.asarray(self.origin + self.to_params @ coefs)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Basis(Coordinates):
-    """Those that `find_basis` gives, with what it learns of the rows on the way."""
+    """The working columns that `find_basis` returns, with the collinear columns and summaries that it found."""
 
-    dependent: tuple[int, ...]  # columns of X that earlier ones determine
-    hidden: Array  # per unit of γ, the size of the terms that cancelled in making the working columns
-    y_spread: float
-    raw: tuple[Block, Moments]  # the sample and the sums in the original columns
+    dependent: tuple[int, ...]  # the positions of the columns of X that are collinear with earlier ones
+    hidden: Array  # the size of the terms that cancelled in each working column; it bounds the rounding error
+    y_spread: float  # the median absolute deviation of y, as in `centre_and_spread`
+    raw: tuple[Block, Moments]  # the sample and the moments in the original columns
 
     @cached_property
     def by_content(self) -> Sample:
+        """Return the order-independent subsample, which is all the rows if they are few."""
         return Sample(MemoryRows(self.sample), None, self.raw[0].x) if self.fraction >= 1 else super().by_content
 
     def coefs(self, params: Array) -> Array:
-        """The γ with the same fitted values as `params`."""
-        if not self.dependent and self.singletons is None:
-            coefs: Array = np.linalg.solve(self.to_params, params - self.origin)
-            return coefs
+        """Return the working coefficients γ that have the same fitted values as θ = `params`."""
         square = np.hstack([self.to_params, self.null, *([self.singletons.directions] if self.singletons else [])])
         return np.linalg.solve(square, params - self.origin)[: self.rank]
 
 
 @dataclass(frozen=True)
-class _Triangle:
-    """The R of a QR factorisation, built up over blocks."""
+class _RFactor:
+    """The R factor of a QR factorisation, in a form that `Rows.sum` can accumulate over blocks."""
 
     r: Array
 
     @staticmethod
-    def merge(parts: Sequence["_Triangle"]) -> "_Triangle":
-        return _Triangle(qr_factor(np.vstack([part.r for part in parts])))
+    def merge(parts: Sequence["_RFactor"]) -> "_RFactor":
+        """Return the R factor of the rows of all the `parts` together."""
+        return _RFactor(qr_factor(np.vstack([part.r for part in parts])))
 
 
-def _convert(block: Block, shift: Array | None, transform: Array | None, offset: float) -> Block:
+def _to_working(block: Block, shift: Array | None, transform: Array | None, offset: float) -> Block:
+    """Return the block with (x − shift)·transform and y − offset, scaled by its variance weights."""
     x = block.x if shift is None else block.x - shift
     x = x if transform is None else (transform.T @ x.T).T
     return block._replace(x=x, y=block.y - offset if offset else block.y).scaled()
 
 
-def _moments(block: Block, summed: bool) -> Moments:
-    return Moments(block.nobs, block.gram(), block.moment(block.ones) if summed else None)
+def _moments(block: Block, with_sums: bool) -> Moments:
+    """Return the moments of a block, including its column sums if `with_sums` is true."""
+    return Moments(block.nobs, block.gram(), block.moment(block.ones) if with_sums else None)
 
 
 def find_basis(
     rows: Rows, constant: int | None, *, resistant: bool = False, centre_y: bool = True, surveyed: Moments | None = None
 ) -> Basis:
-    """The working columns for `rows`, in which column `constant`, if any, is constant and not zero.
+    """Return the working columns for `rows`.
 
-    A `resistant` basis suits the bulk of the rows, however far out a few others lie. `surveyed` spares the
-    sums, if it is of these same rows.
+    `constant` is the position of a non-zero constant column, or None. With `resistant`, the basis is well conditioned
+    for the bulk of the rows, however far out a few others lie. `centre_y` allows the median to be subtracted from a
+    response that lies far from zero. `surveyed` holds the moments of these same rows if they are already known, which
+    saves computing them.
     """
 
-    def survey(block: Block) -> tuple[Moments | None, Block]:
-        few = spread_rows(block, share(rows, sample_size(len(block.x.T))))
-        if surveyed is not None:
-            return None, few
-        return _moments(block.scaled(), constant is None), few
+    def moments_and_sample(block: Block) -> tuple[Moments | None, Block]:
+        """Return the block's moments, unless they are already known, and its part of the sample."""
+        sample = spread_rows(block, share(rows, sample_size(len(block.x.T))))
+        return None if surveyed else _moments(block.scaled(), constant is None), sample
 
-    found, sample = rows.sum(survey)
-    moments = found or surveyed
+    computed, sample = rows.sum(moments_and_sample)
+    moments = computed or surveyed
     assert moments is not None
     (nobs, gram, sums), width, raw = moments, len(moments.gram), (sample, moments)
     y_centre, y_spread = centre_and_spread(sample.y, sample.freq)
-    offset = y_centre if centre_y and constant is not None and abs(y_centre) > _FAR * y_spread else 0.0
-    unit = np.zeros(width)  # the θ that gives a column of ones
+    offset = y_centre if centre_y and constant is not None and abs(y_centre) > _FAR_SPREADS * y_spread else 0.0
+    unit = np.zeros(width)  # the θ whose fitted values are all 1
     if constant is not None:
         unit[constant] = 1 / sample.x[0, constant]
 
@@ -174,7 +193,7 @@ def find_basis(
     to_params, origin = np.eye(width), offset * unit
     null, hidden = to_params[:, :0], np.zeros(width)
     dependent: tuple[int, ...] = ()
-    if gram.diagonal().min() < 1e-250 or whitener(gram, _INFLATION) is None:
+    if gram.diagonal().min() < 1e-250 or whitener(gram, _MAX_VIF) is None:
         shift, transform, null, hidden, dependent = _orthogonalise(rows, sample, constant, resistant)
         to_params = transform - np.outer(unit, shift @ transform)
         if dependent:
@@ -182,12 +201,12 @@ def find_basis(
 
     fraction, source = share(rows, sample_size(width)), None
     if transform is not None or offset or sample.root is not None:
-        convert = partial(_convert, shift=shift, transform=transform, offset=offset)
+        convert = partial(_to_working, shift=shift, transform=transform, offset=offset)
         source, rows, sample = (rows, convert), rows.map(convert), convert(sample)
     ones = None if constant is None else unit
     if transform is not None:
-        nobs, gram, sums = rows.sum(partial(_moments, summed=constant is None))
-        if constant is not None:  # it was orthogonalised first
+        nobs, gram, sums = rows.sum(partial(_moments, with_sums=constant is None))
+        if constant is not None:  # the constant was orthogonalised first, so it is the first working column
             ones = np.eye(len(gram))[0] * unit[constant] / transform[constant, 0]
     if sums is not None and len(gram):
         ones = _implicit_constant(rows, sample, gram, sums)
@@ -215,7 +234,11 @@ def find_basis(
 def _orthogonalise(
     rows: Rows, sample: Block, constant: int | None, resistant: bool
 ) -> tuple[Array, Array, Array, Array, tuple[int, ...]]:
-    """Find `shift` and `transform` for which (X − shift)·transform has orthonormal columns."""
+    """Find `shift` and `transform` for which (X − shift)·transform has orthonormal columns.
+
+    With `resistant`, they are orthonormal after far-out rows have been down-weighted. Returns `shift` and `transform`,
+    and then the fields `null`, `hidden` and `dependent` of a `Basis`.
+    """
     centres, spreads = column_centres(sample)
     width = len(centres)
     order = list(range(width))
@@ -226,15 +249,16 @@ def _orthogonalise(
     typical = np.maximum(np.abs(centres - shift), spreads)
     units = np.where(typical > 0, typical, 1)
 
-    def triangle(block: Block) -> _Triangle:
+    def r_factor(block: Block) -> _RFactor:
+        """Return the R factor of the block's centred, scaled and weighted columns."""
         x = (block.x - shift) / units
         weights = block.ones * np.sqrt(block.weigh(np.ones(len(x))))
         if resistant:
-            weights = weights / np.maximum(np.abs(x).max(axis=1) / _FAR, 1)
-        return _Triangle(qr_factor(x[:, order] * weights[:, None]))
+            weights = weights / np.maximum(np.abs(x).max(axis=1) / _FAR_SPREADS, 1)
+        return _RFactor(qr_factor(x[:, order] * weights[:, None]))
 
-    r = rows.sum(triangle).r
-    # Rounding in the data is relative to a column's size before centring.
+    r = rows.sum(r_factor).r
+    # Rounding error in the data is relative to a column's size before centring.
     sizes = row_norms(r.T) + np.abs(shift / units)[order] * abs(r[0, 0])
     kept, r_kept, relations = independent_columns(r, sizes * coarseness(sample.x)[order])
     columns = np.array(order)
@@ -247,20 +271,24 @@ def _orthogonalise(
         terms = np.abs(null[constant] * centres[constant]) + (np.abs(shift) + typical) @ np.abs(null)
         terms = terms * np.where(null != 0, coarseness(sample.x)[:, None] / 100, 1).max(axis=0).clip(1)
         null[constant] -= shift @ null / centres[constant]
-        null[constant, np.abs(null[constant] * centres[constant]) < 100 * _DEPENDENT * terms] = 0
+        null[constant, np.abs(null[constant] * centres[constant]) < 100 * _COLLINEAR_TOL * terms] = 0
     dependent = tuple(sorted(set(order) - set(columns[kept].tolist())))
     return shift, transform, null, (np.abs(shift) + typical) @ np.abs(transform), dependent
 
 
 def coarseness(x: Array) -> Array:
-    """What multiplies each column's size in `independent_columns`, for the precision in which it came."""
-    return np.where(single_precision(x), SINGLE_ROUNDING / _DEPENDENT, 1.0)
+    """Return the factor by which to widen each column's collinearity tolerance: 1, or more for float32 data.
+
+    Multiplying the `sizes` of `independent_columns` by it tests float32 columns at float32 precision.
+    """
+    return np.where(single_precision(x), SINGLE_ROUNDING / _COLLINEAR_TOL, 1.0)
 
 
 def independent_columns(r: Array, sizes: Array) -> tuple[list[int], Array, Array]:
-    """Keep each column of `r` that earlier ones do not determine.
+    """Select, from left to right, the columns of `r` that are not collinear with earlier ones.
 
-    Returns those columns, their triangular factor, and for each other column the relation that gives it.
+    `sizes` holds the magnitude of each column, to which its rounding error is proportional. Returns the positions of
+    the selected columns, their triangular factor, and a matrix that has a null vector of `r` for each other column.
     """
     q, triangle = np.zeros((min(r.shape), len(r))), np.zeros((min(r.shape), min(r.shape)))
     kept: list[int] = []
@@ -268,43 +296,44 @@ def independent_columns(r: Array, sizes: Array) -> tuple[list[int], Array, Array
     for j, column in enumerate(r.T):
         k = len(kept)
         along = q[:k] @ column
-        along += q[:k] @ (column - along @ q[:k])  # Gram-Schmidt needs a second sweep
+        along += q[:k] @ (column - along @ q[:k])  # a second Gram-Schmidt pass restores orthogonality
         rest = column - along @ q[:k]
         relation = np.zeros(len(sizes))
         relation[j] = 1
         if kept:
             relation[kept] = -solve_triangular(triangle[:k, :k], along, check_finite=False)
-        length, terms = np.linalg.norm(rest), np.abs(relation) * sizes
-        if k < len(q) and length > _DEPENDENT * terms.sum():
+        length, rounding = np.linalg.norm(rest), _COLLINEAR_TOL * (np.abs(relation) * sizes).sum()
+        if k < len(q) and length > rounding:
             q[k], triangle[:k, k], triangle[k, k] = rest / length, along, length
             kept.append(j)
         else:
-            # A column takes no part if leaving it out would add no more than rounding.
-            rounding = _DEPENDENT * terms.sum()
-            idle = np.abs(relation) * row_norms(r.T) < (
-                rounding if length > 1e-10 * np.linalg.norm(column) else 100 * rounding
-            )
-            idle[j] = False
-            relations.append(np.where(idle, 0, relation))
+            # A column is dropped from the relation if its contribution is no larger than rounding error.
+            cutoff = rounding if length > 1e-10 * np.linalg.norm(column) else 100 * rounding
+            negligible = np.abs(relation) * row_norms(r.T) < cutoff
+            negligible[j] = False
+            relations.append(np.where(negligible, 0, relation))
     return kept, triangle[: len(kept), : len(kept)], np.reshape(relations, (-1, len(sizes))).T
 
 
 def shortest(params: Array, null: Array) -> Array:
-    """The parameters of least Euclidean norm that have the same fitted values."""
+    """Return the coefficients of least Euclidean norm that have the same fitted values as `params`.
+
+    The columns of `null` span the null space of the design.
+    """
     involved = null.any(axis=1)
     directions = null[involved] / row_norms(null.T)
-    least = params.copy()
-    for _ in range(2):  # the second round recovers what cancellation lost when units differ widely
-        least[involved] -= directions @ np.linalg.lstsq(directions, least[involved], rcond=None)[0]
-    return least
+    solution = params.copy()
+    for _ in range(2):  # the second pass recovers digits that are lost when the columns' units differ widely
+        solution[involved] -= directions @ np.linalg.lstsq(directions, solution[involved], rcond=None)[0]
+    return solution
 
 
 def _implicit_constant(rows: Rows, sample: Block, gram: Array, sums: Array) -> Array | None:
-    """The γ that gives a column of ones, as a full set of dummies does."""
+    """Return the γ whose fitted values are all 1, as with a full set of dummies, or None if there is none."""
     root = partial_whitener(gram)
     coefs: Array = root @ (sums @ root)
 
-    def misses(block: Block) -> int:
+    def count_mismatches(block: Block) -> int:
         return int(np.count_nonzero(np.abs(block.x @ coefs / block.ones - 1) > 1e-9))
 
-    return None if misses(sample) or rows.sum(misses) else coefs
+    return None if count_mismatches(sample) or rows.sum(count_mismatches) else coefs

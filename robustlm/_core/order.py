@@ -1,8 +1,7 @@
-"""Order statistics of per-row values, from sums over blocks."""
+"""Medians and distributions of per-row values, computed from sums over blocks so that they also work on Dask."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -13,42 +12,45 @@ from .types import Array
 
 Side = Literal["left", "right"]
 _SIDES: tuple[Side, Side] = ("left", "right")
-_BIN_BITS = 11
-_TIE = 1e-13  # fractional frequencies reach exactly one half only up to rounding
+_BIN_BITS = 11  # a histogram has 2¹¹ bins, so about six passes can isolate any 64-bit value
+_HALF_TOL = 1e-13  # a relative tolerance, since fractional frequencies add up to one half only up to rounding
 
 
-def _bits(value: float) -> int:
-    """Non-negative floats sort as their bit patterns do, so integer bins can narrow to a single value."""
+def _to_bits(value: float) -> int:
+    """Return the bit pattern of a float as an integer.
+
+    Non-negative floats sort as their bit patterns do, so bins of those integers can be narrowed to a single value.
+    """
     return int(np.float64(value).view(np.int64))
 
 
-def _value(bits: int) -> float:
+def _from_bits(bits: int) -> float:
+    """Return the float that has the given bit pattern."""
     return float(np.int64(bits).view(np.float64))
 
 
-_TOP = _bits(np.inf)
+_INF_BITS = _to_bits(np.inf)
 
 
-def _half(total: float, side: Side) -> float:
-    """The count that the lower ("left") or the upper middle value is the first to pass."""
-    return total / 2 * (1 - _TIE if side == "left" else 1 + _TIE)
+def _middle_rank(total: float, side: Side) -> float:
+    """Return the cumulative count that the lower ("left") or upper ("right") middle value is the first to exceed."""
+    return total / 2 * (1 - _HALF_TOL if side == "left" else 1 + _HALF_TOL)
 
 
 def median_of(values: Array, freq: Array | None = None) -> float:
-    """The ordinary median of `values`, each repeated `freq` times."""
+    """Return the median of `values`, each of which counts `freq` times."""
     if freq is None:
         middle = len(values) // 2
-        values = values.copy()
-        values.partition(middle)
+        values = np.partition(values, middle)
         return float(values[middle] if len(values) % 2 else (values[:middle].max() + values[middle]) / 2)
     order = values.argsort()
-    reached = freq[order].cumsum()
-    low, high = reached.searchsorted([_half(reached[-1], side) for side in _SIDES])
+    cumulative = freq[order].cumsum()
+    low, high = cumulative.searchsorted([_middle_rank(cumulative[-1], side) for side in _SIDES])
     return float(values[order[low]] + values[order[high]]) / 2
 
 
 def median_near(values: Array, guess: float) -> float:
-    """The median, which is found sooner if it lies within a twentieth of `guess`."""
+    """Return the exact median of `values`. This is faster than `median_of` if it lies within 5% of `guess`."""
     under = values < 0.95 * guess
     inside, place = values[(values <= 1.05 * guess) ^ under], len(values) // 2 - np.count_nonzero(under)
     if not 0 < place < len(inside):
@@ -59,7 +61,12 @@ def median_near(values: Array, guess: float) -> float:
 
 @dataclass(frozen=True)
 class Window:
-    """What one pass learns about a bracket: the counts in its bins, and the values inside if they are few."""
+    """A histogram of the non-negative per-row values that lie in an interval, used to locate their median.
+
+    `low` and `high` are the bit patterns of the interval's ends, and `counts` holds the frequencies in its bins.
+    `total` counts all the observations, and `below` those under the interval. `values` and `freq` are the values inside
+    the interval and their frequencies; merging discards them if there are more than `limit`.
+    """
 
     low: int
     high: int
@@ -72,21 +79,24 @@ class Window:
 
     @staticmethod
     def _shift(low: int, high: int) -> int:
+        """Return the base-2 logarithm of the bin width for an interval of bit patterns."""
         return max((high - low).bit_length() - _BIN_BITS, 0)
 
     @classmethod
     def of(cls, block: Block, values: Array, low: float, high: float, limit: int) -> "Window":
+        """Return the histogram on [low, high] of `values`, which has one entry for each row of the block."""
         under = values < low
         inside = np.flatnonzero((values <= high) ^ under)
         kept = values[inside]
         freq = None if block.freq is None else block.freq[inside]
-        first, last = _bits(low), _bits(high)
+        first, last = _to_bits(low), _to_bits(high)
         counts = np.bincount((kept.view(np.int64) - first) >> cls._shift(first, last), freq, 2**_BIN_BITS)
         below = float(np.count_nonzero(under)) if block.freq is None else block.total(under)
         return cls(first, last, limit, block.nobs, below, counts, kept, freq)
 
     @classmethod
     def merge(cls, parts: Sequence["Window"]) -> "Window":
+        """Combine the histograms of several blocks on the same interval."""
         first = parts[0]
         pieces = [part.values for part in parts if part.values is not None]
         values = freq = None
@@ -99,63 +109,76 @@ class Window:
         return cls(first.low, first.high, first.limit, total, below, counts, values, freq)
 
     def bin_of(self, count: float) -> tuple[float, float]:
-        """The range that the counts give for the value at which `count` rows are reached."""
-        rank, reached = count - self.below, self.counts.cumsum()
+        """Return the ends of the bin that holds the value of rank `count`.
+
+        If that value lies outside the interval, the whole range below or above the interval is returned.
+        """
+        rank, cumulative = count - self.below, self.counts.cumsum()
         if rank <= 0 and self.low:
-            return 0.0, _value(self.low - 1)
-        if rank > reached[-1]:
-            return _value(min(self.high + 1, _TOP)), np.inf
+            return 0.0, _from_bits(self.low - 1)
+        if rank > cumulative[-1]:
+            return _from_bits(min(self.high + 1, _INF_BITS)), np.inf
         shift = self._shift(self.low, self.high)
-        start = self.low + (int(reached.searchsorted(rank)) << shift)
-        return _value(start), _value(min(start + (1 << shift) - 1, self.high, _TOP))
+        start = self.low + (int(cumulative.searchsorted(rank)) << shift)
+        return _from_bits(start), _from_bits(min(start + (1 << shift) - 1, self.high, _INF_BITS))
 
     def narrow(self, side: Side) -> tuple[float, float]:
-        """The narrowest range known to hold one of the two middle values. It is a point if that is known."""
-        rank = _half(self.total, side) - self.below
+        """Return the narrowest range known to hold the lower ("left") or upper ("right") middle value.
+
+        Both ends are equal if the value is known exactly.
+        """
+        rank = _middle_rank(self.total, side) - self.below
         if self.values is None or not 0 <= rank <= self.counts.sum():
-            return self.bin_of(_half(self.total, side))
+            return self.bin_of(_middle_rank(self.total, side))
         if self.freq is None:
-            found = np.partition(self.values, int(rank))[int(rank)]
+            value = np.partition(self.values, int(rank))[int(rank)]
         else:
             order = self.values.argsort()
-            found = self.values[order[min(int(self.freq[order].cumsum().searchsorted(rank)), len(order) - 1)]]
-        return float(found), float(found)
+            value = self.values[order[min(int(self.freq[order].cumsum().searchsorted(rank)), len(order) - 1)]]
+        return float(value), float(value)
 
 
 def median(rows: Rows, values: Callable[[Block], Array], window: Window | None = None) -> float:
-    """The exact median of non-negative per-row `values`. `window` is an earlier look at them."""
+    """Return the exact median of the non-negative numbers that `values` gives for the rows of each block.
+
+    Each pass over the rows narrows an interval around the median. `window` is a histogram of the same values from an
+    earlier pass, which saves the first one.
+    """
     if rows.whole is not None:
         return median_of(values(rows.whole), rows.whole.freq)
 
-    look = partial(_look, values=values, limit=rows.gather_limit)
-    windows = [window or rows.sum(partial(look, low=0.0, high=np.inf))]
+    def histogram(low: float, high: float, limit: int = rows.gather_limit) -> Window:
+        return rows.sum(lambda block: Window.of(block, values(block), low, high, limit))
+
+    windows = [window or histogram(0.0, np.inf)]
     middle = 0.0
     for side in _SIDES:
         while True:
             lows, highs = zip(*(seen.narrow(side) for seen in windows), strict=True)
             if max(lows) >= min(highs):
                 break
-            windows.append(rows.sum(partial(look, low=max(lows), high=min(highs))))
+            windows.append(histogram(max(lows), min(highs)))
         middle += max(lows) / 2
     return middle
 
 
-def _look(block: Block, values: Callable[[Block], Array], low: float, high: float, limit: int) -> Window:
-    return Window.of(block, values(block), low, high, limit)
-
-
 @dataclass(frozen=True)
 class Distribution:
-    """Sorted points, with masses that sum to one."""
+    """A discrete distribution: sorted points, and their probabilities."""
 
     points: Array
     masses: Array
 
     def mean(self, values: Array) -> float:
+        """Return the expectation of `values`, which has one entry for each point."""
         return float(self.masses @ values)
 
     def mean_of(self, function: Callable[[float], float], density: int) -> float:
-        """The mean of a costly smooth `function` of positive points, from `density` values per e-fold."""
+        """Return the expectation of a smooth `function` that is costly to evaluate. The points must be positive.
+
+        The points are clipped to [1e-6, 1e6]. If there are many, the function is interpolated by a cubic spline in
+        their logarithm, from `density` evaluations per unit of that logarithm.
+        """
         logs = np.log(np.clip(self.points, 1e-6, 1e6))
         distinct, index = np.unique(logs, return_inverse=True)
         count = int((distinct[-1] - distinct[0]) * density) + 5
@@ -166,10 +189,10 @@ class Distribution:
 
 
 def distribution(rows: Rows, values: Callable[[Block], Array], limit: int, digits: int) -> Distribution:
-    """The distribution of per-row `values`: exact up to `limit` rows.
+    """Return the empirical distribution of the per-row `values`, which is exact for up to `limit` rows.
 
-    Beyond that, values that agree in their first `digits` binary digits are replaced by two points with
-    their mean and variance. The mean of a smooth function then has a relative error near 8^-digits.
+    With more rows, values that agree in their first `digits` binary digits are replaced by two points with the same
+    mean and variance. The mean of a smooth function then has a relative error near 8^-digits.
     """
     if rows.size <= limit:
         pieces = rows.sum(lambda block: [(values(block), block.weigh(np.ones(len(block.x))))])
@@ -178,6 +201,7 @@ def distribution(rows: Rows, values: Callable[[Block], Array], limit: int, digit
         shift = 52 - digits
 
         def moments(block: Block) -> GroupSums:
+            """Return, for each bin, the count and the first two power sums about the bin's lower edge."""
             value = np.ascontiguousarray(values(block))
             keys = value.view(np.int64) >> shift
             offset = value - (keys << shift).view(np.float64)

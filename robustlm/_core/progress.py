@@ -1,11 +1,13 @@
-"""A sign of life from work that makes no pass over the rows, such as a search on a subsample."""
+"""A hook that keeps the progress display alive during work that makes no pass over the rows, such as a search."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
 
-listener: ContextVar[Callable[[], None] | None] = ContextVar("listener", default=None)  # our own threads have none
+# The progress display sets this callback. Worker threads do not inherit it, so they never call it.
+listener: ContextVar[Callable[[], None] | None] = ContextVar("listener", default=None)
 
 
 def pulse() -> None:
+    """Tell the progress display, if there is one, that the fit is still running."""
     if (listen := listener.get()) is not None:
         listen()

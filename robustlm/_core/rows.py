@@ -1,7 +1,7 @@
-"""The seam between solvers and data: rows that can be summed over, a block at a time.
+"""The interface through which solvers read data: sums of a function over blocks of rows.
 
-A solver never sees more than a `Block`. `MemoryRows` serves blocks on threads and `DaskRows` (in the input
-layer) serves them on a cluster. Order statistics are built on these sums, in `order.py`.
+A solver never sees more than one `Block` at a time. `MemoryRows` processes blocks on threads, and `DaskRows` (in the
+input layer) processes them on a cluster. `order.py` builds medians on these sums.
 """
 
 from abc import ABC, abstractmethod
@@ -17,80 +17,90 @@ from .types import Array
 
 T = TypeVar("T")
 
-_BLOCK_CELLS = 2**18
-_BLOCK_ROWS = 2**15
-_WIDE = 48  # columns, below which BLAS is quicker at the full product than at half of it
+_BLOCK_CELLS = 2**18  # the target number of values of x in a block: 2 MB, so that it stays in the processor's cache
+_BLOCK_ROWS = 2**15  # the target is capped at this many rows, so that narrow data is also split (a heuristic)
+_SYMMETRIC_GRAM_COLUMNS = 48  # with fewer columns, BLAS computes a full product faster than one triangle of it
 
 
 class _Fields(NamedTuple):
+    """The fields of a `Block`. They are declared here because a NamedTuple cannot define its own `__init__`."""
+
     x: Array
     y: Array
-    freq: Array | None = None  # how often each row counts
+    freq: Array | None = None  # frequency weights
     root: Array | None = None  # square roots of the variance weights
     lev: Array | None = None  # leverage weights
-    levels: Array | None = None  # a column of level codes for each factor
+    levels: Array | None = None  # one column of level codes for each factor
     groups: Array | None = None  # one or two columns of cluster keys
-    variables: Array | None = None  # of a formula, where x holds only their powers, products or splines
+    variables: Array | None = None  # a formula's variables, if x holds only their powers, products or splines
     effects: Array | None = None  # a column of level codes for each absorbed factor
 
 
 class Block(_Fields):
-    """Consecutive rows. A column that does not apply is None."""
+    """A set of rows in memory: the predictors x, the response y, and optional per-row columns, None if absent."""
 
     __slots__ = ()
 
     def __init__(self, x: Array, y: Array, **columns: Array | None) -> None:
-        """It only keeps the fields after `y` to keywords. Pickles fill them by position, and do not call it."""
+        """Require the fields after `y` to be passed by keyword. Unpickling skips this and fills them by position."""
 
     @classmethod
     def of_points(cls, x: Array, freq: Array | None = None) -> "Block":
-        """Rows that have no response."""
+        """Return a block of multivariate observations, which have no response. Its y is zero."""
         return cls(x, np.broadcast_to(0.0, len(x)), freq=freq)
 
     @property
     def nobs(self) -> float:
+        """Return the number of observations, which is the sum of the frequency weights."""
         return float(len(self.x) if self.freq is None else self.freq.sum())
 
     @property
     def ones(self) -> Array:
-        """The constant column, once the rows have been scaled by `root`."""
+        """Return the constant column as it is after scaling by the variance weights: `root`, or else ones."""
         return np.ones(len(self.x)) if self.root is None else self.root
 
     def take(self, index: slice | Array) -> "Block":
+        """Return the rows that a slice, a mask or an array of positions selects."""
         return Block._make([None if column is None else column[index] for column in self])
 
     def weigh(self, values: Array) -> Array:
+        """Return the per-row `values` multiplied by the frequency weights."""
         return values if self.freq is None else values * self.freq
 
     def rescaled(self, unit: float) -> "Block":
+        """Return the block with its frequency weights divided by `unit`."""
         return self if self.freq is None or unit == 1 else self._replace(freq=self.freq / unit)
 
     def scaled(self) -> "Block":
-        """With x and y times `root`."""
+        """Return the block with x and y multiplied by the square roots of the variance weights."""
         return self if self.root is None else self._replace(x=self.x * self.root[:, None], y=self.y * self.root)
 
     def with_constant(self) -> "Block":
-        """With a first column of ones."""
+        """Return the block with a column of ones inserted before the columns of x."""
         x = np.empty((len(self.x), self.x.shape[1] + 1), order="F")
         x[:, 0], x[:, 1:] = 1, self.x
         return self._replace(x=x)
 
     def total(self, values: Array) -> float:
+        """Return the frequency-weighted sum of the per-row `values`."""
         return float(self.weigh(values).sum())
 
     def gram(self, weights: Array | None = None) -> Array:
-        """The sum of weight · x xᵀ."""
+        """Return the Gram matrix Σ freq·weight·x xᵀ."""
         weights = self.freq if weights is None else self.weigh(weights)
-        if weights is not None and self.x.shape[1] >= _WIDE:
+        if weights is not None and self.x.shape[1] >= _SYMMETRIC_GRAM_COLUMNS:
             return symmetric_gram(self.x, weights)
         return cross(self.x if weights is None else self.x * weights[:, None], self.x)
 
     def moment(self, values: Array) -> Array:
-        """The sum of value · x."""
+        """Return the vector Σ freq·value·x."""
         return cross(self.weigh(values), self.x)
 
     def split(self) -> list["Block"]:
-        """Pieces that fit the cache. Their bounds depend on the shape alone, never on the thread count."""
+        """Split the rows into blocks that fit the cache.
+
+        The boundaries depend only on the shape of x, so that results do not depend on the number of threads.
+        """
         count, width = self.x.shape
         step = max(min(_BLOCK_CELLS // max(width, 1), _BLOCK_ROWS), 8 * width)
         if count <= step:
@@ -99,17 +109,20 @@ class Block(_Fields):
 
     @staticmethod
     def merge(parts: Sequence["Block"]) -> "Block":
+        """Return one block that holds the rows of all the `parts`, in order."""
         return Block._make([_stack(column) for column in zip(*parts, strict=True)])
 
 
 def _stack(parts: Sequence[Any]) -> Array | None:
+    """Concatenate the pieces of one column, or return None if the column is absent."""
     return None if parts[0] is None else np.concatenate(parts)
 
 
 def merge(parts: Sequence[Any]) -> Any:
-    """Add up the answers of blocks, in order.
+    """Combine the results of a function on several blocks, in order.
 
-    Numbers and arrays add, lists join, tuples merge field by field, and a class may define its own `merge`.
+    Numbers and arrays are added, lists are concatenated, and tuples are merged field by field. A class that defines a
+    `merge` method is combined by that method.
     """
     first = parts[0]
     if len(parts) == 1 or first is None:
@@ -126,15 +139,16 @@ def merge(parts: Sequence[Any]) -> Any:
 
 @dataclass(frozen=True)
 class GroupSums:
-    """Sums by integer key, for keys that are not known in advance."""
+    """Sums by group, for integer group keys that are not known in advance. The keys are sorted."""
 
     keys: Array
     sums: Array  # one row per quantity, one column per key
 
     @classmethod
     def of(cls, keys: Array, values: Sequence[Array] | Array) -> "GroupSums":
+        """Return the sums by key of each array in `values`. Each array has one entry per entry of `keys`."""
         low = keys.min()
-        if int(keys.max()) - int(low) < 4 * len(keys):  # dense enough to count without sorting
+        if int(keys.max()) - int(low) < 4 * len(keys):  # the keys are dense enough to be counted without sorting
             codes = (keys - low).astype(np.intp)
             present = np.flatnonzero(np.bincount(codes))
             sums = [np.bincount(codes, row)[present] for row in values]
@@ -144,49 +158,55 @@ class GroupSums:
 
     @classmethod
     def merge(cls, parts: Sequence["GroupSums"]) -> "GroupSums":
+        """Add up the group sums of several blocks."""
         return cls.of(np.concatenate([part.keys for part in parts]), np.hstack([part.sums for part in parts]))
 
 
 def _ignore() -> None:
-    pass
+    """Do nothing. This is the default `on_pass` callback."""
 
 
 class Rows(ABC):
-    """All the rows of a problem, wherever they are kept."""
+    """All the rows of a problem, in memory or on a cluster. `on_pass` is called at each pass, to report progress."""
 
-    size: int  # how many there are, at most
-    gather_limit: int  # the most single values that one pass may bring back
-    whole: Block | None = None  # the rows themselves, when they are so few that a pass costs nothing
+    size: int  # an upper bound on the number of rows
+    gather_limit: int  # the largest number of per-row values that one pass may return
+    whole: Block | None = None  # all the rows, if they are so few that they form a single block in memory
     on_pass: Callable[[], None]
 
     @abstractmethod
     def sum(self, function: Callable[[Block], T]) -> T:
-        """One pass: `merge` of `function` over the blocks, none of which is empty."""
+        """Make one pass over the rows: apply `function` to each non-empty block, and `merge` the results."""
 
     @abstractmethod
     def map(self, function: Callable[[Block], Block]) -> "Rows":
-        """The rows with `function` applied to each block. It may drop rows."""
+        """Return the rows that result from applying `function` to each block. The function may drop rows."""
 
     def viewed(self, function: Callable[[Block], Block]) -> "Rows":
-        """As `map`, for a `function` that drops no row. Many rows are not copied: each pass applies it anew."""
+        """Return the rows with `function` applied to each block, without copying them if they are many.
+
+        Large data is transformed anew at each pass. The function must not drop rows.
+        """
         return self.map(function)
 
 
 class _ViewedRows(Rows):
+    """Rows that are not stored, but computed at each pass by applying `view` to the blocks of `source`."""
+
     def __init__(self, source: Rows, view: Callable[[Block], Block]) -> None:
         self._source, self._view = source, view
         self.size, self.gather_limit, self.on_pass = source.size, source.gather_limit, source.on_pass
 
     def sum(self, function: Callable[[Block], T]) -> T:
-        view = self._view
-        return self._source.sum(lambda block: function(view(block)))
+        return self._source.sum(lambda block: function(self._view(block)))
 
     def map(self, function: Callable[[Block], Block]) -> Rows:
-        view = self._view
-        return _ViewedRows(self._source, lambda block: function(view(block)))
+        return _ViewedRows(self._source, lambda block: function(self._view(block)))
 
 
 class MemoryRows(Rows):
+    """Rows that are held in memory, and whose blocks are processed on threads."""
+
     gather_limit = 2**19
 
     def __init__(self, data: Block, on_pass: Callable[[], None] = _ignore) -> None:
@@ -212,6 +232,7 @@ class MemoryRows(Rows):
         parts = map_threaded(function, self._blocks)
 
         def column(j: int) -> Array | None:
+            """Reassemble field `j` from the blocks, without a copy if the function left it unchanged."""
             unchanged = all(new[j] is old[j] for new, old in zip(parts, self._blocks, strict=True))
             return self.data[j] if unchanged else _stack([part[j] for part in parts])
 

@@ -1,4 +1,4 @@
-"""Deterministic subsamples, from which iterations on many rows start."""
+"""Deterministic subsamples that give starting values on large data, and robust summaries of columns."""
 
 from functools import partial
 from typing import NamedTuple
@@ -12,41 +12,50 @@ from .threads import map_threaded
 from .types import Array
 
 _GOLDEN = (5**0.5 - 1) / 2
+# The expected number of rows that sampling by leverage draws per column of X, since the hat values add up to the number
+# of columns. The value is a heuristic: more rows give a better start but cost time.
 _ROWS_PER_DIRECTION = 30
 
 
 def sample_size(width: int) -> int:
+    """Return the target number of rows in a subsample for a design with `width` columns."""
     return max(16_000, 40 * width)
 
 
 def share(rows: Rows, size: int) -> float:
-    """The share of rows to take for a sample of `size`: all of them, unless that is far more."""
+    """Return the sampling fraction that gives about `size` rows, or 1 if the data has at most twice as many."""
     return 1.0 if rows.size <= 2 * size else size / rows.size
 
 
-def _jitter(count: int) -> Array:
-    """Numbers spread evenly over (0, 1) with no period, which a panel's rows could fall in step with."""
-    steps = np.arange(1, count + 1) * _GOLDEN
-    return np.asarray(steps - np.floor(steps))
+def _golden_sequence(count: int) -> Array:
+    """Return the fractional parts of the first `count` multiples of the golden ratio.
+
+    They cover (0, 1) evenly and have no period that could coincide with that of a panel's rows.
+    """
+    return np.asarray(np.arange(1, count + 1) * _GOLDEN % 1)
 
 
 def spread_rows(block: Block, fraction: float) -> Block:
-    """One row from each of equal stretches of the block."""
+    """Return a systematic sample of a `fraction` of the rows: one from each of equally long runs of rows."""
     if fraction >= 1:
         return block
     count = int(np.ceil(len(block.x) * fraction))
-    return block.take(((np.arange(count) + _jitter(count)) * (len(block.x) / count)).astype(np.intp))
+    return block.take(((np.arange(count) + _golden_sequence(count)) * (len(block.x) / count)).astype(np.intp))
 
 
 def lots(sresid: Array) -> Array:
-    """Numbers from 0 to 1 that are as good as random, yet the same in any order and units: far digits of residuals."""
-    values = 997 * np.log1p(np.abs(sresid))
-    return np.asarray(values - np.floor(values))
+    """Return a pseudo-random number in [0, 1) for each row, from the later digits of its standardised residual.
+
+    Unlike random draws, the numbers do not depend on the order of the rows or on the units of the data.
+    """
+    return np.asarray(997 * np.log1p(np.abs(sresid)) % 1)
 
 
 class Sample(NamedTuple):
+    """A subsample of the rows, from which a fit to large data takes its starting values."""
+
     rows: MemoryRows
-    pivotal: Block | None = None  # every row of all the data that holds much of some direction, if any does
+    pivotal: Block | None = None  # the rows of the full data that have very high leverage, if there are any
     original_x: Array | None = None  # the rows' predictors as the user gave them, if the sample was drawn by content
 
 
@@ -74,7 +83,7 @@ def covers_design(sample: Block, gram: Array, fraction: float) -> bool:
 
 
 def thinned(block: Block, gram: Array, fraction: float) -> Block:
-    """Take a `fraction` of the rows by position, and more of those with high leverage if the design needs them."""
+    """Return a `fraction` of the rows by position, with extra rows of high leverage if X is otherwise not covered."""
     even = spread_rows(block, fraction)
     if fraction >= 1 or covers_design(even, gram, fraction):
         return even
@@ -82,39 +91,45 @@ def thinned(block: Block, gram: Array, fraction: float) -> Block:
 
 
 def unequal_sample(block: Block, chances: Array, fraction: float) -> Block:
-    """Rows taken by their `chances`, and weighted to stand for a `fraction` of the block. The first is always taken."""
-    taken = np.flatnonzero(np.r_[0, _jitter(len(chances) - 1)] < chances)
+    """Sample rows with the probabilities `chances`, and weight them to represent a `fraction` of the block.
+
+    The first row is always taken.
+    """
+    taken = np.flatnonzero(np.r_[0, _golden_sequence(len(chances) - 1)] < chances)
     drawn = block.take(taken)
     return drawn._replace(freq=drawn.weigh(fraction / chances[taken]))
 
 
 def centre_and_spread(values: Array, freq: Array | None = None) -> tuple[float, float]:
-    """The median, and the median distance from it among the values that differ from it."""
+    """Return the median and the median absolute deviation (MAD), without a consistency factor.
+
+    If ties make the MAD zero, it is computed from only the values that differ from the median.
+    """
     centre = median_of(values, freq)
     distance = np.abs(values - centre)
     spread = median_of(distance, freq)
-    if spread == 0 and (apart := distance > 0).any():
-        spread = median_of(distance[apart], None if freq is None else freq[apart])
+    if spread == 0 and (untied := distance > 0).any():
+        spread = median_of(distance[untied], None if freq is None else freq[untied])
     return centre, spread
 
 
 def column_centres(block: Block) -> tuple[Array, Array]:
-    each = partial(centre_and_spread, freq=block.freq)
-    found = map_threaded(each, block.x.T) if len(block.x) > 50_000 else map(each, block.x.T)
-    centres, spreads = zip(*found, strict=True)
+    """Return the medians and the MADs of the columns of x, as `centre_and_spread` defines them."""
+    summarise = partial(centre_and_spread, freq=block.freq)
+    summaries = map_threaded(summarise, block.x.T) if len(block.x) > 50_000 else map(summarise, block.x.T)
+    centres, spreads = zip(*summaries, strict=True)
     return np.array(centres), np.array(spreads)
 
 
 def draw_rows(random: np.random.Generator, freq: Array, shape: int | tuple[int, ...]) -> Array:
-    """Row numbers drawn as if each row stood `freq` times."""
+    """Return an array of row positions, drawn with replacement and with probabilities proportional to `freq`."""
     if (freq == 1).all():
         return (random.random(shape) * len(freq)).astype(np.intp)
-    reached = freq.cumsum()
-    drawn: Array = reached.searchsorted(random.random(shape) * reached[-1], side="right")
-    return drawn
+    cumulative = freq.cumsum()
+    return np.asarray(cumulative.searchsorted(random.random(shape) * cumulative[-1], side="right"))
 
 
 def batches(candidates: Array, cells: int) -> list[Array]:
-    """A stack of candidates in pieces that fit the cache, when the work on each takes `cells` numbers."""
+    """Split `candidates` along its first axis into batches that fit the cache, if each needs `cells` numbers."""
     step = max(2**19 // max(cells, 1), 1)
     return [candidates[start : start + step] for start in range(0, len(candidates), step)]

@@ -1,40 +1,51 @@
-"""Rows that are copies of each other, and columns that came in single precision."""
+"""Helpers that detect duplicate rows, discrete responses and columns that were stored in single precision."""
 
 import numpy as np
 
 from .types import Array
 
-_COARSE = 0.01  # the chance that two responses agree, above which their agreeing is no sign of a copy
-SINGLE_ROUNDING = 1.8e-7  # three times that of a float32, relative to the value
+# A response is discrete if two random rows tie with at least this probability (a heuristic). Equal responses are then
+# no evidence that a row was duplicated.
+_DISCRETE_TIE_RATE = 0.01
+SINGLE_ROUNDING = 1.8e-7  # the relative error allowed in a float32 value: three times its rounding error of 2⁻²⁴
 
 
 def row_keys(*columns: Array) -> Array:
-    """A hash of each row. `columns` are vectors or tables."""
+    """Return a 64-bit hash of each row of `columns`, which are vectors or matrices of equal length."""
     keys = np.zeros(len(columns[0]), dtype=np.uint64)
-    for values in np.column_stack(columns).T + 0.0:  # which also makes 0 of −0
+    for values in np.column_stack(columns).T + 0.0:  # adding 0.0 turns −0.0 into 0.0, so that both hash alike
         keys = (keys ^ values.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         keys ^= keys >> np.uint64(31)
     return keys
 
 
 def is_coarse(y: Array) -> bool:
-    """Whether these responses take so few values that they often agree by chance, as ratings do."""
+    """Return whether the responses take so few distinct values that they often tie by chance, as ratings do."""
     counts = np.unique(y, return_counts=True)[1]
-    return bool(counts @ (counts - 1.0) >= _COARSE * len(y) * (len(y) - 1.0))
+    return bool(counts @ (counts - 1.0) >= _DISCRETE_TIE_RATE * len(y) * (len(y) - 1.0))
 
 
 def single_precision(x: Array) -> Array:
-    """Which columns hold values that were rounded to float32, as a few hundred of the rows tell."""
-    few = x[:: len(x) // 300 + 1]
+    """Return a mask of the columns that appear to have been rounded to float32, judging by up to 300 rows.
+
+    Such a column is representable in float32 and uses the last four bits of its mantissa. Integers below 2²⁴ are exact
+    in float32, so they do not count as rounded.
+    """
+    probe = x[:: len(x) // 300 + 1]
     with np.errstate(over="ignore"):
-        narrow = few.astype(np.float32)
-    exact = (few == few.round()).all(axis=0) & (np.abs(few).max(axis=0) < 2**24)
-    found: Array = (narrow == few).all(axis=0) & (narrow.view(np.uint32) & 15).any(axis=0) & ~exact
-    for j in np.flatnonzero(found):  # powers that were taken afterwards owe nothing to the rounding
-        found[j] = not (few == few[:, [j]] ** 2).all(axis=0).any()
-    return found
+        as_single = probe.astype(np.float32)
+    integers = (probe == probe.round()).all(axis=0) & (np.abs(probe).max(axis=0) < 2**24)
+    rounded: Array = (as_single == probe).all(axis=0) & (as_single.view(np.uint32) & 15).any(axis=0) & ~integers
+    # If the exact square of a column is also a column, its values are taken to be exact.
+    for j in np.flatnonzero(rounded):
+        rounded[j] = not (probe == probe[:, [j]] ** 2).all(axis=0).any()
+    return rounded
 
 
 def dependence_slack(x: Array, null: Array) -> float:
-    """How far a row may miss the relations `null` among the columns, relative to its terms, and still keep them."""
+    """Return the relative tolerance within which a row satisfies the collinearities of the design `x`.
+
+    Each column of `null` is a vector v with x·v = 0. The tolerance is relative to the terms of that product, and is
+    wider if a float32 column is involved.
+    """
     return 1e-6 if null.size and null[single_precision(x)].any() else 1e-9

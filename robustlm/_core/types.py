@@ -1,4 +1,4 @@
-"""Type names shared by every layer."""
+"""Type aliases and the machine epsilon, which every layer of the package uses."""
 
 from collections.abc import Callable
 from typing import Any

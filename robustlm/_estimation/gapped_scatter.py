@@ -1,4 +1,7 @@
-"""A fit of location and scatter to rows with gaps, or with a shape that is shrunk. Both work in units of the MADs."""
+"""The fit of location and scatter to rows with missing values ("gaps"), or with shrinkage towards the identity.
+
+Both work on columns that have been centred at their medians and divided by their normalised MADs.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -23,82 +26,93 @@ from .._core.numerics.linalg import lower_triangular
 from .._core.numerics.quadrature import NORMAL_QUARTILE
 from .._core.sampling import centre_and_spread
 from .._core.scatter import canonical, irls, mcd
-from .._core.scatter.gaps import GappedRows, RowSpan, RowWeights, Sums, chosen_share, shrunk
-from .._core.scatter.sums import AT_CENTRE, Frame, Summer
+from .._core.scatter.gaps import GappedRows, RowSpan, RowWeights, Sums, estimate_shrinkage, shrunk_sums
+from .._core.scatter.sums import AT_CENTRE, Frame, SumCalculator
 from .._support import FitWarning, Monitor, quoted
 from . import scatter
-from .scatter_loop import Degenerate, crowded_columns
+from .scatter_loop import Degenerate, involved_columns
 from .scatter_ties import check_ties
 
-_LEAST_DISTANCE = 0.02  # a row with few values often lies near the centre, where Tyler's weights have a pole
-_SPARSE = 0.1  # the share of the rows, below which a column's values are few
-_FEW_PAIRS = 10  # rows that have both of two columns, if they are also under that share
-_REWEIGHTINGS = 30
-_SINGULAR = 1e5  # how much further one direction may be stretched than another, before it is taken to have no spread
+# A heuristic floor on the distance in the location weight w. A row with few observed values often lies near the centre,
+# where Tyler's weights are infinite.
+_MIN_DISTANCE = 0.02
+_SPARSE_SHARE = 0.1  # a column that is observed in a smaller share of the rows gets a warning (a heuristic)
+# Two columns get a warning if they are observed together in fewer rows than this, and also in less than `_SPARSE_SHARE`
+# of the rows (a heuristic).
+_MIN_PAIRS = 10
+_MAX_REWEIGHTINGS = 30  # a safety limit on the MCD's reweighting rounds, which stop once a set of rows recurs
+# The scatter counts as singular if the standard deviation in some direction is this many times smaller than 1 (in
+# normalised MADs), or than the largest one if that is above 1 (a heuristic).
+_SINGULAR_RATIO = 1e5
 
 
 def refuse_unsupported(family: Family, v: str, gaps: bool) -> None:
+    """Raise an error for options that cannot be used with shrinkage or, if `gaps` is true, with missing values."""
     if gaps and (isinstance(family, Bisquare | Custom) or (isinstance(family, MCD) and not family.reweight)):
         raise ValueError(
-            f"{family!r} cannot take rows with gaps, since it has no rule for rows of fewer columns. Use 'huber', "
-            "'minimax', 't', 'tyler' or 'mcd', or pass missing='drop'."
+            f"{family!r} cannot take rows with missing values, because its weights are defined only for complete "
+            "rows. Use 'huber', 'minimax', 't', 'tyler' or 'mcd', or pass missing='drop'."
         )
     if v != "one":
-        raise ValueError("v='u' does not go with gaps or shrinkage, whose sums are means over the rows. Leave v='one'.")
+        raise ValueError("v='u' is not available with missing values or shrinkage. Use the default, v='one'.")
 
 
-def _coverage(rows: GappedRows, names: list[Any], shrinking: bool) -> list[FitWarning]:
-    """Refuse columns of which too little is seen. Shrinkage makes up for that, so it is then only a doubt."""
+def _check_missingness(rows: GappedRows, names: list[Any], shrinking: bool) -> list[FitWarning]:
+    """Return a warning about columns, or pairs of columns, that are observed in few rows.
+
+    If there are too few to determine the scatter, this is an error, unless the fit is `shrinking`.
+    """
     seen = 1.0 - rows.gaps
-    together, doubts = seen.T @ seen, []
+    together, findings = seen.T @ seen, []
     counts = together.diagonal()
-    if not shrinking and len(few := np.flatnonzero(counts <= len(names))):
+    if not shrinking and len(sparse := np.flatnonzero(counts <= len(names))):
         raise Degenerate(
-            f"{quoted([names[j] for j in few])} is nearly all missing: it has as few as {counts.min():g} values, "
+            f"{quoted([names[j] for j in sparse])} is nearly all missing: it has as few as {counts.min():g} values, "
             "and needs more than there are columns. Leave it out, or use Tyler(shrinkage='auto')."
         )
-    if len(few := np.flatnonzero(counts < _SPARSE * len(seen))):
-        doubts.append(f"{quoted([names[j] for j in few])} is nearly all missing, so its estimates rest on few values.")
+    if len(sparse := np.flatnonzero(counts < _SPARSE_SHARE * len(seen))):
+        findings.append(
+            f"{quoted([names[j] for j in sparse])} is nearly all missing, so its estimates rest on few values."
+        )
     pair = " and ".join(repr(names[j]) for j in np.unravel_index(together.argmin(), together.shape))
     if not (least := together.min()):
-        doubts.append(f"{pair} are never seen in one row, so nothing tells their covariance.")
+        findings.append(f"{pair} are never seen in one row, so the data cannot determine their covariance.")
         if not shrinking:
-            raise Degenerate(f"{doubts[-1]} Leave one of them out.")
-    elif not doubts and least < min(_FEW_PAIRS, _SPARSE * len(seen)):
-        doubts.append(f"{pair} are seen together in only {least:g} row(s), so their covariance is little known.")
+            raise Degenerate(f"{findings[-1]} Leave one of them out.")
+    elif not findings and least < min(_MIN_PAIRS, _SPARSE_SHARE * len(seen)):
+        findings.append(f"{pair} are seen together in only {least:g} row(s), so their covariance is imprecise.")
     remedy = "Leave out a column that is named here, or do not rely on those estimates."
-    return [FitWarning("many_dropped", " ".join([*doubts, remedy]))] if doubts else []
+    return [FitWarning("many_dropped", " ".join([*findings, remedy]))] if findings else []
 
 
 def _row_weights(family: Family, counts: Array) -> RowWeights:
-    """Each row is weighed as a complete row with its number of columns would be, consistency factor included."""
-    groups = [
-        (np.flatnonzero(counts == count), scatter_functions(family, count).values, scatter.own_size(family, count))
-        for count in np.unique(counts).tolist()
-    ]
+    """Return a function that gives the weights u and w from the distances of rows with `counts` observed values.
+
+    Each row is weighted as a complete row with that many columns would be, including the consistency factor.
+    """
+    groups = [(count, np.flatnonzero(counts == count)) for count in np.unique(counts).tolist()]
+    functions = {count: scatter_functions(family, count).values for count, _ in groups}
 
     def weights(distances: Array) -> tuple[Array, Array]:
+        """Return the scatter weight u and the location weight w of every row."""
         u, w = np.empty((2, len(distances)))
-        for rows, values, size in groups:
-            u[rows] = size * size * values(size * np.maximum(distances[rows], AT_CENTRE))[0]
-            w[rows] = values(size * np.maximum(distances[rows], _LEAST_DISTANCE))[1]
+        for count, rows in groups:
+            values, tau = functions[count], scatter.consistency_scale(family, count)
+            u[rows] = tau * tau * values(tau * np.maximum(distances[rows], AT_CENTRE))[0]
+            w[rows] = values(tau * np.maximum(distances[rows], _MIN_DISTANCE))[1]
         return u, w
 
     return weights
 
 
-def _per_count(counts: Array, function: Any) -> Array:
-    distinct, places = np.unique(counts, return_inverse=True)
-    return np.asarray(np.array([function(count) for count in distinct.tolist()])[places])
-
-
 def _solve(rows: GappedRows, sums: Sums, start: Frame, settings: irls.Settings, family: Family) -> irls.ScatterSolution:
+    """Run IRLS from `start` on the given `sums`. The solver needs no rows of its own, so it is given only one."""
     equations = scatter_equations(family, rows.x.shape[1], "one")
     return irls.solve(MemoryRows(Block.of_points(rows.x[:1])), equations, start, settings, sums=sums)
 
 
 def _solve_shrunk(
-    rows: GappedRows, family: Tyler, share: float, start: Frame, settings: irls.Settings, expand_reports: bool
+    rows: GappedRows, family: Tyler, shrinkage: float, start: Frame, settings: irls.Settings, expand_reports: bool
 ) -> irls.ScatterSolution:
     """Solve for the shrunk shape in the span of the rows.
 
@@ -110,22 +124,26 @@ def _solve_shrunk(
     if rows.gaps.any():
         sums = span.rows.sums(_row_weights(family, rows.counts), np.ones(count))
     else:
-        sums = Summer(points, equations, True)
+        sums = SumCalculator(points, equations, True)
     if report and expand_reports:
         settings = replace(settings, report=lambda i, frame, change: report(i, span.expanded(frame), change))
-    solution = irls.solve(points, equations, span.reduced(start), settings, sums=shrunk(sums, share, width))
+    solution = irls.solve(points, equations, span.reduced(start), settings, sums=shrunk_sums(sums, shrinkage, width))
     return replace(solution, frame=span.expanded(solution.frame))
 
 
 def _reweighted_mcd(
     rows: GappedRows, names: list[Any], family: MCD, rough: Frame, settings: irls.Settings, monitor: Monitor
 ) -> irls.ScatterSolution:
-    """The MCD of the rows with their gaps drawn; then the moments of those within their cut-offs, until they settle."""
-    drawn = MemoryRows(Block.of_points(rows.drawn(rough)), monitor.count_pass)
-    frame = scatter.fit(drawn, names, family, irls.Settings(), Monitor()).frame
-    limits = _per_count(rows.counts, lambda count: distance_cutoff(family, len(rows.x), count, 0.025))
-    factors, tried = _per_count(rows.counts, lambda count: mcd.consistency(0.975, count)), list[Array]()
-    for _ in range(_REWEIGHTINGS):
+    """Return the reweighted MCD of rows with missing values.
+
+    The start is the MCD of the rows with their missing values imputed at random under the `rough` estimate. Then the
+    mean and covariance of the rows within their 97.5% cut-offs are estimated by EM, until a set of such rows recurs.
+    """
+    imputed = MemoryRows(Block.of_points(rows.imputed(rough)), monitor.count_pass)
+    frame = scatter.fit(imputed, names, family, irls.Settings(), Monitor()).frame
+    limits = scatter.by_count(rows.counts, lambda count, _: distance_cutoff(family, len(rows.x), count, 0.025))
+    factors, tried = scatter.by_count(rows.counts, lambda count, _: mcd.consistency(0.975, count)), list[Array]()
+    for _ in range(_MAX_REWEIGHTINGS):
         kept = rows.distances(frame) <= limits
         if any(np.array_equal(kept, other) for other in tried):
             break
@@ -145,19 +163,24 @@ def fit(
     consistency: bool | float,
     start: tuple[Array | None, Array | None],
 ) -> scatter.ScatterFit:
+    """Estimate the location and scatter of `x`, in which NaN marks a missing value, with any shrinkage in `family`.
+
+    `names` labels the columns. `consistency` is True for the factor that is consistent at the normal, False for none,
+    or the factor itself. `start` holds the user's starting location and transform, either of which may be None.
+    """
     if settings.method == "newton":
-        raise ValueError("method='newton' does not go with gaps or shrinkage. Use 'auto' or 'fixed-point'.")
+        raise ValueError("method='newton' is not available with missing values or shrinkage. Use method='auto'.")
     centres, units = np.array([centre_and_spread(column[~np.isnan(column)]) for column in x.T]).T
     units, (count, width) = units / NORMAL_QUARTILE, x.shape
-    rows, everyone, order = GappedRows((x - centres) / units), np.ones(count), np.arange(width)
-    fit_warnings = _coverage(rows, names, shrinks(family))
+    rows, all_rows, order = GappedRows((x - centres) / units), np.ones(count), np.arange(width)
+    fit_warnings = _check_missingness(rows, names, shrinks(family))
     if isinstance(family, MCD):
         order = canonical.column_order(MemoryRows(Block.of_points(rows.x)), np.zeros(width), np.ones(width))
         rows = GappedRows(rows.x[:, order][canonical.row_order(rows.x[:, order])])
     places, zeroed = order.argsort(), Block.of_points(np.nan_to_num(rows.x))
-    natural = frame = Frame(np.zeros(width), np.eye(width))
+    identity = frame = Frame(np.zeros(width), np.eye(width))
     if not shrinks(family):
-        frame = irls.rough_frame(zeroed, centred=True)
+        frame = irls.rough_start(zeroed, centred=True)
         frame = frame._replace(transform=frame.transform * (width**0.5 / (np.median(frame.distances(zeroed.x)) or 1.0)))
     frame = Frame(
         frame.location if start[0] is None else ((start[0] - centres) / units)[order],
@@ -168,58 +191,58 @@ def fit(
         return Frame(centres + units * frame.location[places], lower_triangular(frame.transform[:, places]) / units)
 
     def report(iteration: int, frame: Frame, change: float) -> None:
+        """Pass an iteration to the progress monitor, with the estimates if the user has a callback."""
         monitor.count_pass()
         monitor.iteration("scatter", iteration, tuple(original(frame)) if monitor.has_callback else None, change)
 
-    weights, settings, share = Huber() if isinstance(family, MCD) else family, replace(settings, report=report), 0.0
+    weights, settings, shrinkage = Huber() if isinstance(family, MCD) else family, replace(settings, report=report), 0.0
     if isinstance(family, Tyler) and family.shrinkage:
-        share = chosen_share(zeroed.x) if isinstance(family.shrinkage, str) else float(family.shrinkage)
-        solution = _solve_shrunk(rows, family, share, frame, settings, monitor.has_callback)
+        shrinkage = estimate_shrinkage(zeroed.x) if isinstance(family.shrinkage, str) else float(family.shrinkage)
+        solution = _solve_shrunk(rows, family, shrinkage, frame, settings, monitor.has_callback)
     else:
-        sums = rows.sums(_row_weights(weights, rows.counts), everyone)
-        solution = _solve(
-            rows, sums, frame, replace(settings, tol=1e-3, report=None) if weights is not family else settings, weights
-        )
+        sums = rows.sums(_row_weights(weights, rows.counts), all_rows)
+        first_stage = replace(settings, tol=1e-3, report=None) if isinstance(family, MCD) else settings
+        solution = _solve(rows, sums, frame, first_stage, weights)
     if isinstance(family, MCD) and not solution.collapsed:
         solution = _reweighted_mcd(rows, [names[j] for j in order], family, solution.frame, settings, monitor)
     frame = solution.frame
-    ratio, direction = (1.0, frame.location) if share else irls.stretch_between(natural, frame)
-    if solution.collapsed or not ratio < _SINGULAR:
-        crowded = quoted([names[j] for j in crowded_columns(direction[places], natural.transform)])
+    ratio, direction = (1.0, frame.location) if shrinkage else irls.stretch_between(identity, frame)
+    if solution.collapsed or not ratio < _SINGULAR_RATIO:
+        involved = quoted([names[j] for j in involved_columns(direction[places], identity.transform)])
         raise Degenerate(
-            f"The rows leave no spread in {crowded}, or in a combination of them: the columns are dependent, or too "
-            "few rows have them all. Leave some out, or use Tyler(shrinkage='auto')."
+            f"The scatter is singular, with no spread in {involved} or in a combination of them. These columns are "
+            "collinear, or too few rows have them all. Leave some out, or use Tyler(shrinkage='auto')."
         )
     if not solution.converged:
-        message = f"The location and scatter did not converge in {solution.n_iter} iterations; the last is kept."
-        remedy = "shrink more" if share else "leave out columns with many gaps"
-        fit_warnings.append(FitWarning("not_converged", f"{message} Raise maxiter, or {remedy}."))
+        remedy = "shrink more, with a larger shrinkage" if shrinkage else "leave out columns with many missing values"
+        fit_warnings.append(scatter.convergence_warning(solution.n_iter, f"Raise maxiter, or {remedy}."))
     relative = rows.distances(frame) / np.sqrt(special.chdtri(rows.counts, 0.5))
-    size = 1.0 if isinstance(family, MCD) else scatter.own_size(family, width)
-    if isinstance(family, Tyler) and not share:
+    tau = 1.0 if isinstance(family, MCD) else scatter.consistency_scale(family, width)
+    if isinstance(family, Tyler) and not shrinkage:
         frame = frame._replace(transform=frame.transform / np.median(relative))
-    correction = size * size if consistency is True else float(consistency or 1)
-    centre, spread = centre_and_spread(np.log(np.maximum(relative, 1e-12) * size / correction**0.5))
-    centred, hidden = rows.filled(frame, everyone)
-    centred, hidden, estimate = centred[:, places], hidden[np.ix_(places, places)], original(frame)
+    correction = tau * tau if consistency is True else float(consistency or 1)
+    centre, spread = centre_and_spread(np.log(np.maximum(relative, 1e-12) * tau / correction**0.5))
+    # The classical estimates come from the imputed rows, plus the conditional covariances of the imputed values.
+    centred, cov_sum = rows.filled(frame, all_rows)
+    centred, cov_sum, estimate = centred[:, places], cov_sum[np.ix_(places, places)], original(frame)
     mean = centred.mean(axis=0)
-    found = scatter.ScatterFit(
+    result = scatter.ScatterFit(
         weights=family,
         label=scatter_functions(family, width).label,
         v="one",
         method=settings.method,
         location=estimate.location,
-        transform=estimate.transform * size,
+        transform=estimate.transform * tau,
         correction=correction,
         classical_location=estimate.location + units * mean,
-        classical_cov=((centred - mean).T @ (centred - mean) + hidden) / (count - 1) * np.outer(units, units),
+        classical_cov=((centred - mean).T @ (centred - mean) + cov_sum) / (count - 1) * np.outer(units, units),
         nobs=float(count),
         n_iter=solution.n_iter,
         converged=solution.converged,
         fit_warnings=fit_warnings,
         notes=[],
-        shrinkage=share,
-        log_distances=(centre, spread / NORMAL_QUARTILE) if share else None,
+        shrinkage=shrinkage,
+        log_distances=(centre, spread / NORMAL_QUARTILE) if shrinkage else None,
     )
-    marked = float(np.mean(found.distances(x) > found.cutoffs(x)))
-    return replace(found, marked=marked, fit_warnings=fit_warnings + check_ties(x, names, found.frame, marked))
+    marked = float(np.mean(result.distances(x) > result.cutoffs(x)))
+    return replace(result, marked=marked, fit_warnings=fit_warnings + check_ties(x, names, result.frame, marked))

@@ -1,4 +1,8 @@
-"""Finding leverage weights for a data set."""
+"""The leverage weights of Mallows and Schweppe regression, which down-weight rows with outlying predictors.
+
+A lower triangular matrix A is found for which the mean of u(t) z zᵀ is I, where z = Ax and t = ‖z‖. A row's weight is
+then f(t). The functions u and f are Krasker and Welsch's or Maronna's, or the user's own.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,53 +17,69 @@ from .._core.scatter.sums import Equations, Frame
 from .._input.dataset import Dataset
 from .._input.layout import Layout
 from .._support import FitWarning, Monitor, quoted
-from .scatter_loop import crowded_columns, dependence_error
+from .scatter_loop import dependence_error, involved_columns
+
+_USE_OTHER_COLUMNS = (
+    "Compute the weights from a table X of a constant and the other predictors, and pass them to the model, as in "
+    "leverage=leverage.Maronna().fit(X) for Mallows or leverage.KraskerWelsch().fit(X) for Schweppe."
+)
 
 
 @dataclass(frozen=True)
 class LeverageColumns:
-    """The columns from which the weights are computed."""
+    """The columns of the design from which the leverage weights are computed."""
 
     positions: list[int]
-    add_constant: bool = False  # in place of the one that a full set of dummies implies
+    add_constant: bool = False  # whether to add the constant that dummies or absorbed fixed effects imply
 
     def __call__(self, block: Block) -> Block:
+        """Return the block with x reduced to these columns."""
         block = block if len(self.positions) == block.x.shape[1] else block._replace(x=block.x[:, self.positions])
         return block.with_constant() if self.add_constant else block
 
     def without_explained(self, null: Array, constant: int | None) -> "LeverageColumns":
-        """Less a column for each relation in `null` that ties some of these to a factor. The later column goes."""
-        own, kept = null[self.positions], list(self.positions)
-        own = own / np.maximum(np.abs(own).max(axis=1, initial=0, keepdims=True), 1e-300)
-        for i in reversed(range(len(own)) if null.size else []):
-            if np.abs(own[i]).max() > 1e-6 and self.positions[i] != constant:
-                pivot = np.abs(own[i]).argmax()
-                own = own - np.outer(own[:, pivot], own[i] / own[i, pivot])
+        """Return these columns without the ones that are collinear with the factors and the earlier columns.
+
+        The columns of `null` span the null space of the design. For each null vector the last column involved is
+        dropped, but never the one at position `constant`.
+        """
+        relations, kept = null[self.positions], list(self.positions)
+        relations = relations / np.maximum(np.abs(relations).max(axis=1, initial=0, keepdims=True), 1e-300)
+        for i in reversed(range(len(relations)) if null.size else []):
+            if np.abs(relations[i]).max() > 1e-6 and self.positions[i] != constant:
+                pivot = np.abs(relations[i]).argmax()
+                relations = relations - np.outer(relations[:, pivot], relations[i] / relations[i, pivot])
                 kept.remove(self.positions[i])
         return replace(self, positions=kept)
 
     def names(self, layout: Layout) -> list[Any]:
+        """Return the labels of these columns."""
         return ["(constant)"] * self.add_constant + layout.pick(self.positions)
 
     def basis(self, rows: Rows, layout: Layout) -> Basis:
+        """Return well-conditioned working columns that span these columns of the `rows`."""
         constant = self.positions.index(layout.constant) if layout.constant in self.positions else None
         return find_basis(rows.map(self), 0 if self.add_constant else constant, resistant=True, centre_y=False)
 
 
 def default_columns(rows: Rows, layout: Layout) -> LeverageColumns | None:
-    """The constant and the continuous columns; A need not exist with a dummy. None if nothing varies."""
+    """Return the constant and the continuous columns, or None if there is no continuous column.
+
+    Dummies are left out, because the equation for A may have no solution with the dummy of a rare level.
+    """
     if not layout.continuous:
         return None
     if layout.constant is not None:
         return LeverageColumns(sorted([layout.constant, *layout.continuous]))
-    if layout.absorbed:
-        return LeverageColumns(layout.continuous, True)
-    some_left_out = len(layout.continuous) < len(layout.names)
-    return LeverageColumns(layout.continuous, some_left_out and find_basis(rows, None).constant is not None)
+    has_dummies = len(layout.continuous) < len(layout.names)
+    implied = bool(layout.absorbed) or (has_dummies and find_basis(rows, None).constant is not None)
+    return LeverageColumns(layout.continuous, add_constant=implied)
 
 
 @dataclass(frozen=True)
 class LeverageFit:
+    """Fitted leverage weights: the weight functions, the columns that they use, and the matrix A = `transform`."""
+
     kind: LeverageKind
     columns: LeverageColumns
     transform: Array
@@ -68,13 +88,16 @@ class LeverageFit:
 
     @property
     def functions(self) -> LeverageFunctions:
+        """Return the weight functions u and f for this number of columns."""
         return leverage_functions(self.kind, len(self.transform))
 
     def distances(self, block: Block) -> Array:
+        """Return t = ‖Ax‖ for each row, with x multiplied by the square root of its variance weight."""
         distances = row_norms((self.transform @ self.columns(block).x.T).T)
         return distances if block.root is None else distances * block.root
 
     def weights(self, block: Block) -> Array:
+        """Return the leverage weight f(t) of each row."""
         return self.functions.f(self.distances(block))
 
 
@@ -86,56 +109,52 @@ def find_weights(
     settings: irls.Settings,
     monitor: Monitor,
     start: Array | None = None,
-    own: bool = False,
+    standalone: bool = False,
 ) -> tuple[LeverageFit, list[FitWarning]]:
-    """Solve for A in the working columns of `basis`. The monitor's callback hears of it if it is its `own`."""
+    """Solve for A in the working columns of `basis`, and return the fit with a warning if it did not converge.
+
+    `start` is the user's starting value of A. `standalone` says that the weights are the fit that the user asked for,
+    and not a stage of a regression. Only then does the user's callback receive the iterates.
+    """
     functions = leverage_functions(kind, basis.rank)
 
     def original(frame: Frame) -> Array:
         return lower_triangular(frame.transform @ basis.to_params.T)
 
     def report(iteration: int, frame: Frame, change: float) -> None:
-        monitor.iteration("leverage", iteration, original(frame) if own else None, change, own=own)
+        monitor.iteration("leverage", iteration, original(frame) if standalone else None, change, own=standalone)
 
     equations = Equations(lambda t: (functions.u(t), None, None), flat=functions.flat)
     settings = replace(settings, report=report)
     sample = basis.representative.rows
-    natural = irls.rough_frame(sample.data, centred=False)
+    rough = irls.rough_start(sample.data, centred=False)
     if start is None:
-        solution = irls.solve_from_sample(basis.rows, sample, equations, natural, settings)
+        solution = irls.solve_from_sample(basis.rows, sample, equations, rough, settings)
     else:
         given = Frame(np.zeros(basis.rank), lower_triangular(np.linalg.solve(basis.to_params, start.T).T))
-        solution = irls.solve_from_given(basis.rows, sample.data, equations, given, natural, settings)
+        solution = irls.solve_from_given(basis.rows, sample.data, equations, given, rough, settings)
     fit = LeverageFit(kind, columns, original(solution.frame), solution.n_iter, solution.converged)
     if solution.converged:
         return fit, []
+    advice = "Raise maxiter."
+    if solution.stretched is not None:
+        tied = involved_columns(basis.to_params @ solution.stretched, original(rough))
+        labels = quoted([columns.names(layout)[j] for j in tied])
+        remedy = "Leave such columns out." if standalone else _USE_OTHER_COLUMNS
+        advice = f"Too many rows share a value of {labels}, so the equations may have no solution. {remedy}"
     message = (
-        f"The leverage weights, {functions.label}, did not converge in {solution.n_iter} iterations; the last is kept. "
+        f"The leverage weights, {functions.label}, did not converge in {solution.n_iter} iterations. The weights of "
+        f"the last iteration are used, and may be inaccurate. {advice}"
     )
-    if solution.stretched is None:
-        message += "Raise maxiter."
-    else:
-        crowded = crowded_columns(basis.to_params @ solution.stretched, original(natural))
-        message += (
-            f"Too many rows share a value of {quoted([columns.names(layout)[j] for j in crowded])}, so they may not "
-            "exist. "
-        )
-        message += (
-            "Leave such columns out."
-            if own
-            else "Compute the weights from a table X of a constant and the other predictors, and pass them to the "
-            "model, as in leverage=leverage.Maronna().fit(X) for Mallows or leverage.KraskerWelsch().fit(X) for "
-            "Schweppe."
-        )
     return fit, [FitWarning("leverage_not_converged", message)]
 
 
 def fit_leverage(
     kind: LeverageKind, data: Dataset, start: Array | None, settings: irls.Settings, monitor: Monitor
 ) -> tuple[LeverageFit, list[FitWarning]]:
-    """The weights from all the columns, as a fit of their own."""
+    """Fit leverage weights to all the columns of `data`, outside a regression. Return the fit and its warnings."""
     columns = LeverageColumns(list(range(len(data.layout.names))))
     basis = columns.basis(data.rows(monitor.count_pass), data.layout)
     if basis.dependent:
         raise dependence_error(basis, data.layout.names)
-    return find_weights(kind, columns, basis, data.layout, settings, monitor, start, own=True)
+    return find_weights(kind, columns, basis, data.layout, settings, monitor, start, standalone=True)

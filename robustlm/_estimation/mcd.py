@@ -1,4 +1,4 @@
-"""The stages of the minimum covariance determinant: a search on few rows, steps on all, and reweighting."""
+"""The stages of the minimum covariance determinant (MCD): search on a sample, C-steps on all rows, reweighting."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,19 +8,21 @@ import numpy as np
 from .._choices.scatter_weights import MCD, distance_cutoff, mcd_corrections
 from .._core import Block, MemoryRows, Rows
 from .._core.scatter import mcd, mcd_search
-from .._core.scatter.ellipsoids import least_determinant, search_size
+from .._core.scatter.ellipsoids import least_determinant
 from .._core.scatter.irls import ScatterSolution, Settings, stretch_between
 from .._core.scatter.sums import Frame
 
-_MIDDLE = 16_000  # rows, on which the search's candidates are told apart
-_SEARCHED_CELLS = 20_000
+_COMPARISON_ROWS = 16_000  # the size of the sample on which candidates are compared, as in `sampling.sample_size`
+_SEARCHED_CELLS = 20_000  # data with up to this many values (rows × columns) is searched whole; a heuristic time limit
 
 
 class MCDSolution(NamedTuple):
+    """The MCD estimate before its covariance is corrected, and the details that the results need."""
+
     solution: ScatterSolution
-    kept: Frame  # in which the rows that are kept are those within 1
-    correction: float
-    overruled: bool  # whether a smaller determinant was passed over for absorbing a tight cluster
+    kept: Frame  # the raw estimate, scaled so that the rows in the final estimate have distances below 1
+    correction: float  # the factor that makes the covariance consistent and corrects its small-sample bias
+    overruled: bool  # whether a smaller determinant was rejected because it absorbs a tight cluster
 
 
 def search_samples(rows: Rows, classical: Frame, cells: int = 0) -> tuple[MemoryRows, Block]:
@@ -29,47 +31,55 @@ def search_samples(rows: Rows, classical: Frame, cells: int = 0) -> tuple[Memory
     If the first sample holds all the rows, the second may grow to about half of `cells` values.
     """
     width = len(classical.location)
-    middle = MemoryRows(mcd.invariant_sample(rows, classical, max(_MIDDLE, 40 * width), 1009))
-    size = max(search_size(width), cells // (2 * width) if middle.size == rows.size else 0)
-    return middle, mcd.invariant_sample(middle, classical, size, 7919)
+    larger = MemoryRows(mcd.invariant_sample(rows, classical, max(_COMPARISON_ROWS, 40 * width), 1009))
+    size = max(750, 20 * width, cells // (2 * width) if larger.size == rows.size else 0)
+    return larger, mcd.invariant_sample(larger, classical, size, 7919)
 
 
-def _start(
-    rows: Rows, classical: Frame, natural: Frame, part: float, settings: Settings, given: Frame | None, wary: bool
+def _search_start(
+    rows: Rows, classical: Frame, rough: Frame, fraction: float, tol: float, given: Frame | None, may_overrule: bool
 ) -> tuple[Frame, bool]:
-    width = len(natural.location)
-    middle, few = search_samples(rows, classical, _SEARCHED_CELLS)
-    count = 8 if len(few.x) < middle.size == rows.size and width <= 25 else 3 if width <= 60 else 1
-    frames, overruled = mcd_search.search(few, part, given, count, wary)
-    ratio, direction = stretch_between(natural, frames[0])
+    """Search a sample for the MCD that keeps a `fraction` of the rows, and return the best candidate.
+
+    With `may_overrule`, a smaller determinant is rejected if it absorbs a tight cluster, and the second value says
+    whether that happened. Raises `ExactFit` if the best candidate has collapsed relative to the `rough` estimate.
+    """
+    width = len(rough.location)
+    larger, searched = search_samples(rows, classical, _SEARCHED_CELLS)
+    # More candidates are compared where refining them is cheap.
+    count = 8 if len(searched.x) < larger.size == rows.size and width <= 25 else 3 if width <= 60 else 1
+    frames, overruled = mcd_search.search(searched, fraction, given, count, may_overrule)
+    ratio, direction = stretch_between(rough, frames[0])
     if not ratio < 1e6:
-        raise mcd.Flat(direction)
-    kept = round(part * middle.data.nobs)
-    return least_determinant(
-        frames, lambda frame: mcd.concentrate(middle, frame, kept, settings.tol, 50).frame
-    ), overruled
+        raise mcd.ExactFit(direction)
+    kept = round(fraction * larger.data.nobs)
+    refining = Settings(tol=tol, maxiter=50)
+    return least_determinant(frames, lambda frame: mcd.concentrate(larger, frame, kept, refining).frame), overruled
 
 
 def fit_mcd(
-    rows: Rows, classical: Frame, natural: Frame, family: MCD, nobs: float, settings: Settings, given: Frame | None
+    rows: Rows, classical: Frame, rough: Frame, family: MCD, nobs: float, settings: Settings, given: Frame | None
 ) -> MCDSolution:
-    m = len(natural.location)
+    """Return the MCD (Rousseeuw 1984) of the rows, reweighted if `family` asks for that.
+
+    `classical` is the sample mean and covariance, by which rows are sampled. `rough` is a cheap robust estimate,
+    against which collapse is judged. `given` is the user's start, if any.
+    """
+    m = len(rough.location)
     count = mcd.subset_size(nobs, m, family.breakdown)
 
-    def factor(choice: MCD, part: float, rows_kept: float) -> float:
-        return (
-            mcd.consistency(part, m) * rows_kept / (rows_kept - 1) * float(np.exp(mcd_corrections(choice, nobs, m)[-1]))
-        )
+    def factor(choice: MCD, fraction: float, rows_kept: float) -> float:
+        """Return the correction for a covariance of `rows_kept` rows, nominally the nearest `fraction` of the data."""
+        small_sample = float(np.exp(mcd_corrections(choice, nobs, m)[-1]))
+        return mcd.consistency(fraction, m) * rows_kept / (rows_kept - 1) * small_sample
 
-    start, overruled = _start(rows, classical, natural, count / nobs, settings, given, wary=family.reweight)
-    frame, edge, n_iter, converged = mcd.concentrate(
-        rows, start, count, settings.tol, settings.maxiter, settings.report
-    )
-    raw, plain = frame, replace(family, reweight=False)
-    correction = factor(plain, count / nobs, count)
+    start, overruled = _search_start(rows, classical, rough, count / nobs, settings.tol, given, family.reweight)
+    frame, radius, n_iter, converged = mcd.concentrate(rows, start, count, settings)
+    raw, raw_family = frame, replace(family, reweight=False)
+    correction = factor(raw_family, count / nobs, count)
     if family.reweight:
-        edge = max(distance_cutoff(plain, nobs, m, 0.025) * correction**0.5, edge if count < 0.9 * nobs else 0)
-        frame, kept = mcd.reweighted(rows, raw, edge)
+        radius = max(distance_cutoff(raw_family, nobs, m, 0.025) * correction**0.5, radius if count < 0.9 * nobs else 0)
+        frame, kept = mcd.reweighted(rows, raw, radius)
         correction = factor(family, 0.975, kept)
     solution = ScatterSolution(frame, n_iter, converged)
-    return MCDSolution(solution, raw._replace(transform=raw.transform / edge), correction, overruled)
+    return MCDSolution(solution, raw._replace(transform=raw.transform / radius), correction, overruled)

@@ -1,4 +1,4 @@
-"""The stages of a fit of location and scatter: working columns, start, iteration and size."""
+"""The stages of a fit of location and scatter to complete rows: working columns, start, iteration and consistency."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -28,26 +28,32 @@ from .._core.sampling import column_centres, share, spread_rows
 from .._core.scatter import canonical, irls, s_search
 from .._core.scatter.ellipsoids import least_determinant
 from .._core.scatter.gaps import GappedRows
-from .._core.scatter.mcd import Flat
+from .._core.scatter.mcd import ExactFit
 from .._core.scatter.sums import AT_CENTRE, Frame
 from .._support import FitWarning, Monitor, quoted
 from .mcd import fit_mcd, search_samples
-from .scatter_loop import Degenerate, crowded_columns, dependence_error
+from .scatter_loop import Degenerate, dependence_error, involved_columns
 from .scatter_ties import check_ties
 
-_ROUGHLY = irls.Settings(tol=1e-4, maxiter=100)  # enough to tell candidates apart
-_OVERRULED = (
-    "There is a solution of smaller determinant, but it absorbs a tight cluster of outlying rows. This is the "
-    "solution that rejects the cluster."
+_COMPARISON_SETTINGS = irls.Settings(tol=1e-4, maxiter=100)  # accurate enough to rank candidates
+_CLUSTER_NOTE = (
+    "Another solution has a smaller determinant, but it absorbs a tight cluster of outlying rows. The estimates "
+    "shown are from the solution that treats the cluster as outliers."
 )
 
 
 class TooFewRows(ValueError):
-    """For a breakdown point."""
+    """The error raised when there are too few rows for the requested breakdown point and number of columns."""
 
 
 @dataclass(frozen=True)
 class ScatterFit:
+    """A fitted location and scatter, in the user's columns.
+
+    `weights` is the family of weight functions, and `v` ("one" or "u") selects v(t) in the scatter equation. The
+    covariance is τ²(AᵀA)⁻¹, where A is `transform` and τ² is `correction`.
+    """
+
     weights: Family
     label: str
     v: str
@@ -62,17 +68,22 @@ class ScatterFit:
     converged: bool
     fit_warnings: list[FitWarning]
     notes: list[str]
-    kept: Frame | None = None  # of the MCD: the rows that it keeps are those within a distance of 1
-    marked: float = 0.0  # the share of a sample that lies beyond the cut-off; only a new fit has it
+    kept: Frame | None = None  # for the MCD, an ellipsoid in which the kept rows have distances below 1
+    marked: float = 0.0  # the share of a sample of rows beyond the outlier cut-off; it is not saved
     shrinkage: float = 0.0
-    log_distances: tuple[float, float] | None = None  # if it is shrunk: their centre and spread, over the median of χ
+    # For a shrunk fit, the median and normalised MAD of log(distance / median of χ).
+    log_distances: tuple[float, float] | None = None
 
     @property
     def cov(self) -> Array:
+        """Return the robust covariance matrix, including its consistency factor."""
         return self.correction * scatter_matrix(self.transform)
 
     def cutoff(self, alpha: float = 0.025, count: int | None = None) -> float:
-        """For a row that has `count` values; by default all."""
+        """Return the distance that a clean row exceeds with probability `alpha`, if it has `count` observed values.
+
+        By default the row is complete. A shrunk fit takes the cut-off from a log-normal fit to its own distances.
+        """
         count = count or len(self.location)
         if self.log_distances is None:
             return distance_cutoff(self.weights, self.nobs, count, alpha)
@@ -80,64 +91,79 @@ class ScatterFit:
         widening = (len(self.location) / count) ** 0.5
         return float(np.exp(centre - special.ndtri(alpha) * spread * widening) * median_distance(count))
 
-    def by_count(self, x: Array, function: Callable[[int, Array], Array | float]) -> Array:
-        """`function` of each number of values that rows have, and of the mask of those rows."""
-        counts, values = x.shape[1] - np.isnan(x).sum(axis=1), np.empty(len(x))
-        for count in np.flatnonzero(np.bincount(counts)).tolist():
-            values[counts == count] = function(count, counts == count)
-        return values
-
     def cutoffs(self, x: Array, alpha: float = 0.025) -> Array:
-        return self.by_count(x, lambda count, _: self.cutoff(alpha, count))
+        """Return the outlier cut-off for each row of `x`, which depends on how many of its values are observed."""
+        return by_count(GappedRows(x).counts, lambda count, _: self.cutoff(alpha, count))
 
     @property
     def frame(self) -> Frame:
-        """That of the corrected covariance."""
+        """Return the location and the whitening matrix of the corrected covariance."""
         return Frame(self.location, self.transform / self.correction**0.5)
 
     def centred(self, x: Array) -> Array:
-        """The rows less the location, with any gaps filled by their conditional means."""
+        """Return the rows minus the location, with missing values replaced by their conditional means."""
         return GappedRows(x).filled(self.frame)[0] if np.isnan(x).any() else x - self.location
 
     def distances(self, x: Array) -> Array:
-        """Mahalanobis distances under the corrected covariance, among the columns that each row has."""
+        """Return each row's Mahalanobis distance under the corrected covariance, in its observed columns."""
         return row_norms(self.centred(x) @ (self.transform.T / self.correction**0.5))
 
     def classical_distances(self, x: Array) -> Array:
+        """Return each row's Mahalanobis distance under the classical mean and covariance."""
         return row_norms((x - self.classical_location) @ partial_whitener(self.classical_cov))
 
     def row_weights(self, block: Block) -> Array:
+        """Return each row's robustness weight u(t). For the MCD it is 1 for kept rows and 0 for the others."""
         x, width = block.x, len(self.location)
         if self.kept is not None:
             return (row_norms((x - self.kept.location) @ self.kept.transform.T) < 1) * 1.0
-        if isinstance(self.weights, MCD):  # from rows with gaps
+        if isinstance(self.weights, MCD):  # an MCD that was fitted to rows with missing values
             return (self.distances(x) <= self.cutoffs(x)) * 1.0
         t = np.maximum(self.distances(x) * self.correction**0.5, AT_CENTRE)
 
         def weights(count: int, rows: Array) -> Array:
-            ratio = 1.0 if count == width else own_size(self.weights, count) / own_size(self.weights, width)
+            """Return u(t) for the masked `rows`, each of which has `count` observed values."""
+            ratio = 1.0
+            if count < width:
+                ratio = consistency_scale(self.weights, count) / consistency_scale(self.weights, width)
             return scatter_functions(self.weights, count).values(t[rows] * ratio)[0]
 
-        return self.by_count(x, weights)
+        return by_count(GappedRows(x).counts, weights)
 
 
-def own_size(family: Family, count: int) -> float:
-    """τ for rows with `count` values."""
+def by_count(counts: Array, function: Callable[[int, Array], Array | float]) -> Array:
+    """Return a value for each row, computed in groups of rows with equal `counts` of observed values.
+
+    `function` receives a count and the mask of the rows that have it.
+    """
+    values = np.empty(len(counts))
+    for count in np.flatnonzero(np.bincount(counts)).tolist():
+        values[counts == count] = function(count, counts == count)
+    return values
+
+
+def consistency_scale(family: Family, count: int) -> float:
+    """Return τ, the square root of the consistency factor, for rows with `count` values. For Tyler's it is 1."""
     return 1.0 if isinstance(family, Tyler) else float((built_in_correction(family, count, "one") or 1.0) ** 0.5)
 
 
 def _without_constant(block: Block) -> Block:
+    """Return the block without its first column, which is the constant."""
     return block._replace(x=block.x[:, 1:])
 
 
 class _WorkingColumns:
-    """The working columns, shift + x[order]·stretch, and frames carried to and from them."""
+    """The affine map to the well-conditioned columns in which the solver works: shift + x[order]·stretch.
+
+    `places` is the inverse of the permutation `order`.
+    """
 
     def __init__(self, basis: Basis, order: Array) -> None:
         self._shift, self._stretch = basis.to_params[0, 1:], basis.to_params[1:, 1:]
         self._order, self.places = order, order.argsort()
 
     def _location(self, location: Array) -> Array:
+        """Express a point of the working columns in the original columns."""
         ordered = solve_triangular(self._stretch, location - self._shift, trans="T", check_finite=False)
         return np.asarray(ordered[self.places])
 
@@ -146,25 +172,32 @@ class _WorkingColumns:
         return np.asarray((direction @ self._stretch.T)[..., self.places])
 
     def original(self, frame: Frame) -> Frame:
+        """Express an estimate of location and scatter in the original columns."""
         return Frame(self._location(frame.location), lower_triangular(self.direction(frame.transform)))
 
     def moments(self, mean: Array, cov: Array) -> tuple[Array, Array]:
-        back = solve_triangular(self._stretch.T, np.eye(len(mean)), lower=True)[self.places]
-        return self._location(mean), back @ cov @ back.T
+        """Express a mean and a covariance of the working columns in the original columns."""
+        inverse = solve_triangular(self._stretch.T, np.eye(len(mean)), lower=True)[self.places]
+        return self._location(mean), inverse @ cov @ inverse.T
 
     def working(self, frame: Frame) -> Frame:
+        """Express an estimate of location and scatter in the working columns."""
         transform = solve_triangular(self._stretch, frame.transform[:, self._order].T).T
         return Frame(self._shift + frame.location[self._order] @ self._stretch, lower_triangular(transform))
 
 
 def _classical(basis: Basis) -> tuple[Array, Array]:
-    """The mean of the working columns and their covariance, with the divisor n, from the Gram matrix of (1, x)."""
+    """Return the mean of the working columns and their covariance with divisor n, from the Gram matrix of (1, x)."""
     mean = basis.gram[0, 1:] / (basis.gram[0, 0] * basis.nobs) ** 0.5
     return mean, basis.gram[1:, 1:] / basis.nobs - np.outer(mean, mean)
 
 
 def _find_working_columns(rows: Rows, names: list[Any], searched: bool) -> tuple[Rows, Basis, _WorkingColumns]:
-    """Return the rows in working columns, with their basis. A `searched` estimate gets the canonical order."""
+    """Return the rows in working columns, their basis, and the map to the original columns.
+
+    `searched` says that the estimate comes from a random search. The rows and columns are then put in an order that
+    depends only on their values. Raises `Degenerate` if the columns are collinear.
+    """
 
     def basis_of(rows: Rows) -> Basis:
         return find_basis(rows.viewed(Block.with_constant), 0, resistant=True, centre_y=False)
@@ -185,11 +218,15 @@ def _find_working_columns(rows: Rows, names: list[Any], searched: bool) -> tuple
 
 @lru_cache(maxsize=1024)
 def built_in_correction(family: Family, m: int, v: str) -> float | None:
+    """Return the cached consistency factor τ² of built-in weights for m columns, or None if there is none."""
     return normal_correction(scatter_equations(family, m, v), m)
 
 
-def _refuse_collapse(rows: Rows, names: list[Any], nobs: float, family: HighBreakdown) -> None:
-    """Such an estimate collapses onto any plane that holds all but `breakdown` of the rows."""
+def _check_breakdown(rows: Rows, names: list[Any], nobs: float, family: HighBreakdown) -> None:
+    """Raise an error if there are too few rows, or too many ties in a column, for a high-breakdown estimate.
+
+    Such an estimate collapses onto any hyperplane that holds a share 1 − breakdown of the rows.
+    """
     breakdown, label = family.breakdown, scatter_functions(family, len(names)).label
     if nobs * (1 - breakdown) <= len(names):
         raise TooFewRows(
@@ -198,24 +235,28 @@ def _refuse_collapse(rows: Rows, names: list[Any], nobs: float, family: HighBrea
         )
     shares = _tied_shares(rows, nobs)[:-1]
     if len(tied := np.flatnonzero(shares >= 1 - breakdown)):
-        raise _tied(
-            names, tied, shares[tied].min(), f"{label} gives it no spread. Leave it out, or use a lower breakdown"
-        )
+        outcome = f"its variance under {label} is zero. Leave it out, or use a lower breakdown"
+        raise _tie_error(names, tied, shares[tied].min(), outcome)
 
 
 def _tied_shares(rows: Rows, nobs: float) -> Array:
-    """The share of rows at each column's median, and last the share that is at all of them."""
+    """Return the share of rows that equal each column's median, followed by the share that equal all the medians.
+
+    The medians are taken from a sample of about 1,000 rows.
+    """
     fraction = share(rows, 1000)
     centres = column_centres(rows.sum(lambda block: spread_rows(block, fraction)))[0]
 
     def counts(block: Block) -> Array:
+        """Count the block's observations at each median, and at all of them."""
         tied = block.x == centres
         return np.asarray(block.weigh(np.ones(len(tied))) @ np.column_stack([tied, tied.all(axis=1)]))
 
     return rows.sum(counts) / nobs
 
 
-def _tied(names: list[Any], tied: Array, part: float, outcome: str) -> Degenerate:
+def _tie_error(names: list[Any], tied: Array, part: float, outcome: str) -> Degenerate:
+    """Return the error for the columns `tied`, which have one value in the share `part` of the rows or more."""
     message = f"{quoted([names[j] for j in tied])} has one value in {part:.0%} of the rows or more, so {outcome}."
     return Degenerate(message, tied.tolist())
 
@@ -231,77 +272,90 @@ def fit(
     start: tuple[Array | None, Array | None] = (None, None),
     warn_of_ties: bool = False,
 ) -> ScatterFit:
-    """Fit `rows`, starting from the location and the transform of `start` where they are given."""
+    """Estimate the location and scatter of complete `rows` with the weight functions of `family`.
+
+    `names` labels the columns, and `v` ("one" or "u") selects v(t) in the scatter equation. `consistency` is True for
+    the factor that is consistent at the normal, False for none, or the factor itself. `start` holds the user's starting
+    location and transform, either of which may be None. `warn_of_ties` enables the check for tied values.
+    """
     m, (location, transform) = len(names), start
-    equations = scatter_equations(family, m, v)
+    equations, label = scatter_equations(family, m, v), scatter_functions(family, m).label
     working, basis, columns = _find_working_columns(rows, names, searched=isinstance(family, HighBreakdown))
     sample = basis.representative.rows.map(_without_constant)
 
-    natural = irls.rough_frame(sample.data, centred=True)
-    natural = natural._replace(transform=natural.transform / (_median_ratio(sample, natural) or 1.0))
+    rough = irls.rough_start(sample.data, centred=True)
+    rough = rough._replace(transform=rough.transform / (_median_distance_ratio(sample, rough) or 1.0))
     given = None
     if location is not None or transform is not None:
-        own = columns.original(natural)
-        given = Frame(own.location if location is None else location, own.transform if transform is None else transform)
-        given = columns.working(given)
+        given = columns.original(rough)
+        location = given.location if location is None else location
+        given = columns.working(Frame(location, given.transform if transform is None else transform))
 
     def report(iteration: int, frame: Frame, change: float) -> None:
+        """Pass an iteration to the progress monitor, with the estimates if the user has a callback."""
         estimates = tuple(columns.original(frame)) if monitor.has_callback else None
         monitor.iteration("scatter", iteration, estimates, change)
 
+    def collapse_error(direction: Array) -> Degenerate:
+        """Return the error for a scatter that has collapsed in a `direction` of the working columns."""
+        tied = involved_columns(columns.direction(direction), columns.original(rough).transform)
+        message = (
+            f"Too many rows share a value of {quoted([names[j] for j in tied])}, or of a combination of them, so the "
+            f"variance under {label} collapses to zero. Leave such columns out, or use weights that withstand more "
+            "ties, such as robust_cov.StudentT(df=30)."
+        )
+        return Degenerate(message, tied)
+
     settings, overruled = replace(settings, report=report), False
-    if isinstance(family, Tyler) and (alike := _tied_shares(rows, basis.nobs)[-1]) > 0.5:
-        raise _tied(names, np.arange(m), alike, "Tyler's weights give it no spread. Use other weights")
+    if isinstance(family, Tyler) and (identical := _tied_shares(rows, basis.nobs)[-1]) > 0.5:
+        raise _tie_error(names, np.arange(m), identical, "the scatter under Tyler's weights is zero. Use other weights")
     if isinstance(family, HighBreakdown):
-        _refuse_collapse(rows, names, basis.nobs, family)
+        _check_breakdown(rows, names, basis.nobs, family)
         monitor.stage = "searching for a start"
     kept, factor, (mean, cov) = None, None, _classical(basis)
+    classical = Frame(mean, partial_whitener(cov).T)
     if isinstance(family, MCD):
         try:
-            solution, kept, factor, overruled = fit_mcd(
-                working, Frame(mean, partial_whitener(cov).T), natural, family, basis.nobs, settings, given
-            )
-        except Flat as flat:
-            raise _crowded(flat.direction, natural, columns, names, family) from None
+            solution, kept, factor, overruled = fit_mcd(working, classical, rough, family, basis.nobs, settings, given)
+        except ExactFit as exact_fit:
+            raise collapse_error(exact_fit.direction) from None
     elif isinstance(family, Bisquare):
-        middle, few = search_samples(working, Frame(mean, partial_whitener(cov).T))
-        frames, overruled = s_search.search(few, family.breakdown, bisquare_tuning(family.breakdown, m), given)
-        found = least_determinant(frames, lambda frame: irls.solve(middle, equations, frame, _ROUGHLY).frame)
-        ratio, direction = irls.stretch_between(natural, found)
+        larger, searched = search_samples(working, classical)
+        frames, overruled = s_search.search(searched, family.breakdown, bisquare_tuning(family.breakdown, m), given)
+        best = least_determinant(frames, lambda frame: irls.solve(larger, equations, frame, _COMPARISON_SETTINGS).frame)
+        ratio, direction = irls.stretch_between(rough, best)
         if not ratio < 1e6:
-            raise _crowded(direction, natural, columns, names, family)
-        solution = irls.solve_from_sample(working, middle, equations, found, settings)
+            raise collapse_error(direction)
+        solution = irls.solve_from_sample(working, larger, equations, best, settings)
     elif given is None:
-        solution = irls.solve_from_sample(working, sample, equations, natural, settings)
+        solution = irls.solve_from_sample(working, sample, equations, rough, settings)
     else:
-        solution = irls.solve_from_given(working, sample.data, equations, given, natural, settings)
+        solution = irls.solve_from_given(working, sample.data, equations, given, rough, settings)
 
     fit_warnings = []
     if not solution.converged:
         advice = "Raise maxiter."
         if solution.stretched is not None:
-            error = _crowded(solution.stretched, natural, columns, names, family)
+            error = collapse_error(solution.stretched)
             if solution.collapsed:
                 raise error
             advice = str(error)
-        message = (
-            f"The location and scatter did not converge in {solution.n_iter} iterations; the last is kept. {advice}"
-        )
-        fit_warnings.append(FitWarning("not_converged", message))
+        fit_warnings.append(convergence_warning(solution.n_iter, advice))
 
     frame = solution.frame
     if isinstance(family, Tyler):
-        frame = _tyler_size(working, frame, v)
-    correction = (factor or _correction(working, frame, family, v)) if consistency is True else float(consistency or 1)
-    ratio, direction = irls.stretch_between(
-        natural, frame._replace(transform=frame.transform / (correction**0.5 or 1e-100))
-    )
+        frame = _scale_tyler(working, frame, v)
+    correction = float(consistency or 1)
+    if consistency is True:
+        correction = factor or _consistency_factor(working, frame, family, v)
+    corrected = Frame(frame.location, frame.transform / (correction**0.5 or 1e-100))
+    ratio, direction = irls.stretch_between(rough, corrected)
     if consistency is True and not ratio < 1e12:
-        raise _crowded(direction, natural, columns, names, family)
+        raise collapse_error(direction)
     limit = distance_cutoff(family, basis.nobs, m, 0.025)
     result = ScatterFit(
         family,
-        scatter_functions(family, m).label,
+        label,
         v,
         settings.method,
         *columns.original(frame),
@@ -311,52 +365,56 @@ def fit(
         solution.n_iter,
         solution.converged,
         fit_warnings,
-        [_OVERRULED] * overruled,
+        [_CLUSTER_NOTE] * overruled,
         kept and columns.original(kept),
         sample.data.total(frame.distances(sample.data.x) > limit * correction**0.5) / sample.data.nobs,
     )
     if warn_of_ties:
-        fit_warnings = fit_warnings + check_ties(
-            basis.raw[0].x[:, 1 + columns.places], names, result.frame, result.marked
-        )
-    return replace(result, fit_warnings=fit_warnings)
+        original_sample = basis.raw[0].x[:, 1 + columns.places]
+        result.fit_warnings.extend(check_ties(original_sample, names, result.frame, result.marked))
+    return result
 
 
-def _median_ratio(rows: Rows, frame: Frame) -> float:
+def convergence_warning(n_iter: int, advice: str) -> FitWarning:
+    """Return the warning that a fit of location and scatter did not converge, followed by `advice`."""
+    finding = f"The location and scatter did not converge in {n_iter} iterations, so they may be inaccurate."
+    return FitWarning("not_converged", f"{finding} The last iterate is reported. {advice}")
+
+
+def _median_distance_ratio(rows: Rows, frame: Frame) -> float:
+    """Return the rows' median distance under `frame`, divided by its value for normal data."""
     return median(rows, lambda block: frame.distances(block.x)) / median_distance(len(frame.location))
 
 
-def _tyler_size(rows: Rows, frame: Frame, v: str) -> Frame:
-    """With v = u the size makes mean u = 1. With v = 1 any size would do, and we take the consistent one."""
+def _scale_tyler(rows: Rows, frame: Frame, v: str) -> Frame:
+    """Fix the scale of Tyler's estimate, whose equations determine only the shape.
+
+    With v = u, the scale makes the mean of u equal to 1. With v = 1 any scale solves the equations, and the one chosen
+    gives the median distance of normal data.
+    """
 
     def sums(block: Block) -> tuple[float, float]:
+        """Return a block's sum of u = m/t², without rows at the location, and its number of observations."""
         t = frame.distances(block.x)
         return block.total(np.where(t < AT_CENTRE, 0, len(frame.location) / (t * t))), block.nobs
 
-    factor = np.divide(*rows.sum(sums)) ** 0.5 if v == "u" else 1 / _median_ratio(rows, frame)
+    factor = np.divide(*rows.sum(sums)) ** 0.5 if v == "u" else 1 / _median_distance_ratio(rows, frame)
     return frame._replace(transform=frame.transform * factor)
 
 
-def _correction(rows: Rows, frame: Frame, family: Family, v: str) -> float:
-    """τ² for consistency at the normal."""
+def _consistency_factor(rows: Rows, frame: Frame, family: Family, v: str) -> float:
+    """Return the factor τ² that makes the covariance consistent at the normal.
+
+    If the equation for τ has no solution, the median distance is matched to that of normal data instead.
+    """
     m = len(frame.location)
-    if isinstance(family, Bisquare):  # it is tuned to need none
+    if isinstance(family, Bisquare):  # its tuning constant already makes it consistent
         return 1.0
     if isinstance(family, Custom):  # a user's functions may have changed since the last fit
-        return normal_correction(scatter_equations(family, m, v), m) or _median_ratio(rows, frame) ** 2
-    return built_in_correction(family, m, v) or _median_ratio(rows, frame) ** 2
+        return normal_correction(scatter_equations(family, m, v), m) or _median_distance_ratio(rows, frame) ** 2
+    return built_in_correction(family, m, v) or _median_distance_ratio(rows, frame) ** 2
 
 
 def median_distance(m: int) -> float:
+    """Return the median Mahalanobis distance of m-variate normal data, which is the median of χ with m d.f."""
     return float(special.chdtri(m, 0.5) ** 0.5)
-
-
-def _crowded(direction: Array, start: Frame, columns: _WorkingColumns, names: list[Any], family: Family) -> Degenerate:
-    units, label = columns.original(start).transform, scatter_functions(family, len(names)).label
-    crowded = crowded_columns(columns.direction(direction), units)
-    return Degenerate(
-        f"Too many rows share a value of {quoted([names[j] for j in crowded])}, or of a combination of them, for "
-        f"{label} to give them a spread. Leave such columns out, or use weights that withstand more ties, such as "
-        "robust_cov.StudentT(df=30).",
-        crowded,
-    )

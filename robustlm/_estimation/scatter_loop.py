@@ -1,4 +1,4 @@
-"""What leverage weights and `robust_cov` share around the scatter loop: settings, and the columns at fault."""
+"""The argument checks and errors that leverage weights and `robust_cov` share."""
 
 from typing import Any
 
@@ -10,12 +10,16 @@ from .._support import checks
 
 
 def checked_settings(method: str, bl: Any, bd: Any, tol: Any, maxiter: Any) -> irls.Settings:
+    """Validate the user's step bounds, tolerance and iteration limit, and return the solver's settings."""
     bounds = checks.positive("bl", bl), checks.positive("bd", bd)
     return irls.Settings(method, *bounds, checks.positive("tol", tol), checks.whole("maxiter", maxiter, 1))
 
 
 class Degenerate(ValueError):
-    """Columns whose rows lie, all or too many of them, in a subspace."""
+    """The error raised when all the rows, or too many of them, lie in a subspace, so that the scatter is singular.
+
+    `columns` holds the positions of the columns at fault, and `dependent` says whether they are collinear in all rows.
+    """
 
     def __init__(self, message: str, columns: list[int] | None = None, dependent: bool = False) -> None:
         super().__init__(message)
@@ -23,15 +27,19 @@ class Degenerate(ValueError):
 
 
 def dependence_error(basis: Basis, names: list[Any], skip: int = 0) -> Degenerate:
-    """The error for linearly dependent columns. The first `skip` columns of the basis are not the user's."""
+    """Return the error that names the collinear columns. The first `skip` columns of `basis` are not the user's."""
     dependent = [j - skip for j in basis.dependent]
     others = [j for j in np.flatnonzero(basis.null[skip:].any(axis=1)) if j not in dependent]
-    message = f"The columns are linearly dependent: {checks.quoted([names[j] for j in dependent])} "
-    message += f"can be computed from {checks.quoted([names[j] for j in others])}" if others else "is constant"
-    return Degenerate(f"{message}. Drop the former.", dependent, True)
+    dropped = checks.quoted([names[j] for j in dependent])
+    cause = f"can be computed from {checks.quoted([names[j] for j in others])}" if others else "is constant"
+    message = f"The columns are collinear: {dropped} {cause}, so the scatter matrix is singular. Drop {dropped}."
+    return Degenerate(message, dependent, True)
 
 
-def crowded_columns(direction: Array, start: Array) -> list[int]:
-    """The columns that take part in a `direction` of x, judged in the units of the transform `start`."""
+def involved_columns(direction: Array, start: Array) -> list[int]:
+    """Return the positions of the columns whose loading in `direction` is over 5% of the largest.
+
+    The loadings are first standardised by the whitening matrix `start`, so that the columns' units do not matter.
+    """
     loadings = np.abs(direction) / np.maximum(np.abs(start).max(axis=0), 1e-300)
     return list(np.flatnonzero(loadings > 0.05 * loadings.max()).tolist())

@@ -9,10 +9,10 @@ from .._core import Array, Block, MemoryRows
 from .._core.numerics.linalg import row_norms
 from .._core.numerics.quadrature import NORMAL_QUARTILE
 from .._core.sampling import centre_and_spread
-from .._core.scatter import mcd
+from .._core.scatter import irls, mcd
 from .._core.scatter.sums import Frame
 from .._support import FitWarning, quoted
-from .scatter_loop import crowded_columns
+from .scatter_loop import involved_columns
 
 # The least share and number of rows that count as tied. With a smaller share of ties among normal rows, none of the
 # built-in weights lost half of a standard deviation in simulations.
@@ -25,29 +25,25 @@ _MIN_MARKED = 0.1
 
 
 class _Collapse(NamedTuple):
+    """A tied value that has attracted the fit, with the standard deviation fitted and the one expected without it."""
+
     value: float  # the tied value
-    share: float  # of the rows that have it
+    share: float  # the share of the rows that have that value
     fitted_sd: float
     expected_sd: float
 
 
-def _commonest(values: Array) -> tuple[float, float] | None:
-    """Return the commonest value and its share of the values, or None if too few of them are tied."""
+def _collapse_of(values: Array, frame: Frame, direction: Array) -> _Collapse | None:
+    """Return a record of the collapse if ties have shrunk the standard deviation of x·`direction`, or else None.
+
+    `values` holds x·`direction`. The expected variance is the squared MAD of the untied values times their share, as if
+    the tied values lay at the centre. The classical variance caps it, because the MAD of a few discrete values can be
+    far too large.
+    """
     distinct, counts = np.unique(values, return_counts=True)
     if not max(_MIN_TIED_SHARE * len(values), _MIN_TIED_ROWS) <= counts.max(initial=0) < len(values):
         return None
-    return float(distinct[counts.argmax()]), float(counts.max() / len(values))
-
-
-def _collapse(values: Array, frame: Frame, direction: Array) -> _Collapse | None:
-    """Compare the fitted standard deviation of x·`direction`, whose `values` are given, with the expected one.
-
-    The expected variance is the squared MAD of the untied values times their share, as if the tied values lay at the
-    centre. The classical variance caps it, because the MAD of a few discrete values can be far too large.
-    """
-    if (tie := _commonest(values)) is None:
-        return None
-    value, share = tie
+    value, share = float(distinct[counts.argmax()]), float(counts.max() / len(values))
     fitted_sd = float(row_norms(solve_triangular(frame.transform.T, direction, check_finite=False)))
     untied_sd = centre_and_spread(values[values != value])[1] / NORMAL_QUARTILE
     expected_sd = min(untied_sd * (1 - share) ** 0.5 or np.inf, float(values.std()))
@@ -62,32 +58,37 @@ def _tied_direction(x: Array, frame: Frame) -> Array | None:
     count = max(int(_MIN_TIED_SHARE * len(x)), 2 * (x.shape[1] + 1))  # any m rows lie on a hyperplane
     if 2 * count <= len(x):
         try:
-            mcd.concentrate(MemoryRows(Block.of_points(x)), frame, count, tol=1e-8, maxiter=1)
-        except mcd.Flat as flat:
-            return flat.direction
+            mcd.concentrate(MemoryRows(Block.of_points(x)), frame, count, irls.Settings(maxiter=1))
+        except mcd.ExactFit as exact_fit:
+            return exact_fit.direction
     return None
 
 
 def _tied_combination(x: Array, names: list[Any], frame: Frame) -> tuple[str, _Collapse] | None:
-    """Find a combination of columns whose variance has collapsed, as when two columns are often equal."""
+    """Find a combination of columns whose variance has collapsed, as when two columns are often equal.
+
+    Returns the quoted names of those columns and the record of the collapse, or None.
+    """
     if (direction := _tied_direction(x, frame)) is None:
         return None
     centred = x - frame.location
     values = (centred @ direction).round(6)  # the direction has a standard deviation of about 1
-    if (found := _collapse(values, frame._replace(location=0 * frame.location), direction)) is None:
+    if (collapse := _collapse_of(values, frame._replace(location=0 * frame.location), direction)) is None:
         return None
     spreads = np.array([centre_and_spread(column)[1] for column in centred.T])
-    return quoted([names[j] for j in crowded_columns(direction, np.diag(1 / spreads))]), found
+    return quoted([names[j] for j in involved_columns(direction, np.diag(1 / spreads))]), collapse
 
 
 def check_ties(x: Array, names: list[Any], frame: Frame, marked: float) -> list[FitWarning]:
-    """Warn if tied values have shrunk a fitted standard deviation to under half of what the other rows imply.
+    """Return a warning if ties have shrunk a fitted standard deviation to under half of what the other rows imply.
 
-    `x` holds the rows, or a sample of them, with NaN for a gap. `frame` is the fitted location and covariance, and
-    `marked` is the share of the rows that the fit marks as outliers.
+    `x` holds the rows, or a sample of them, with NaN for missing values. `frame` is the fitted location and covariance,
+    and `marked` is the share of the rows that the fit marks as outliers.
     """
     columns, axes = (column[~np.isnan(column)] for column in x.T), np.arange(len(names))
-    tied = {j: found for j, values in enumerate(columns) if (found := _collapse(values, frame, 1.0 * (axes == j)))}
+    tied = {
+        j: collapse for j, values in enumerate(columns) if (collapse := _collapse_of(values, frame, 1.0 * (axes == j)))
+    }
     if tied:
         worst = min(tied, key=lambda j: tied[j].fitted_sd / tied[j].expected_sd)
         value, share, fitted_sd, expected_sd = tied.pop(worst)

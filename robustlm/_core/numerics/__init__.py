@@ -1,1 +1,1 @@
-"""Arithmetic that knows nothing of rows: linear algebra, acceleration, quadrature and the bisquare."""
+"""General numerical routines: linear algebra, Anderson acceleration, quadrature and the bisquare function."""

@@ -1,68 +1,68 @@
-"""The bisquare with c = 1 and a maximum of 1, from which both S-estimates are built."""
+"""Tukey's bisquare with a tuning constant of 1 and a maximum of 1, on which the S-estimates are built."""
 
 import numpy as np
 
 from ..types import Array
 
-S_TUNING = 1.54764  # gives E ρ(Z/c) = 1/2
-MM_TUNING = 4.685061  # gives an efficiency of 95%
+S_TUNING = 1.54764  # the c for which E ρ(Z/c) = 1/2 at the normal, which gives a breakdown point of 50%
+MM_TUNING = 4.685061  # the c that gives an efficiency of 95% at the normal
 
 
-def _room(s: Array) -> Array:
-    """1 − s², or 0. It works in place, since this is the innermost loop of an MM fit."""
-    room = np.asarray(s * s)
-    np.subtract(1, room, out=room)
-    return np.asarray(np.maximum(room, 0, out=room))
+def _one_minus_square(s: Array) -> Array:
+    """Return max(1 − s², 0). Temporary arrays are avoided, because this is the innermost loop of an MM fit."""
+    q = np.asarray(s * s)
+    np.subtract(1, q, out=q)
+    return np.asarray(np.maximum(q, 0, out=q))
 
 
 def rho(s: Array) -> Array:
-    room = _room(s)
-    cube = room * room
-    cube *= room
-    values: Array = 1 - cube
-    return values
+    """Return the bisquare loss ρ(s) = 1 − (1 − s²)³, which is 1 for |s| ≥ 1."""
+    q = _one_minus_square(s)
+    cube = q * q
+    cube *= q
+    return np.asarray(1 - cube)
 
 
 def weight(s: Array) -> Array:
-    """ρ′(s)/s, scaled to 1 at 0."""
-    room = _room(s)
-    room *= room
-    return room
+    """Return the robustness weight (1 − s²)², or 0 for |s| ≥ 1. It is proportional to ρ′(s)/s."""
+    q = _one_minus_square(s)
+    q *= q
+    return q
 
 
 def rho_and_slope(s: Array) -> tuple[Array, Array]:
-    """ρ(s) and s·ρ′(s)."""
+    """Return ρ(s) and s·ρ′(s)."""
     square = np.minimum(s * s, 1)
-    room = 1 - square
-    weights = room * room
-    return 1 - weights * room, 6 * square * weights
+    q = 1 - square
+    weights = q * q
+    return 1 - weights * q, 6 * square * weights
 
 
 def s_chi(t: Array) -> tuple[Array, Array]:
-    """The χ of the S-scale of regression, and t·χ′."""
+    """Return χ(t) = ρ(t/S_TUNING), which defines the S-scale of regression, and t·χ′(t)."""
     return rho_and_slope(t * (1 / S_TUNING))
 
 
-def _order_statistic(sizes: Array, some: Array, place: int) -> Array:
-    chosen = sizes.take(some, -1)
-    chosen.partition(place)
-    return np.asarray(chosen[..., place])
-
-
 def s_scales(sizes: Array, freq: Array, target: float, guess: Array | None, steps: int) -> Array:
-    """For each row of `sizes`, Newton steps towards the σ with Σ ρ(size/σ) = target."""
+    """Return the approximate M-scale of each candidate fit: the σ that solves Σ freq·ρ(size/σ) = `target`.
+
+    The last axis of `sizes` holds one candidate's absolute residuals or distances. The function takes `steps` Newton
+    steps in log σ from `guess`, or from a quantile of the sizes if that is None. σ includes the tuning constant.
+    """
     if guess is None:
-        reached = freq.cumsum()
-        some = reached.searchsorted((np.arange(101) + 0.5) * (reached[-1] / 101))  # a rough quantile will do
-        # It must lie beyond all but `target` of the rows. With few rows, an elemental fit's median is mere rounding.
-        place = min(int(101 * (1 - (target - 0.25) / reached[-1])), 100)
-        middle = _order_statistic(sizes, some, place)
-        guess = np.maximum(2.3 * middle, 1e-150)  # ρ(1/2.3) is near 1/2
-    spare = freq.sum() - target
-    for _ in range(steps):  # ρ is 1 − room³, and s·ρ′ is 6(room² − room³)
-        room = sizes * (1 / guess)[..., None]
-        np.subtract(1, np.square(room, out=room), out=room)
-        power = np.square(np.maximum(room, 0, out=room))
-        squares, cubes = power @ freq, np.multiply(power, room, out=power) @ freq
-        guess = guess * np.exp(np.minimum(np.maximum((spare - cubes) / (6 * (squares - cubes) + 1e-300), -1), 1))
+        cumulative = freq.cumsum()
+        # Start from a rough quantile of the sizes, taken from 101 evenly spaced rows.
+        subsample = cumulative.searchsorted((np.arange(101) + 0.5) * (cumulative[-1] / 101))
+        # The quantile must exceed all but `target` of the rows. The median would not do: with few rows, the median
+        # residual of an elemental fit is only rounding error.
+        place = min(int(101 * (1 - (target - 0.25) / cumulative[-1])), 100)
+        quantile = np.partition(sizes.take(subsample, -1), place)[..., place]
+        guess = np.maximum(2.3 * quantile, 1e-150)  # ρ(1/2.3) is near 1/2
+    complement = freq.sum() - target
+    for _ in range(steps):  # with q = max(1 − s², 0), ρ is 1 − q³ and s·ρ′ is 6(q² − q³)
+        q = sizes * (1 / guess)[..., None]
+        np.subtract(1, np.square(q, out=q), out=q)
+        power = np.square(np.maximum(q, 0, out=q))
+        squares, cubes = power @ freq, np.multiply(power, q, out=power) @ freq
+        guess = guess * np.exp(np.minimum(np.maximum((complement - cubes) / (6 * (squares - cubes) + 1e-300), -1), 1))
     return guess

@@ -1,18 +1,22 @@
-"""Small dense matrices. Every rank decision here is independent of the columns' units."""
+"""Linear algebra on small dense matrices. No decision about rank in this module depends on the columns' units."""
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from ..types import Array
 
-_SINGULAR = 1e-12  # an eigenvalue this far below the largest is rounding
-_TINY, _MANY = 6, 150  # columns and systems, for which eliminating in all at once beats a LAPACK call for each
+# An eigenvalue below this fraction of the largest, after scaling to a unit diagonal, is taken to be rounding error. The
+# value is about 5,000 machine epsilons.
+_SINGULAR_RATIO = 1e-12
+# With at most this many unknowns and more than this many systems, eliminating in all the systems at once is faster than
+# one LAPACK call for each.
+_MAX_STACKED_WIDTH, _MIN_STACKED_SYSTEMS = 6, 150
 
 
-def whitener(matrix: Array, inflation: float = 1 / _SINGULAR) -> Array | None:
-    """The upper triangular W with Wᵀ·matrix·W = I.
+def whitener(matrix: Array, inflation: float = 1 / _SINGULAR_RATIO) -> Array | None:
+    """Return the upper triangular W with Wᵀ·matrix·W = I, which is the inverse of the Cholesky factor.
 
-    None if `matrix` is not positive definite, or if a variance inflation factor exceeds `inflation`.
+    The result is None if `matrix` is not positive definite, or if a variance inflation factor reaches `inflation`.
     """
     factor, failed = lapack.dpotrf(matrix)
     if failed:
@@ -22,27 +26,32 @@ def whitener(matrix: Array, inflation: float = 1 / _SINGULAR) -> Array | None:
 
 
 def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
-    """Split a symmetric matrix M: (values, V, N) with VᵀMV = diag(values), none zero, and MN = 0."""
+    """Split a symmetric matrix M into its non-singular part and its null space.
+
+    Returns (values, V, N), where VᵀMV = diag(values), no value is zero, and MN = 0. The values are eigenvalues of M
+    after scaling to a unit diagonal, so V and N are not orthonormal.
+    """
     size = np.sqrt(np.abs(matrix.diagonal()))
     size[size == 0] = size.max() or 1.0
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix / size / size[:, None], posinf=0, neginf=0))
     vectors /= size[:, None]
-    kept = np.abs(values) > _SINGULAR * np.abs(values).max()
+    kept = np.abs(values) > _SINGULAR_RATIO * np.abs(values).max()
     return values[kept], vectors[:, kept], vectors[:, ~kept]
 
 
 def partial_whitener(matrix: Array) -> Array:
-    """`whitener` for a semi-definite matrix: W has a column for each direction that `matrix` determines."""
-    root = whitener(matrix)
-    if root is not None:
+    """Return W with Wᵀ·matrix·W = I for a positive semi-definite matrix. W has as many columns as its rank."""
+    if (root := whitener(matrix)) is not None:
         return root
     values, vectors, _ = spectrum(matrix)
-    scaled: Array = vectors[:, values > 0] / np.sqrt(values[values > 0])
-    return scaled
+    return np.asarray(vectors[:, values > 0] / np.sqrt(values[values > 0]))
 
 
 def least_change_whitener(matrix: Array, metric: Array) -> Array:
-    """Return a `partial_whitener` whose steps are the shortest in `metric`, and so are the same in every basis."""
+    """Return a `partial_whitener` W for which W·Wᵀ·b is the solution of least norm in `metric`.
+
+    A step that solves a singular system in this way does not depend on the basis of the columns.
+    """
     if (root := whitener(matrix)) is not None:
         return root
     values, vectors, null = spectrum(matrix)
@@ -53,28 +62,26 @@ def least_change_whitener(matrix: Array, metric: Array) -> Array:
 
 
 def invert(matrix: Array) -> tuple[Array, Array]:
-    """A generalised inverse of a symmetric matrix, and the directions in which it is singular."""
-    root = whitener(matrix)
-    if root is not None:
+    """Return a generalised inverse of a symmetric matrix, and a matrix whose columns span its null space."""
+    if (root := whitener(matrix)) is not None:
         return root @ root.T, root[:, :0]
     values, vectors, null = spectrum(matrix)
     return (vectors / values) @ vectors.T, null
 
 
 def qr_factor(matrix: Array) -> Array:
-    """The R of a QR factorisation."""
+    """Return the triangular factor R of the QR factorisation of `matrix`."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def cross(left: Array, right: Array) -> Array:
-    """leftᵀ·right, summed over many rows. `left` may be a vector.
+    """Return leftᵀ·right for arrays with many rows. `left` may be a vector.
 
-    NumPy keeps the interpreter lock through a product whose result has 500 entries or fewer, which would
-    leave our other threads idle. A stack of partial products is large enough to release it.
+    NumPy holds the interpreter lock during a product whose result has 500 entries or fewer, which would leave the other
+    threads idle. A stack of partial products is large enough for NumPy to release it.
     """
     if len(right) < 8192 or (pieces := 500 // (left[0].size * right[0].size) + 1) == 1:
-        product: Array = left.T @ right
-        return product
+        return np.asarray(left.T @ right)
     even = len(right) // pieces * pieces
     lefts, rights = (values[:even].reshape(pieces, even // pieces, -1) for values in (left, right))
     product = (lefts.transpose(0, 2, 1) @ rights).sum(axis=0)
@@ -82,8 +89,8 @@ def cross(left: Array, right: Array) -> Array:
 
 
 def symmetric_gram(x: Array, weights: Array) -> Array:
-    """Σ weight·x xᵀ, from the rows whose weight is not zero, and in a form that lets NumPy compute only half."""
-    gram, count = np.zeros((x.shape[1],) * 2), max(2**17 // x.shape[1], 512)  # of the rows that fit the cache
+    """Return Σ weight·x xᵀ, skipping rows of zero weight and in a form for which BLAS computes only one triangle."""
+    gram, count = np.zeros((x.shape[1],) * 2), max(2**17 // x.shape[1], 512)  # `count` rows fit the cache
     for sign, rows in ((1, np.flatnonzero(~(weights <= 0))), (-1, np.flatnonzero(weights < 0))):
         for start in range(0, len(rows), count):
             part = rows[start : start + count]
@@ -94,43 +101,49 @@ def symmetric_gram(x: Array, weights: Array) -> Array:
 
 
 def row_norms(matrix: Array) -> Array:
+    """Return the Euclidean norms along the last axis."""
     norms: Array = np.sqrt(np.einsum("...j,...j->...", matrix, matrix))
     return norms
 
 
 def solve_each(matrices: Array, vectors: Array) -> Array:
-    """Solve a stack of semi-definite systems. A slight ridge keeps singular ones from failing the rest."""
+    """Solve a stack of positive semi-definite linear systems.
+
+    A tiny ridge is added to `matrices` in place, so that one singular system does not make the whole stack fail.
+    """
     diagonal, width = np.einsum("...jj->...j", matrices), vectors.shape[-1]
     diagonal += 1e-12 * diagonal + 1e-200
-    if width > _TINY or vectors.size <= _MANY * width:
+    if width > _MAX_STACKED_WIDTH or vectors.size <= _MIN_STACKED_SYSTEMS * width:
         return np.asarray(np.linalg.solve(matrices, vectors[..., None])[..., 0])
     rows = np.empty((width, width + 1, vectors.size // width))
     rows[:, :width], rows[:, width] = matrices.reshape(-1, width, width).T, vectors.reshape(-1, width).T
     for j in range(width):  # a semi-definite matrix needs no pivoting
-        lead = rows[j, j + 1 :] / rows[j, j]
-        rows[:, j + 1 :] -= rows[:, j, None] * lead
-        rows[j, j + 1 :] = lead
+        pivot_row = rows[j, j + 1 :] / rows[j, j]
+        rows[:, j + 1 :] -= rows[:, j, None] * pivot_row
+        rows[j, j + 1 :] = pivot_row
     return rows[:, width].T.reshape(vectors.shape)
 
 
 def lower_triangular(transform: Array) -> Array:
-    """The lower triangular matrix, with a positive diagonal, that gives the same distances."""
+    """Return the lower triangular L with a positive diagonal for which ‖Lx‖ = ‖transform·x‖ for every x.
+
+    A matrix that is not square is returned unchanged.
+    """
     if transform.shape[0] != transform.shape[1]:
         return transform
     if np.triu(transform, 1).any():
         transform = qr_factor(transform[::-1, ::-1])[::-1, ::-1]
-    signed: Array = transform * np.sign(transform.diagonal())[:, None] + 0.0
-    return signed
+    return np.asarray(transform * np.sign(transform.diagonal())[:, None] + 0.0)
 
 
 def scatter_matrix(transform: Array) -> Array:
-    """(AᵀA)⁻¹."""
+    """Return the scatter matrix (AᵀA)⁻¹ of the lower triangular whitening matrix A = `transform`."""
     inverse = solve_triangular(transform, np.eye(len(transform)), lower=True, check_finite=False)
-    product: Array = inverse @ inverse.T
-    return product
+    return np.asarray(inverse @ inverse.T)
 
 
 def correlation(matrix: Array) -> Array:
+    """Return the correlation matrix that corresponds to a covariance matrix."""
     spreads = np.sqrt(matrix.diagonal())
     scaled: Array = matrix / spreads / spreads[:, None]
     np.fill_diagonal(scaled, 1)

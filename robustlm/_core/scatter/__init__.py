@@ -1,1 +1,1 @@
-"""Location and scatter: the loop, and the searches for the S-estimate and the MCD."""
+"""Solvers for multivariate location and scatter: IRLS for M-estimates, and searches for the S-estimate and the MCD."""

@@ -21,13 +21,14 @@ def column_order(rows: Rows, means: Array, sds: Array) -> Array:
     """
 
     def statistics(block: Block) -> Array:
+        """Return, for each column, the sum of its absolute z-scores weighted by the root of each row's total."""
         sizes = np.abs(block.x - means)
         sizes /= sds
-        np.fmax(sizes, 0, out=sizes)  # a gap counts as zero
+        np.fmax(sizes, 0, out=sizes)  # a missing value counts as zero
         return np.asarray(block.weigh(np.sqrt(sizes @ np.ones(len(means)))) @ sizes)
 
-    found = rows.sum(statistics)
-    return np.asarray((found / found.max()).round(12).argsort(kind="stable"))
+    totals = rows.sum(statistics)
+    return np.asarray((totals / totals.max()).round(12).argsort(kind="stable"))
 
 
 def row_order(x: Array) -> Array:

@@ -1,4 +1,8 @@
-"""What the searches for high-breakdown scatter share: a stack of candidate ellipsoids, each given by row weights."""
+"""The parts that the searches for the S-estimate and the MCD share.
+
+A candidate is a vector of row weights. Its weighted mean and covariance define an ellipsoid, and the searches process a
+stack of candidates at once.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,37 +17,55 @@ from ..progress import pulse
 from ..rows import Block
 from ..sampling import draw_rows
 from ..types import Array
-from .irls import rough_frame
+from .irls import rough_start
 from .sums import Frame
 
-WIDE = 60  # columns, beyond which a random set of rows is all but never clean
-BEYOND = 1.2  # times a candidate's reach, past which rows are not merely its tail
-_DIRECTIONS = 40  # random ones; one of them must point to a cluster
-_NARROW, _NARROW_SETS, _SETS = 12, 200, 40  # up to so many columns a random set is often clean, so more are drawn
+MANY_COLUMNS = 60  # with more columns, a random subset is almost never free of outliers, so none is drawn
+CLUSTER_DISTANCE = 1.2  # rows beyond this multiple of a candidate's radius are not just its tail (a heuristic)
+_DIRECTIONS = 40  # the number of random rows used as directions; a heuristic, so that one lies in any large cluster
+# With up to 12 columns a random subset is often free of outliers, so 200 are drawn instead of 40. The counts are
+# heuristics that trade time against the chance of a clean start.
+_FEW_COLUMNS, _MANY_SUBSETS, _SUBSETS = 12, 200, 40
 
 
-def search_size(width: int) -> int:
-    return max(750, 20 * width)
+class ClusterRule(NamedTuple):
+    """The definition of a tight cluster: its minimum share and number of rows, and its maximum spread.
+
+    The spread is relative to that of the rows inside the ellipsoid.
+    """
+
+    min_share: float
+    min_rows: int
+    max_spread: float
 
 
 def least_determinant(frames: list[Frame], refine: Callable[[Frame], Frame]) -> Frame:
-    """The best of a search's candidates. Rivals are first refined, on more rows than the search had."""
+    """Return the candidate whose scatter has the smallest determinant.
+
+    If there are several, each is first passed through `refine`, which iterates on more rows than the search used.
+    """
     refined = map(refine, frames) if len(frames) > 1 else frames
     return max(refined, key=lambda frame: np.log(frame.transform.diagonal()).sum())
 
 
 class Shapes(NamedTuple):
+    """The ellipsoids of a stack of candidates, with the rows' distances under each one's unit-determinant shape."""
+
     locations: Array
-    transforms: Array  # scaled to a determinant of 1
+    transforms: Array  # the whitening matrices A, scaled to a determinant of 1
     distances: Array
     sizes: Array  # the geometric mean of the standard deviations along the axes
 
 
 class Ellipsoids:
-    """Roughly whitened rows, in an order that neither row order nor units can change."""
+    """The rows of a search, with methods that compute and compare candidate ellipsoids.
+
+    `x` holds the rows, sorted by classical Mahalanobis distance so that neither their order nor their units matter. `z`
+    holds them standardised by the rough robust estimate `frame`, and `sphered` by the classical estimate.
+    """
 
     def __init__(self, block: Block) -> None:
-        self.frame = rough_frame(block, centred=True)
+        self.frame = rough_start(block, centred=True)
         z = self.frame.standardise(block.x).T
         freq = block.weigh(np.ones(len(z)))
         centred = z - freq @ z / freq.sum()
@@ -55,6 +77,7 @@ class Ellipsoids:
         self.batched = self._grams.batched
 
     def shapes(self, weights: Array) -> Shapes:
+        """Return the ellipsoid of the weighted mean and covariance of `z`, for each row of `weights`."""
         pulse()
         weights = weights * self.freq
         moments = self._grams.of(weights) / (weights.sum(axis=1) + 1e-300)[:, None, None]
@@ -70,37 +93,41 @@ class Ellipsoids:
         return Shapes(locations, transforms, np.sqrt(self._grams.squares(shifted)), sizes)
 
     def lower_half(self, values: Array) -> Array:
+        """Return 0/1 weights that select the ⌊(n + m + 1)/2⌋ smallest entries (and ties) in each row of `values`."""
         count = (len(self.z) + self.z.shape[1] + 1) // 2
         return (values <= np.partition(values, count - 1, axis=1)[:, count - 1, None]).astype(float)
 
     def starts(self, random: np.random.Generator) -> Array:
-        count, width = self.z.shape
-        # Once the rows are sphered, the direction of a row in a tight cluster is the direction of the
-        # cluster, and the half of the rows that lies least far that way is clean.
-        directions = np.vstack([self.sphered[draw_rows(random, self.freq, _DIRECTIONS)], np.eye(width), -np.eye(width)])
-        halves = self.lower_half(
-            np.vstack([row_norms(self.z), directions[: _DIRECTIONS * (1 if width > WIDE else 2)] @ self.sphered.T])
-        )
-        small = (
-            np.full((_NARROW_SETS if width <= _NARROW else _SETS * (width <= WIDE), count), 1e-9)
-            / np.maximum(row_norms(self.z), 1) ** 2
-        )
-        np.put_along_axis(small, draw_rows(random, self.freq, (len(small), width + 2)), 1, axis=1)
-        return np.vstack([halves, small])
+        """Return the row weights of the starting candidates: half-samples, followed by random subsets of m + 2 rows.
 
-    def around(self, frame: Frame) -> Array:
-        """The half of the rows that is nearest in `frame`."""
+        One half-sample is nearest the rough centre, and the others have the smallest projections on random rows or on
+        coordinate axes. Rows outside a random subset get a tiny weight, which keeps its covariance non-singular.
+        """
+        count, width = self.z.shape
+        # After whitening by the classical covariance, a row in a tight cluster points towards that cluster. So the
+        # half of the rows with the smallest projections on that direction is free of the cluster.
+        directions = np.vstack([self.sphered[draw_rows(random, self.freq, _DIRECTIONS)], np.eye(width), -np.eye(width)])
+        projections = directions[: _DIRECTIONS * (1 if width > MANY_COLUMNS else 2)] @ self.sphered.T
+        halves = self.lower_half(np.vstack([row_norms(self.z), projections]))
+        n_subsets = _MANY_SUBSETS if width <= _FEW_COLUMNS else _SUBSETS if width <= MANY_COLUMNS else 0
+        subsets = np.full((n_subsets, count), 1e-9) / np.maximum(row_norms(self.z), 1) ** 2
+        np.put_along_axis(subsets, draw_rows(random, self.freq, (n_subsets, width + 2)), 1, axis=1)
+        return np.vstack([halves, subsets])
+
+    def nearest_half(self, frame: Frame) -> Array:
+        """Return a stack of one candidate, whose 0/1 weights select the nearest half of the rows under `frame`."""
         return self.lower_half(frame.distances(self.x)[None])
 
-    def cluster(
-        self, rows: Array, transform: Array, distances: Array, scale: float, least: float, width: float = 1.25
-    ) -> bool:
-        """Whether `rows` are `least` or more, well beyond a candidate's reach, and at most `width` times as
-        spread out as those within it."""
-        freq, within = self.freq[rows], distances < scale
-        if freq.sum() < least:
+    def is_cluster(self, members: Array, transform: Array, distances: Array, radius: float, rule: ClusterRule) -> bool:
+        """Return whether the rows in the mask `members` form a tight cluster well outside a candidate's ellipsoid.
+
+        The candidate has the whitening matrix `transform`, the row `distances` and the `radius`. `rule` says how large
+        and how tight a cluster must be.
+        """
+        freq, within = self.freq[members], distances < radius
+        if freq.sum() < max(rule.min_share * self.freq.sum(), rule.min_rows):
             return False
-        z = self.z[rows] @ transform.T
+        z = self.z[members] @ transform.T
         spread = median_of(row_norms(z - freq @ z / freq.sum()), freq)
-        tight = spread < width * median_of(distances[within], self.freq[within])
-        return tight and median_of(distances[rows], freq) > BEYOND * scale
+        tight = spread < rule.max_spread * median_of(distances[within], self.freq[within])
+        return tight and median_of(distances[members], freq) > CLUSTER_DISTANCE * radius

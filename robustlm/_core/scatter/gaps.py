@@ -1,6 +1,6 @@
-"""The sums of the scatter loop for rows with missing values, and for a shape that is shrunk."""
+"""The sums of the scatter equations for rows with missing values ("gaps"), and for shrinkage towards the identity."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,27 +13,31 @@ from ..types import Array
 from .sums import Frame, ScatterSums
 
 Sums = Callable[[Frame, bool], ScatterSums]
-RowWeights = Callable[[Array], tuple[Array, Array]]  # u and w, from each row's distance
+RowWeights = Callable[[Array], tuple[Array, Array]]  # gives the weights u and w of all the rows from their distances
 
 
 @dataclass(frozen=True)
 class GappedRows:
-    """Rows in which NaN is a gap. A row with q gaps costs a system of that size, so rows are batched by their q."""
+    """Rows in which NaN marks a missing value, which the code calls a gap.
+
+    A row with q missing values needs a linear system of size q, so rows are processed in batches of equal q.
+    """
 
     x: Array
 
     @cached_property
     def gaps(self) -> Array:
+        """Return the mask of the missing values."""
         return np.asarray(np.isnan(self.x))
 
     @cached_property
     def counts(self) -> Array:
-        """Of the values that each row has."""
+        """Return the number of observed values in each row."""
         return np.asarray(self.x.shape[1] - self.gaps.sum(axis=1))
 
     @cached_property
     def _batches(self) -> list[tuple[Array, Array]]:
-        """Rows with as many gaps, and the columns of those."""
+        """Return batches of rows with equally many missing values, as row positions and their missing columns."""
         width = self.x.shape[1]
         return [
             (rows, np.nonzero(self.gaps[rows])[1].reshape(len(rows), -1))
@@ -41,50 +45,58 @@ class GappedRows:
             for rows in batches(np.flatnonzero(self.counts == count), max((width - count) ** 2, width))
         ]
 
-    def _conditional(self, frame: Frame, centred: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Fill the gaps of `centred` with their conditional means, and give each batch with their covariances."""
+    def filled(self, frame: Frame, counted: Array | None = None) -> tuple[Array, Array]:
+        """Return the centred rows, with missing values replaced by their conditional means under the estimate `frame`.
+
+        The second value is the sum of the conditional covariances of the missing values, weighted by the per-row
+        `counted`. It is empty if `counted` is None.
+        """
+        centred, width = np.where(self.gaps, 0, self.x - frame.location), self.x.shape[1]
+        cov_sum = np.zeros(width * width * (counted is not None))
         precision = frame.transform.T @ frame.transform if self._batches else np.empty(0)
-        pulls = centred @ precision if self._batches else centred
+        scores = centred @ precision if self._batches else centred
         for rows, columns in self._batches:
             blocks = precision[columns[:, :, None], columns[:, None]]
-            np.einsum("gjj->gj", blocks)[:] *= 1 + 1e-14  # so that dependent columns are told by their collapse
+            # With this ridge, collinear columns show up as a collapsing scatter instead of a failed inversion.
+            np.einsum("gjj->gj", blocks)[:] *= 1 + 1e-14
             inverses = 1 / blocks if columns.shape[1] == 1 else np.linalg.inv(blocks)
-            centred[rows[:, None], columns] = -np.einsum("gij,gj->gi", inverses, pulls[rows[:, None], columns])
-            yield rows, columns, inverses
-
-    def filled(self, frame: Frame, counted: Array | None = None) -> tuple[Array, Array]:
-        """The rows less the location, with gaps filled; and the sum of the gaps' covariances in the `counted` ones."""
-        centred, width = np.where(self.gaps, 0, self.x - frame.location), self.x.shape[1]
-        spread = np.zeros(width * width * (counted is not None))
-        for rows, columns, inverses in self._conditional(frame, centred):
+            centred[rows[:, None], columns] = -np.einsum("gij,gj->gi", inverses, scores[rows[:, None], columns])
             if counted is not None:
                 cells = columns[:, :, None] * width + columns[:, None]
-                spread += np.bincount(cells.ravel(), (inverses * counted[rows, None, None]).ravel(), width * width)
-        return centred, spread.reshape(width, -1)
+                cov_sum += np.bincount(cells.ravel(), (inverses * counted[rows, None, None]).ravel(), width * width)
+        return centred, cov_sum.reshape(width, -1)
 
-    def drawn(self, frame: Frame) -> Array:
-        """The rows with each gap drawn from its conditional law. Conditional means alone would lie on planes."""
+    def imputed(self, frame: Frame) -> Array:
+        """Return the rows with missing values drawn from their conditional normal distribution under `frame`.
+
+        Conditional means would lie on hyperplanes, which the MCD would then find. The draws are seeded, and are
+        assigned to the rows in order of distance.
+        """
         normals = np.empty(self.x.shape)
         normals[self.distances(frame).argsort(kind="stable")] = np.random.default_rng(0).normal(size=self.x.shape)
         noise = solve_triangular(frame.transform, normals.T, lower=True).T
         return np.where(self.gaps, GappedRows(self.x - noise).filled(frame)[0] + noise + frame.location, self.x)
 
     def distances(self, frame: Frame) -> Array:
-        """Each row's, among the columns that it has."""
+        """Return each row's Mahalanobis distance in the columns that it has observed."""
         return row_norms(self.filled(frame)[0] @ frame.transform.T)
 
     def sums(self, weights: RowWeights, counted: Array) -> Sums:
-        """Little and Smith's (1987), over the `counted` rows."""
+        """Return a function that gives the sums of the robust EM iteration of Little and Smith (1987) at an estimate.
 
-        def at(frame: Frame, pole: bool) -> ScatterSums:
-            centred, spread = self.filled(frame, counted)
+        `counted` is 1 for the rows to include and 0 for the others.
+        """
+
+        def sums_at(frame: Frame, track_nearest: bool) -> ScatterSums:
+            """Return the sums of the imputed rows, with the conditional covariances added to the scatter."""
+            centred, cov_sum = self.filled(frame, counted)
             z = centred @ frame.transform.T
             u, w = (values * counted for values in weights(row_norms(z)))
             scaled = z * np.sqrt(u)[:, None]
-            scatter = scaled.T @ scaled + frame.transform @ spread @ frame.transform.T
+            scatter = scaled.T @ scaled + frame.transform @ cov_sum @ frame.transform.T
             return ScatterSums(scatter, float(counted.sum()), w @ z, float(w.sum()), 0.0, None)
 
-        return at
+        return sums_at
 
 
 class RowSpan:
@@ -106,14 +118,14 @@ class RowSpan:
             self.rows = GappedRows(np.column_stack([rows.x[:, gapped], coordinates, np.zeros(count)]))
 
     def reduced(self, frame: Frame) -> Frame:
-        """Project a frame of the data's columns onto the span."""
+        """Return an estimate in the data's columns, projected onto the span."""
         if self._basis is None:
             return frame
         transform = block_diag(qr_factor(frame.transform @ self._basis), frame.transform.diagonal().mean())
         return Frame(np.append(frame.location @ self._basis, 0), lower_triangular(transform))
 
     def expanded(self, frame: Frame) -> Frame:
-        """Carry a frame of the span back to the data's columns."""
+        """Return an estimate in the coordinates of the span, expressed in the data's columns."""
         if self._basis is None:
             return frame
         within = scatter_matrix(frame.transform)
@@ -124,25 +136,29 @@ class RowSpan:
         return Frame(self._basis @ frame.location[:-1], transform)
 
 
-def shrunk(sums: Sums, share: float, width: int) -> Sums:
-    """The sums whose solution is a `share` of the identity and the rest theirs, at a trace of m = `width`."""
+def shrunk_sums(sums: Sums, shrinkage: float, width: int) -> Sums:
+    """Return a version of `sums` whose solution is shrunk towards the identity (Chen, Wiesel and Hero 2011).
 
-    def at(frame: Frame, pole: bool) -> ScatterSums:
-        found, transform = sums(frame, pole), frame.transform
-        back = solve_triangular(transform, np.eye(len(transform)), lower=True, check_finite=False)
-        size = ((back @ found.scatter) * back).sum() / width / found.volume
-        return found._replace(
-            scatter=(1 - share) / size * found.scatter + share * found.volume * transform @ transform.T
-        )
+    The scatter is scaled to a trace of `width`, the number of columns, and is averaged with the identity, which gets
+    the weight `shrinkage`.
+    """
 
-    return at
+    def sums_at(frame: Frame, track_nearest: bool) -> ScatterSums:
+        """Return the sums at `frame`, with the scatter term shrunk."""
+        unshrunk, transform = sums(frame, track_nearest), frame.transform
+        inverse = solve_triangular(transform, np.eye(len(transform)), lower=True, check_finite=False)
+        size = ((inverse @ unshrunk.scatter) * inverse).sum() / width / unshrunk.v_sum
+        identity = shrinkage * unshrunk.v_sum * transform @ transform.T  # in z units
+        return unshrunk._replace(scatter=(1 - shrinkage) / size * unshrunk.scatter + identity)
+
+    return sums_at
 
 
-def chosen_share(z: Array) -> float:
-    """That of Chen, Wiesel and Hero (2011), for centred rows in which a gap is 0."""
+def estimate_shrinkage(z: Array) -> float:
+    """Return the shrinkage intensity of Chen, Wiesel and Hero (2011) for centred rows with missing values set to 0."""
     z = z[z.any(axis=1)]
     (n, m), directions = z.shape, z / row_norms(z)[:, None]
     products = directions @ directions.T if n < m else directions.T @ directions
     a = (m / n) ** 2 * (products * products).sum()
-    excess = m * m - n * m - 2 * n + (n + 1 + 2 * (n - 1) / m) * a
-    return float(min((m * m + (1 - 2 / m) * a) / excess, 1.0)) if excess > 0 and m > 1 else 1.0
+    denominator = m * m - n * m - 2 * n + (n + 1 + 2 * (n - 1) / m) * a
+    return float(min((m * m + (1 - 2 / m) * a) / denominator, 1.0)) if denominator > 0 and m > 1 else 1.0

@@ -1,7 +1,8 @@
-"""The scatter loop: Σ w(t) z = 0 and Σ [u(t) z zᵀ − v(t) I] = 0, with z = A(x − θ) and t = ‖z‖.
+"""IRLS for location and scatter, which solves Σ w(t) z = 0 and Σ [u(t) z zᵀ − v(t) I] = 0.
 
-It finds leverage weights (θ held at 0), M-estimates of location and scatter, and refines S-estimates. All
-its sums and steps are in z units, so neither the units nor the origin of the data matter.
+Here z = A(x − θ) and t = ‖z‖. The solver computes leverage weights (with θ fixed at 0) and M-estimates, and it refines
+S-estimates. A step replaces A by (I + S)A for a lower triangular S. H denotes Σ u z zᵀ / Σ v, which is I at the
+solution. Sums and steps are in z units, so the units and the origin of the data do not matter.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ..numerics.anderson import Anderson
 from ..numerics.linalg import row_norms, whitener
@@ -20,15 +20,25 @@ from ..rows import Block, Rows
 from ..sampling import column_centres
 from ..types import Array
 from .gaps import Sums
-from .sums import AT_CENTRE, Equations, Frame, Nearest, ScatterSums, Summer
+from .sums import AT_CENTRE, Equations, Frame, Nearest, ScatterSums, SumCalculator
 
-_MOST_SHRINK = 0.99  # whatever bd allows, the diagonal of A must stay positive
-_ROUNDING = 1e-12  # a residual this small that no longer falls is rounding
-_COLLAPSE = 1e12  # how far one direction may be stretched beyond the start before the search is given up
+# The largest fraction by which a step may shrink a diagonal entry of A, whatever `bd` allows. It is below 1 so that the
+# diagonal stays positive.
+_MAX_SHRINK = 0.99
+_ROUNDING = 1e-12  # a residual below this that has stopped falling is taken to be rounding error (a heuristic)
+# The scatter is tested for collapse once an entry of A exceeds its column's largest starting value by this factor. The
+# value is a heuristic, near the limit of double precision.
+_COLLAPSE_RATIO = 1e12
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of the iteration.
+
+    `method` is "auto", "fixed-point" or "newton". `bl` and `bd` bound the off-diagonal and the diagonal entries of the
+    step S. `report` is called at each iteration with its number, the estimate and the size of the residual.
+    """
+
     method: str = "auto"
     bl: float = 0.9
     bd: float = 0.9
@@ -39,93 +49,113 @@ class Settings:
 
 @dataclass(frozen=True)
 class ScatterSolution:
+    """The final estimate of an iteration for location and scatter, and how the iteration ended."""
+
     frame: Frame
     n_iter: int
     converged: bool
-    collapsed: bool = False  # the rows crowd into a subspace, and A grows without bound
-    stretched: Array | None = None  # if not converged: the direction of x in which A has grown most
+    collapsed: bool = False  # too many rows lie in a subspace, so A grows without bound
+    # Without convergence, the direction of x whose variance has shrunk most, if any stands out.
+    stretched: Array | None = None
 
 
-class _NoWeight(ValueError):
-    pass
+class _AllRejected(ValueError):
+    """The error raised when every row has a weight of zero."""
 
 
 class _Residual(NamedTuple):
+    """The amount by which an estimate fails to solve the estimating equations."""
+
     scatter: Array  # H, which is I at the solution
-    shift: Array  # the plain step of the location, in z units
-    size: float
+    shift: Array  # the IRLS step of the location, in z units
+    size: float  # the largest absolute entry of H − I and of `shift`
     sums: ScatterSums
 
 
-def _residual(summer: Sums, frame: Frame, centre: tuple[float, float, float], width: int) -> _Residual:
-    """How far `frame` is from solving the equations. `centre` is u·t², w·t and v as t tends to 0."""
-    moment, force, volume = centre
-    pole = force > 1e-3  # w ~ 1/t, as in Tyler's weights: the location can come to rest on a row
-    sums = summer(frame, pole)
-    scatter, pull, identity = sums.scatter, sums.pull, np.eye(len(sums.pull))
-    if sums.central:
-        # Such rows resist the pull of the others up to their own force (Vardi and Zhang 2000), and what
-        # they add to the scatter is shared equally among the directions that this leaves undecided.
-        resisted = pull / max(sums.central * force, float(np.linalg.norm(pull))) if pole else 0 * pull
-        spread = np.outer(resisted, resisted) + (1 - resisted @ resisted) * identity / width
-        scatter, pull = scatter + sums.central * moment * spread, pull - sums.central * force * resisted
-    total = sums.volume + sums.central * volume
-    if not (total > 0 and sums.mass > 0 and scatter.any()):
-        raise _NoWeight(
-            "The weights sum to zero, so no row takes part. Loosen the weight functions, or change the start "
-            "(start_location, start_transform)."
+def _residual(sums_at: Sums, frame: Frame, limits: tuple[float, float, float], width: int) -> _Residual:
+    """Evaluate the estimating equations at `frame`, for data with `width` columns.
+
+    `limits` holds the limits of u·t², w·t and v as t tends to 0, which give the terms of rows at the location.
+    """
+    ut2_limit, wt_limit, v_limit = limits
+    has_pole = wt_limit > 1e-3  # w behaves like 1/t, as Tyler's does, so the location can settle on a row
+    sums = sums_at(frame, has_pole)
+    scatter, wz_sum, identity = sums.scatter, sums.wz_sum, np.eye(len(sums.wz_sum))
+    if sums.n_central:
+        # Each row at the location offsets Σ w z of the others by up to the limit of w·t (Vardi and Zhang 2000).
+        # Its term in the scatter points along that sum, and any remainder is shared equally among all directions.
+        direction = wz_sum / max(sums.n_central * wt_limit, float(np.linalg.norm(wz_sum))) if has_pole else 0 * wz_sum
+        spread = np.outer(direction, direction) + (1 - direction @ direction) * identity / width
+        scatter, wz_sum = scatter + sums.n_central * ut2_limit * spread, wz_sum - sums.n_central * wt_limit * direction
+    total = sums.v_sum + sums.n_central * v_limit
+    if not (total > 0 and sums.w_sum > 0 and scatter.any()):
+        raise _AllRejected(
+            "The weights sum to zero: every row is rejected, so nothing can be estimated. Use weight functions that "
+            "reject fewer rows, or pass a start_location and start_transform that are nearer the data."
         )
-    shift = pull / sums.mass
-    if sums.nearest is not None and not sums.central:
-        shift = _shift_near_pole(sums, sums.nearest, force)
+    shift = wz_sum / sums.w_sum
+    if sums.nearest is not None and not sums.n_central:
+        shift = _shift_near_pole(sums, sums.nearest, wt_limit)
     scatter = scatter / total
     return _Residual(scatter, shift, max(np.abs(scatter - identity).max(), np.abs(shift).max()), sums)
 
 
-def _shift_near_pole(sums: ScatterSums, nearest: Nearest, force: float) -> Array:
-    """The step that treats the nearest row exactly. Its huge weight would make the plain step crawl."""
-    weight = nearest.copies * force / nearest.distance
-    mass = sums.mass - weight
-    if mass <= 1e-9 * weight:
+def _shift_near_pole(sums: ScatterSums, nearest: Nearest, wt_limit: float) -> Array:
+    """Return the location step for weights w(t) = `wt_limit`/t, treating the nearest row exactly.
+
+    That row's weight is huge, so the ordinary IRLS step would barely move.
+    """
+    weight = nearest.copies * wt_limit / nearest.distance
+    w_sum = sums.w_sum - weight
+    if w_sum <= 1e-9 * weight:
         return nearest.z
-    beyond = (sums.pull - weight * nearest.z) / mass - nearest.z
+    beyond = (sums.wz_sum - weight * nearest.z) / w_sum - nearest.z
     length = max(float(np.linalg.norm(beyond)), 1e-300)
-    shift: Array = nearest.z + beyond * max(1 - nearest.copies * force / (mass * length), 0)
-    return shift
+    return np.asarray(nearest.z + beyond * max(1 - nearest.copies * wt_limit / (w_sum * length), 0))
 
 
-def _shortened(step: Array, settings: Settings) -> Array:
-    """I + S, with S shortened to the bounds bl and bd. Clipping it instead would change its direction."""
+def _bounded_stretch(step: Array, settings: Settings) -> Array:
+    """Return I + S, after scaling S = `step` down to the bounds `bl` and `bd`. Clipping would change its direction."""
     diagonal = step.diagonal()
     excess = max(np.abs(np.tril(step, -1)).max() / settings.bl, np.abs(diagonal).max() / settings.bd)
-    stretch: Array = np.eye(len(step)) + step / max(excess, -diagonal.min() / _MOST_SHRINK, 1)
-    return stretch
+    return np.asarray(np.eye(len(step)) + step / max(excess, -diagonal.min() / _MAX_SHRINK, 1))
 
 
 def _huber_step(frame: Frame, residual: _Residual, settings: Settings) -> Frame:
+    """Return the estimate after Huber's (1981) fixed-point step, with the entries of S clipped to their bounds.
+
+    S is −H below the diagonal and (1 − H)/2 on it.
+    """
     scatter = residual.scatter
-    diagonal = np.clip((1 - scatter.diagonal()) / 2, -min(settings.bd, _MOST_SHRINK), settings.bd)
+    diagonal = np.clip((1 - scatter.diagonal()) / 2, -min(settings.bd, _MAX_SHRINK), settings.bd)
     stretch = np.clip(-np.tril(scatter, -1), -settings.bl, settings.bl) + np.diag(1 + diagonal)
     return frame.moved(stretch, residual.shift)
 
 
 def _full_step(frame: Frame, residual: _Residual, settings: Settings) -> Frame:
-    """The step that makes H the identity with the weights held. Huber's is its linear term."""
-    root = whitener(residual.scatter)
-    if root is None:
+    """Return the estimate after the IRLS step that makes H the identity at the current weights.
+
+    Huber's step is the linear approximation to this one, and is used instead if H is singular.
+    """
+    if (root := whitener(residual.scatter)) is None:
         return _huber_step(frame, residual, settings)
-    return frame.moved(_shortened(root.T - np.eye(len(root)), settings), residual.shift)
+    return frame.moved(_bounded_stretch(root.T - np.eye(len(root)), settings), residual.shift)
 
 
 def _newton_step(rows: Rows, frame: Frame, equations: Equations, residual: _Residual, settings: Settings) -> Frame:
-    """Newton's step. With dz = Sz − d and dt = z·dz/t, both equations are linear in S and d."""
+    """Return the estimate after one Newton step on both equations.
+
+    For a location step d, the changes are dz = Sz − d and dt = z·dz/t to first order, so the equations are linear in S
+    and d.
+    """
     width = len(residual.shift)
     j, k = np.tril_indices(width)
     sums = residual.sums
 
-    def through_weights(block: Block) -> tuple[Array, Array]:
+    def weight_derivatives(block: Block) -> tuple[Array, Array]:
+        """Return the part of the Jacobian that comes from the change in the weights, and Σ u z, for a block."""
         jacobian, moment = np.zeros((len(j) + width,) * 2), np.zeros(width)
-        for start in range(0, len(block.x), 2048):  # the products take m²/2 times the room of t
+        for start in range(0, len(block.x), 2048):  # chunks, because `products` needs m²/2 numbers per row
             part = block.take(slice(start, start + 2048))
             z = frame.standardise(part.x)
             t = np.maximum(row_norms(z.T), AT_CENTRE)
@@ -140,64 +170,55 @@ def _newton_step(rows: Rows, frame: Frame, equations: Equations, residual: _Resi
             moment += z @ (equations.weights(t)[0] * away)
         return jacobian, moment
 
-    jacobian, moment = rows.sum(through_weights)
+    jacobian, moment = rows.sum(weight_derivatives)
     size, row, column, axis = len(j), j[:, None], k[:, None], np.arange(width)
     jacobian[:size, :size] += (row == j) * sums.scatter[column, k] + (column == j) * sums.scatter[row, k]
     jacobian[:size, size:] -= (row == axis) * moment[column] + (column == axis) * moment[row]
-    jacobian[size:, :size] += (axis[:, None] == j) * sums.pull[k]
-    jacobian[size:, size:] -= sums.mass * np.eye(width)
-    jacobian[:size] /= sums.volume
-    jacobian[size:] /= sums.mass
-    wanted = -np.r_[(residual.scatter - np.eye(width))[j, k], sums.pull / sums.mass]
-    solution = np.linalg.lstsq(jacobian, wanted, rcond=1e-7)[0]  # Tyler's equations leave the size free
+    jacobian[size:, :size] += (axis[:, None] == j) * sums.wz_sum[k]
+    jacobian[size:, size:] -= sums.w_sum * np.eye(width)
+    jacobian[:size] /= sums.v_sum
+    jacobian[size:] /= sums.w_sum
+    rhs = -np.r_[(residual.scatter - np.eye(width))[j, k], sums.wz_sum / sums.w_sum]
+    solution = np.linalg.lstsq(jacobian, rhs, rcond=1e-7)[0]  # Tyler's equations do not fix the scale of A
     step = np.zeros((width, width))
     step[j, k] = solution[:size]
-    return frame.moved(_shortened(step, settings), solution[size:])
+    return frame.moved(_bounded_stretch(step, settings), solution[size:])
 
 
 class _Accelerator:
-    """Anderson acceleration of full steps, in the z units of the frame at which it began."""
+    """Anderson acceleration of IRLS steps, in the z units of the estimate at which the acceleration began."""
 
     def __init__(self) -> None:
         self._anchor: Frame | None = None
         self._anderson = Anderson(6)
 
     def step(self, frame: Frame, plain: Frame, settings: Settings) -> Frame:
+        """Return the accelerated successor of `frame`, given its successor `plain` under an ordinary step.
+
+        `plain` is returned if the accelerated step points backwards or would make a diagonal entry of A non-positive.
+        """
         anchor = self._anchor = self._anchor or frame
 
         def coordinates(other: Frame) -> Array:
-            stretch = solve_triangular(anchor.transform.T, other.transform.T, check_finite=False).T
-            return np.concatenate([anchor.transform @ (other.location - anchor.location), stretch.ravel()])
+            """Return an estimate as one vector: its shift and stretch relative to the anchor."""
+            stretch, shift = other.relative_to(anchor)
+            return np.concatenate([shift, stretch.ravel()])
 
-        here = coordinates(frame)
-        forward = coordinates(plain) - here
-        there = np.add(*self._anderson.blend(here, forward))
+        current = coordinates(frame)
+        plain_move = coordinates(plain) - current
+        proposal = np.add(*self._anderson.blend(current, plain_move))
         width = len(frame.location)
-        stretch = there[width:].reshape(width, width)
-        leap = there - here
-        if leap @ forward <= 0 or stretch.diagonal().min() <= 0:
+        stretch = proposal[width:].reshape(width, width)
+        jump = proposal - current
+        if jump @ plain_move <= 0 or stretch.diagonal().min() <= 0:
             return plain
-        there = here + leap * min(1, min(settings.bl, settings.bd, 0.5) / np.abs(leap).max())
-        return anchor.moved(there[width:].reshape(width, width), there[:width])
+        proposal = current + jump * min(1, min(settings.bl, settings.bd, 0.5) / np.abs(jump).max())
+        return anchor.moved(proposal[width:].reshape(width, width), proposal[:width])
 
 
-# For each method: its plain step, the residual below which it tries a bolder one, and how much that may raise it.
+# Each method has a plain step, a residual below which it tries a fast (Anderson or Newton) step, and a factor by which
+# a fast step may raise the residual and still be accepted. The thresholds are heuristics.
 _METHODS = {"fixed-point": (_huber_step, 0.0, 1.0), "newton": (_full_step, 1.0, 1.0), "auto": (_full_step, 0.3, 1.5)}
-
-
-def _bold_step(
-    rows: Rows,
-    equations: Equations,
-    settings: Settings,
-    frame: Frame,
-    plain: Frame,
-    residual: _Residual,
-    accelerator: _Accelerator,
-) -> Frame:
-    if settings.method == "auto":
-        return accelerator.step(frame, plain, settings)
-    resting = residual.sums.central and residual.sums.nearest is not None  # the equations have no slope there
-    return plain if resting else _newton_step(rows, frame, equations, residual, settings)
 
 
 def solve(
@@ -205,53 +226,67 @@ def solve(
     equations: Equations,
     start: Frame,
     settings: Settings,
-    natural: Frame | None = None,
+    reference: Frame | None = None,
     sums: Sums | None = None,
 ) -> ScatterSolution:
-    """Iterate from `start`. If that is the user's, `natural` is a frame that suits the data.
+    """Iterate from `start` until the estimating equations hold, the scatter collapses or `maxiter` is reached.
 
-    Other `sums` than those of the `rows` do not go with Newton's method.
+    If the user gave the start, `reference` is an estimate on the scale of the data, against which collapse is judged.
+    `sums` replaces the sums over `rows`, for missing values or shrinkage; it cannot be used with Newton's method.
     """
     u, w, v = equations.weights(np.array([AT_CENTRE]))
-    centre = (u[0] * AT_CENTRE**2, 0.0 if w is None else w[0] * AT_CENTRE, 1.0 if v is None else v[0])
-    sums = sums or Summer(rows, equations, w is not None)
-    residual_at = partial(_residual, sums, centre=centre, width=equations.width or len(start.location))
-    plain_step, bold_within, slack = _METHODS[settings.method]
-    anchors = [start] if natural is None else [start, natural]
-    huge = _COLLAPSE * np.max([np.abs(anchor.transform).max(axis=0) for anchor in anchors], axis=0)
+    limits = (u[0] * AT_CENTRE**2, 0.0 if w is None else w[0] * AT_CENTRE, 1.0 if v is None else v[0])
+    sums = sums or SumCalculator(rows, equations, w is not None)
+    residual_at = partial(_residual, sums, limits=limits, width=equations.width or len(start.location))
+    plain_step, fast_below, max_growth = _METHODS[settings.method]
+    anchors = [start] if reference is None else [start, reference]
+    bound = _COLLAPSE_RATIO * np.max([np.abs(anchor.transform).max(axis=0) for anchor in anchors], axis=0)
 
-    frame, residual, accelerator, caution, last = start, residual_at(start), _Accelerator(), 0, np.inf
+    # After a fast step has failed, `wait` counts down the plain steps until the next one is tried.
+    frame, residual, accelerator, wait, last = start, residual_at(start), _Accelerator(), 0, np.inf
     for iteration in range(1, settings.maxiter + 1):
         if settings.report:
             settings.report(iteration, frame, residual.size)
         plain = plain_step(frame, residual, settings)
         if residual.size <= settings.tol or last <= residual.size < _ROUNDING:
             return ScatterSolution(plain, iteration, True)
-        if (np.abs(plain.transform) > huge).any() and stretch_between(anchors[-1], plain)[0] > 1e6:
+        if (np.abs(plain.transform) > bound).any() and stretch_between(anchors[-1], plain)[0] > 1e6:
             return ScatterSolution(plain, iteration, False, True, stretch_between(anchors[-1], plain)[1])
         last = residual.size
-        if residual.size < bold_within and not caution:
-            bold = _bold_step(rows, equations, settings, frame, plain, residual, accelerator)
-            with suppress(_NoWeight):  # it overshot so far that every row is rejected
-                tried = residual_at(bold)
-                if bold is plain or tried.size < slack * residual.size:
-                    frame, residual = bold, tried
+        if residual.size < fast_below and not wait:
+            if settings.method == "auto":
+                fast = accelerator.step(frame, plain, settings)
+            elif residual.sums.n_central and residual.sums.nearest is not None:
+                fast = plain  # the location is on a row, where the equations have no derivative
+            else:
+                fast = _newton_step(rows, frame, equations, residual, settings)
+            with suppress(_AllRejected):  # the fast step may overshoot so far that every row is rejected
+                tried = residual_at(fast)
+                if fast is plain or tried.size < max_growth * residual.size:
+                    frame, residual = fast, tried
                     continue
-            caution = 2
-        frame, residual, accelerator, caution = plain, residual_at(plain), _Accelerator(), max(caution - 1, 0)
+            wait = 2
+        frame, residual, accelerator, wait = plain, residual_at(plain), _Accelerator(), max(wait - 1, 0)
     ratio, direction = stretch_between(anchors[-1], frame)
     return ScatterSolution(frame, settings.maxiter, False, False, direction if ratio > 30 else None)
 
 
 def stretch_between(start: Frame, frame: Frame) -> tuple[float, Array]:
-    """How much more A has grown in one direction than in another, and that direction of x."""
-    relative = solve_triangular(start.transform.T, frame.transform.T, check_finite=False).T
-    _, values, directions = np.linalg.svd(relative)
+    """Measure how far the scatter has collapsed between `start` and `frame`.
+
+    Returns a ratio and a direction of x. The direction is the one whose standard deviation has shrunk most. The ratio
+    is the factor by which it has shrunk, times the largest factor by which any other has grown, if one has.
+    """
+    _, values, directions = np.linalg.svd(frame.relative_to(start)[0])
     return float(values[0] / min(values[-1], 1)), directions[0] @ start.transform
 
 
-def rough_frame(sample: Block, centred: bool) -> Frame:
-    """A start that outliers cannot drag far: the scatter of rows drawn in towards the columns' medians."""
+def rough_start(sample: Block, centred: bool) -> Frame:
+    """Return a cheap starting estimate that outliers cannot move far.
+
+    The location is the column medians if `centred`, and otherwise zero. The scatter is the covariance of the rows after
+    those beyond twice the median distance have been pulled in to that distance, iterated to low accuracy.
+    """
     centres, spreads = column_centres(sample)
     width = len(centres)
     units = np.maximum(spreads, 0 if centred else np.abs(centres))
@@ -260,10 +295,9 @@ def rough_frame(sample: Block, centred: bool) -> Frame:
     for _ in range(20):
         z = frame.standardise(sample.x)
         t = row_norms(z.T)
-        reach = 2 * median_of(t, sample.freq) or 1.0
-        z *= np.sqrt(sample.weigh(np.ones(len(t)))) / np.maximum(t / reach, 1)
-        root = whitener(z @ z.T / sample.nobs)
-        if root is None:
+        radius = 2 * median_of(t, sample.freq) or 1.0
+        z *= np.sqrt(sample.weigh(np.ones(len(t)))) / np.maximum(t / radius, 1)
+        if (root := whitener(z @ z.T / sample.nobs)) is None:
             break
         frame = frame._replace(transform=root.T @ frame.transform)
         if np.abs(root / root.diagonal().mean() - np.eye(width)).max() < 0.2:
@@ -272,19 +306,25 @@ def rough_frame(sample: Block, centred: bool) -> Frame:
 
 
 def solve_from_given(
-    rows: Rows, sample: Block, equations: Equations, start: Frame, natural: Frame, settings: Settings
+    rows: Rows, sample: Block, equations: Equations, start: Frame, reference: Frame, settings: Settings
 ) -> ScatterSolution:
-    """`solve` from the user's start, resized first if it is plainly in other units than the data."""
-    typical = median_of(start._replace(location=natural.location).distances(sample.x), sample.freq)
+    """Solve from the user's `start`, which is first rescaled if it is clearly in other units than the data.
+
+    The units are judged by the median distance of the `sample` from the location of `reference`, a rough estimate.
+    """
+    typical = median_of(start._replace(location=reference.location).distances(sample.x), sample.freq)
     if typical and not 1e-4 < typical < 1e4:
         start = start._replace(transform=start.transform / typical)
-    return solve(rows, equations, start, settings, natural)
+    return solve(rows, equations, start, settings, reference)
 
 
 def solve_from_sample(
     rows: Rows, sample: Rows, equations: Equations, start: Frame, settings: Settings
 ) -> ScatterSolution:
-    """`solve`, starting from the solution on `sample` if there is one."""
+    """Solve roughly on `sample`, and then on all the `rows` from that solution, or from `start` if it failed.
+
+    The first stage is skipped if the sample is the whole of a small data set.
+    """
     if rows.whole is not None and sample.size == rows.size:
         return solve(rows, equations, start, settings)
     rough = solve(sample, equations, start, replace(settings, method="auto", tol=1e-3, maxiter=50, report=None))

@@ -1,10 +1,11 @@
-"""Concentration steps on all the rows (Rousseeuw and Van Driessen 1999), and the reweighting that follows them.
+"""Concentration steps (C-steps) of the MCD on all the rows, and the reweighting that follows them.
 
-Only rows near the edge of the ellipsoid change sides. So a pass sums those well inside and gathers a band round the
-edge, and steps are then taken in the band alone. The result stands when a new pass changes nothing.
+A C-step replaces an estimate by the mean and covariance of the h rows that are nearest under it (Rousseeuw and Van
+Driessen 1999). Only rows near the boundary of the ellipsoid change sides. So one pass sums the rows well inside it and
+collects a band of rows around the boundary, and C-steps are taken within that band. The result is accepted when a new
+pass changes nothing.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -16,104 +17,126 @@ from ..order import Window
 from ..rows import Block, MemoryRows, Rows
 from ..sampling import share, spread_rows
 from ..types import Array
-from .mcd_search import nearest
+from .irls import Settings
+from .mcd_search import nearest_weights
 from .sums import Frame
 
-_BAND = 2**15  # rows
-_SWAPPED_WORK = 1_200_000  # rows times columns squared
+_BAND_ROWS = 2**15  # the target number of rows in the band; a heuristic that balances C-steps against passes
+_MAX_SWAP_WORK = 1_200_000  # swaps are tried only if rows × columns² is at most this; a heuristic limit on their time
 
 
-class Flat(ValueError):
-    """The rows that are kept lie on a plane, at right angles to `direction`."""
+class ExactFit(ValueError):
+    """The error raised when the rows that the MCD keeps lie on a hyperplane, whose normal is `direction`."""
 
     def __init__(self, direction: Array) -> None:
-        super().__init__("The rows that are kept lie on a plane.")
+        super().__init__("The rows that the MCD keeps lie on a hyperplane, so their covariance is singular.")
         self.direction = direction
 
 
 class Concentrated(NamedTuple):
-    frame: Frame  # of the mean and covariance of the rows that are kept
-    edge: float  # a distance that parts them from the others
+    """The raw MCD estimate at which the C-steps ended, without a consistency factor."""
+
+    frame: Frame  # the mean and covariance of the h rows that are kept
+    radius: float  # a distance that separates those rows from the others
     n_iter: int
     converged: bool
 
 
 def subset_size(n: float, m: int, breakdown: float) -> float:
+    """Return h, the number of rows that the MCD keeps, for n rows, m columns and the given breakdown point."""
     half = (round(n) + m + 1) // 2
     return float(np.floor(2 * half - n + 2 * (n - half) * (1 - breakdown) + 1e-6))
 
 
-def consistency(part: float, m: int) -> float:
-    """What makes the covariance of the nearest `part` of normal rows consistent."""
-    return float(part / special.chdtr(m + 2, special.chdtri(m, max(1 - part, 0))))
+def consistency(fraction: float, m: int) -> float:
+    """Return the consistency factor for the covariance of the nearest `fraction` of m-variate normal rows.
+
+    The formula is in Croux and Haesbroeck (1999).
+    """
+    return float(fraction / special.chdtr(m + 2, special.chdtri(m, max(1 - fraction, 0))))
 
 
-def invariant_sample(rows: Rows, classical: Frame, size: int, lot: int) -> Block:
-    """About `size` rows, drawn by the far digits of their classical distances, which neither order nor units change.
+def invariant_sample(rows: Rows, classical: Frame, size: int, multiplier: int) -> Block:
+    """Return a sample of about `size` rows that does not depend on the order of the rows or on their units.
 
-    Samples whose `lot` is another large prime are independent.
+    Rows are selected by the later digits of their Mahalanobis distances under the `classical` estimate. Different large
+    primes as `multiplier` give independent samples. All the rows are returned if they are at most twice `size`.
     """
     if (fraction := share(rows, size)) == 1:
         return rows.sum(lambda block: block)
 
-    def drawn(block: Block) -> tuple[Block, int]:
-        taken = np.flatnonzero(np.modf(np.log1p(1e6 * classical.distances(block.x)) * lot)[0] < fraction)
+    def draw(block: Block) -> tuple[Block, int]:
+        """Return a block's selected rows, up to ten times the expected number, and how many were selected."""
+        taken = np.flatnonzero(np.modf(np.log1p(1e6 * classical.distances(block.x)) * multiplier)[0] < fraction)
         return block.take(taken[: int(10 * fraction * len(block.x)) + 10]), len(taken)
 
-    by_lot, count = rows.sum(drawn)
-    if count == len(by_lot.x) <= 1.5 * size and len(np.unique(classical.distances(by_lot.x).round(10))) >= 0.7 * size:
-        return by_lot
-    # Equal rows draw one lot, so they came all together or not at all. Take evenly spaced ranks of the distance.
+    sample, count = rows.sum(draw)
+    if count == len(sample.x) <= 1.5 * size and len(np.unique(classical.distances(sample.x).round(10))) >= 0.7 * size:
+        return sample
+    # Duplicate rows share a pseudo-random number, so all or none of them were drawn. Take evenly spaced ranks of the
+    # distance instead, or a systematic sample on Dask.
     if not isinstance(rows, MemoryRows):
         return rows.sum(lambda block: spread_rows(block, fraction))
     z = classical.standardise(rows.data.x)
-    keys = row_norms(z.T) + 1e-8 * np.log(np.arange(len(z)) + np.pi) @ z  # the second term orders a symmetric design
+    # The second term breaks ties in symmetric data.
+    keys = row_norms(z.T) + 1e-8 * np.log(np.arange(len(z)) + np.pi) @ z
     return rows.data.take(keys.argsort()[(2 * np.arange(size) + 1) * rows.size // (2 * size)])
 
 
-def _refit(moments: Array, frame: Frame) -> Frame:
-    """The mean and covariance, in the z units of `frame`."""
+def _mean_and_cov(moments: Array, frame: Frame) -> Frame:
+    """Return the mean and covariance that `moments`, the Gram matrix of (1, z), implies, in the z units of `frame`.
+
+    Raises `ExactFit` if the covariance is singular.
+    """
     mean = moments[0, 1:] / moments[0, 0]
     scatter = moments[1:, 1:] / moments[0, 0] - np.outer(mean, mean)
     root = whitener(scatter)
     if root is None or np.abs(root).max() > 1e6:
-        raise Flat(np.linalg.eigh(np.nan_to_num(scatter))[1][:, 0] @ frame.transform)
+        raise ExactFit(np.linalg.eigh(np.nan_to_num(scatter))[1][:, 0] @ frame.transform)
     return Frame(mean, root.T)
 
 
 def _split(block: Block, frame: Frame, low: float, high: float) -> tuple[Array, Block]:
-    """The moments of the rows nearer than `low`, and the rows from there to `high`, in z units."""
+    """Return the Gram matrix of (1, z) for the rows nearer than `low`, and the rows z from `low` to `high`."""
     z = frame.standardise(block.x)
     squares = np.einsum("ji,ji->i", z, z)
 
     def rows(chosen: Array) -> Block:
+        """Return the standardised rows that a mask selects."""
         places = np.flatnonzero(chosen)
         return Block.of_points(z.take(places, 1).T, None if block.freq is None else block.freq[places])
 
-    core = rows(squares < low * low)
-    return core.with_constant().gram(), rows((squares >= low * low) & (squares <= high * high))
+    inner = rows(squares < low * low)
+    return inner.with_constant().gram(), rows((squares >= low * low) & (squares <= high * high))
 
 
-def _counts(block: Block, frame: Frame, low: float, high: float) -> Window:
+def _histogram(block: Block, frame: Frame, low: float, high: float) -> Window:
+    """Return the histogram of a block's distances between `low` and `high`."""
     return Window.of(block, frame.distances(block.x), low, high, 0)
 
 
-def _band(rows: Rows, frame: Frame, count: float, guess: float) -> tuple[float, float]:
-    """The distances between which lie about `_BAND` rows round the `count`-th nearest."""
+def _find_band(rows: Rows, frame: Frame, count: float, guess: float) -> tuple[float, float]:
+    """Return two distances that enclose about `_BAND_ROWS` rows around the `count`-th nearest.
+
+    `guess` is a rough value of that row's distance.
+    """
     low, high = guess / 2, guess * 2
     for _ in range(6):
-        window = rows.sum(partial(_counts, frame=frame, low=low, high=high))
-        reach = _BAND / 2 * window.total / rows.size
-        (inner, _), (_, outer) = (window.bin_of(max(count + side * reach, 0)) for side in (-1, 1))
+        window = rows.sum(partial(_histogram, frame=frame, low=low, high=high))
+        margin = _BAND_ROWS / 2 * window.total / rows.size
+        (inner, _), (_, outer) = (window.bin_of(max(count + side * margin, 0)) for side in (-1, 1))
         low, high = window.bin_of(count)
-        if low > 0 and high < np.inf and window.counts.max() < 4 * reach:
+        if low > 0 and high < np.inf and window.counts.max() < 4 * margin:
             break
         low, high = inner, outer
     return inner, outer
 
 
-def _swapped(z: Array, weights: Array, frame: Frame, distances: Array) -> Array:
-    """One row exchanged for another if that lowers the determinant (Hawkins 1994), as it can where no step does."""
+def _best_swap(z: Array, weights: Array, frame: Frame, distances: Array) -> Array:
+    """Return the 0/1 `weights` after the swap of one row that lowers the determinant most, if any does.
+
+    A swap can help where a C-step does not (Hawkins 1994). The 60 rows on each side of the boundary are tried.
+    """
     order, count = distances.argsort(kind="stable"), weights.sum()
     inner, outer = order[weights[order] == 1][-60:], order[weights[order] == 0][:60]
     leaving, joining = (frame.standardise(z[part]) / count**0.5 for part in (inner, outer))
@@ -125,60 +148,56 @@ def _swapped(z: Array, weights: Array, frame: Frame, distances: Array) -> Array:
     return weights
 
 
-def _steps_in_band(core: Array, band: Block, frame: Frame, count: float) -> tuple[Frame, float, float]:
-    """The frame at which they end, in the band's units; its edge; and the size of the first step."""
-    current, first, weights = Frame(0 * frame.location, np.eye(len(frame.location))), None, np.zeros(len(band.x))
-    moments = core
+def _steps_in_band(inside: Array, band: Block, frame: Frame, count: float) -> tuple[Frame, float, float]:
+    """Take C-steps in which only the rows of `band` can change sides, until the `count` kept rows stay the same.
+
+    `inside` is the Gram matrix of (1, z) for the rows that are always kept. Returns the estimate in the z units of
+    `frame`, a distance that separates the kept rows from the others, and the size of the first step.
+    """
+    identity, moments, first_change = np.eye(len(frame.location)), inside, None
+    current, weights = Frame(0 * frame.location, identity), np.zeros(len(band.x))
+    can_swap = band.freq is None and not inside[0, 0] and band.x.size * len(inside) <= _MAX_SWAP_WORK
     for _ in range(500):
         distances = current.distances(band.x)
-        moved = nearest(distances[None], band.freq, count - core[0, 0])[0]
-        if (
-            np.abs(moved - weights).max() < 1e-9
-            and band.freq is None
-            and not core[0, 0]
-            and band.x.size * len(core) <= _SWAPPED_WORK
-        ):
-            moved = _swapped(band.x, weights, current, distances)
+        moved = nearest_weights(distances[None], band.freq, count - inside[0, 0])[0]
+        if can_swap and np.abs(moved - weights).max() < 1e-9:
+            moved = _best_swap(band.x, weights, current, distances)
         if not len(changed := np.flatnonzero(np.abs(moved - weights) > 1e-9)):
             break
         moments = moments + band.take(changed).with_constant().gram((moved - weights)[changed])
-        current, weights = _refit(moments, frame), moved
-        if first is None:
-            first = max(np.abs(current.location).max(), np.abs(current.transform - np.eye(len(core) - 1)).max())
+        current, weights = _mean_and_cov(moments, frame), moved
+        if first_change is None:
+            first_change = max(np.abs(current.location).max(), np.abs(current.transform - identity).max())
     last = distances[weights > 0].max()
-    return current, (last + distances[weights == 0].min(initial=1.001 * last)) / 2, first or 0.0
+    return current, (last + distances[weights == 0].min(initial=1.001 * last)) / 2, first_change or 0.0
 
 
-def concentrate(
-    rows: Rows,
-    frame: Frame,
-    count: float,
-    tol: float,
-    maxiter: int,
-    report: Callable[[int, Frame, float], None] | None = None,
-) -> Concentrated:
-    """Step from `frame` until the `count` nearest rows are those from which it came."""
-    low, high, edge = 0.0, np.inf, len(frame.location) ** 0.5
-    for iteration in range(1, maxiter + 1):
-        if rows.size > 2 * _BAND and iteration == 1:
-            low, high = _band(rows, frame, count, edge)
-        core, band = rows.sum(partial(_split, frame=frame, low=low, high=high))
-        if not core[0, 0] < count <= core[0, 0] + band.nobs + 1e-6:
-            low, high = _band(rows, frame, count, edge)
-            core, band = rows.sum(partial(_split, frame=frame, low=low * (1 - 1e-9), high=high * (1 + 1e-9)))
-        step, edge, change = _steps_in_band(core, band, frame, count)
+def concentrate(rows: Rows, frame: Frame, count: float, settings: Settings) -> Concentrated:
+    """Take C-steps from `frame` until the estimate is the mean and covariance of its own `count` nearest rows.
+
+    Each of the at most `settings.maxiter` iterations is one pass over the rows, which may hold many C-steps.
+    """
+    low, high, radius = 0.0, np.inf, len(frame.location) ** 0.5
+    if rows.size > 2 * _BAND_ROWS:
+        low, high = _find_band(rows, frame, count, radius)
+    for iteration in range(1, settings.maxiter + 1):
+        inner_moments, band = rows.sum(partial(_split, frame=frame, low=low, high=high))
+        if not inner_moments[0, 0] < count <= inner_moments[0, 0] + band.nobs + 1e-6:
+            low, high = _find_band(rows, frame, count, radius)
+            inner_moments, band = rows.sum(partial(_split, frame=frame, low=low * (1 - 1e-9), high=high * (1 + 1e-9)))
+        step, radius, change = _steps_in_band(inner_moments, band, frame, count)
         frame = frame.moved(step.transform, step.location)
-        if report:
-            report(iteration, frame, change)
-        if change <= max(tol, 1e-10) or (low, high) == (0, np.inf):
-            return Concentrated(frame, edge, iteration, True)
+        if settings.report:
+            settings.report(iteration, frame, change)
+        if change <= max(settings.tol, 1e-10) or (low, high) == (0, np.inf):
+            return Concentrated(frame, radius, iteration, True)
         if low > 0 and high < np.inf:
-            low, high = edge * (low / high) ** 0.5, edge * (high / low) ** 0.5
-    return Concentrated(frame, edge, maxiter, False)
+            low, high = radius * (low / high) ** 0.5, radius * (high / low) ** 0.5
+    return Concentrated(frame, radius, settings.maxiter, False)
 
 
 def reweighted(rows: Rows, frame: Frame, limit: float) -> tuple[Frame, float]:
-    """The frame of the rows within `limit`, and their number."""
+    """Return the mean and covariance of the rows within the distance `limit` under `frame`, and their number."""
     moments = rows.sum(lambda block: _split(block, frame, limit, 0)[0])
-    step = _refit(moments, frame)
+    step = _mean_and_cov(moments, frame)
     return frame.moved(step.transform, step.location), float(moments[0, 0])

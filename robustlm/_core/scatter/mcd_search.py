@@ -1,10 +1,11 @@
-"""The search for the minimum covariance determinant, on rows that are few enough to hold.
+"""The search for the minimum covariance determinant (MCD), on a sample of rows that fits in memory.
 
-It starts from the six estimates of Hubert, Rousseeuw and Verdonck (2012), and from seeded directions and sets of rows.
+Concentration steps (C-steps) start from the six deterministic estimates of Hubert, Rousseeuw and Verdonck (2012), and
+from seeded random half-samples and subsets. A candidate is a vector of row weights, and its size is the 2m-th root of
+the determinant of its covariance.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -13,29 +14,30 @@ from ..numerics.linalg import row_norms
 from ..rows import Block
 from ..sampling import batches, column_centres
 from ..types import Array
-from .ellipsoids import BEYOND, WIDE, Ellipsoids
+from .ellipsoids import CLUSTER_DISTANCE, MANY_COLUMNS, ClusterRule, Ellipsoids
 from .sums import Frame
 
-_FINALISTS = 10  # seeded starts that are followed to the end
-_STEPS, _WIDE_STEPS = 100, 8  # the most that they take; with many columns steps are dear, and the rest do them
-_PAIRWISE_CELLS = 800_000  # beyond which the pairwise start is taken from a sample of the rows
-_CORE = 0.8  # of the median distance of the joined rows; nearer ones are the clean rows' tail, and not the cluster
+_FINALISTS = 10  # the number of random starts that are iterated to convergence, as in FAST-MCD
+# Heuristic limits on the C-steps per start. With many columns steps are costly, so the later concentration on all the
+# rows finishes the work.
+_STEPS, _WIDE_STEPS = 100, 8
+_PAIRWISE_CELLS = 800_000  # the pairwise (OGK) start uses a subsample if rows × columns² exceeds this heuristic limit
+# Outlying rows nearer than this fraction of their median distance are taken to be the tail of the clean rows, and not
+# part of a cluster (a heuristic).
+_TAIL_FRACTION = 0.8
 
 
-class _Cluster(NamedTuple):
-    """The least that makes a cluster, and its greatest spread over that of the rows that are kept."""
-
-    share: float
-    rows: int
-    width: float
+# Both rules are heuristics. A random start is discarded if it absorbs a cluster of the first kind. The best
+# deterministic start is overruled only if it absorbs a larger and tighter one, of the second kind.
+_ANY_CLUSTER = ClusterRule(min_share=0.05, min_rows=5, max_spread=1.25)
+_CLEAR_CLUSTER = ClusterRule(min_share=0.12, min_rows=8, max_spread=0.5)
 
 
-_ANY_CLUSTER = _Cluster(0.05, 5, 1.25)  # which disqualifies a seeded start
-_PLAIN_CLUSTER = _Cluster(0.12, 8, 0.5)  # which can overrule a deterministic one
+def nearest_weights(distances: Array, freq: Array | None, count: float) -> Array:
+    """Return weights that select the `count` nearest observations, for each candidate (row) in `distances`.
 
-
-def nearest(distances: Array, freq: Array | None, count: float) -> Array:
-    """Weights for the `count` rows of least distance, in each row of `distances`. Rows that tie for last share it."""
+    Observations that tie for the last place share the remaining weight.
+    """
     if freq is None:
         place = min(max(int(np.ceil(count - 1e-9)), 1), distances.shape[1]) - 1
         edge, freq = np.partition(distances, place, axis=1)[:, place, None], np.ones(distances.shape[1])
@@ -48,23 +50,28 @@ def nearest(distances: Array, freq: Array | None, count: float) -> Array:
     return np.asarray(inside + tied * ((count - inside @ freq) / (tied @ freq))[:, None])
 
 
-def _medians(values: Array) -> Array:
-    """Of each row. For many short rows a sort is quicker than `np.median`."""
+def _row_medians(values: Array) -> Array:
+    """Return the median of each row, as a column. For many short rows, sorting is faster than `np.median`."""
     ordered, count = np.sort(values, axis=1), values.shape[1]
     return np.asarray((ordered[:, (count - 1) // 2, None] + ordered[:, count // 2, None]) / 2)
 
 
-def _spreads(values: Array) -> Array:
-    """The τ scale of each row (Maronna and Zamar 2002), up to a constant."""
-    apart = values - _medians(values)
-    mad = _medians(np.abs(apart)) + 1e-100
-    apart = np.clip(apart / mad, -1e6, 1e6)
-    weights = np.maximum(1 - (apart / 4.5) ** 2, 0) ** 2
-    apart -= (weights * apart).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
-    return np.asarray(mad[:, 0] * np.sqrt(np.minimum(apart * apart, 9).mean(axis=1)) + 1e-100)
+def _tau_scales(values: Array) -> Array:
+    """Return the τ scale (Maronna and Zamar 2002) of each row of `values`, without a consistency factor."""
+    deviations = values - _row_medians(values)
+    mad = _row_medians(np.abs(deviations)) + 1e-100
+    deviations = np.clip(deviations / mad, -1e6, 1e6)
+    weights = np.maximum(1 - (deviations / 4.5) ** 2, 0) ** 2
+    deviations -= (weights * deviations).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
+    return np.asarray(mad[:, 0] * np.sqrt(np.minimum(deviations * deviations, 9).mean(axis=1)) + 1e-100)
 
 
-def _rough_shapes(z: Array) -> Iterator[Array]:
+def _initial_scatters(z: Array) -> Iterator[Array]:
+    """Yield the initial scatter matrices of Hubert, Rousseeuw and Verdonck (2012) for the standardised rows `z`.
+
+    They are the correlations of tanh(z), of ranks and of normal scores; the spatial sign covariance; the covariance of
+    the central half; and the pairwise (OGK) estimate, which is skipped if too few rows can be afforded for it.
+    """
     count, width = z.shape
     ranks, norms = stats.rankdata(z, axis=0), row_norms(z)
     for values in (np.tanh(z), ranks, special.ndtri((ranks - 1 / 3) / (count + 1 / 3))):
@@ -72,96 +79,107 @@ def _rough_shapes(z: Array) -> Iterator[Array]:
     signs = z / np.maximum(norms, 1e-100)[:, None]
     yield signs.T @ signs
     yield np.cov(z[norms <= np.median(norms)].T)
-    few = np.ascontiguousarray(z[:: count * width**2 // _PAIRWISE_CELLS + 1].T)
-    if few.shape[1] >= min(count, 100):
+    thinned = np.ascontiguousarray(z[:: count * width**2 // _PAIRWISE_CELLS + 1].T)
+    if thinned.shape[1] >= min(count, 100):
         pairwise, (j, k) = np.eye(width), np.tril_indices(width, -1)
-        pairwise[j, k] = pairwise[k, j] = (_spreads(few[j] + few[k]) ** 2 - _spreads(few[j] - few[k]) ** 2) / 4
+        of_sums, of_differences = _tau_scales(thinned[j] + thinned[k]), _tau_scales(thinned[j] - thinned[k])
+        pairwise[j, k] = pairwise[k, j] = (of_sums**2 - of_differences**2) / 4
         yield pairwise
 
 
 def _deterministic(rows: Ellipsoids) -> Array:
-    """For each rough shape, the half of the rows that is nearest under its axes, with robust spreads along those."""
-    reached = rows.freq.cumsum()
-    typical = reached.searchsorted((np.arange(len(reached)) + 0.5) * rows.freq.mean())  # as often as each counts
-    centres, spreads = column_centres(Block.of_points(rows.x[typical]))
+    """Return the 0/1 row weights of the deterministic starts.
+
+    Each start is the half of the rows that is nearest under one initial scatter matrix, after its eigenvalues have been
+    replaced by squared τ scales along its eigenvectors.
+    """
+    cumulative = rows.freq.cumsum()
+    # These positions repeat each row in proportion to its frequency.
+    expanded = cumulative.searchsorted((np.arange(len(cumulative)) + 0.5) * rows.freq.mean())
+    centres, spreads = column_centres(Block.of_points(rows.x[expanded]))
     z = (rows.x - centres) / np.where(spreads > 0, 1.4826 * spreads, 1)
-    if z.shape[1] == 1:  # the best rows are a run of the sorted ones
-        distances = np.abs(z.T - np.quantile(z[typical], np.linspace(0.2, 0.8, 13))[:, None])
-        return np.asarray(distances <= np.sort(distances[:, typical])[:, len(z) // 2, None], dtype=float)
-    found = []
-    for shape in _rough_shapes(z[typical]):
+    if z.shape[1] == 1:  # in one dimension, the MCD subset is a run of the sorted values
+        distances = np.abs(z.T - np.quantile(z[expanded], np.linspace(0.2, 0.8, 13))[:, None])
+        return np.asarray(distances <= np.sort(distances[:, expanded])[:, len(z) // 2, None], dtype=float)
+    per_start = []
+    for shape in _initial_scatters(z[expanded]):
         axes = np.linalg.eigh(np.nan_to_num(shape))[1]
         along = axes.T @ z.T
-        sphered = axes @ (along / _spreads(along[:, typical])[:, None])
-        found.append(row_norms(sphered.T - np.median(sphered[:, typical], axis=1)))
-    distances = np.array(found)
-    return np.asarray(distances <= np.median(distances[:, typical], axis=1, keepdims=True), dtype=float)
+        sphered = axes @ (along / _tau_scales(along[:, expanded])[:, None])
+        per_start.append(row_norms(sphered.T - np.median(sphered[:, expanded], axis=1)))
+    distances = np.array(per_start)
+    return np.asarray(distances <= np.median(distances[:, expanded], axis=1, keepdims=True), dtype=float)
 
 
 class _Concentrator:
-    def __init__(self, block: Block, share: float) -> None:
-        self.rows, self.count = Ellipsoids(block), share * block.nobs
+    """C-steps on a stack of candidates, each of which keeps the fraction `part` of the rows of `block`."""
+
+    def __init__(self, block: Block, part: float) -> None:
+        self.rows, self.count = Ellipsoids(block), part * block.nobs
         self._freq = None if block.freq is None else self.rows.freq
 
-    def steps(self, weights: Array, most: int) -> tuple[Array, Array]:
-        """Candidates after at `most` concentration steps, and their sizes before the last."""
+    def c_steps(self, weights: Array, limit: int) -> tuple[Array, Array]:
+        """Return the candidates' weights after at most `limit` C-steps, and their sizes before the last step."""
         weights, sizes, moving = weights.copy(), np.zeros(len(weights)), np.arange(len(weights))
-        for _ in range(most if len(weights) else 0):
-            still = []
+        for _ in range(limit if len(weights) else 0):
+            unfinished = []
             for batch in batches(moving, 4 * weights.shape[1]):
                 shapes = self.rows.shapes(weights[batch])
-                moved = nearest(shapes.distances, self._freq, self.count)
-                still.append(batch[np.abs(moved - weights[batch]).max(axis=1) > 1e-6])
+                moved = nearest_weights(shapes.distances, self._freq, self.count)
+                unfinished.append(batch[np.abs(moved - weights[batch]).max(axis=1) > 1e-6])
                 weights[batch], sizes[batch] = moved, shapes.sizes
-            if not len(moving := np.concatenate(still)):
+            if not len(moving := np.concatenate(unfinished)):
                 break
         return weights, sizes
 
-    def sound(self, candidates: Array, trusted: Array, cluster: _Cluster = _ANY_CLUSTER) -> Array:
-        """Which `candidates` do not owe their size to joining a tight cluster, far from `trusted`, to other rows.
+    def avoids_cluster(self, candidates: Array, trusted: Array, rule: ClusterRule = _ANY_CLUSTER) -> Array:
+        """Return a mask of the `candidates` that do not absorb a tight cluster lying far from the candidate `trusted`.
 
-        A thin ellipsoid that does so can have the least determinant of all, and random starts are good at finding it.
+        A thin ellipsoid that joins such a cluster to some clean rows can have the smallest determinant of all, and
+        random starts are good at finding it. A candidate that consists almost wholly of far rows is not excluded.
         """
         rows, (_, transforms, (distances,), _) = self.rows, self.rows.shapes(trusted[None])
         tails = special.chdtri(rows.z.shape[1], [0.025, max(1 - self.count / rows.freq.sum(), 0.025)])
-        reach = distances[trusted > 0].max() * (tails[0] / tails[1]) ** 0.5
-        joined = (candidates > 0) & (distances > BEYOND * reach)
-        counts, least = joined @ rows.freq, max(cluster.share * rows.freq.sum(), cluster.rows)
-        verdicts = (counts < least) | (counts > 0.95 * self.count)
-        for i in np.flatnonzero(~verdicts):
-            core = joined[i] & (distances > _CORE * np.median(distances[joined[i]]))
-            verdicts[i] = not rows.cluster(core, transforms[0], distances, reach, least, cluster.width)
-        return np.asarray(verdicts)
+        radius = distances[trusted > 0].max() * (tails[0] / tails[1]) ** 0.5
+        joined = (candidates > 0) & (distances > CLUSTER_DISTANCE * radius)
+        counts = joined @ rows.freq
+        avoids = (counts < max(rule.min_share * rows.freq.sum(), rule.min_rows)) | (counts > 0.95 * self.count)
+        for i in np.flatnonzero(~avoids):
+            core = joined[i] & (distances > _TAIL_FRACTION * np.median(distances[joined[i]]))
+            avoids[i] = not rows.is_cluster(core, transforms[0], distances, radius, rule)
+        return np.asarray(avoids)
 
 
-def _distinct(sizes: Array, most: int) -> Array:
-    """The places of the least `sizes`, each taken once."""
+def _smallest_distinct(sizes: Array, limit: int) -> Array:
+    """Return the positions of the `limit` smallest `sizes`, counting sizes that are equal up to rounding once."""
     order = sizes.argsort(kind="stable")
-    return np.asarray(order[np.diff(sizes[order], prepend=0) > 1e-10 * sizes[order]][:most])
+    return np.asarray(order[np.diff(sizes[order], prepend=0) > 1e-10 * sizes[order]][:limit])
 
 
-def search(block: Block, share: float, extra: Frame | None, count: int, wary: bool) -> tuple[list[Frame], bool]:
-    """Up to `count` candidates for the `share` of the rows whose covariance has the least determinant, best first.
+def search(block: Block, part: float, extra: Frame | None, count: int, may_overrule: bool) -> tuple[list[Frame], bool]:
+    """Return up to `count` candidates for the MCD that keeps the fraction `part` of the rows, best first.
 
-    A `wary` search prefers a deterministic start that rejects a plain cluster to those that absorb it. The second
-    value says that this happened.
+    `extra` is an additional start from the user. With `may_overrule`, a deterministic start that rejects a clear
+    cluster is preferred to those that absorb it, even if their determinant is smaller. The second value returned says
+    whether this happened.
     """
-    steps, wide = _Concentrator(block, share), block.x.shape[1] > WIDE
-    rows, most = steps.rows, _WIDE_STEPS if wide else _STEPS
-    fixed, fixed_sizes = steps.steps(np.vstack([_deterministic(rows), *([rows.around(extra)] if extra else [])]), most)
+    concentrator, wide = _Concentrator(block, part), block.x.shape[1] > MANY_COLUMNS
+    rows, limit = concentrator.rows, _WIDE_STEPS if wide else _STEPS
+    starts = np.vstack([_deterministic(rows), *([rows.nearest_half(extra)] if extra else [])])
+    starts, start_sizes = concentrator.c_steps(starts, limit)
     overruled = False
-    for i in _distinct(fixed_sizes, len(fixed))[1:] if wary else []:
-        if not steps.sound(fixed[[fixed_sizes.argmin()]], fixed[i], _PLAIN_CLUSTER)[0]:
-            kept = steps.sound(fixed, fixed[i])
-            fixed, fixed_sizes, overruled = fixed[kept], fixed_sizes[kept], True
+    for i in _smallest_distinct(start_sizes, len(starts))[1:] if may_overrule else []:
+        if not concentrator.avoids_cluster(starts[[start_sizes.argmin()]], starts[i], _CLEAR_CLUSTER)[0]:
+            kept = concentrator.avoids_cluster(starts, starts[i])
+            starts, start_sizes, overruled = starts[kept], start_sizes[kept], True
             break
-    others = rows.starts(np.random.default_rng(0))
-    for stage, places in ((2, 3 * _FINALISTS), (2, _FINALISTS), (most, _FINALISTS)):
-        others, sizes = steps.steps(others, stage)
-        chosen = np.flatnonzero(steps.sound(others, fixed[fixed_sizes.argmin()]))
-        chosen = chosen[_distinct(sizes[chosen], places // (1 + 3 * wide))]
-        others, sizes = others[chosen], sizes[chosen]
-    finalists = np.vstack([fixed, others])[_distinct(np.r_[fixed_sizes, sizes], count)]
-    finalists = finalists[steps.sound(finalists, fixed[fixed_sizes.argmin()])]
+    seeded = rows.starts(np.random.default_rng(0))
+    for n_steps, n_kept in ((2, 3 * _FINALISTS), (2, _FINALISTS), (limit, _FINALISTS)):
+        seeded, sizes = concentrator.c_steps(seeded, n_steps)
+        chosen = np.flatnonzero(concentrator.avoids_cluster(seeded, starts[start_sizes.argmin()]))
+        chosen = chosen[_smallest_distinct(sizes[chosen], n_kept // (1 + 3 * wide))]
+        seeded, sizes = seeded[chosen], sizes[chosen]
+    finalists = np.vstack([starts, seeded])[_smallest_distinct(np.r_[start_sizes, sizes], count)]
+    finalists = finalists[concentrator.avoids_cluster(finalists, starts[start_sizes.argmin()])]
     locations, transforms, _, sizes = rows.shapes(finalists)
     return [rows.frame.moved(transforms[i] / sizes[i], locations[i]) for i in sizes.argsort(kind="stable")], overruled

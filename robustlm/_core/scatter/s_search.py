@@ -1,4 +1,8 @@
-"""The search for the S-estimate of location and scatter, from many starts at once."""
+"""The search for the bisquare S-estimate of location and scatter (Davies 1987), from many starts at once.
+
+A candidate is a vector of row weights. Its scale is the M-scale of the rows' distances under its shape matrix, which
+has a determinant of 1. The S-estimate is the candidate of smallest scale.
+"""
 
 import numpy as np
 
@@ -6,20 +10,29 @@ from ..numerics.bisquare import s_scales, weight
 from ..rows import Block
 from ..sampling import batches
 from ..types import Array
-from .ellipsoids import Ellipsoids
+from .ellipsoids import ClusterRule, Ellipsoids
 from .sums import Frame
 
-_FINALISTS = 8  # starts that are followed to the end, beside half as many that reject the most rows
-_RIVAL, _APART, _RIVALS = 1.05, 0.1, 3  # more rows may reverse scales this close, if some weight differs by that much
-_SAME = 0.02  # the most by which a weight differs between candidates that have met
-_CLUSTER_SHARE, _CLUSTER_ROWS = 0.12, 8  # the least that makes a cluster, and not a few stray rows
+# The number of starts of smallest scale that are refined, together with half as many that reject the most rows. The
+# value is a heuristic that trades time against the chance of missing the minimum.
+_FINALISTS = 8
+# The full data may reverse the order of scales that are close, so up to 3 candidates are returned. Each has a scale
+# within 5% of the smallest, and differs from the others by over 0.1 in some row's weight. These are heuristics.
+_MAX_RETURNED, _CLOSE_SCALE, _DISTINCT_WEIGHT = 3, 1.05, 0.1
+_SAME_WEIGHT = 0.02  # candidates are merged if no row's weight differs by more than this (a heuristic)
+# A cluster needs this share and number of rows, so that a few stray rows do not count as one (heuristics).
+_CLUSTER = ClusterRule(min_share=0.12, min_rows=8, max_spread=1.25)
 
 
-def _improve(rows: Ellipsoids, target: float, weights: Array, concentrate: int, steps: int) -> tuple[Array, Array]:
-    """Refit to the nearest half `concentrate` times, then reweight `steps` times; give weights and scales."""
+def _improve(rows: Ellipsoids, target: float, weights: Array, c_steps: int, steps: int) -> tuple[Array, Array]:
+    """Apply `c_steps` concentration steps and then `steps` IRLS steps to each candidate (row) in `weights`.
+
+    A concentration step refits to the nearest half of the rows. `target` is the value of Σ ρ that defines the M-scale.
+    Returns the candidates' new weights and their scales.
+    """
     improved, scales = [], []
     for batch in batches(weights, 4 * len(rows.z)):
-        for _ in range(concentrate):
+        for _ in range(c_steps):
             batch = rows.lower_half(rows.shapes(batch).distances)
         scale = None
         for _ in range(steps):
@@ -32,33 +45,39 @@ def _improve(rows: Ellipsoids, target: float, weights: Array, concentrate: int, 
     return np.concatenate(improved), np.hstack(scales)
 
 
-def _finish(rows: Ellipsoids, target: float, weights: Array) -> Array:
-    """Fifteen steps. Where those are dear, candidates that have met are merged, and all stop once none moves."""
+def _refine_finalists(rows: Ellipsoids, target: float, weights: Array) -> Array:
+    """Return the candidates' weights after up to 15 IRLS steps.
+
+    If steps are costly, candidates that have converged to each other are merged, and all stop once none moves.
+    """
     if rows.batched:
         return _improve(rows, target, weights, 0, 15)[0]
     for _ in range(5):
-        apart = [all(np.abs(own - other).max() > _SAME for other in weights[:i]) for i, own in enumerate(weights)]
-        before = weights[apart]
+        is_new = [
+            all(np.abs(row - other).max() > _SAME_WEIGHT for other in weights[:i]) for i, row in enumerate(weights)
+        ]
+        before = weights[is_new]
         weights = _improve(rows, target, before, 0, 3)[0]
-        if np.abs(weights - before).max() < _SAME / 20:
+        if np.abs(weights - before).max() < _SAME_WEIGHT / 20:
             break
     return weights
 
 
 def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -> tuple[list[Frame], bool]:
-    """A few distinct candidates for the least determinant with mean ρ(t/tuning) = breakdown, best first.
+    """Return a few distinct candidates for the smallest determinant with mean ρ(t/tuning) = breakdown, best first.
 
-    With several columns, a thin ellipsoid that reaches out to a tight cluster can have a smaller determinant
-    than the one round the majority, however far away the cluster is. So a local minimum that rejects such a
-    cluster comes before one that absorbs it, and the second value says that this happened.
+    `extra` is an additional start from the user. With several columns, a thin ellipsoid that reaches out to a tight
+    cluster can have a smaller determinant than the one around the majority, however far away the cluster is. So a local
+    minimum that rejects such a cluster is preferred to one that absorbs it. The second value returned says whether this
+    happened.
     """
     rows, target = Ellipsoids(block), breakdown * block.nobs
     weights, scales = _improve(rows, target, rows.starts(np.random.default_rng(0)), 2, 2)
-    least, strictest = scales.argsort(kind="stable"), np.lexsort([scales, -((weights == 0) @ rows.freq)])
-    finalists = weights[np.r_[least[:_FINALISTS], strictest[: _FINALISTS // 2]]]
+    smallest, strictest = scales.argsort(kind="stable"), np.lexsort([scales, -((weights == 0) @ rows.freq)])
+    finalists = weights[np.r_[smallest[:_FINALISTS], strictest[: _FINALISTS // 2]]]
     if extra is not None:
-        finalists = np.vstack([finalists, rows.around(extra)])
-    weights = _finish(rows, target, finalists)
+        finalists = np.vstack([finalists, rows.nearest_half(extra)])
+    weights = _refine_finalists(rows, target, finalists)
     locations, transforms, distances, _ = rows.shapes(weights)
     scales = s_scales(distances, rows.freq, target, None, 10)
 
@@ -66,13 +85,12 @@ def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -
         return rows.frame.moved(transforms[i] * (tuning / scales[i]), locations[i])
 
     distinct: list[int] = []
-    many = max(_CLUSTER_SHARE * block.nobs, _CLUSTER_ROWS)
-    for i in scales.argsort(kind="stable"):
-        if distinct and rows.cluster(
-            (weights[i] == 0) & (weights[distinct[0]] > 0), transforms[i], distances[i], scales[i], many
-        ):
+    order = scales.argsort(kind="stable")
+    for i in order:
+        absorbed = (weights[i] == 0) & (weights[order[0]] > 0)  # rejected here, but kept by the best candidate
+        if distinct and rows.is_cluster(absorbed, transforms[i], distances[i], scales[i], _CLUSTER):
             return [frame(i)], True
-        apart = all(np.abs(weights[i] - weights[other]).max() > _APART for other in distinct)
-        if apart and scales[i] <= _RIVAL * scales.min() and len(distinct) < _RIVALS:
+        is_new = all(np.abs(weights[i] - weights[other]).max() > _DISTINCT_WEIGHT for other in distinct)
+        if is_new and scales[i] <= _CLOSE_SCALE * scales.min() and len(distinct) < _MAX_RETURNED:
             distinct.append(i)
     return [frame(i) for i in distinct], False

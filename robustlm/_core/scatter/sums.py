@@ -1,4 +1,8 @@
-"""The sums of the scatter equations in a given frame, z = A(x − θ)."""
+"""The sums in the estimating equations of location and scatter.
+
+With z = A(x − θ) and t = ‖z‖, the equations are Σ w(t) z = 0 and Σ [u(t) z zᵀ − v(t) I] = 0 (Maronna 1976). A `Frame`
+holds a location θ and a matrix A, and "z units" are the coordinates that it defines.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,43 +16,60 @@ from ..numerics.linalg import cross, row_norms
 from ..rows import Block, MemoryRows, Rows
 from ..types import Array
 
-ScatterWeights = tuple[Array, Array | None, Array | None]  # u, w and v; None for no location, and for v = 1
+# The weights u, w and v. Here w is None if the location is fixed, and v is None if it is 1.
+ScatterWeights = tuple[Array, Array | None, Array | None]
 
-AT_CENTRE = 1e-9  # a row this near the location has no direction that rounding leaves intact
-_MOST_OUTER = 0.35  # of the rows; beyond that a copy of them costs much memory and saves little time
-_CORE = 0.93  # of the distance at which weights leave 1
+# A row within this distance, in z units, counts as lying at the location, because rounding error determines its
+# direction.
+AT_CENTRE = 1e-9
+# The largest share of outer rows that `SumCalculator` copies. A larger copy would cost much memory and save little time
+# (a heuristic).
+_MAX_OUTER_SHARE = 0.35
+# Inner rows lie within this fraction of `Equations.flat`. The margin is a heuristic that lets the estimate move a
+# little before their weights can change.
+_INNER_RADIUS = 0.93
 
 
 @dataclass(frozen=True)
 class Equations:
-    weights: Callable[[Array], ScatterWeights]
+    """The weight functions that define an M-estimate of location and scatter."""
+
+    weights: Callable[[Array], ScatterWeights]  # gives u, w and v at the distances t
     slopes: Callable[[Array], ScatterWeights] | None = None  # their derivatives, for Newton's step
     flat: float = 0.0  # within this distance every weight is 1
     width: int | None = None  # the number of the data's columns, if the rows are given in fewer coordinates
 
 
 class Frame(NamedTuple):
+    """An estimate of location θ and scatter (AᵀA)⁻¹, where A = `transform` is lower triangular."""
+
     location: Array
     transform: Array
 
     def standardise(self, x: Array) -> Array:
-        """z, with one column per row."""
+        """Return z = A(x − θ) for the rows of `x`, with one column per observation."""
         z: Array = self.transform @ x.T
         if self.location.any():
             z -= (self.transform @ self.location)[:, None]
         return z
 
     def distances(self, x: Array) -> Array:
+        """Return the Mahalanobis distance ‖A(x − θ)‖ of each row of `x`."""
         return row_norms(self.standardise(x).T)
 
     def moved(self, stretch: Array, shift: Array) -> "Frame":
-        """The frame in which z becomes stretch·(z − shift)."""
+        """Return the estimate under which each standardised row z becomes stretch·(z − shift)."""
         location = self.location + solve_triangular(self.transform, shift, lower=True, check_finite=False)
         return Frame(location, stretch @ self.transform)
 
+    def relative_to(self, anchor: "Frame") -> tuple[Array, Array]:
+        """Return the stretch and the shift for which `anchor.moved(stretch, shift)` is this frame."""
+        stretch = solve_triangular(anchor.transform.T, self.transform.T, check_finite=False).T
+        return stretch, anchor.transform @ (self.location - anchor.location)
+
 
 class Nearest(NamedTuple):
-    """The row nearest the location, and how often it occurs."""
+    """The row nearest the location: its distance, its standardised value and its total frequency."""
 
     distance: float
     z: Array
@@ -56,25 +77,29 @@ class Nearest(NamedTuple):
 
     @staticmethod
     def merge(parts: Sequence["Nearest"]) -> "Nearest":
+        """Return the nearest of the blocks' nearest rows, with its copies in all the blocks counted."""
         best = min(parts, key=lambda part: part.distance)
         return best._replace(copies=sum(part.copies for part in parts if np.array_equal(part.z, best.z)))
 
 
 class ScatterSums(NamedTuple):
+    """The frequency-weighted sums that make up the estimating equations at one estimate."""
+
     scatter: Array  # Σ u z zᵀ
-    volume: float  # Σ v
-    pull: Array  # Σ w z
-    mass: float  # Σ w
-    central: float  # rows at the location, which the other sums leave out
-    nearest: Nearest | None
+    v_sum: float  # Σ v
+    wz_sum: Array  # Σ w z
+    w_sum: float  # Σ w
+    n_central: float  # the number of rows at the location, which the other sums leave out
+    nearest: Nearest | None  # computed only on request
 
 
-def _sums(block: Block, frame: Frame, equations: Equations, track_nearest: bool) -> ScatterSums:
+def _block_sums(block: Block, frame: Frame, equations: Equations, track_nearest: bool) -> ScatterSums:
+    """Return one block's sums at `frame`. With `track_nearest`, also find its nearest row that is off the location."""
     z = frame.standardise(block.x)
     t = row_norms(z.T)
-    central, nearest = 0.0, None
+    n_central, nearest = 0.0, None
     if t.min() < AT_CENTRE:
-        central, away = block.total(t < AT_CENTRE), t >= AT_CENTRE
+        n_central, away = block.total(t < AT_CENTRE), t >= AT_CENTRE
         block, z, t = block.take(away), z[:, away], t[away]
     if track_nearest:
         nearest = Nearest(np.inf, frame.location, 0)
@@ -82,54 +107,52 @@ def _sums(block: Block, frame: Frame, equations: Equations, track_nearest: bool)
             closest = z[:, t.argmin()].copy()
             nearest = Nearest(t.min(), closest, block.total((closest == z.T).all(axis=1)))
     u, w, v = equations.weights(t)
-    pull, mass = (np.zeros(len(z)), 1.0) if w is None else (cross(block.weigh(w), z.T), block.total(w))
-    return ScatterSums(
-        Block.of_points(z.T, block.freq).gram(u),
-        block.nobs if v is None else block.total(v),
-        pull,
-        mass,
-        central,
-        nearest,
-    )
+    wz_sum, w_sum = (np.zeros(len(z)), 1.0) if w is None else (cross(block.weigh(w), z.T), block.total(w))
+    v_sum = block.nobs if v is None else block.total(v)
+    return ScatterSums(Block.of_points(z.T, block.freq).gram(u), v_sum, wz_sum, w_sum, n_central, nearest)
 
 
-class Summer:
-    """Takes the sums of a frame.
+class SumCalculator:
+    """A callable that returns the `ScatterSums` of the rows at a given estimate.
 
-    Many rows in memory are parted once into a core, whose weights stay 1 and whose moments therefore serve for every
-    frame nearby, and the few that need to be looked at again.
+    Under weights such as Huber's, most rows have a weight of 1. On large data in memory, the first call splits the rows
+    into inner ones, whose moments are stored and reused for every nearby estimate, and a few outer ones, which are
+    summed at each call. `has_location` says whether the location is being estimated.
     """
 
-    def __init__(self, rows: Rows, equations: Equations, located: bool) -> None:
-        self._rows, self._equations, self._located = rows, equations, located
-        self._parts = equations.flat and isinstance(rows, MemoryRows) and rows.size > 100_000
-        self._core: tuple[Frame, ScatterSums, MemoryRows] | None = None
+    def __init__(self, rows: Rows, equations: Equations, has_location: bool) -> None:
+        self._rows, self._equations, self._has_location = rows, equations, has_location
+        self._should_split = equations.flat and isinstance(rows, MemoryRows) and rows.size > 100_000
+        self._inner: tuple[Frame, ScatterSums, MemoryRows] | None = None
 
-    def _part(self, block: Block, frame: Frame) -> tuple[ScatterSums, list[Block | None]]:
+    def _split_block(self, block: Block, frame: Frame) -> tuple[ScatterSums, list[Block | None]]:
+        """Return the sums of a block's inner rows, and a list that holds its outer rows, or None if they are many."""
         z = frame.standardise(block.x)
-        outer = np.flatnonzero(np.einsum("ji,ji->i", z, z) > (_CORE * self._equations.flat) ** 2)
+        outer = np.flatnonzero(np.einsum("ji,ji->i", z, z) > (_INNER_RADIUS * self._equations.flat) ** 2)
         rest = Block(block.x[outer], block.y[outer], freq=None if block.freq is None else block.freq[outer])
         z[:, outer] = 0
         weighted, count = z.copy() if block.freq is None else z * block.freq, block.nobs - rest.nobs
-        core = ScatterSums(cross(weighted.T, z.T), count, weighted.sum(axis=1), count, 0.0, None)
-        return core, [rest if len(outer) <= _MOST_OUTER * len(block.x) + 100 else None]
+        inner = ScatterSums(cross(weighted.T, z.T), count, weighted.sum(axis=1), count, 0.0, None)
+        return inner, [rest if len(outer) <= _MAX_OUTER_SHARE * len(block.x) + 100 else None]
 
-    def __call__(self, frame: Frame, pole: bool) -> ScatterSums:
-        of_block = partial(_sums, frame=frame, equations=self._equations, track_nearest=pole)
-        if self._parts and self._core is None:
-            core, rests = self._rows.sum(partial(self._part, frame=frame))
-            self._parts, kept = False, [rest for rest in rests if rest is not None]
-            if len(kept) == len(rests):
-                self._core = frame, core, MemoryRows(Block.merge(kept), self._rows.on_pass)
-        if self._core is None or not self._core[2].size:
+    def __call__(self, frame: Frame, track_nearest: bool) -> ScatterSums:
+        """Return the sums at `frame`. With `track_nearest`, they include the row nearest the location."""
+        of_block = partial(_block_sums, frame=frame, equations=self._equations, track_nearest=track_nearest)
+        if self._should_split and self._inner is None:
+            inner, outers = self._rows.sum(partial(self._split_block, frame=frame))
+            self._should_split, kept = False, [rest for rest in outers if rest is not None]
+            if len(kept) == len(outers):
+                self._inner = frame, inner, MemoryRows(Block.merge(kept), self._rows.on_pass)
+        if self._inner is None or not self._inner[2].size:
             return self._rows.sum(of_block)
-        anchor, core, rest = self._core
-        stretch = solve_triangular(anchor.transform.T, frame.transform.T, check_finite=False).T
-        shift = anchor.transform @ (frame.location - anchor.location)
-        if not np.linalg.norm(stretch, 2) * (_CORE + np.linalg.norm(shift) / self._equations.flat) <= 1:
+        anchor, inner, rest = self._inner
+        stretch, shift = frame.relative_to(anchor)
+        # Use the stored sums only if no inner row can have moved beyond the distance at which weights fall below 1.
+        if not np.linalg.norm(stretch, 2) * (_INNER_RADIUS + np.linalg.norm(shift) / self._equations.flat) <= 1:
             return self._rows.sum(of_block)
-        pull = core.pull - core.mass * shift
-        scatter = stretch @ (core.scatter - np.outer(shift, core.pull) - np.outer(pull, shift)) @ stretch.T
+        wz_sum = inner.wz_sum - inner.w_sum * shift
+        scatter = stretch @ (inner.scatter - np.outer(shift, inner.wz_sum) - np.outer(wz_sum, shift)) @ stretch.T
         sums = rest.sum(of_block)
-        sums = sums._replace(scatter=sums.scatter + scatter, volume=sums.volume + core.volume)
-        return sums._replace(pull=sums.pull + stretch @ pull, mass=sums.mass + core.mass) if self._located else sums
+        if self._has_location:
+            sums = sums._replace(wz_sum=sums.wz_sum + stretch @ wz_sum, w_sum=sums.w_sum + inner.w_sum)
+        return sums._replace(scatter=sums.scatter + scatter, v_sum=sums.v_sum + inner.v_sum)
