@@ -102,7 +102,7 @@ def test_what_is_refused_or_flagged():
         (x.assign(b=np.nan), {}, "'b' is all missing"),
         (x.assign(a=x.a[:100], b=x.b[100:]), {}, "'a' and 'b' are never seen in one row"),
         (x.assign(d=x.a + x.b), {}, "no spread in 'a', 'b', 'd'"),
-        (x, {"weights": "bisquare"}, "cannot take rows with gaps"),
+        (x, {"weights": "bisquare"}, "cannot take rows with missing values"),
         (x, {"v": "u"}, "v='u'"),
         (dd.from_pandas(x, 2), {}, "Dask"),
         (x[:4], {}, "shrinkage='auto'"),

@@ -234,7 +234,7 @@ def test_results_are_labelled():
             r"u\(t\) returned -.* at t = ",
         ),
         ({}, {"weights": Custom(np.ones_like, lambda t: np.sqrt(1 - t))}, {}, r"w\(t\) returned nan at t = "),
-        ({}, {"weights": Custom(np.ones_like, lambda t: t < 5)}, {"start_location": [99] * 3}, "sum to zero.*Loosen"),
+        ({}, {"weights": Custom(np.ones_like, lambda t: t < 5)}, {"start_location": [99] * 3}, "sum to zero.*nearer"),
         ({}, {"weights": "hubert"}, {}, "weights must be one of"),
         ({}, {"v": "w"}, {}, "v must be one of"),
         ({}, {}, {"method": "em"}, "method must be one of"),
