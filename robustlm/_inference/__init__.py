@@ -1,1 +1,1 @@
-"""What follows from a finished fit: covariances, tests, prediction, fit statistics and doubts."""
+"""Inference from a finished fit: covariances, tests, predictions, fit statistics and diagnostic checks."""

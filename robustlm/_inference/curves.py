@@ -1,4 +1,7 @@
-"""A fit as a function of one variable, with the others held at typical values; and the rows as partial residuals."""
+"""The numbers variables_in `plot_fit`: the fitted curve in one variable, its bands, and the partial residuals.
+
+The other variables are held at typical values.
+"""
 
 from collections.abc import Callable, Iterable, Set
 from typing import Any, NamedTuple
@@ -8,98 +11,116 @@ import pandas as pd
 
 from .._core import Array, Block
 from .._core.threads import interruptible
-from .._estimation.fitted import RegressionFit
 from .._input import columns
-from .._input.dataset import Dataset, MemoryDataset
+from .._input.dataset import MemoryDataset
 from .._input.formula.recovery import Recovered, key_of
 from .._input.new_data import read_new
 from .._support import Monitor, warn
-from .covariance.standard_errors import Inference, critical_value
+from .covariance.standard_errors import critical_value
 from .hypotheses.least_squares import fit_least_squares
-from .prediction import means, predictor
+from .prediction import Predictor, means
 
-_GRID, _MOST_CURVES, _FEW = 120, 12, 30
-_VALUES_PER_BIN = 10  # distinct values of x, at the least, over which irregular variance weights are smoothed
+# These four are heuristics, chosen for a legible plot.
+_GRID_POINTS = 120  # points along each curve
+_MAX_CURVES = 12  # values of `by`, each of which gets a curve
+_MAX_LEVELS = 30  # distinct values up to which a variable is treated as discrete; also the most bins for smoothing
+_VALUES_PER_BIN = 10  # the fewest distinct values of x in a bin over which variance weights are smoothed
 
 
 class Curves(NamedTuple):
-    points: pd.DataFrame  # x, y, weight and by
-    lines: pd.DataFrame  # x, by, mean, ols, and the half-widths `confidence` and `prediction`
-    levels: list[Any] | None  # of the variable, if it is a factor; x then holds their positions
-    partial: bool  # whether other predictors have been taken out of the points
-    weighted: bool  # whether `prediction` follows the variance weights of nearby rows
+    """The points and the lines that `plot_fit` draws."""
+
+    points: pd.DataFrame  # the columns x, y, weight (the robustness weight) and by
+    lines: pd.DataFrame  # the columns x, by, mean, ols, and the bands' half-widths `confidence` and `prediction`
+    levels: list[Any] | None  # the levels of the plotted variable if it is a factor; x then holds their positions
+    partial: bool  # whether the points are partial residuals, with the effects of other predictors removed
+    weighted: bool  # whether the prediction band follows the variance weights of nearby rows
 
 
 class Variables(NamedTuple):
-    table: pd.DataFrame
-    build: Callable[[pd.DataFrame], Block]  # rows of the design, from other values of them
-    factors: Set[Any] = frozenset()
-    absorbed: Set[Any] = frozenset()  # those of the factors that are
+    """The predictor variables of a model, with a way to compute the design matrix at other values of them."""
+
+    table: pd.DataFrame  # a column for each variable, and a row for each row of the model
+    build: Callable[[pd.DataFrame], Block]  # maps a table of the same columns to rows of the design matrix
+    factors: Set[Any] = frozenset()  # the names of the categorical variables
+    absorbed: Set[Any] = frozenset()  # the names of the factors that are absorbed as fixed effects
 
 
-def _from_frame(data: MemoryDataset) -> Variables | None:
-    """The formula's variables, if they are at hand and each row's design follows from its own."""
+def _variables_from_frame(data: MemoryDataset) -> Variables | None:
+    """Return the formula's variables from the original data frame, or None if that cannot be done.
+
+    It cannot if the frame or a variable is no longer available, or if a term such as a lag depends on other rows.
+    """
     design, layout, frame = data.design, data.layout, data.source.frame
     if design is None or frame is None or design.not_row_wise or design.evaluator.lagged or design.outside:
         return None
-    wanted = design.evaluator.columns
-    if not wanted or not all(columns.labels_of(frame, name) or name in frame.index.names for name in wanted):
+    needed = design.evaluator.columns
+    if not needed or not all(columns.labels_of(frame, name) or name in frame.index.names for name in needed):
         return None
 
     def build(new: pd.DataFrame) -> Block:
+        """Apply the formula to `new`. A row with a missing value becomes NaN."""
         rows = read_new(layout, design, new)
         x = np.full((len(new), len(layout.names)), np.nan)
         x[rows.complete] = rows.x
         return Block(x, np.zeros(len(x)), effects=rows.effects)
 
-    def behind(texts: Iterable[str]) -> set[str]:
+    def variables_in(texts: Iterable[str]) -> set[str]:
+        """Return the name of the first variable in each of these formula expressions."""
         return {name for text in texts for name in design.evaluator.expressions[text].variables[:1]}
 
-    table = pd.DataFrame({name: data.source.align(name, name, data.positions).array for name in wanted})
-    absorbed = behind(text for texts in design.absorbed.values() for text in texts)
-    numeric = behind(text for term in design.terms for text in term.factors if text not in design.levels)
-    # A number that is only cut into classes, as in C(x > 0), still runs along the axis.
-    factors = {name for name in behind(design.levels) - numeric if name in table and table[name].nunique() <= _FEW}
+    table = pd.DataFrame({name: data.source.align(name, name, data.positions).array for name in needed})
+    absorbed = variables_in(text for texts in design.absorbed.values() for text in texts)
+    numeric = variables_in(text for term in design.terms for text in term.factors if text not in design.levels)
+    # A numeric variable that is only cut into classes, as in C(x > 0), is still plotted on a numeric axis.
+    categorical = variables_in(design.levels) - numeric
+    factors = {name for name in categorical if name in table and table[name].nunique() <= _MAX_LEVELS}
     return Variables(table, build, factors | set(map(key_of, design.levels)) | absorbed, absorbed)
 
 
-def _from_design(data: MemoryDataset, names: list[Any]) -> Variables:
-    """What the design shows of them; without a formula, its columns. Effects are those of the largest level."""
+def _variables_from_design(data: MemoryDataset, names: list[Any]) -> Variables:
+    """Return the variables as far as the design matrix reveals them; without a formula, they are its columns.
+
+    It is an error if one of the plotted variables `names` cannot be varied. Fixed effects are held at those of a row in
+    the largest level of the first absorbed factor.
+    """
     block, effects = data.block, data.block.effects
-    found = None if data.design is None else Recovered(data.design, block)
+    recovered = None if data.design is None else Recovered(data.design, block)
     row = None if effects is None else np.bincount(effects[:, 0] + 1)[effects[:, 0] + 1].argmax()
 
     def build(new: pd.DataFrame) -> Block:
-        x = new.to_numpy(dtype=float) if found is None else found.rows(new)
+        """Return the design matrix for `new`, with the same fixed effects in every row."""
+        x = new.to_numpy(dtype=float) if recovered is None else recovered.rows(new)
         return Block(x, np.zeros(len(x)), effects=None if effects is None else effects[np.full(len(x), row)])
 
-    if found is None:
+    if recovered is None:
         return Variables(pd.DataFrame(block.x, columns=data.layout.names), build)
-    found.check(names)
-    return Variables(found.table, build, found.factors)
+    recovered.check(names)
+    return Variables(recovered.table, build, recovered.factors)
 
 
-def _typical(table: pd.DataFrame, factors: Set[Any], absorbed: Set[Any]) -> dict[Any, int]:
-    """For each variable, a row that has its median or its commonest level. Absorbed factors share one row."""
+def _typical_rows(table: pd.DataFrame, factors: Set[Any], absorbed: Set[Any]) -> dict[Any, int]:
+    """Return, for each variable, the position of a row that has its median or its most frequent level.
 
-    def row(values: pd.Series) -> int:
+    The `absorbed` factors all get the same row, so that their combination of levels is one that occurs in the data.
+    """
+
+    def typical_row(values: pd.Series) -> int:
+        """Return the position of one variable's median or most frequent level, ignoring missing values."""
         if values.name not in factors and columns.kind(values) == "number":
             numbers = columns.floats(values)
             return int(np.argsort(numbers)[np.count_nonzero(~np.isnan(numbers)) // 2])
         codes = pd.factorize(values)[0] + 1
         return int((np.bincount(codes)[codes] * (codes > 0)).argmax())
 
-    rows = {name: row(values) for name, values in table.items()}
+    rows = {name: typical_row(values) for name, values in table.items()}
     return rows | dict.fromkeys(absorbed, next((rows[name] for name in table if name in absorbed), 0))
 
 
-def _distinct(values: pd.Series) -> pd.Series:
+def _sorted_values(values: pd.Series) -> pd.Series:
+    """Return the distinct values that are not missing, in order. Python objects are ordered by their text."""
     distinct = values.dropna().drop_duplicates()
-    return (
-        distinct.sort_values()
-        if distinct.dtype != object
-        else distinct.iloc[np.argsort(distinct.astype(str).to_numpy())]
-    )
+    return distinct.sort_values(key=(lambda mixed: mixed.astype(str)) if distinct.dtype == object else None)
 
 
 def _local_error_sd(rows: pd.DataFrame, grid: pd.DataFrame, discrete: bool) -> Array:
@@ -110,97 +131,95 @@ def _local_error_sd(rows: pd.DataFrame, grid: pd.DataFrame, discrete: bool) -> A
     """
     result = np.empty(len(grid))
     for group, points in grid.groupby("by", sort=False):
-        own = rows[rows["by"] == group]
-        knots = own.groupby("x")["sd"].median()
-        if not (discrete or len(knots) <= _FEW or knots.is_monotonic_increasing or knots.is_monotonic_decreasing):
-            bins = pd.qcut(
-                own["x"].rank(method="dense"), min(_FEW, len(knots) // _VALUES_PER_BIN), labels=False, duplicates="drop"
-            )
-            knots = own[["x", "sd"]].groupby(bins).median().set_index("x")["sd"]
+        group_rows = rows[rows["by"] == group]
+        knots = group_rows.groupby("x")["sd"].median()
+        monotone = knots.is_monotonic_increasing or knots.is_monotonic_decreasing
+        if not (discrete or len(knots) <= _MAX_LEVELS or monotone):
+            n_bins = min(_MAX_LEVELS, len(knots) // _VALUES_PER_BIN)
+            bins = pd.qcut(group_rows["x"].rank(method="dense"), n_bins, labels=False, duplicates="drop")
+            knots = group_rows[["x", "sd"]].groupby(bins).median().set_index("x")["sd"]
         result[points.index] = np.interp(points["x"], knots.index, knots)
     return result
 
 
+def _grid(table: pd.DataFrame, variable: Any, by: Any, discrete: bool) -> pd.DataFrame:
+    """Return the values of `variable` and `by` at which the curves are evaluated.
+
+    Within each value of `by`, the grid spans the observed range of `variable`. It holds just the observed values if
+    the variable is `discrete`, or if its first 999 rows show it to be binary.
+    """
+    groups, grids = [None] if by is None else _sorted_values(table[by]), []
+    if len(groups) > _MAX_CURVES:
+        raise ValueError(
+            f"by={by!r} has {len(groups):,} values, but at most {_MAX_CURVES} curves can be told apart. Choose a "
+            "variable with fewer values, or leave by out."
+        )
+    for group in groups:
+        rows = table if by is None else table[table[by] == group]
+        if discrete or rows[variable].iloc[:999].nunique() <= 2:
+            x = _sorted_values(rows[variable]).array
+        else:
+            x = np.linspace(float(rows[variable].min()), float(rows[variable].max()), _GRID_POINTS)
+        grids.append(pd.DataFrame({variable: x, **({} if by is None else {by: rows[by].array.take([0] * len(x))})}))
+    return pd.concat(grids, ignore_index=True)
+
+
 @interruptible
-def curves(
-    data: Dataset,
-    fitted: RegressionFit,
-    inference: Inference,
-    variance: float,
-    variable: Any,
-    by: Any,
-    alpha: float,
-    thin: Any,
-) -> Curves:
-    """`thin` picks the rows to draw from a table of them all."""
+def fitted_curves(predictor: Predictor, variable: Any, by: Any, alpha: float, choose_points: Any) -> Curves:
+    """Return the robust and least-squares curves in `variable`, one for each value of `by`, and the points to draw.
+
+    The bands have the confidence level 1 − `alpha`. `choose_points` takes a table of all the rows, with the columns
+    "resid" and "x", and returns the rows that are to be drawn.
+    """
+    data, fitted, inference, _ = predictor
     if data.layout.lazy:
         raise ValueError("plot_fit is not available on Dask. Fit a sample in memory, or plot get_prediction on a grid.")
-    rows, fitted_model, notes = data.rows(lambda: None), fitted.fitted_model, set[str]()
+    rows, fitted_model, messages = data.rows(lambda: None), fitted.fitted_model, set[str]()
     assert isinstance(data, MemoryDataset)
     names = [variable, *([] if by is None else [by])]
-    table, build, factors, absorbed = _from_frame(data) or _from_design(data, names)
-    for name in (name for name in names if name not in list(table)):
-        raise columns.absent(name, list(table), "the model's predictors")
+    table, build, factors, absorbed = _variables_from_frame(data) or _variables_from_design(data, names)
+    if absent := [name for name in names if name not in list(table)]:
+        raise columns.absent(absent[0], list(table), "the model's predictors")
     if by == variable:
         raise ValueError(f"by must be another variable than {variable!r}.")
-    each = data.per_row(
-        lambda b: np.column_stack(
-            [fitted_model.resid(b), fitted_model.relative_weights(b), b.weigh(b.ones), 1 / b.ones]
-        ),
-        ["resid", "weight", "prior", "sd"],
-    )
-    each = each.reset_index(drop=True)
-    each = each[(each["prior"] > 0) & table[names].notna().all(axis=1)]
-    table = table.loc[each.index]
-    typical, discrete = (
-        _typical(table, factors, absorbed),
-        variable in factors or columns.kind(table[variable]) != "number",
-    )
 
-    def held(new: pd.DataFrame) -> Block:
+    def row_values(b: Block) -> Array:
+        """Return each row's residual, robustness weight, prior weight and 1/√(variance weight)."""
+        return np.column_stack([fitted_model.resid(b), fitted_model.relative_weights(b), b.weigh(b.ones), 1 / b.ones])
+
+    per_row = data.per_row(row_values, ["resid", "weight", "prior", "sd"]).reset_index(drop=True)
+    per_row = per_row[(per_row["prior"] > 0) & table[names].notna().all(axis=1)]
+    table = table.loc[per_row.index]
+    typical = _typical_rows(table, factors, absorbed)
+    discrete = variable in factors or columns.kind(table[variable]) != "number"
+    levels = _sorted_values(table[variable]) if discrete else None
+
+    def design_at(new: pd.DataFrame) -> Block:
+        """Return the design matrix with the plotted variables as in `new`, and the others at their typical values."""
         others = {name: table[name].array.take([row] * len(new)) for name, row in typical.items() if name not in names}
         return build(pd.DataFrame({**others, **{name: new[name].array for name in names}})[list(table)])
 
-    groups = [None] if by is None else _distinct(table[by])
-    if len(groups) > _MOST_CURVES:
-        raise ValueError(f"by={by!r} has {len(groups):,} values; at most {_MOST_CURVES} curves can be told apart.")
-    levels, grids = _distinct(table[variable]) if discrete else None, []
-    for group in groups:
-        own = table if by is None else table[table[by] == group]
-        values = _distinct(own[variable]) if discrete or own[variable].iloc[:999].nunique() <= 2 else None
-        grid = (
-            np.linspace(float(own[variable].min()), float(own[variable].max()), _GRID)
-            if values is None
-            else values.array
-        )
-        grids.append(
-            pd.DataFrame({variable: grid, **({} if by is None else {by: own[by].array.take([0] * len(grid))})})
-        )
-    grid, shown = (
-        pd.concat(grids, ignore_index=True),
-        thin(each.assign(x=0.0 if discrete else columns.floats(table[variable]))),
-    )
-    with Monitor(progress=None):
-        block, quantile = held(grid), critical_value(alpha, inference.t_df)
-        mean, spread, error = predictor(data, fitted, inference, variance, notes)(block).T
-        ols = fit_least_squares(data, rows, fitted_model)[0].fitted_model.fitted(block)
-        y = means(inference.estimates, fitted_model.effects, held(table.loc[shown.index])) + shown["resid"].to_numpy()
-    for note in sorted(notes):
-        warn(note)
-
-    def placed(new: pd.DataFrame, **values: Any) -> pd.DataFrame:
+    def plot_table(new: pd.DataFrame, **values: Any) -> pd.DataFrame:
+        """Return a table of the `values`, with each row's position "x" on the axis and its curve "by"."""
         x = columns.floats(new[variable]) if levels is None else pd.Index(levels).get_indexer(new[variable])
         return pd.DataFrame({"x": x, "by": "" if by is None else new[by].to_numpy(), **values})
 
+    grid = _grid(table, variable, by, discrete)
+    shown = choose_points(per_row.assign(x=0.0 if discrete else columns.floats(table[variable])))
+    with Monitor(progress=None):
+        block, quantile = design_at(grid), critical_value(alpha, inference.t_df)
+        mean, var_mean, var_error = predictor.block_function(messages)(block).T
+        ols = fit_least_squares(data, rows, fitted_model)[0].fitted_model.fitted(block)
+        on_curve = means(inference.estimates, fitted_model.effects, design_at(table.loc[shown.index]))
+    for message in sorted(messages):
+        warn(message)
     if weighted := data.block.root is not None:
-        error = error * _local_error_sd(placed(table, sd=each["sd"].to_numpy()), placed(grid), discrete) ** 2
-    return Curves(
-        placed(table.loc[shown.index], y=y, weight=shown["weight"].to_numpy()),
-        placed(
-            grid, mean=mean, ols=ols, confidence=quantile * spread**0.5, prediction=quantile * (spread + error) ** 0.5
-        ),
-        None if levels is None else levels.tolist(),
-        any(table[name].iloc[:: len(table) // 5000 + 1].nunique() > 1 for name in table if name not in names)
-        or bool(fitted.n_effects and by is None),
-        weighted,
-    )
+        var_error *= _local_error_sd(plot_table(table, sd=per_row["sd"].to_numpy()), plot_table(grid), discrete) ** 2
+    partial_resid = on_curve + shown["resid"].to_numpy()
+    points = plot_table(table.loc[shown.index], y=partial_resid, weight=shown["weight"].to_numpy())
+    bands = {"confidence": quantile * var_mean**0.5, "prediction": quantile * (var_mean + var_error) ** 0.5}
+    sample = table.iloc[:: len(table) // 5000 + 1]  # enough rows to see whether another predictor varies
+    others_vary = any(sample[name].nunique() > 1 for name in table if name not in names)
+    is_partial = others_vary or bool(fitted.n_effects and by is None)
+    lines = plot_table(grid, mean=mean, ols=ols, **bands)
+    return Curves(points, lines, None if levels is None else levels.tolist(), is_partial, weighted)

@@ -1,4 +1,4 @@
-"""P-values that allow for the number of tests."""
+"""Adjustment of p-values for multiple testing."""
 
 import numpy as np
 from statsmodels.stats.multitest import multipletests, multitest_alias
@@ -7,17 +7,20 @@ from .._core import Array
 
 
 def adjusted(pvalues: Array, alpha: float, method: str) -> Array:
-    """A NaN stays so, and does not count as a test."""
+    """Return the p-values adjusted by a `method` of statsmodels' ``multipletests``.
+
+    A NaN stays NaN, and does not count as a test.
+    """
     if not isinstance(method, str) or method.lower() not in multitest_alias:
         raise ValueError(
             f"method={method!r} is not a correction for multiple tests that statsmodels' multipletests knows. Use one "
             "such as 'holm', 'hs', 'bonferroni', 'sidak' or 'fdr_bh'; t_test_pairwise also takes 'tukey'."
         )
-    result, known = np.full(len(pvalues), np.nan), np.flatnonzero(~np.isnan(pvalues))
-    if method == "holm":  # statsmodels collects garbage for this one, which takes far longer than a fit
-        known = known[pvalues[known].argsort()]
-        result[known] = np.minimum(np.maximum.accumulate(pvalues[known] * np.arange(len(known), 0, -1)), 1)
-    elif len(known):
-        with np.errstate(divide="ignore"):  # at a p-value of 1
-            result[known] = multipletests(pvalues[known], alpha, method)[1]
+    result, tested = np.full(len(pvalues), np.nan), np.flatnonzero(~np.isnan(pvalues))
+    if method == "holm":  # computed here, since statsmodels' Holm runs gc.collect(), which is slower than a fit
+        tested = tested[pvalues[tested].argsort()]
+        result[tested] = np.minimum(np.maximum.accumulate(pvalues[tested] * np.arange(len(tested), 0, -1)), 1)
+    elif len(tested):
+        with np.errstate(divide="ignore"):  # some methods take log(1 − p), and p can be 1
+            result[tested] = multipletests(pvalues[tested], alpha, method)[1]
     return result

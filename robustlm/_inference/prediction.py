@@ -1,4 +1,4 @@
-"""Predictions, with intervals for the mean and for a new clean observation."""
+"""Predicted means, with confidence intervals and with prediction intervals for a new uncontaminated observation."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +15,6 @@ from .._estimation.effects import Effects
 from .._estimation.fitted import RegressionFit
 from .._input import read
 from .._input.dataset import Dataset, PerRow
-from .._input.layout import Layout
 from .._input.new_data import as_table
 from .._support import Monitor, warn
 from .._support.aliases import Matrix, Vector
@@ -24,76 +23,130 @@ from .covariance.estimates import Estimates
 from .covariance.records import CovarianceRequest
 from .covariance.standard_errors import Inference, critical_value, restore
 
-_MOST_SOLVED = 1000  # rows, when each takes conjugate gradients
-_UNBOUNDED = 1e11  # an effect's variance over the least of them, which shows that no row with weight bears on it
+# The most rows for which the variance of the fixed effects is computed exactly when each row needs its own solve by
+# conjugate gradients. The value is a heuristic limit on running time.
+_MAX_EXACT_ROWS = 1000
+# A ratio of the variance of a row's fixed effects to that of the best-determined level. A ratio beyond this one is
+# infinite but for rounding: no row with a positive weight bears on the effect. The value is a heuristic.
+_INFINITE_VARIANCE_RATIO = 1e11
 _APPROXIMATE = (
-    "These intervals treat the absorbed factors as balanced, and are too short where few rows connect their levels. "
-    f"For exact ones, ask for at most {_MOST_SOLVED:,} rows at a time."
+    "These intervals treat the absorbed factors as balanced, so they are too narrow where few rows connect the "
+    f"factors' levels. For exact intervals, predict at most {_MAX_EXACT_ROWS:,} rows at a time."
 )
-_ALL_REJECTED = "Some rows lie in a level whose rows the fit all rejects. Their intervals are NaN."
+_ALL_REJECTED = (
+    "Some rows belong to a level of an absorbed factor in which the fit rejected every observation. Its fixed effect "
+    "has no standard error, so their intervals are NaN. Check that level's data with outlier_table()."
+)
 
 
 def means(estimates: Estimates, effects: Effects, block: Block) -> Array:
+    """Return xᵀθ plus any fixed effects for each row of `block`; NaN, with a warning, where that is not estimable."""
     estimable = effects.estimable(block, estimates.aliased, estimates.slack)
     if not estimable.all():
         warn(
-            f"{np.count_nonzero(~estimable):,} prediction(s) are not estimable, and are NaN: those rows break a linear "
-            "dependence that held among the columns of the fit"
-            + (", or join levels that no rows connect." if effects.groups else ".")
+            f"{np.count_nonzero(~estimable):,} prediction(s) are not estimable, and are NaN: columns that were "
+            "collinear in the fit are not so in those rows"
+            + (", or the rows combine fixed-effect levels that no rows connect in the fit" if effects.groups else "")
+            + ". Check those rows, or refit without the redundant terms."
         )
     return np.where(estimable, effects.added_to(block.x @ estimates.params, block), np.nan)
 
 
-class EffectsSpread(NamedTuple):
-    """What the estimates of absorbed effects add to the variance of a prediction."""
+class FixedEffectsVariance(NamedTuple):
+    """The variance of a predicted mean in a model with absorbed fixed effects.
 
-    sweep: EffectsSweep  # of the columns
-    variance: float  # of an error, for a row that has a weight of 1 in that sweep
+    The variance is x̃ᵀCx̃ + s²·dᵀ(ZᵀWZ)⁻d. Here C is the covariance of the slopes, Z holds the dummies of the fixed
+    effects, d holds the new row's dummies, and x̃ is the new row's x after the within transformation.
+    """
+
+    sweep: EffectsSweep  # the within transformation of the columns of X, under the weights W
+    error_variance: float  # s², for a row that has a weight of 1 in W
 
     @classmethod
     @interruptible
-    def of(cls, data: Dataset, fitted: RegressionFit, inference: Inference) -> "EffectsSpread":
-        fitted_model, kind = fitted.fitted_model, Absorbed(data.layout)
-        # As in the covariance of the slopes, rejected rows count only under the plain averages.
-        discounts = redescends(fitted_model.norm) and inference.request.name not in ("H1", "fH", "average")
+    def of(cls, data: Dataset, fitted: RegressionFit, inference: Inference) -> "FixedEffectsVariance":
+        """Compute the within transformation and s² from the rows of the fit."""
+        fitted_model, design_type = fitted.fitted_model, Absorbed(data.layout)
+        # As in the covariance of the slopes, rejected rows count only under the covariances that average over all rows.
+        downweights = redescends(fitted_model.norm) and inference.request.name not in ("H1", "fH", "average")
         with Monitor(progress=None) as monitor:
             rows = data.rows(monitor.count_pass)
-            point = restore(rows, data.layout, fitted, inference.estimates)
-            variance = compute_covariance(kind, point, CovarianceRequest("H1")).singleton_variance or np.nan
-            weights = fitted_model.relative_weights if discounts else lambda block: np.ones(len(block.x))
-            mass, nobs = rows.map(fitted_model.informative).sum(lambda block: (block.total(weights(block)), block.nobs))
-            sweep = kind.sweep(rows.map(fitted_model.taking_part), lambda block: block.scaled().x, weights)
-        return cls(sweep, variance * mass / nobs)
+            working = restore(rows, data.layout, fitted, inference.estimates)
+            variance = compute_covariance(design_type, working, CovarianceRequest("H1")).singleton_variance or np.nan
+            weights = fitted_model.relative_weights if downweights else lambda block: np.ones(len(block.x))
+            total, nobs = rows.map(fitted_model.informative).sum(lambda b: (b.total(weights(b)), b.nobs))
+            sweep = design_type.sweep(rows.map(fitted_model.taking_part), lambda block: block.scaled().x, weights)
+        return cls(sweep, variance * total / nobs)
 
-    def __call__(self, block: Block, estimates: Estimates, notes: set[str]) -> Array:
+    def __call__(self, block: Block, estimates: Estimates, messages: set[str]) -> Array:
+        """Return the variance of the predicted mean of each row of `block`, and add any warnings to `messages`."""
         codes, projector = np.maximum(np.asarray(block.effects), 0), self.sweep.projector
         within = self.sweep(block._replace(root=None))
-        within[np.abs(within) < 1e-9 * np.abs(block.x)] = 0
-        solved = projector.exact or len(codes) <= _MOST_SOLVED
-        notes |= set() if solved else {_APPROXIMATE}
-        own = projector.variances(codes) if solved else projector.leverage()(codes)
-        notes |= {_ALL_REJECTED} if own.max(initial=0) * projector.mass.max() > _UNBOUNDED else set()
-        own[own * projector.mass.max() > _UNBOUNDED] = np.nan
-        # Whether a row is estimable has been settled with its effects in view.
-        return np.asarray(replace(estimates, aliased=estimates.aliased[:, :0]).variances(within) + self.variance * own)
+        within[np.abs(within) < 1e-9 * np.abs(block.x)] = 0  # rounding error, in a column collinear with the effects
+        exact = projector.exact or len(codes) <= _MAX_EXACT_ROWS
+        from_effects = projector.variances(codes) if exact else projector.leverage()(codes)
+        infinite = from_effects * projector.mass.max() > _INFINITE_VARIANCE_RATIO
+        messages.update([] if exact else [_APPROXIMATE], [_ALL_REJECTED] if infinite.any() else [])
+        # `means` has already checked estimability, taking the fixed effects into account, so that check is off here.
+        from_slopes = replace(estimates, aliased=estimates.aliased[:, :0]).variances(within)
+        return np.where(infinite, np.nan, from_slopes + self.error_variance * from_effects)
 
 
-def predictor(data: Dataset, fitted: RegressionFit, inference: Inference, variance: float, notes: set[str]) -> PerRow:
-    """For each row its mean, the variance of that, and the variance of its own error. Doubts are added to `notes`."""
-    estimates, spread = inference.estimates, EffectsSpread.of(data, fitted, inference) if fitted.n_effects else None
+class Predictor(NamedTuple):
+    """The parts of a fit from which predictions and their variances are computed."""
 
-    def values(block: Block) -> Array:
-        mean = means(estimates, fitted.fitted_model.effects, block)
-        own = estimates.variances(block.x) if spread is None else spread(block, estimates, notes)
-        with np.errstate(divide="ignore", invalid="ignore"):  # a weight of zero means an infinite variance
-            return np.column_stack([mean, np.where(np.isnan(mean), np.nan, own), variance / block.ones**2])
+    data: Dataset
+    fitted: RegressionFit
+    inference: Inference
+    error_variance: float  # of a new uncontaminated observation whose variance weight is 1
 
-    return values
+    def block_function(self, messages: set[str]) -> PerRow:
+        """Return a function that gives each row of a block its mean, the mean's variance, and its error variance.
+
+        The function adds warnings about the variances to `messages`, so that the caller can issue each of them once.
+        """
+        data, fitted, inference, error_variance = self  # unpacked, so that Dask does not send the data to its workers
+        estimates = inference.estimates
+        absorbed = FixedEffectsVariance.of(data, fitted, inference) if fitted.n_effects else None
+
+        def values(block: Block) -> Array:
+            """Return the three columns for the rows of one block."""
+            mean = means(estimates, fitted.fitted_model.effects, block)
+            var_mean = estimates.variances(block.x) if absorbed is None else absorbed(block, estimates, messages)
+            var_mean[np.isnan(mean)] = np.nan
+            with np.errstate(divide="ignore", invalid="ignore"):  # a weight of zero means an infinite variance
+                return np.column_stack([mean, var_mean, error_variance / block.ones**2])
+
+        return values
+
+    def table(self, new: Any, weights: Any, has_var_weights: bool, **options: Any) -> Any:
+        """Return a table of the mean, the mean's variance and the error variance of each row of the data `new`.
+
+        If `new` is None, the rows are those of the fit. `weights` are the variance weights of the new rows, and
+        `has_var_weights` says whether the model has any. `options` are passed to `read.on_new_rows`.
+        """
+        if weights is not None and new is None:
+            raise ValueError("weights are for new rows, so pass those too. The rows of the fit have their own weights.")
+        if isinstance(weights, bool | np.bool_):
+            raise TypeError(
+                f"weights must be a number, a column name, or one number for each new row; got {weights!r}."
+            )
+        data, names, messages = self.data, ["mean", "mean_variance", "error_variance"], set[str]()
+        values = self.block_function(messages)
+        if new is None:
+            table = data.per_row(values, names)
+        else:
+            new = as_table(data.layout, data.design, new)
+            if weights is None and has_var_weights:
+                weights = _default_weights_column(data.layout.var_weights_column, new)
+            table = read.on_new_rows(data.layout, data.design, new, values, names, weights=weights, **options)
+        for message in sorted(messages):
+            warn(message)
+        return table
 
 
-def _fitted_weights_column(layout: Layout, new: Any) -> str | None:
-    """Return the model's column of variance weights if the new data has it too. Otherwise warn and return None."""
-    name = layout.var_weights_column
+def _default_weights_column(name: str | None, new: Any) -> str | None:
+    """Return `name`, the model's column of variance weights, if the data `new` has it too; or warn and return None."""
     if name is not None and read.has_column(new, name):
         return name
     warn(
@@ -104,51 +157,59 @@ def _fitted_weights_column(layout: Layout, new: Any) -> str | None:
     return None
 
 
-def prediction_table(
-    data: Dataset,
-    fitted: RegressionFit,
-    inference: Inference,
-    variance: float,
-    new: Any,
-    weights: Any,
-    has_var_weights: bool,
-    **reading: Any,
-) -> Any:
-    """Return the values of `predictor` for the rows of the fit, or for `new` rows with these variance `weights`."""
-    if weights is not None and new is None:
-        raise ValueError("weights are for new rows, so pass those too. The rows of the fit have their own weights.")
-    if isinstance(weights, bool | np.bool_):
-        raise TypeError(f"weights must be a number, a column name, or one number for each new row; got {weights!r}.")
-    names, notes = ["mean", "mean_variance", "error_variance"], set[str]()
-    values = predictor(data, fitted, inference, variance, notes)
-    if new is None:
-        table = data.per_row(values, names)
-    else:
-        new = as_table(data.layout, data.design, new)
-        if weights is None and has_var_weights:
-            weights = _fitted_weights_column(data.layout, new)
-        table = read.on_new_rows(data.layout, data.design, new, values, names, weights=weights, **reading)
-    for note in sorted(notes):
-        warn(note)
-    return table
-
-
 def _intervals(table: pd.DataFrame, quantile: float) -> pd.DataFrame:
+    """Return the means of a `Predictor.table` with both intervals, which extend `quantile` standard errors each way."""
     mean, se = table["mean"].to_numpy(), np.sqrt(table["mean_variance"].to_numpy())
     obs_se = np.sqrt(se**2 + table["error_variance"].to_numpy())
-    columns = {
-        "mean": mean,
-        "mean_se": se,
-        "mean_ci_lower": mean - quantile * se,
-        "mean_ci_upper": mean + quantile * se,
-        "obs_ci_lower": mean - quantile * obs_se,
-        "obs_ci_upper": mean + quantile * obs_se,
-    }
+    columns = {"mean": mean, "mean_se": se}
+    for name, half_width in ("mean", quantile * se), ("obs", quantile * obs_se):
+        columns[f"{name}_ci_lower"], columns[f"{name}_ci_upper"] = mean - half_width, mean + half_width
     return pd.DataFrame(columns, table.index)
 
 
 class Prediction:
-    """What `get_prediction` returns. Its members are those of an OLS prediction."""
+    """Predicted means, with their standard errors and intervals.
+
+    `RobustLMResults.get_prediction` returns this class; there is no need to construct it. Its members are named as
+    those of statsmodels' OLS predictions.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The columns ``mean``, ``mean_variance`` and ``error_variance``, with one row for each prediction.
+    df : float or None
+        The degrees of freedom of the t distribution, or None for the normal.
+
+    Attributes
+    ----------
+    predicted_mean : ndarray
+        The predicted mean of each row.
+    var_pred_mean : ndarray
+        The variance of each predicted mean.
+    se_mean : ndarray
+        The standard error of each predicted mean.
+    se_obs : ndarray
+        The standard error for predicting a new observation.
+
+    See Also
+    --------
+    RobustLMResults.get_prediction : The method that returns this class.
+
+    Notes
+    -----
+    A prediction interval is for a new observation that is not an outlier. It assumes that such observations have normal
+    errors. For Dask input, all the values are lazy.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from robustlm import RobustLM
+    >>> data = sm.datasets.stackloss.load_pandas().data
+    >>> result = RobustLM.from_formula("STACKLOSS ~ AIRFLOW + WATERTEMP", data).fit()
+    >>> prediction = result.get_prediction({"AIRFLOW": [60], "WATERTEMP": [20]})
+    >>> prediction.predicted_mean.round().tolist()
+    [16.0]
+    """
 
     def __init__(self, table: Any, df: float | None) -> None:
         self._table, self._df = table, df
@@ -165,26 +226,51 @@ class Prediction:
 
     @cached_property
     def var_pred_mean(self) -> Vector:
-        """The variance of that mean."""
+        """The variance of each predicted mean."""
         return self._table["mean_variance"].values.copy()
 
     @property
     def se_mean(self) -> Vector:
-        """The standard error of that mean."""
+        """The standard error of each predicted mean."""
         return self._table["mean_variance"].values ** 0.5
 
     @property
     def se_obs(self) -> Vector:
-        """The standard error of a new clean observation."""
+        """The standard error for predicting a new observation that is not an outlier."""
         return (self._table["mean_variance"] + self._table["error_variance"]).values ** 0.5
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Matrix:
-        """Lower and upper limits for the mean, or with `obs` for a new clean observation."""
+        """Return confidence intervals for the means, or prediction intervals for new observations.
+
+        Parameters
+        ----------
+        obs : bool, default False
+            Whether to return the prediction intervals.
+        alpha : float, default 0.05
+            The significance level; 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        ndarray
+            The lower and the upper limit, in one row for each prediction.
+        """
         kind = "obs" if obs else "mean"
         return self.summary_frame(alpha)[[f"{kind}_ci_lower", f"{kind}_ci_upper"]].values
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The mean, its standard error, and both intervals."""
+        """Return the means, their standard errors and both kinds of interval as a table.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The significance level; 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper``, ``obs_ci_lower`` and
+            ``obs_ci_upper``.
+        """
         quantile = critical_value(alpha, self._df)
         if isinstance(self._table, pd.DataFrame):
             return _intervals(self._table, quantile)

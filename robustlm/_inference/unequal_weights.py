@@ -1,21 +1,28 @@
-"""Whether sampling weights are too unequal for a test that takes a heavy row for many rows."""
+"""A warning for tests that treat sampling weights as frequency weights, and so fail if those are very unequal."""
 
 import numpy as np
 
 from .._input.dataset import Dataset
 from .._support import warn
 
-_TOLERATED = 0.015  # of the excess below; at 0.04, a tenth of true models are rejected at the 5% level
+# The largest rank·(design effect − 1)/n that passes without a warning. At 0.04, a test at the 5% level rejects about
+# 10% of true models, so the limit is set well below that.
+_MAX_OVERFITTING = 0.015
 
 
 def warn_if_unequal(data: Dataset, rank: int, test: str) -> None:
-    """A fit bends towards its heavy rows, by about the rank times the weights' variance over n."""
+    """Warn if the sampling weights are so unequal that the test named `test` rejects too often.
+
+    A fit follows its heavily weighted rows too closely, by about `rank` times the variance of the weights over n. The
+    weights have a mean of 1, so that variance is Kish's design effect minus 1.
+    """
     if not data.layout.sampled:
         return
-    count = data.layout.nobs
-    effect = data.rows(lambda: None).sum(lambda block: block.total(block.weigh(np.ones(len(block.x))))) / count
-    if rank * (effect - 1) / count > _TOLERATED:
+    nobs = data.layout.nobs
+    design_effect = data.rows(lambda: None).sum(lambda block: block.total(block.weigh(np.ones(len(block.x))))) / nobs
+    if rank * (design_effect - 1) / nobs > _MAX_OVERFITTING:
         warn(
-            f"{test} rejects too often here: the sampling weights are so unequal that the {count:,.0f} rows count as "
-            f"{count / effect:,.0f}, for {rank:,} coefficients. Call it on a fit without the weights."
+            f"{test} rejects too often here: the sampling weights are so unequal that the {nobs:,.0f} rows count as "
+            f"{nobs / design_effect:,.0f} (the effective sample size), for {rank:,} coefficients. Its p-values are "
+            "too small. Call it on a fit without sampling_weights."
         )

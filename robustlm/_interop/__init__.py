@@ -1,1 +1,1 @@
-"""What other packages expect of a result."""
+"""Adapters that let statsmodels, marginaleffects, Stargazer and maketables work with the results of this package."""

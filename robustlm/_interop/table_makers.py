@@ -1,6 +1,7 @@
-"""Results as Stargazer and maketables read them.
+"""Support for the regression tables of the Stargazer and maketables packages.
 
-Stargazer 0.0.7 and maketables 0.2 would take a result for statsmodels' own, so we register with each on its import.
+Stargazer 0.0.7 and maketables 0.2 would mistake a result for one of statsmodels' own, so a reader for it is registered
+with each package when that package is imported.
 """
 
 from contextlib import suppress
@@ -10,80 +11,86 @@ import numpy as np
 import pandas as pd
 import wrapt
 
-# Stargazer's name for each value, and ours.
-_FOR_STARGAZER = {
-    "f_statistic": "fvalue",
-    "f_p_value": "f_pvalue",
-    "degree_freedom": "df_model",
-    "degree_freedom_resid": "df_resid",
-    "nobs": "nobs",
-    "resid_std_err": "_reported_scale",
-}
-# maketables shows a key that it has no label for as it stands, whichever model comes first.
-_FOR_MAKETABLES = {
+# These tables map the keys of maketables' statistics to attributes of a result. maketables prints a key that it has no
+# label for as it stands, whichever model comes first, so the keys that this package adds are written as labels.
+_STATISTICS = {
     "Scale": "_reported_scale",
     "scale": "_reported_scale",
     "se_type": "cov_type",
     **{name: name for name in ("df_model", "df_resid", "fvalue", "f_pvalue")},
 }
-_ROBUST = {"Robust R²": "rsquared", "Robust adj. R²": "rsquared_adj", "Robust within R²": "rsquared"}
-_CLASSICAL = {"r2": "rsquared", "adj_r2": "rsquared_adj", "r2_within": "rsquared", "adj_r2_within": "rsquared_adj"}
+_ROBUST_R2 = {"Robust R²": "rsquared", "Robust adj. R²": "rsquared_adj", "Robust within R²": "rsquared"}
+_CLASSICAL_R2 = {"r2": "rsquared", "adj_r2": "rsquared_adj", "r2_within": "rsquared", "adj_r2_within": "rsquared_adj"}
 
 
 class TableHooks:
-    """The hooks of maketables' plug-in format, for a regression's results."""
+    """A base class of `RobustLMResults` that implements the plug-in protocol of maketables."""
 
     @property
     def __maketables_coef_table__(self: Any) -> pd.DataFrame:
+        """The coefficients with their tests and 95% and 90% intervals, under maketables' column names."""
         table = self.tidy().set_index("term").set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
         table[["ci90l", "ci90u"]] = np.asarray(self.conf_int(0.1))
         return table.rename(index=str)
 
     def __maketables_stat__(self: Any, key: str) -> float | str | None:
-        plain, clusters = self._fitted.fitted_model.least_squares, self._inference.clusters
-        if key in _ROBUST or key in _CLASSICAL:
-            if ("within" in key) != bool(self.fixed_effects) or (plain and key in _ROBUST):
+        """Return the statistic that maketables calls `key`, or None if it does not apply to this fit."""
+        is_ols, clusters = self._fitted.fitted_model.least_squares, self._inference.clusters
+        if key in _ROBUST_R2 or key in _CLASSICAL_R2:
+            if ("within" in key) != bool(self.fixed_effects) or (is_ols and key in _ROBUST_R2):
                 return None
-            value: float = getattr(self, {**_ROBUST, **_CLASSICAL}[key])
-            return value if plain or key in _ROBUST else f"{value:.3f} (robust)"  # least squares may share the row
+            value: float = getattr(self, {**_ROBUST_R2, **_CLASSICAL_R2}[key])
+            # A robust R² under a classical key is marked, because least-squares fits may share that row of the table.
+            return value if is_ols or key in _ROBUST_R2 else f"{value:.3f} (robust)"
         if clusters and key == "se_type":
             return f"{self.cov_type} by: {'+'.join(name for name, _ in clusters)}".removeprefix("cluster ")
         if clusters and key == "n_clusters":
             return clusters[0][1] if len(clusters) == 1 else " x ".join(f"{count:,}" for _, count in clusters)
-        if key in _FOR_MAKETABLES:
-            return getattr(self, _FOR_MAKETABLES[key])  # type: ignore[no-any-return]
+        if key in _STATISTICS:
+            return getattr(self, _STATISTICS[key])  # type: ignore[no-any-return]
         return {"N": round(self.nobs), "Estimator": self._fitted.fitted_model.label}.get(key)
 
     @property
     def __maketables_default_stat_keys__(self: Any) -> list[str]:
-        fits = ("r2", "r2_within") if self._fitted.fitted_model.least_squares else ("Robust R²", "Robust within R²")
+        """The keys of the statistics that are shown beneath the coefficients by default."""
+        r2 = ("r2", "r2_within") if self._fitted.fitted_model.least_squares else ("Robust R²", "Robust within R²")
         clustered = ["se_type", "n_clusters"] if self._inference.clusters else []
-        return ["N", fits[bool(self.fixed_effects)], "Scale", "Estimator", *clustered]
+        return ["N", r2[bool(self.fixed_effects)], "Scale", "Estimator", *clustered]
 
     @property
     def __maketables_var_labels__(self: Any) -> dict[str, str]:
+        """The descriptive labels of the variables, if the data had any."""
         return dict(self._data.layout.captions or {})
 
     @property
     def __maketables_depvar__(self: Any) -> str:
+        """The name of the response."""
         return str(self.model.endog_names)
 
     @property
     def __maketables_fixef_string__(self: Any) -> str | None:
+        """The names of the absorbed factors, joined by "+", or None if there are none."""
         return "+".join(self.fixed_effects) or None
 
     @property
     def __maketables_vcov_info__(self: Any) -> dict[str, Any]:
+        """The type of covariance, and the names of any cluster variables."""
         return {"vcov_type": self.cov_type, "clustervar": [name for name, _ in self._inference.clusters] or None}
 
 
-def _for_stargazer(result: Any) -> dict[str, Any]:
+def _stargazer_values(result: Any) -> dict[str, Any]:
+    """Return the coefficients and statistics of a result, under Stargazer's names for them."""
     table, within = result.tidy().set_index("term"), bool(result.fixed_effects)
     return {
         "r2": None if within else result.rsquared,
         "r2_adj": None if within else result.rsquared_adj,
         "within_r2": result.rsquared if within else None,
-        **{key: getattr(result, name) for key, name in _FOR_STARGAZER.items()},
+        "f_statistic": result.fvalue,
+        "f_p_value": result.f_pvalue,
+        "degree_freedom": result.df_model,
+        "degree_freedom_resid": result.df_resid,
+        "nobs": result.nobs,
+        "resid_std_err": result._reported_scale,
         "pseudo_r2": None,
         "dependent_variable": result.model.endog_names,
         "cov_names": table.index.to_numpy(),
@@ -95,17 +102,19 @@ def _for_stargazer(result: Any) -> dict[str, Any]:
     }
 
 
-def _meet_stargazer(module: Any) -> None:
-    with suppress(AttributeError):  # a version that we do not know must still be importable
-        module.RESULTS_CLASSES[TableHooks] = _for_stargazer
+def _register_with_stargazer(module: Any) -> None:
+    """Tell Stargazer, whose `module` has just been imported, how to read the results of this package."""
+    with suppress(AttributeError):  # a version without this registry must still be importable
+        module.RESULTS_CLASSES[TableHooks] = _stargazer_values
 
 
-def _meet_maketables(module: Any) -> None:
+def _register_with_maketables(module: Any) -> None:
+    """Make maketables read the results of this package by its plug-in protocol, and not as those of statsmodels."""
     with suppress(AttributeError):
         reader = module.PluginExtractor()
         reader.can_handle = lambda model: isinstance(model, TableHooks)
-        module._EXTRACTOR_REGISTRY.insert(0, reader)  # its `register_extractor` would put us behind statsmodels
+        module._EXTRACTOR_REGISTRY.insert(0, reader)  # `register_extractor` would put it after statsmodels' reader
 
 
-wrapt.register_post_import_hook(_meet_stargazer, "stargazer.stargazer")
-wrapt.register_post_import_hook(_meet_maketables, "maketables.extractors")
+wrapt.register_post_import_hook(_register_with_stargazer, "stargazer.stargazer")
+wrapt.register_post_import_hook(_register_with_maketables, "maketables.extractors")

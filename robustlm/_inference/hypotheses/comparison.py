@@ -1,6 +1,4 @@
-"""Comparing whole models: the τ test, and the robust final prediction error."""
-
-from functools import partial
+"""Comparisons of whole models: the τ test, and the robust final prediction error (RFPE)."""
 
 import numpy as np
 from scipy import stats
@@ -17,21 +15,35 @@ from ..._support import Monitor, warn
 
 
 def _psi_sums(fitted_model: FittedModel, block: Block, sampled: bool = False) -> Array:
+    """Return the number of observations, Σψ(t)² and Σψ′(t) for a block, where t is the standardised residual.
+
+    If the rows are `sampled`, their sampling weights enter Σψ(t)² squared, as they do in a sandwich covariance.
+    """
     t = fitted_model.t(block)
     squares = fitted_model.norm.psi(t) ** 2
     squares = block.weigh(squares) if sampled else squares
     return np.array([block.nobs, block.total(squares), block.total(fitted_model.norm.psi_deriv(t))])
 
 
-def _refuse_flat(slope: float, what: str) -> None:
-    if not slope > 0:
-        raise ValueError(f"{what} is undefined: the mean slope of psi at these residuals is not positive.")
+def _check_psi_slope(sum_psi_deriv: float, statistic: str, remedy: str) -> None:
+    """Raise an error unless Σψ′(t), on which the named `statistic` depends, is positive."""
+    if not sum_psi_deriv > 0:
+        raise ValueError(
+            f"{statistic} is undefined: the mean slope of psi at these residuals is not positive, because too many of "
+            f"them are large relative to the scale. {remedy}"
+        )
 
 
 @interruptible
 def tau_test(
     data: Dataset, fit: RegressionFit, rank: int, smaller: Dataset, start: FittedModel, smaller_rank: int, use_f: bool
 ) -> tuple[float, float, int]:
+    """Return the statistic, p-value and degrees of freedom of the τ test of nested models (Hampel et al. 1986).
+
+    `data`, `fit` and `rank` describe the larger model, and `smaller`, `start` and `smaller_rank` the restricted one.
+    The restricted model is refitted from `start` with the larger model's norm and scale. Then τ is twice the increase
+    in Σρ(t), times Σψ′(t)/Σψ(t)². The p-value is from the F distribution if `use_f`, and otherwise from χ².
+    """
     fitted_model = fit.fitted_model
     for estimator in (fitted_model.estimator, start.estimator):
         if not estimator.plain_loss:
@@ -41,10 +53,11 @@ def tau_test(
     if data.layout.sampled:
         raise ValueError("The tau test does not hold under sampling_weights; use wald_test.")
     if not fitted_model.scale:
-        raise ValueError("The tau test is undefined, because the scale of the larger model is zero.")
+        raise ValueError("The tau test is undefined, because the larger model is an exact fit: its scale is zero.")
     if [factor.name for factor in data.layout.absorbed] != [factor.name for factor in smaller.layout.absorbed]:
         raise ValueError(
-            "The tau test compares slopes under the same absorbed effects, and these models absorb different ones."
+            "The tau test compares slopes under the same fixed effects, but these models absorb different ones. "
+            "Absorb the same factors in both, and write any factor that is to be tested as C(factor)."
         )
     width = len(fitted_model.params)
     with Monitor():
@@ -57,30 +70,31 @@ def tau_test(
         refit, converged = refit_at_scale(smaller, fitted_model, start)
 
         def sums(block: Block) -> tuple[float, Array]:
-            own, other = block._replace(x=block.x[:, :width]), block._replace(x=block.x[:, width:])
-            moves = (fitted_model.fitted(own) - refit.fitted(other)) * block.ones
-            rise = -loss_rise(block, fitted_model.norm, Weighting(), fitted_model.t(own), moves, fitted_model.scale)
-            return rise, _psi_sums(fitted_model, fitted_model.informative(own))
+            """Return the increase in Σρ and the `_psi_sums`, for a block that has both designs side by side."""
+            full, restricted = block._replace(x=block.x[:, :width]), block._replace(x=block.x[:, width:])
+            shift = (fitted_model.fitted(full) - refit.fitted(restricted)) * block.ones
+            rise = -loss_rise(block, fitted_model.norm, Weighting(), fitted_model.t(full), shift, fitted_model.scale)
+            return rise, _psi_sums(fitted_model, fitted_model.informative(full))
 
-        rise, (n, square, slope) = rows.sum(sums)
-    _refuse_flat(slope, "The tau test")
+        rise, (n, sum_psi_squared, sum_psi_deriv) = rows.sum(sums)
+    _check_psi_slope(sum_psi_deriv, "The tau test", "Refit with a larger scale, or with M='huber'.")
     if not converged:
-        warn("The refit of the restricted model did not converge, so the tau statistic may be too large.")
-    statistic, df = float(2 * max(rise, 0) * slope / square), rank - smaller_rank
-    free = fit.n_counted - rank
-    pvalue = stats.f.sf(statistic / df * free / n, df, free) if use_f else stats.chi2.sf(statistic, df)
+        warn("The refit of the restricted model did not converge, so tau may be too large. Check it with wald_test.")
+    statistic, df = float(2 * max(rise, 0) * sum_psi_deriv / sum_psi_squared), rank - smaller_rank
+    df_resid = fit.n_counted - rank
+    pvalue = stats.f.sf(statistic / df * df_resid / n, df, df_resid) if use_f else stats.chi2.sf(statistic, df)
     return statistic, float(pvalue), df
 
 
 @interruptible
 def rfpe(data: Dataset, fitted_model: FittedModel, rank: int) -> float:
+    """Return the robust final prediction error, mean ρ + (rank/n)·mean ψ²/mean ψ′ (Maronna, Martin and Yohai 2006)."""
     if not fitted_model.scale:
         raise ValueError("rfpe is undefined at a scale of zero. Pass a positive scale.")
     with Monitor() as monitor:
-        rows = data.rows(monitor.count_pass).map(fitted_model.taking_part)
-        sums = partial(_psi_sums, fitted_model, sampled=data.layout.sampled)
-        loss, (n, square, slope) = rows.sum(
-            lambda block: (block.total(fitted_model.norm.rho(fitted_model.t(block))), sums(block))
+        rows, sampled = data.rows(monitor.count_pass).map(fitted_model.taking_part), data.layout.sampled
+        loss, (n, sum_psi_squared, sum_psi_deriv) = rows.sum(
+            lambda b: (b.total(fitted_model.norm.rho(fitted_model.t(b))), _psi_sums(fitted_model, b, sampled))
         )
-    _refuse_flat(slope, "rfpe")
-    return float(loss / n + rank / n * square / slope)
+    _check_psi_slope(sum_psi_deriv, "rfpe", "Pass a larger scale.")
+    return float(loss / n + rank / n * sum_psi_squared / sum_psi_deriv)

@@ -1,9 +1,9 @@
-"""Least squares on the rows of a robust fit, and the test of whether their slopes differ."""
+"""Least squares on the rows of a robust fit, and a Hausman-type test of whether the slopes of the two differ."""
 
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from ..._core import Array, Block, Rows, residuals
@@ -18,111 +18,126 @@ from ..._input.dataset import Dataset
 from ..._support import Monitor, announce, warn
 from ..covariance import score_sums
 from ..covariance.cov_types import rows_for
-from ..covariance.estimates import Estimates
 from ..covariance.records import CovarianceRequest
 from ..covariance.sandwiches import serial_sum
 from ..covariance.standard_errors import Inference, infer, restore, slope_loadings
 from ..unequal_weights import warn_if_unequal
 
-_NO_DIFFERENCE = 1e-10  # a variance of the difference, relative to that of the slopes, which is only rounding
-
-
-class Difference(NamedTuple):
-    least_squares: Estimates
-    statistic: float
-    pvalue: float
-    df: tuple[int, float]
+# The variance of the difference between the fits, relative to the variance σ²(XᵀX)⁻¹ of the slopes, below which it is
+# taken for rounding error. The value is a heuristic.
+_NEGLIGIBLE_VARIANCE = 1e-10
 
 
 def fit_least_squares(data: Dataset, rows: Rows, fitted_model: FittedModel) -> tuple[RegressionFit, WorkingFit]:
-    """To those of the `rows` that take part in `plane`."""
-    plain = rows.map(lambda block: fitted_model.taking_part(block)._replace(lev=None))
-    return regression.fit(
-        data, plain, check_choices("ls", "m", None)[0], Options(None, None, 0.0, 1e-10, 50), Monitor()
-    )
+    """Fit least squares to the `rows` that take part in `fitted_model`, with their prior weights only.
+
+    Return the fit in the original columns, and the same fit in the solver's working columns.
+    """
+    rows = rows.map(lambda block: fitted_model.taking_part(block)._replace(lev=None))
+    return regression.fit(data, rows, check_choices("ls", "m", None)[0], Options(None, None, 0.0, 1e-10, 50), Monitor())
 
 
-def _changes(design_type: DesignType, fit: WorkingFit) -> tuple[Array, score_sums.Scores, Array]:
-    """Least squares less the fit, in working columns; each row's part in that; and σ²(XᵀX)⁻¹."""
+def _difference_from_ols(design_type: DesignType, fit: WorkingFit) -> tuple[Array, score_sums.Scores, Array]:
+    """Return the least-squares coefficients minus the robust ones, each row's contribution to that, and σ²(XᵀX)⁻¹.
+
+    All are in working columns, with any fixed effects partialled out. The contributions are a function of a block.
+    That of a row is (XᵀX)⁻¹x·e − σB⁻¹x·wψ(t), the difference between the two estimators' influence functions. Here e is
+    the least-squares residual, and B = XᵀGX·mean ψ′/mean g for the IRLS weights g.
+    """
     rows = fit.basis.rows
 
-    def with_resid(block: Block) -> Array:
+    def x_and_resid(block: Block) -> Array:
         return np.column_stack([block.x, residuals(block, fit.coefs)])
 
-    plain = design_type.sweep(rows, with_resid, lambda block: np.ones(len(block.x)))
-    weighted = design_type.sweep(rows, attrgetter("x"), fit.reweighting)
+    ols_columns = design_type.sweep(rows, x_and_resid, lambda block: np.ones(len(block.x)))
+    robust_columns = design_type.sweep(rows, attrgetter("x"), fit.reweighting)
 
     def sums(block: Block) -> tuple[Array, Array, float, float]:
-        g, slopes = fit.reweighting(block), fit.weighting.in_slope(block, fit.norm.psi_deriv(fit.t(block)))
-        grams = block._replace(x=plain(block)).gram(), block._replace(x=weighted(block)).gram(g)
-        return *grams, block.total(g), block.total(slopes)
+        """Return a block's Gram matrix of X and the robust residuals, its XᵀGX, its Σg and its Σψ′."""
+        g, psi_deriv = fit.reweighting(block), fit.weighting.in_slope(block, fit.norm.psi_deriv(fit.t(block)))
+        grams = block._replace(x=ols_columns(block)).gram(), block._replace(x=robust_columns(block)).gram(g)
+        return *grams, block.total(g), block.total(psi_deriv)
 
-    gram, kept, mass, slope = rows.sum(sums)
-    inverse, robust = invert(gram[:-1, :-1])[0], invert(kept)[0] * (fit.scale * mass / slope)
-    difference = inverse @ gram[:-1, -1]
+    gram, weighted_gram, sum_weights, sum_psi_deriv = rows.sum(sums)
+    ols_inverse = invert(gram[:-1, :-1])[0]
+    robust_inverse = invert(weighted_gram)[0] * (fit.scale * sum_weights / sum_psi_deriv)
+    difference = ols_inverse @ gram[:-1, -1]  # least squares of the robust residuals on X
 
-    def parts(block: Block) -> Array:
-        x, pulls = plain(block), fit.weighting.in_score(block, fit.norm.psi(fit.t(block)))
-        errors = x[:, -1] - x[:, :-1] @ difference
-        return np.asarray(x[:, :-1] @ inverse * errors[:, None] - weighted(block) @ robust * pulls[:, None])
+    def contributions(block: Block) -> Array:
+        """Return each row's contribution to the difference, with a column for each coefficient."""
+        x, psi = ols_columns(block), fit.weighting.in_score(block, fit.norm.psi(fit.t(block)))
+        ols_part = x[:, :-1] @ ols_inverse * (x[:, -1] - x[:, :-1] @ difference)[:, None]
+        return np.asarray(ols_part - robust_columns(block) @ robust_inverse * psi[:, None])
 
-    return difference, parts, inverse * fit.scale**2
+    return difference, contributions, ols_inverse * fit.scale**2
 
 
-def _variance(fit: WorkingFit, parts: score_sums.Scores, request: CovarianceRequest) -> tuple[Array, float]:
-    """Of a sum of `parts`, which are as independent as `request` takes the rows to be; and its degrees of freedom."""
+def _covariance_of_sum(fit: WorkingFit, scores: score_sums.Scores, request: CovarianceRequest) -> tuple[Array, float]:
+    """Return the covariance of the sum of the rows' `scores`, and its degrees of freedom.
+
+    The rows are taken to be independent, clustered or serially correlated, as the covariance `request` says.
+    """
     if request.name == "HAC":
-        return serial_sum(fit, parts, request.maxlags) * fit.small_sample, fit.df_resid
+        return serial_sum(fit, scores, request.maxlags) * fit.small_sample, fit.df_resid
 
-    def squares(block: Block) -> Array:
-        return block._replace(x=parts(block)).gram(fit.size(block) if fit.sampled else None)
+    def outer_products(block: Block) -> Array:
+        return block._replace(x=scores(block)).gram(fit.size(block) if fit.sampled else None)
 
     if fit.basis.sample.groups is None:
-        return fit.basis.rows.sum(squares) * fit.small_sample, fit.df_resid
-    ways = score_sums.by_cluster(fit.basis.rows, lambda block: list(parts(block).T))
-    counts = [len(way.keys) for way in ways]
-    each = [
-        score_sums.over_time(
-            way.sums.T, np.zeros(count), np.arange(count) if not request.maxlags else way.keys, request.maxlags
-        )
-        * (count / (count - 1))
-        for way, count in zip(ways, counts, strict=True)
-    ]
-    return each[0] if len(each) == 1 else each[0] + each[1] - each[2], min(counts) - 1.0
+        return fit.basis.rows.sum(outer_products) * fit.small_sample, fit.df_resid
+    clusterings, meats = score_sums.by_cluster(fit.basis.rows, lambda block: list(scores(block).T)), []
+    for clusters in clusterings:
+        count = len(clusters.keys)
+        times = clusters.keys if request.maxlags else np.arange(count)  # under Driscoll-Kraay, a cluster is a period
+        meat = score_sums.over_time(clusters.sums.T, np.zeros(count), times, request.maxlags)
+        meats.append(meat * (count / (count - 1)))
+    df = min(len(clusters.keys) for clusters in clusterings) - 1.0
+    # Two-way clustering adds the first and the second way, and subtracts their intersection.
+    return meats[0] if len(meats) == 1 else meats[0] + meats[1] - meats[2], df
 
 
 @interruptible
-def compare(data: Dataset, fitted: RegressionFit, inference: Inference) -> Difference:
+def compare(
+    data: Dataset, fitted: RegressionFit, inference: Inference
+) -> tuple[pd.DataFrame, float, float, tuple[int, float]]:
+    """Test whether least squares and the robust fit have the same slopes, after Dehon, Gassner and Verardi (2012).
+
+    Return a table of both fits' coefficients and standard errors, the F statistic, its p-value, and its two degrees of
+    freedom. If no test is possible, the statistic and the p-value are NaN, with a warning.
+    """
     request, layout = inference.request._replace(default=False), data.layout
     if fitted.fitted_model.least_squares:
-        raise ValueError("This fit is least squares itself. Call compare_ols on a robust one.")
+        raise ValueError("This fit is least squares itself. Call compare_ols on a robust fit.")
     with Monitor(progress=None) as monitor:
         rows = rows_for(data, request, monitor.count_pass)
         if inference.clusters and request.groups is None:
             raise ValueError("This needs the fit's clusters, which were not saved. Call get_robustcov_results first.")
-        theirs = infer(fit_least_squares(data, rows, fitted.fitted_model)[1], request, layout, inference.use_t)
-        point = restore(rows, layout, fitted, inference.estimates)
-        loadings = slope_loadings(point, np.empty((point.basis.rank, 0)))
-        if not fitted.fitted_model.scale or not loadings.size:
-            warn(
-                "There is no test, since "
-                + ("the model has no slope." if fitted.fitted_model.scale else "the scale is zero.")
-            )
-            return Difference(theirs.estimates, np.nan, np.nan, (loadings.shape[1], point.df_resid))
-        difference, parts, yardstick = _changes(design_type_of(layout), point)
-        loadings = loadings @ partial_whitener(loadings.T @ yardstick @ loadings)
-        variance, df = _variance(point, lambda block: parts(block) @ loadings, request)
-    known = {fit_warning.flag for fit_warning in inference.fit_warnings}
-    announce(
-        t._replace(message=f"Under least squares: {t.message}") for t in theirs.fit_warnings if t.flag not in known
-    )
+        ols_inference = infer(fit_least_squares(data, rows, fitted.fitted_model)[1], request, layout, inference.use_t)
+        ols, robust = ols_inference.estimates, inference.estimates
+        columns = {"ols": ols.params, "ols_se": ols.bse, "robust": robust.params, "robust_se": robust.bse}
+        table = pd.DataFrame({**columns, "shift": (ols.params - robust.params) / robust.bse}, layout.names)
+        working = restore(rows, layout, fitted, robust)
+        slopes = slope_loadings(working, np.empty((working.basis.rank, 0)))
+        if not fitted.fitted_model.scale or not slopes.size:
+            reason = "the model has no slope" if fitted.fitted_model.scale else "the scale is zero (an exact fit)"
+            warn(f"There is no test, since {reason}. The p-value is NaN; compare the coefficients in the table.")
+            return table, np.nan, np.nan, (slopes.shape[1], working.df_resid)
+        difference, contributions, ols_cov = _difference_from_ols(design_type_of(layout), working)
+        slopes = slopes @ partial_whitener(slopes.T @ ols_cov @ slopes)  # in units of least squares' standard errors
+        cov, df = _covariance_of_sum(working, lambda block: contributions(block) @ slopes, request)
+    reported = {fit_warning.flag for fit_warning in inference.fit_warnings}
+    unreported = [fit_warning for fit_warning in ols_inference.fit_warnings if fit_warning.flag not in reported]
+    announce(new._replace(message=f"Under least squares: {new.message}") for new in unreported)
     if fitted.minority is not None and fitted.minority.alternative.captured:
-        warn("The rows that influential_rows marks decide the robust fit too, so an agreement shows nothing.")
-    warn_if_unequal(data, point.basis.rank + point.n_effects, "The test of compare_ols")
-    values, axes = np.linalg.eigh(variance)
-    varies, count = values > max(_NO_DIFFERENCE, 1e-13 * values[-1]), len(values)
+        warn(
+            "The rows marked in influential_rows determine the robust fit as well as least squares. Both fits may be "
+            "wrong in the same way, so their agreement shows nothing. Inspect those rows, and refit without them."
+        )
+    warn_if_unequal(data, working.rank, "The test of compare_ols")
+    variances, axes = np.linalg.eigh(cov)
+    positive, count = variances > max(_NEGLIGIBLE_VARIANCE, 1e-13 * variances[-1]), len(variances)
     if count >= df and inference.clusters:
-        warn(f"There is no test: {df + 1:g} clusters are too few for {count} slopes.")
-        return Difference(theirs.estimates, np.nan, np.nan, (count, df))
-    statistic = float(((difference @ loadings @ axes[:, varies]) ** 2 / values[varies]).sum() / count)
-    return Difference(theirs.estimates, statistic, float(stats.f.sf(statistic, count, df)), (count, df))
+        warn(f"There is no test: {df + 1:g} clusters are too few for {count} slopes. Compare the coefficients instead.")
+        return table, np.nan, np.nan, (count, df)
+    statistic = float(((difference @ slopes @ axes[:, positive]) ** 2 / variances[positive]).sum() / count)
+    return table, statistic, float(stats.f.sf(statistic, count, df)), (count, df)

@@ -12,13 +12,18 @@ from . import restrictions
 
 
 def _warn_undefined(inference: Inference, contrasts: Array) -> None:
+    """Warn that a test of these `contrasts` is NaN, and say whether collinearity or the covariance is the cause."""
     if not inference.estimates.estimable(contrasts).all():
-        warn("A contrast is not estimable, because the columns it involves are linearly dependent. Its test is NaN.")
+        warn(
+            "A contrast is not estimable, because it involves collinear columns, so its test is NaN. Refit without "
+            "the redundant columns, or test a combination that the data identify."
+        )
     else:
-        warn("A contrast has no positive variance under this covariance (see the summary), so its test is NaN.")
+        warn("A contrast has no positive variance (see the summary), so its test is NaN. Try another cov_type.")
 
 
 def t_test(inference: Inference, contrasts: Array, values: Array, use_t: bool) -> Any:
+    """Test each row of `contrasts`·θ = `values` separately, by t if `use_t` and otherwise by the normal."""
     estimates = inference.estimates
     effect = np.where(estimates.estimable(contrasts), contrasts @ estimates.params, np.nan)
     sd = np.sqrt(estimates.variances(contrasts))
@@ -31,21 +36,26 @@ def t_test(inference: Inference, contrasts: Array, values: Array, use_t: bool) -
 
 
 def wald_test(inference: Inference, contrasts: Array, values: Array, use_f: bool) -> Any:
-    asked = len(contrasts)
+    """Test `contrasts`·θ = `values` jointly, by F if `use_f` and otherwise by χ².
+
+    Redundant hypotheses are dropped, with a warning. The test is NaN if the covariance of the rest is singular.
+    """
+    n_given = len(contrasts)
     contrasts, values = restrictions.independent(contrasts, values)
     statistic, df = inference.estimates.wald(contrasts, values)
     if np.isnan(statistic):
         _warn_undefined(inference, contrasts)
     elif df < len(contrasts):
         warn(
-            f"The covariance has rank {df} for these {len(contrasts)} hypotheses (too few clusters?); the test is NaN."
+            f"The covariance has rank {df} for these {len(contrasts)} hypotheses, so the test is NaN. The usual cause "
+            "is too few clusters. Test fewer hypotheses at once."
         )
         statistic = np.nan
-    elif df < asked:
-        warn(f"Only {df} of the {asked} hypotheses are independent; the test has {df} degrees of freedom.")
+    elif df < n_given:
+        warn(f"Only {df} of the {n_given} hypotheses are independent; the test has {df} degrees of freedom.")
     if use_f:
         if reason := inference.too_many(df):
             warn(reason)
-        ratio, denominator = inference.f_test(statistic, df)
-        return ContrastResults(F=ratio, df_denom=denominator, df_num=df)
+        fvalue, df_denom = inference.f_test(statistic, df)
+        return ContrastResults(F=fvalue, df_denom=df_denom, df_num=df)
     return ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
