@@ -67,7 +67,10 @@ def test_the_reference_lists_every_public_name():
     assert [name for module in modules for name in module.__all__ if name not in text] == []
 
 
-@pytest.mark.parametrize("module", ["model", "results", "many_results", "norms", "leverage", "robust_cov", "sklearn"])
+RESULTS = ["results", "results._estimates", "results._hypotheses", "results._prediction", "results._reporting"]
+
+
+@pytest.mark.parametrize("module", ["model", *RESULTS, "many_results", "norms", "leverage", "robust_cov", "sklearn"])
 def test_docstring_examples(module):
     """The examples of a method may use the names that those of its class have made."""
     runner, names = doctest.DocTestRunner(), {}

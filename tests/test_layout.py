@@ -16,7 +16,9 @@ CLASSES = [robustlm.ManyResults, RobustLM, RobustLMResults, robust_cov.RobustCov
 MEMBERS = {
     f"{cls.__name__}.{name}": getattr(member, "fget", None) or getattr(member, "func", member)
     for cls in CLASSES
-    for name, member in ((name, getattr(cls, name)) for name in vars(cls) if not name.startswith("_"))
+    for base in cls.__mro__
+    if base.__module__.startswith("robustlm.")
+    for name, member in ((name, getattr(cls, name)) for name in vars(base) if not name.startswith("_"))
 } | {"param_cov": param_cov, "Maronna.fit": leverage.Maronna.fit}
 
 
