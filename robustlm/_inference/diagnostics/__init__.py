@@ -1,1 +1,1 @@
-"""How well a fit does: its statistics, influence, outliers, and the doubts that it warns of."""
+"""Diagnostics of a finished fit: fit statistics, influence measures, outliers, and the checks that raise warnings."""

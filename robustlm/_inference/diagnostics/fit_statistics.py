@@ -1,4 +1,4 @@
-"""What a fit's weights add up to: the rows that were down-weighted, and the robust R²."""
+"""Summary statistics of a fit: the numbers of down-weighted rows, the robust R², and the design-adaptive scale."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,92 +18,89 @@ from ..covariance.estimates import Estimates
 
 
 class FitStatistics(NamedTuple):
-    downweighted: float  # rows whose weight is below 1, but not 0
-    below_half: float  # those of them whose weight is below 1/2
-    rejected: float
-    rsquared: float
-    obs_variance: float  # RSS/(n − k) for a `classical` fit, and otherwise σ²
+    """The statistics of a fit that need one more pass over the data."""
+
+    downweighted: float  # the number of rows whose robustness weight is below 1, but not 0
+    below_half: float  # the number of rows whose robustness weight is below 1/2, but not 0
+    rejected: float  # the number of rows whose robustness weight is 0
+    rsquared: float  # the robust R² of Renaud and Victoria-Feser (2010)
+    obs_variance: float  # the variance of an error: RSS/(n − k) for ordinary least squares, and otherwise σ²
 
     def rsquared_adj(self, fitted: RegressionFit, estimates: Estimates) -> float:
-        free = fitted.n_counted - fitted.n_singletons - fitted.n_effects - (estimates.constant is not None)
-        return 1 - (1 - self.rsquared) * free / (fitted.n_counted - estimates.rank - fitted.n_effects)
+        """Return R² adjusted for degrees of freedom. With absorbed fixed effects, it is the within R²."""
+        df_total = fitted.n_counted - fitted.n_singletons - fitted.n_effects - (estimates.constant is not None)
+        return 1 - (1 - self.rsquared) * df_total / (fitted.n_counted - estimates.rank - fitted.n_effects)
 
 
 @lru_cache(maxsize=256)
 def normal_means(norm: Norm, w: float) -> tuple[float, float]:
-    """E ψ(Z)/Z and E Z·ψ(Z), for the ψ(z) = w·norm.psi(z/w) that a row of Schweppe weight w sees."""
+    """Return E ψ(Z)/Z and E Z·ψ(Z) for a standard normal Z, where ψ(z) = w·norm.psi(z/w).
+
+    `w` is a row's leverage weight under Schweppe's estimator, and otherwise 1. The second mean equals E ψ′(Z).
+    """
     return normal_expectation(lambda z: norm.weights(z / w)), normal_expectation(lambda z: z * z * norm.weights(z / w))
 
 
-def _rsquared_constant(fitted_model: FittedModel, rows: Rows) -> float:
-    """Renaud and Victoria-Feser's a, which makes R² consistent at the normal."""
-    if not fitted_model.estimator.weighting.schweppe:
-        weight, slope = normal_means(fitted_model.norm, 1.0)
+def _rsquared_consistency(model: FittedModel, rows: Rows) -> float:
+    """Return the factor a = E[ψ(Z)/Z] / E ψ′(Z), which makes the robust R² consistent at the normal.
+
+    Under Schweppe's estimator, each mean is also averaged over the leverage weights of the `rows`.
+    """
+    if not model.estimator.weighting.schweppe:
+        weight, slope = normal_means(model.norm, 1.0)
         return weight / slope
-    weights = distribution(rows, lambda block: np.minimum(fitted_model.leverage_weights(block), 1e6), 2**14, 7)
-    weight, slope = (weights.mean_of(lambda w, i=i: normal_means(fitted_model.norm, w)[i], 8) for i in range(2))  # type: ignore[misc]
+    weights = distribution(rows, lambda block: np.minimum(model.leverage_weights(block), 1e6), 2**14, 7)
+    weight, slope = (weights.mean_of(lambda w, i=i: normal_means(model.norm, w)[i], 8) for i in range(2))  # type: ignore[misc]
     return weight / slope
 
 
 @interruptible
 def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -> FitStatistics:
-    fitted_model, rank, has_constant = (
-        fitted.fitted_model,
-        estimates.rank + fitted.n_effects,
-        estimates.constant is not None,
-    )
-    layout = data.layout
-    pivot = fitted.y_centre if has_constant else 0.0  # sums about it do not cancel under a large offset
+    """Count the down-weighted rows, and compute the robust R² of Renaud and Victoria-Feser (2010).
+
+    R² is MSS/(MSS + a·RSS), where the model and residual sums of squares have the fit's final IRLS weights and a is a
+    consistency factor. Absorbed fixed effects are first projected out of the fitted values.
+    """
+    model, layout, has_constant = fitted.fitted_model, data.layout, estimates.constant is not None
+    origin = fitted.y_centre if has_constant else 0.0  # Sums about this keep their digits when y has a large offset.
 
     def fitted_values(block: Block) -> Array:
-        return np.asarray((block.x @ fitted_model.params - pivot) * block.ones)[:, None]
+        return np.asarray((block.x @ model.params - origin) * block.ones)[:, None]
 
     def sums(block: Block) -> Array:
-        weights, g, resid = (
-            fitted_model.relative_weights(block),
-            fitted_model.reweighting(block),
-            fitted_model.scaled_resid(block),
-        )
-        ones = block.ones
-        fit = explained(block)[:, 0]
+        """Return the three counts of rows, followed by the weighted sums from which R² is computed."""
+        weights, g, resid = model.relative_weights(block), model.reweighting(block), model.scaled_resid(block)
+        ones, fit = block.ones, within_fitted(block)[:, 0]
         counts = [(weights < 1 - 1e-9) & (weights > 0), (weights < 0.5) & (weights > 0), weights <= 0]
-        squares = [g * ones * ones, g * ones * fit, g * ones * resid, g * fit * fit, g * resid * resid]
-        return np.array([*map(layout.counted(block).total, counts), *map(block.total, squares)])
+        products = [g * ones * ones, g * ones * fit, g * ones * resid, g * fit * fit, g * resid * resid]
+        return np.array([*map(layout.counted(block).total, counts), *map(block.total, products)])
 
     with Monitor(progress=None) as monitor:
-        rows = data.rows(monitor.count_pass).map(fitted_model.informative)
-        explained = design_type_of(layout).sweep(rows, fitted_values, fitted_model.reweighting)
-        downweighted, below_half, rejected, mass, fit_sum, resid_sum, fit_square, rss = rows.sum(sums).tolist()
-        noise = _rsquared_constant(fitted_model, rows) * rss if rss else 0.0
-    mean = (fit_sum + resid_sum) / mass if has_constant and mass else 0.0
-    mss = max(fit_square - 2 * mean * fit_sum + mean * mean * mass, 0.0)
-    spread = mss + noise
-    # Least squares has no clean rows to tell from the others, so its interval is the classical one.
-    variance = rss / (fitted.nobs - rank) if fitted.classical else fitted_model.scale**2
-    return FitStatistics(downweighted, below_half, rejected, mss / spread if spread else np.nan, variance)
+        rows = data.rows(monitor.count_pass).map(model.informative)
+        within_fitted = design_type_of(layout).sweep(rows, fitted_values, model.reweighting)
+        downweighted, below_half, rejected, weight_sum, fit_sum, resid_sum, fit_square, rss = rows.sum(sums).tolist()
+        corrected_rss = _rsquared_consistency(model, rows) * rss if rss else 0.0
+    mean = (fit_sum + resid_sum) / weight_sum if has_constant and weight_sum else 0.0
+    mss = max(fit_square - 2 * mean * fit_sum + mean * mean * weight_sum, 0.0)
+    tss = mss + corrected_rss
+    # Least squares does not tell clean rows from outliers, so its prediction interval uses the classical variance.
+    variance = rss / (fitted.nobs - estimates.rank - fitted.n_effects) if fitted.classical else model.scale**2
+    return FitStatistics(downweighted, below_half, rejected, mss / tss if tss else np.nan, variance)
 
 
 @interruptible
 def find_design_scale(data: Dataset, fitted: RegressionFit, estimates: Estimates) -> DesignScale:
-    """σ_D, with the hat values of the original rows."""
-    fitted_model, to_params = fitted.fitted_model, estimates.to_params[:, : estimates.rank - fitted.n_singletons]
-    as_given = np.array_equal(to_params, np.eye(len(to_params)))
+    """Return the design-adaptive scale σ_D (Koller and Stahel 2011), with a function for the hat values of the rows."""
+    model, to_params = fitted.fitted_model, estimates.to_params[:, : estimates.rank - fitted.n_singletons]
+    is_identity, design = np.array_equal(to_params, np.eye(len(to_params))), design_type_of(data.layout)
 
-    def columns(block: Block) -> Array:
-        return (block if as_given else block._replace(x=block.x @ to_params)).scaled().x
+    def working_columns(block: Block) -> Array:
+        return (block if is_identity else block._replace(x=block.x @ to_params)).scaled().x
 
     with Monitor(progress=None) as monitor:
-        rows = data.rows(monitor.count_pass).map(fitted_model.informative)
-        if data.layout.sampled and (
-            fitted.n_singletons or fitted.n_tied
-        ):  # the weights of the other rows are to have a mean of 1
-            unit = np.divide(*rows.sum(lambda block: (block.nobs, len(block.x))))
-            rows = rows.map(lambda block: block.rescaled(unit))
-        return design_scale_of(
-            design_type_of(data.layout),
-            rows,
-            columns,
-            fitted_model.scaled_resid,
-            fitted_model.reweighting,
-            fitted_model.scale,
-        )
+        rows = data.rows(monitor.count_pass).map(model.informative)
+        if data.layout.sampled and (fitted.n_singletons or fitted.n_tied):
+            # Some rows were set aside, and the sampling weights of the others must again have a mean of 1.
+            mean_weight = np.divide(*rows.sum(lambda block: (block.nobs, len(block.x))))
+            rows = rows.map(lambda block: block.rescaled(mean_weight))
+        return design_scale_of(design, rows, working_columns, model.scaled_resid, model.reweighting, model.scale)

@@ -1,4 +1,4 @@
-"""Levels of a factor whose estimates rest on little: on a single row, or on a minority of their rows."""
+"""Diagnostic checks on the levels of factors: levels that are mostly rejected, singletons, and repeated rows."""
 
 import numpy as np
 
@@ -9,95 +9,101 @@ from ..._estimation.fitted import RegressionFit, WorkingFit
 from ..._input.layout import AbsorbedFactor, Factor, Layout
 from ..._support import FitWarning, quoted
 
-ALL_BUT_REJECTED = 0.1  # a weight below this leaves a row next to no say
-_ENOUGH_TO_MATTER = 0.05  # the share of the rows in rejected levels of an absorbed factor, which is not reported
-_MANY_COPIES = 0.08  # such a share of residuals near zero takes a tenth off the MAD
+# A row counts as rejected if its robustness weight is below this. It is a heuristic: such a row has next to no effect.
+REJECTED_WEIGHT = 0.1
+# The rejected levels of an absorbed factor are reported only if they hold this share of the rows. It is a heuristic:
+# among many small levels, a few are rejected by chance.
+_MIN_ABSORBED_SHARE = 0.05
+# The share of repeated rows from which they are reported. That many residuals near zero take a tenth off the MAD.
+_MIN_REPEATED_SHARE = 0.08
 
 
-def _listed(found: list[tuple[Factor | AbsorbedFactor, Array]], most: int = 5) -> str:
-    parts = [
-        f"{factor.name!r} at level {quoted(np.asarray(factor.labels, dtype=object)[at])}"
-        for factor, at in found
-        if len(at)
-    ]
-    return "; ".join(parts[:most]) + (
-        f"; and {len(parts) - most:,} more columns or factors" if len(parts) > most else ""
-    )
+def _describe_levels(levels: list[tuple[Factor | AbsorbedFactor, Array]], max_listed: int = 5) -> str:
+    """Return text that names the `levels`, given as pairs of a factor and level codes, or "" if there are none."""
+    labelled = [(factor.name, np.asarray(factor.labels, dtype=object)[codes]) for factor, codes in levels if len(codes)]
+    parts = [f"{name!r} at level {quoted(labels)}" for name, labels in labelled[:max_listed]]
+    return "; ".join(parts) + f"; and {len(labelled) - max_listed:,} more factors" * (len(labelled) > max_listed)
 
 
 def level_warnings(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[FitWarning]:
-    fitted_model = fitted.fitted_model
+    """Warn of levels in which half or more of the rows are rejected, and of singletons, which are fitted exactly."""
+    model = fitted.fitted_model
 
-    def classify(block: Block) -> Array:
-        return np.asarray(
-            (fitted_model.relative_weights(block) < ALL_BUT_REJECTED) + 2 * (fitted_model.aside(block) == 1)
-        )
+    def row_class(block: Block) -> Array:
+        """Return 0 for an ordinary row, 1 for a rejected row, and 2 or 3 for a singleton."""
+        return np.asarray((model.relative_weights(block) < REJECTED_WEIGHT) + 2 * (model.aside(block) == 1))
 
-    starved, emptied, single, lost_rows, all_rows, n_alone = [], [], [], 0.0, 0.0, 0
-    for factor, table in design_type_of(layout).level_counts(rows, classify, 4):
-        sizes, lost, n_alone = table.sum(axis=0), table[1], round(table[2:].sum())
-        at = np.flatnonzero((lost > 0) & (2 * lost >= sizes))
-        if isinstance(factor, AbsorbedFactor) and sizes[at].sum() < _ENOUGH_TO_MATTER * sizes.sum():
+    half_rejected, all_rejected, singleton_levels, n_rejected, n_rows, n_singletons = [], [], [], 0.0, 0.0, 0
+    for factor, table in design_type_of(layout).level_counts(rows, row_class, 4):
+        sizes, rejected, n_singletons = table.sum(axis=0), table[1], round(table[2:].sum())
+        codes = np.flatnonzero((rejected > 0) & (2 * rejected >= sizes))
+        if isinstance(factor, AbsorbedFactor) and sizes[codes].sum() < _MIN_ABSORBED_SHARE * sizes.sum():
             continue
-        starved.append((factor, at))
-        emptied.append((factor, at[table[0, at] == 0]))
-        single.append((factor, np.flatnonzero((sizes == 1) & (table[2:].sum(axis=0) == 1))))
-        lost_rows, all_rows = lost_rows + lost[at].sum(), all_rows + sizes[at].sum()
+        half_rejected.append((factor, codes))
+        all_rejected.append((factor, codes[table[0, codes] == 0]))
+        singleton_levels.append((factor, np.flatnonzero((sizes == 1) & (table[2:].sum(axis=0) == 1))))
+        n_rejected, n_rows = n_rejected + rejected[codes].sum(), n_rows + sizes[codes].sum()
     fit_warnings = []
-    if lost_rows:
-        meaning = "The estimate for such a level describes only the rest."
-        if lost_rows == all_rows:
+    if n_rejected:
+        meaning = "The estimate for such a level describes only the rest of its rows."
+        if n_rejected == n_rows:
             meaning = "No row of such a level lies near its estimate, so the estimate describes none of them."
-        elif _listed(emptied):
-            meaning += f" No row is left of {_listed(emptied)}, so the estimate there describes none."
+        elif emptied := _describe_levels(all_rejected):
+            meaning += f" All the rows of {emptied} are rejected, so the estimate there describes none of them."
         message = (
-            f"Half or more of the rows of {_listed(starved)} are rejected ({lost_rows:g} of {all_rows:g} have a weight "
-            f"below {ALL_BUT_REJECTED}, in {sum(len(at) for _, at in starved):,} level(s)). {meaning} Inspect those "
-            "rows. If they are sound and the level is only more variable, give it smaller var_weights."
+            f"Half or more of the rows of {_describe_levels(half_rejected)} are rejected as outliers ({n_rejected:g} "
+            f"of {n_rows:g} rows in {sum(len(codes) for _, codes in half_rejected):,} level(s) have a robustness "
+            f"weight below {REJECTED_WEIGHT}). {meaning} Check whether those rows are errors. If they are correct and "
+            "the level is only more variable than the others, give its rows smaller var_weights."
         )
         fit_warnings.append(FitWarning("level_rejected", message))
-    if n_alone:
-        assert fitted_model.singleton_marker is not None
-        where = (
-            _listed(single) or f"a combination of {quoted(layout.pick(np.flatnonzero(fitted_model.singleton_marker)))}"
-        )
+    if n_singletons:
+        assert model.singleton_marker is not None
+        columns = quoted(layout.pick(np.flatnonzero(model.singleton_marker)))
+        where = _describe_levels(singleton_levels) or f"a combination of {columns}"
         message = (
-            f"{n_alone:,} row(s) are alone in their level: {where}. Such a row is fitted exactly, so it can "
-            "never be down-weighted, and it takes no part in the scale or the other estimates. Check that it is data, "
-            "and not a total or a misspelling; or pool such levels."
+            f"{n_singletons:,} row(s) are alone in their level (singletons): {where}. Such a row is fitted exactly, so "
+            "it cannot be down-weighted even if it is an error, and it does not affect the scale or the other "
+            "estimates. Check that it is a real observation, and not a total or a misspelt label; or pool such levels."
         )
         fit_warnings.append(FitWarning("single_row_level", message))
     return fit_warnings
 
 
-def tied_rows(rows: Rows, fitted: RegressionFit, point: WorkingFit, layout: Layout) -> list[FitWarning]:
-    """A warning for levels that are mostly copies of one row, and that could not be set aside."""
-    fitted_model, design_type = fitted.fitted_model, design_type_of(layout)
-    if fitted_model.least_squares or not fitted_model.scale or not (layout.factors or layout.absorbed):
-        return []
-    sample = fitted_model.informative(design_type.level_sample(rows, point))
-    if len(np.unique(sample.y)) > (1 - _MANY_COPIES / 2) * len(sample.y):
-        return []
+def _count_equal(*columns: Array) -> Array:
+    """Return, for each row, the number of rows that equal it in all the `columns`, counting the row itself."""
+    _, inverse, counts = np.unique(row_keys(*columns), return_inverse=True, return_counts=True)
+    return np.asarray(counts[inverse])
+
+
+def tied_rows(rows: Rows, fitted: RegressionFit, fit: WorkingFit, layout: Layout) -> list[FitWarning]:
+    """Warn if many levels consist mostly of copies of one row, since their near-zero residuals distort the scale.
+
+    Only a sample is examined. Levels that consist wholly of copies and were set aside before the fit do not count.
+    """
+    model, design = fitted.fitted_model, design_type_of(layout)
     factors: list[Factor | AbsorbedFactor] = [*layout.absorbed, *layout.factors]
+    if model.least_squares or not model.scale or not factors:
+        return []
+    sample = model.informative(design.level_sample(rows, fit))
+    if len(np.unique(sample.y)) > (1 - _MIN_REPEATED_SHARE / 2) * len(sample.y):
+        return []
     for factor in factors:
         codes = factor.codes(sample)
-        _, sets, counts = np.unique(row_keys(codes, sample.y), return_inverse=True, return_counts=True)
-        copies = (counts[sets] > 1) & (2 * counts[sets] > np.bincount(codes)[codes])
-        # A trend goes on where all else is carried forward, so one column that is copied too is enough.
-        keys = [row_keys(codes, sample.y, sample.x[:, j])[copies] for j in layout.continuous[:20]]
-        if keys:
-            distinct = [np.unique(own, return_inverse=True, return_counts=True)[1:] for own in keys]
-            copies[copies] = np.logical_or.reduce(
-                [2 * sizes[own] > counts[sets][copies] + 0.5 for own, sizes in distinct]
-            )
-        if copies.mean() >= _MANY_COPIES and not design_type.ties_are_chance(sample.y[~copies]):
+        same_y = _count_equal(codes, sample.y)
+        copies = (same_y > 1) & (2 * same_y > np.bincount(codes)[codes])
+        # A time trend goes on where all else is carried forward, so one predictor that is repeated too is enough.
+        if layout.continuous and copies.any():
+            same_x = [_count_equal(codes, sample.y, sample.x[:, j])[copies] for j in layout.continuous[:20]]
+            copies[copies] = 2 * np.max(same_x, axis=0) > same_y[copies]
+        if copies.mean() >= _MIN_REPEATED_SHARE and not design.ties_are_chance(sample.y[~copies]):
             message = (
                 f"About {copies.mean():.0%} of the rows repeat the response and a predictor of most rows in their "
-                f"level, as in {_listed([(factor, np.unique(codes[copies])[:3])])}. Values that were carried forward "
-                "or filled with zeros do that. They distort the scale, so that good rows can look like outliers and "
-                "intervals be too short. If they stand in for unknown values, mark them as missing. If they are true, "
-                "as zeros in spending data are, keep them: fit the mean with estimator='m', M='ls' and cov_type='HC3', "
-                "or use a two-part model."
+                f"level, as in {_describe_levels([(factor, np.unique(codes[copies])[:3])])}. This happens when values "
+                "are carried forward or filled with zeros. It distorts the scale, so good rows can look like outliers "
+                "and confidence intervals can be too short. If the values stand in for unknown ones, mark them as "
+                "missing. If they are true, as zeros in spending data are, keep them: fit the mean with estimator='m', "
+                "M='ls' and cov_type='HC3', or use a two-part model."
             )
             return [FitWarning("tied_rows", message)]
     return []

@@ -1,4 +1,8 @@
-"""The outlier map of Rousseeuw and van Zomeren (1990): residuals against robust distances."""
+"""Tables and tests of outliers, for a regression and for a robust covariance.
+
+The rows of a regression are classified as in the outlier map of Rousseeuw and van Zomeren (1990), by their residuals
+and their robust distances. A table is a pandas DataFrame, or a Dask one if the data is.
+"""
 
 from typing import Any
 
@@ -17,159 +21,172 @@ from ..._input.dataset import Dataset
 from ..._support import FitWarning, Monitor
 from .. import multiplicity
 from ..unequal_weights import warn_if_unequal
+from .influential_rows import influential_mask
 from .predictor_distances import predictor_distances
 
-_LONG_TAILS = 0.4  # the share of rows that tails as long as those of t₃ can have marked, in many columns
-_TAIL = 8.0  # found by simulation
-_MOST_TESTS = 20_000_000  # p-values that are written out under freq_weights; adjusting them takes about 1 GB
+# A robust covariance may mark this share of the rows without a warning. Clean data with tails as long as those of t₃
+# can reach it when there are many columns.
+_MAX_MARKED_SHARE = 0.4
+# The outlier test divides its degrees of freedom by 1 + this · k/n. The value was found by simulation.
+_DF_REDUCTION = 8.0
+# The most p-values that are written out, one for each observation, under freq_weights. Adjusting them takes about 1 GB.
+_MAX_TESTS = 20_000_000
+# The absolute studentized residual beyond which a row is an outlier, as in Rousseeuw and van Zomeren (1990).
 RESIDUAL_CUTOFF = 2.5
 CLASSES = ["regular", "vertical outlier", "good leverage", "bad leverage"]
 _COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", "fitted", "influential_rows", "level"]
 
 
-def hat(block: Block, fitted_model: FittedModel, design: DesignScale) -> Array:
-    """Each row's leverage in the least-squares fit that has this fit's weights."""
-    return np.where(fitted_model.aside(block), 1.0, design.hat(block))
+def hat_values(block: Block, model: FittedModel, design: DesignScale) -> Array:
+    """Return each row's leverage in weighted least squares with the fit's final weights, or 1 if it was set aside."""
+    return np.where(model.aside(block), 1.0, design.hat(block))
 
 
-def studentized(block: Block, fitted_model: FittedModel, design: DesignScale) -> Array:
-    """r/(τ·σ_D). A row that is alone in its level has none, and any other that is fitted exactly has 0."""
-    if not fitted_model.scale:
-        return fitted_model.sresid(block)
-    leverages = hat(block, fitted_model, design) * (1 if block.freq is None else block.freq > 0)
-    spreads = shrinkage(leverages) * design.scale
-    return np.where(np.isnan(spreads) & (fitted_model.aside(block) != 1), 0, fitted_model.scaled_resid(block) / spreads)
+def studentized_resid(block: Block, model: FittedModel, design: DesignScale) -> Array:
+    """Return the studentized residuals r/(τ·σ_D) of Koller and Stahel (2011), where τ allows for the row's leverage.
+
+    A singleton gets NaN, and any other row with a hat value of 1 gets 0.
+    """
+    if not model.scale:
+        return model.sresid(block)
+    hat = hat_values(block, model, design) * (1 if block.freq is None else block.freq > 0)
+    resid_sd = shrinkage(hat) * design.scale
+    return np.where(np.isnan(resid_sd) & (model.aside(block) != 1), 0, model.scaled_resid(block) / resid_sd)
 
 
 def marked(fitted: RegressionFit, block: Block) -> Array:
-    return (
-        np.zeros(len(block.x), dtype=bool)
-        if fitted.minority is None
-        else fitted.minority.marks(block, fitted.fitted_model)
-    )
+    """Return a mask of the rows that the fit's `influential_rows` warning is about. Without one, none is marked."""
+    return influential_mask(block, fitted.fitted_model, fitted.minority)
 
 
 def row_values(data: Dataset, fitted: RegressionFit, design: DesignScale) -> tuple[Any, float]:
-    """A table of `_COLUMNS` in the data's order, and the distance beyond which a row has leverage."""
-    distances, fitted_model = predictor_distances(data), fitted.fitted_model
-    factors = data.layout.factors
+    """Return a table of `_COLUMNS` in the data's order, and the robust distance beyond which a row is a leverage point.
+
+    The column "level" holds the codes of the first factor, if there is one.
+    """
+    distances, model, factors = predictor_distances(data), fitted.fitted_model, data.layout.factors
 
     def values(block: Block) -> Array:
-        own = fitted_model.sresid(block), fitted_model.weights(block), fitted_model.leverage_weights(block)
-        level = factors[0].codes(block) if factors else np.zeros(len(block.x))
-        return np.array(
-            [
-                *own,
-                distances(block),
-                studentized(block, fitted_model, design),
-                fitted_model.fitted(block),
-                marked(fitted, block),
-                level,
-            ]
-        ).T
+        columns = [model.sresid(block), model.weights(block), model.leverage_weights(block), distances(block)]
+        columns += [studentized_resid(block, model, design), model.fitted(block), marked(fitted, block)]
+        return np.array([*columns, factors[0].codes(block) if factors else np.zeros(len(block.x))]).T
 
-    return data.per_row(values, _COLUMNS), distances.limit
+    return data.per_row(values, _COLUMNS), distances.cutoff
 
 
 def classify(table: pd.DataFrame, limit: float) -> pd.DataFrame:
+    """Add to a table from `row_values` each row's "class", and an "order" that sorts the largest residual first.
+
+    `limit` is the robust distance beyond which a row is a leverage point.
+    """
     codes = (np.abs(table["studentized"].to_numpy()) > RESIDUAL_CUTOFF) + 2 * (table["distance"].to_numpy() > limit)
-    return table.assign(
-        **{"class": pd.Categorical.from_codes(codes, CLASSES), "order": -np.abs(table["sresid"].to_numpy())}
-    )
+    return table.assign(**{"class": pd.Categorical.from_codes(codes, CLASSES)}, order=-np.abs(table["sresid"].values))
+
+
+def _sorted_by_order(table: Any, ascending: bool = True) -> Any:
+    """Sort a table by its column "order", and drop that column. In memory, tied rows keep the order of the data."""
+    options = {"kind": "stable"} if isinstance(table, pd.DataFrame) else {}
+    return table.sort_values("order", ascending=ascending, **options).drop(columns="order")
 
 
 def outlier_table(data: Dataset, fitted: RegressionFit, design: DesignScale) -> Any:
+    """Return each row's residuals, weights, robust distance and class, with the largest residual first."""
     table, limit = row_values(data, fitted, design)
-    if isinstance(table, pd.DataFrame):
-        ordered = classify(table, limit).sort_values("order", kind="stable")
-    else:
-        ordered = table.map_partitions(classify, limit).sort_values("order")
-    return ordered[[*_COLUMNS[:4], "class", "studentized", "influential_rows"]].astype({"influential_rows": bool})
+    table = _sorted_by_order(table.map_partitions(classify, limit) if data.layout.lazy else classify(table, limit))
+    return table[[*_COLUMNS[:4], "class", "studentized", "influential_rows"]].astype({"influential_rows": bool})
 
 
-def _adjusted(pvalues: Array, counts: Array, alpha: float, method: str) -> Array:
-    """Adjust p-values as if each stood `counts` times among the tests. A count of zero gives NaN."""
-    result, tested = np.full(len(pvalues), np.nan), np.flatnonzero((counts > 0) & ~np.isnan(pvalues))
+def _adjust_repeated(pvalues: Array, counts: Array, alpha: float, method: str) -> Array:
+    """Adjust p-values for multiple testing, as if each occurred `counts` times. A count of zero gives NaN."""
+    adjusted, tested = np.full(len(pvalues), np.nan), np.flatnonzero((counts > 0) & ~np.isnan(pvalues))
     tested = tested[pvalues[tested].argsort()]
     pvalues, counts = pvalues[tested], np.maximum(counts[tested].round(), 1)
     if method == "holm":
-        result[tested] = np.minimum(np.maximum.accumulate(pvalues * counts[::-1].cumsum()[::-1]), 1)
-    elif counts.sum() > max(_MOST_TESTS, len(counts)):
+        adjusted[tested] = np.minimum(np.maximum.accumulate(pvalues * counts[::-1].cumsum()[::-1]), 1)
+    elif counts.sum() > max(_MAX_TESTS, len(counts)):
         raise ValueError(
-            f"method={method!r} needs a p-value for each of the {counts.sum():,.0f} observations that freq_weights "
-            "count, which is too many. Use method='holm'."
+            f"method={method!r} needs a p-value in memory for each of the {counts.sum():,.0f} observations that "
+            "freq_weights count, which is too many. Use method='holm'."
         )
     else:
         copies = counts.astype(np.intp)
-        result[tested] = multiplicity.adjusted(pvalues.repeat(copies), alpha, method)[copies.cumsum() - 1]
-    return result
+        adjusted[tested] = multiplicity.adjusted(pvalues.repeat(copies), alpha, method)[copies.cumsum() - 1]
+    return adjusted
 
 
 def outlier_test(
     data: Dataset, fitted: RegressionFit, design: DesignScale, rank: int, method: str, alpha: float
 ) -> Any:
-    fitted_model, nobs = fitted.fitted_model, fitted.n_counted
+    """Test each row's studentized residual against a t distribution, adjusting for multiple testing by `method`.
+
+    Return a pandas table of the residuals, the raw and adjusted p-values, and whether the latter is at most `alpha`.
+    """
 
     def values(block: Block) -> Array:
         counts = data.layout.counted(block).weigh(1.0 * (block.weigh(block.ones) > 0))
-        return np.column_stack([studentized(block, fitted_model, design), counts])
+        return np.column_stack([studentized_resid(block, fitted.fitted_model, design), counts])
 
     table = data.per_row(values, ["studentized", "counts"])
     table = table.compute() if data.layout.lazy else table
     warn_if_unequal(data, rank, "outlier_test")
-    # A row that loses its weight also loses its leverage, which gives these a longer tail than least squares' have.
-    df = (nobs - rank) / (1 + _TAIL * rank / nobs)
+    # A row that loses its weight also loses its leverage, so these residuals have longer tails than least squares'.
+    df = (fitted.n_counted - rank) / (1 + _DF_REDUCTION * rank / fitted.n_counted)
     pvalues = 2 * special.stdtr(df, -np.abs(table["studentized"].to_numpy()))
-    adjusted = _adjusted(pvalues, table["counts"].to_numpy(), alpha, method)
+    adjusted = _adjust_repeated(pvalues, table["counts"].to_numpy(), alpha, method)
     return table[["studentized"]].assign(unadj_p=pvalues, adj_p=adjusted, outlier=adjusted <= alpha)
 
 
 def many_outliers(fit: scatter.ScatterFit) -> list[FitWarning]:
-    """A warning if more rows are marked than the weights can withstand."""
-    most = max(getattr(fit.weights, "breakdown", 0.0), _LONG_TAILS)
-    if fit.marked <= most:
+    """Warn if a robust covariance marks a greater share of outliers than both its breakdown point and 40%."""
+    limit = max(getattr(fit.weights, "breakdown", 0.0), _MAX_MARKED_SHARE)
+    if fit.marked <= limit:
         return []
-    remedy = "" if isinstance(fit.weights, MCD) and most == 0.5 else " Or try weights='mcd'."
+    remedy = "" if isinstance(fit.weights, MCD) and limit == 0.5 else " Or try weights='mcd'."
     message = (
-        f"{fit.marked:.0%} of the rows are marked as outliers, which is more than {fit.label} can withstand. That "
-        "usually means that the fit has settled on a tight cluster, so that the rows which it marks are the good ones; "
-        "or that the rows are from several populations. Look at the rows with the least distances, and refit without "
-        f"them if they are such a cluster.{remedy}"
+        f"{fit.marked:.0%} of the rows are marked as outliers, which is more than {fit.label} can withstand, so the "
+        "location and covariance may be wrong. Usually the estimate describes a tight cluster, and the marked rows are "
+        "the good ones; or the rows come from several populations. Look at the rows with the least distances, and "
+        f"refit without them if they are such a cluster.{remedy}"
     )
     return [FitWarning("many_outliers", message)]
 
 
 def excess(fit: scatter.ScatterFit, alpha: float, block: Block) -> Array:
-    """Each row's distance, less its cut-off."""
+    """Return each row's robust distance less its cut-off at level `alpha`, which is positive for an outlier."""
     return np.asarray(fit.distances(block.x) - fit.cutoffs(block.x, alpha))
 
 
 @interruptible
 def count_outliers(data: Dataset, fit: scatter.ScatterFit) -> int:
+    """Return the number of rows whose robust distance is beyond its cut-off at the 2.5% level."""
     with Monitor(progress=None) as monitor:
         return data.rows(monitor.count_pass).sum(lambda block: int((excess(fit, 0.025, block) > 0).sum()))
 
 
 def scatter_table(data: Dataset, fit: scatter.ScatterFit, alpha: float) -> Any:
+    """Return each row's robust distance, its weight, and whether it is an outlier at level `alpha`.
+
+    The rows are sorted by their distance relative to its cut-off, the greatest first.
+    """
+
     def values(block: Block) -> Array:
         return np.column_stack([fit.distances(block.x), fit.row_weights(block), fit.cutoffs(block.x, alpha)])
 
-    table = data.per_row(values, ["distance", "weights", "outlier"])
-    table = table.assign(order=table["distance"] / table["outlier"], outlier=table["distance"] > table["outlier"])
-    ordered = table.sort_values("order", ascending=False, **({} if data.layout.lazy else {"kind": "stable"}))
-    return ordered.drop(columns="order")
+    table = data.per_row(values, ["distance", "weights", "cutoff"])
+    table = table.assign(order=table["distance"] / table["cutoff"], outlier=table["distance"] > table["cutoff"])
+    return _sorted_by_order(table.drop(columns="cutoff"), ascending=False)
 
 
 def scatter_points(data: Dataset, fit: scatter.ScatterFit, pair: list[int]) -> Any:
-    """A table of each row's robust and classical distance, and its values in a `pair` of columns.
+    """Return a table to plot, of each row's robust and classical distances and its values in a `pair` of columns.
 
-    Gaps are filled, and such a row's distance is stretched so that one cut-off serves for all.
+    Missing values are filled by their conditional means. The robust distance of such a row is rescaled, so that the
+    cut-off for complete rows applies to it.
     """
 
     def values(block: Block) -> Array:
         x = np.where(np.isnan(block.x), fit.centred(block.x) + fit.location, block.x)
-        return np.column_stack(
-            [fit.distances(x) * (fit.cutoff() / fit.cutoffs(block.x)), fit.classical_distances(x), x[:, pair]]
-        )
+        robust = fit.distances(x) * (fit.cutoff() / fit.cutoffs(block.x))
+        return np.column_stack([robust, fit.classical_distances(x), x[:, pair]])
 
     return data.per_row(values, ["robust", "classical", "x", "y"])

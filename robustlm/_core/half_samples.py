@@ -1,0 +1,81 @@
+"""Deterministic half-samples of a regression's rows, from which a search for a high-breakdown fit can start.
+
+Each half-sample leaves out one end of some direction in (x, y), so a cluster of outliers at that end cannot affect a
+least-squares fit to it. The numbers of halves and of steps are heuristics that trade detection against time.
+"""
+
+import numpy as np
+
+from .numerics.linalg import partial_whitener
+from .sampling import draw_rows
+from .types import Array
+
+# In robust standard deviations. More remote values are shrunk to this, or they would flatten the other rows when the
+# data is whitened.
+MAX_REMOTENESS = 100
+_DRAWN_DIRECTIONS = 12  # directions that point to a drawn row; without them a tight cluster of 30% is missed
+_SKEWED_COLUMNS = 2  # columns whose long tail gives a direction; without them a loose cluster is missed
+_MOMENT_CLIP = 4  # in standard deviations: values are clipped here before their higher moments are taken
+_DIRECTION_STEPS = 3  # steps that turn a direction towards the rows at its far end
+N_HALF_SAMPLES = 2 + _DRAWN_DIRECTIONS + 2 * _SKEWED_COLUMNS
+
+
+def high_median(values: Array, rows: Array | slice = slice(None)) -> Array:
+    """Return the median of the given `rows` along the last axis, taking the higher of two middle values."""
+    place = (chosen := values[..., rows]).shape[-1] // 2
+    return np.asarray(np.partition(chosen, place)[..., place])
+
+
+def _skewed_projections(z: Array, whitened: Array, continuous: Array, freq: Array) -> Array:
+    """Return the rows' positions along the most skewed columns, and along still more skewed directions near those.
+
+    A cluster of outliers shows as a long tail. Each direction is signed so that its long tail is at the high end.
+    """
+    z, shares = z.clip(-_MOMENT_CLIP, _MOMENT_CLIP), freq / freq.sum()
+    z = z - (z @ shares)[..., None]
+    skewness = np.round((z * z * z) @ shares / ((z * z) @ shares + 1e-9) ** 1.5, 9) * continuous
+    chosen = np.argsort(-np.abs(skewness), kind="stable")[..., np.arange(_SKEWED_COLUMNS) % skewness.shape[-1], None]
+    columns = positions = np.take_along_axis(z * np.where(skewness < 0, -1, 1)[..., None], chosen, -2)
+    for _ in range(_DIRECTION_STEPS):
+        positions = (np.maximum(positions, 0) ** 2 * freq) @ whitened.swapaxes(-1, -2) @ whitened
+        positions = positions - (positions @ shares)[..., None]
+        positions = (positions / np.sqrt(positions**2 @ shares + 1e-300)[..., None]).clip(max=_MOMENT_CLIP)
+    return np.concatenate([columns, positions], axis=-2)
+
+
+def half_samples(
+    z: Array, resid: Array, remoteness: Array, continuous: Array, freq: Array, median_rows: Array | slice = slice(None)
+) -> Array:
+    """Return `N_HALF_SAMPLES` masks of the n rows, as an array of shape (N_HALF_SAMPLES, n).
+
+    The first mask holds all the rows, and the second the half that is most central in x. The next ones hold the half
+    that lies away from a drawn row once (x, residual) is whitened, and the last ones the half that lies away from the
+    long tail of a skewed direction. Rows are drawn by the rank of their absolute residuals, so neither the order of
+    the rows nor the units change the result.
+
+    `z` has shape (k, n) and holds the robustly standardized columns, with the constant if there is one. `resid` holds
+    the residuals of any preliminary fit, `continuous` is the mask of the continuous columns, and `remoteness` is each
+    row's greatest |z| among those. `freq` holds the frequency weights, and medians are taken over `median_rows`, in
+    which rows should appear in proportion to them. If all the frequencies are 1, the first four arguments may have a
+    leading axis for several regressions, and the result then has that axis too.
+    """
+    unit = high_median(abs_resid := np.abs(resid), median_rows)[..., None]
+    y = (resid / np.where(unit > 0, unit, 1)).clip(-MAX_REMOTENESS, MAX_REMOTENESS)
+    joint = np.concatenate([z, y[..., None, :]], axis=-2) / np.maximum(remoteness / MAX_REMOTENESS, 1)[..., None, :]
+    grams, whitened = (joint * freq) @ joint.swapaxes(-1, -2), np.zeros_like(joint)
+    for fit in np.ndindex(resid.shape[:-1]):
+        root = partial_whitener(grams[fit])
+        whitened[fit][: root.shape[1]] = root.T @ joint[fit]
+    order = abs_resid.argsort(kind="stable")
+    drawn = order[..., draw_rows(np.random.default_rng(0), freq[order] if order.ndim == 1 else freq, _DRAWN_DIRECTIONS)]
+    positions = np.take_along_axis(whitened, drawn[..., None, :], -1).swapaxes(-1, -2) @ whitened
+    # Among many columns one row points only roughly to its cluster, so every other direction is turned towards the
+    # mean of the fifth of the rows that lie farthest along it.
+    turned = positions[..., ::2, :]
+    for _ in range(_DIRECTION_STEPS):
+        count = (counted := turned[..., median_rows]).shape[-1] // 5 + 1
+        farthest = turned >= np.partition(counted, -count)[..., -count, None]
+        turned[:] = (farthest * freq) @ whitened.swapaxes(-1, -2) @ whitened
+    skewed = _skewed_projections(z, whitened, continuous, freq)
+    positions = np.concatenate([np.stack([0 * resid, remoteness], axis=-2), positions, skewed], axis=-2)
+    return np.asarray(positions <= high_median(positions, median_rows)[..., None])

@@ -1,0 +1,191 @@
+"""The check for influential rows from end to end: search a sample, refit without the group, and warn.
+
+The package's `__init__.py` defines the terms. The model is refitted only if the search finds an alternative fit, and
+the refit alone decides whether there is a warning.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._core import Array, Block, Rows
+from ...._estimation import regression
+from ...._estimation.alternative_fit import AlternativeFit, Minority
+from ...._estimation.design_types import DesignType, design_type_of
+from ...._estimation.estimators import Choices
+from ...._estimation.fitted import FittedModel, WorkingFit
+from ...._estimation.stages import Options
+from ...._input.dataset import Dataset, MemoryDataset
+from ...._support import FitWarning, Monitor, quoted
+from ...covariance.cov_types import compute_covariance
+from ...covariance.estimates import Estimates
+from ...covariance.records import CovarianceRequest
+from .samples import effect_changes, search_sample
+from .search import AlternativeSearch, group_mask, needs_search
+from .tuning import Tuning
+
+
+def max_unsampled_rows(high_breakdown: bool) -> int:
+    """Return the number of rows up to which `find_alternative` uses them all in every step, and draws no sample."""
+    return 2 * (Tuning.search_rows if high_breakdown else Tuning.screen_rows)
+
+
+def find_alternative(
+    design: DesignType, sample: Block, model: FittedModel, has_constant: bool, n_rows: int
+) -> AlternativeFit | None:
+    """Return a fit that suits the majority of the rows better than the fitted `model` does, or None.
+
+    `sample` is the design's `level_sample` of the `n_rows` rows that were fitted. A high-breakdown fit is always
+    searched, and any other only if the screen finds a sign of influential rows.
+    """
+    layout, high_breakdown = design.layout, model.estimator.high_breakdown
+
+    def search_among(size: int, screening: bool = False) -> tuple[AlternativeSearch, Array | None]:
+        """Return the search in a sample of about `size` rows, and a mask of rows from which it should also start."""
+        size = max(size, Tuning.rows_per_column * min(len(layout.names), Tuning.max_columns))
+        block, weights, extra_start = search_sample(design, sample, model, size, screening)
+        return AlternativeSearch(block, weights, layout.continuous, has_constant), extra_start
+
+    if not high_breakdown:
+        rows = search_among(Tuning.screen_rows, screening=True)[0].rows
+        if not needs_search(rows.z, rows.resid, rows.weights, rows.remoteness, rows.freq, rows.median):
+            return None
+    search, extra_start = search_among(Tuning.search_rows)
+    if not len(search.columns):
+        return None
+    width, size = search.rows.z.shape
+    noise = Tuning.sampling_noise * (width / size) ** 0.5 if n_rows > max(2 * Tuning.search_rows, size) else 0.0
+    alternative = search.select(search.rows.candidates(extra_start), high_breakdown, noise)
+    return search_among(len(sample.x))[0].refine(alternative) if alternative and noise else alternative
+
+
+def _shifts(block: Block, minority: Minority) -> Array:
+    """Return the fitted values of the minority's alternative fit, less those of the reported fit."""
+    effects = (changes[np.asarray(block.effects)[:, j]] for j, changes in enumerate(minority.effects))
+    return np.asarray(sum(effects, block.x @ minority.alternative.change + minority.alternative.offset))
+
+
+def influential_mask(block: Block, model: FittedModel, minority: Minority | None) -> Array:
+    """Return a mask of the rows that belong to the `minority`. A row that took no part in the fit is never marked."""
+    if minority is None:
+        return np.zeros(len(block.x), dtype=bool)
+    takes_part = (block.weigh(block.ones * model.leverage_weights(block)) > 0) & (model.aside(block) == 0)
+    weights, shifts = model.relative_weights(block) * takes_part, _shifts(block, minority) * block.ones
+    return group_mask(minority.alternative, model.scaled_resid(block), shifts, weights)
+
+
+def _params_and_errors(design: DesignType, fit: WorkingFit) -> tuple[Array, Array]:
+    """Return the coefficients, and the larger of their HC1 and H1 standard errors (HC1 under sampling weights).
+
+    With the larger of the two, neither heteroscedasticity nor a small sample raises a false alarm.
+    """
+    requests = map(CovarianceRequest, ["HC1"] if fit.sampled else ["HC1", "H1"])
+    each = [Estimates.of(fit.basis, fit.coefs, compute_covariance(design, fit, request)) for request in requests]
+    return each[0].params, np.fmax.reduce([estimates.bse for estimates in each])
+
+
+class CoefficientChange(NamedTuple):
+    """The coefficients and standard errors before and after a group of rows is dropped, for one fit or a stack."""
+
+    before: Array
+    after: Array
+    errors_before: Array
+    errors_after: Array
+
+    @property
+    def in_refit_errors(self) -> Array:
+        """The absolute changes in units of the refit's standard errors, or 0 where those are undefined."""
+        return np.asarray(np.nan_to_num(np.abs(self.after - self.before) / self.errors_after))
+
+    def is_decisive(
+        self, n_group: Array | float, nobs: Array | float, rank: int, high_breakdown: bool, constant: int | None
+    ) -> Array:
+        """Return a mask of the coefficients that change enough to report, when `n_group` of `nobs` rows are dropped.
+
+        The intercept, in column `constant`, counts only for a `high_breakdown` fit in which no other coefficient does.
+        """
+        change, inflation = np.abs(self.after - self.before), 1 + (Tuning.small_sample_rows + 2 * rank) / nobs
+        in_larger_errors = np.minimum(self.in_refit_errors, np.nan_to_num(change / self.errors_before, nan=np.inf))
+        by_both = in_larger_errors > (Tuning.mm_change if high_breakdown else Tuning.m_change) * inflation
+        by_refit = self.in_refit_errors > Tuning.refit_change * inflation
+        by_size = change > Tuning.small_group_change * np.maximum(np.abs(self.before), np.abs(self.after))
+        # The sandwich of a fit that rests on one or two extreme rows is no guide, so a small group does not use it.
+        for_large_group = by_both if high_breakdown else by_both | by_refit
+        decisive = np.where(n_group < Tuning.small_group_rows, by_refit & by_size, for_large_group)
+        if constant is not None:
+            decisive[..., constant] &= high_breakdown & (decisive.sum(axis=-1) == 1)
+        return np.asarray(decisive)
+
+
+def _describe_rows(data: Dataset, model: FittedModel, minority: Minority, max_listed: int = 5) -> str:
+    """Return text with the number of influential rows, and the labels of those farthest from the alternative fit."""
+
+    def distances(block: Block) -> Array:
+        distance = np.abs(model.resid(block) - _shifts(block, minority))
+        return np.where(influential_mask(block, model, minority), distance, 0)[:, None]
+
+    table = data.per_row(distances, ["distance"])
+    marked = table[table["distance"] > 0]
+    count, farthest = len(marked), marked.nlargest(max_listed, "distance")
+    labels = (farthest.compute() if data.layout.lazy else farthest).index
+    return f"{count:,} row(s) ({quoted(labels)}{', ...' * (count > max_listed)})"
+
+
+def _how_to_refit(data: Dataset) -> str:
+    """Return the words that tell how to leave out the marked rows, given how the model was made."""
+    layout = data.layout
+    if data.design is None:
+        return "refit without them" + " (the mask covers the complete rows only)" * bool(layout.n_missing)
+    if isinstance(data, MemoryDataset) and (index := data.source.index) is not None and len(index) > layout.n_rows:
+        if not index.is_unique:
+            return "give the data a unique index, fit again, and refit with subset= set to the other rows"
+        if len(index) > layout.n_rows + layout.n_missing + layout.n_alone:  # The model has a subset already.
+            return "refit with subset=~result.influential_rows.reindex(data.index, fill_value=True)"
+    return "refit with subset=~result.influential_rows"
+
+
+def influential_rows(
+    data: Dataset, rows: Rows, choices: Choices, options: Options, model: FittedModel, fit: WorkingFit
+) -> tuple[Minority | None, list[FitWarning]]:
+    """Check whether a minority of the `rows` decides a coefficient of the fitted `model`.
+
+    Return the record of that minority and an `influential_rows` warning, or None and no warning. `fit` is the same fit
+    in working columns, and `choices` and `options` are the settings with which it is repeated without the minority.
+    """
+    layout, design = data.layout, design_type_of(data.layout)
+    sample, has_constant = design.level_sample(rows, fit), fit.basis.constant is not None
+    alternative = find_alternative(design, sample, model, has_constant, fit.basis.rows.size) if model.scale else None
+    if alternative is None:
+        return None, []
+    minority = Minority(alternative, effect_changes(design, rows, model, alternative))
+    others = rows.map(lambda block: block.take(~influential_mask(block, model, minority)))
+    n_group = layout.nobs - others.sum(lambda block: layout.counted(block).nobs)
+    if not 0 < n_group < layout.nobs / 2:
+        return None, []
+    if np.ptp(others.sum(lambda block: [block.y.min(), block.y.max()] if len(block.y) else [])) == 0:
+        return None, []  # The group is all that varies in a tied response, such as the ones of a binary outcome.
+    if layout.sampled:
+        mean_weight = others.sum(lambda block: block.nobs) / (layout.nobs - n_group)
+        others = others.map(lambda block: block.rescaled(mean_weight))
+    try:
+        refit = regression.fit(data, others, choices, options._replace(start_params=None, tol=1e-6), Monitor())[1]
+    except ValueError:  # The other rows cannot be fitted, so there is nothing to compare.
+        return None, []
+    before, (after, errors) = model.params, _params_and_errors(design, refit)
+    if not refit.scale:  # The other rows lie exactly on a hyperplane, so any change beyond rounding counts.
+        errors = np.where(refit.basis.null.any(axis=1), np.nan, 1e-6 * np.abs(before))
+    change = CoefficientChange(before, after, _params_and_errors(design, fit)[1], errors)
+    nobs, high_breakdown = layout.nobs - refit.n_effects, model.estimator.high_breakdown
+    decisive = change.is_decisive(n_group, nobs, refit.basis.rank, high_breakdown, layout.constant)
+    if not (listed := [j for j in np.argsort(-change.in_refit_errors) if decisive[j]][:3]):
+        return None, []
+    parts = [f"{layout.names[j]!r}, which is {before[j]:.4g} with them and {after[j]:.4g} without" for j in listed]
+    message = (
+        f"{_describe_rows(data, model, minority)} decide the coefficient of {'; and of '.join(parts)}. The remaining "
+        "rows are fitted better without them, but that does not show which fit is right. Check whether the rows that "
+        f"result.influential_rows marks are errors, and if so, {_how_to_refit(data)}. If they are correct but extreme "
+        "values of a skewed predictor, transform that predictor, for example with a log."
+    )
+    if not high_breakdown:
+        message += " estimator='mm' may reject such rows, but extreme values of a skewed predictor can decide it too."
+    return minority, [FitWarning("influential_rows", message)]
