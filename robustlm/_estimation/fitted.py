@@ -11,10 +11,10 @@ from .._choices.norms import LeastSquares
 from .._core import Array, Block, MemoryRows, Weighting, residuals
 from .._core.basis import Coordinates
 from .._core.regression.exact_fits import snap
-from .._core.regression.rivals import AlternativeFit
 from .._core.regression.singletons import singleton_class
 from .._input.dataset import active
 from .._support import FitWarning
+from .alternative_fit import Minority
 from .effects import NO_EFFECTS, Effects
 from .estimators import Estimator
 from .leverage import LeverageFit
@@ -113,26 +113,6 @@ class FittedModel:
         """Those of them that say something about σ."""
         any_aside = self.singleton_marker is not None or self.effects.tied
         return self.taking_part(block.take(self.aside(block) == 0) if any_aside else block)
-
-
-@dataclass(frozen=True)
-class Minority:
-    """The rows that decide a fit, as those that lie off a rival plane and yet have a say."""
-
-    alternative: AlternativeFit
-    effects: list[Array]  # the change in those of each absorbed factor
-
-    def moves(self, block: Block) -> Array:
-        """How far the rival's fitted values are from the fit's."""
-        moves = block.x @ self.alternative.change + self.alternative.offset
-        return np.asarray(sum((own[np.asarray(block.effects)[:, j]] for j, own in enumerate(self.effects)), moves))
-
-    def marks(self, block: Block, fitted_model: FittedModel) -> Array:
-        weights = fitted_model.relative_weights(block) * (
-            block.weigh(block.ones * fitted_model.leverage_weights(block)) > 0
-        )
-        weights = weights * (fitted_model.aside(block) == 0)
-        return self.alternative.group(fitted_model.scaled_resid(block), self.moves(block) * block.ones, weights)
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from .._core.regression.rivals import AlternativeFit
-from .._estimation.fitted import Minority
+from .._estimation.alternative_fit import AlternativeFit, Minority
 from .._estimation.stages import Options
 from .._inference.covariance.records import CovarianceRequest
 from .._inference.covariance.standard_errors import cluster_names

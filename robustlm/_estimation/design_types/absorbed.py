@@ -7,19 +7,16 @@ from operator import attrgetter
 import numpy as np
 
 from ..._core import Array, Block, MemoryRows, Rows, residuals
-from ..._core.absorbed.contrasts import contrasts, references, side_weights
 from ..._core.absorbed.dummies import MOST_DENSE, Dummies, Projector
-from ..._core.absorbed.levels import level_medians
 from ..._core.absorbed.panel import Panel, precisions
 from ..._core.absorbed.tied_levels import find_tied_levels
 from ..._core.basis import Coordinates
 from ..._core.numerics.linalg import invert, row_norms, spectrum
-from ..._core.regression.rivals import AlternativeFit, Contestants
-from ..._core.sampling import column_centres, lots, sample_size
+from ..._core.sampling import sample_size
 from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor
 from ..estimators import Estimator
-from ..fitted import FittedModel, Minority, WorkingFit
+from ..fitted import FittedModel, WorkingFit
 from ..leverage import LeverageFit
 from .absorbed_solver import AbsorbedSolver, rough_centres, whole, working_fit
 from .dense import tally
@@ -27,7 +24,6 @@ from .interface import DesignType, FitRows, LevelCounts, Sweep
 
 _MOST_CELLS = 50_000_000  # of the dummies that CR3 writes out
 _EXPLAINED = 1e-20  # of the sum of squares of a column; what a sweep leaves below this is rounding
-_DRAWN_IN = 5  # median distances from the centre of a column
 _IDLE = 1e-13  # the weight of the rows of a level that has none, so that they count alike
 
 
@@ -200,45 +196,3 @@ class Absorbed(DesignType):
         block, found = self.layout.counted(whole(rows)), np.concatenate(rows.sum(lambda part: [classify(part)]))
         factors: list[Factor | AbsorbedFactor] = [*self.layout.factors, *self.layout.absorbed]
         return [(f, tally(f.codes(block), len(f.labels), found, classes, block.freq)) for f in factors]
-
-    def _trends(self, block: Block, values: Array) -> Array:
-        """The effects in the columns of `values`, of the factors beyond the largest. Wild values are drawn in."""
-        dummies = Dummies(np.asarray(block.effects), self.layout.effect_sizes)
-        if not dummies.others:
-            return np.zeros((dummies.starts[-1], values.shape[1]))
-        centres, spreads = column_centres(Block.of_points(values[:: len(values) // 2000 + 1]))
-        reach = _DRAWN_IN * np.where(spreads > 0, spreads, np.inf)
-        effects = Projector(dummies, precisions(block)).effects((values - centres).clip(-reach, reach))
-        return np.where(dummies.in_main[:, None], 0, effects)
-
-    def independent_rows(self, sample: Block, fitted_model: FittedModel, size: int, wary: bool) -> Contestants:
-        """Contrasts within the levels of the largest factor, in a shuffled order."""
-        block, main = fitted_model.informative(self._some_levels(sample, 4 * size)), np.argmax(self.layout.effect_sizes)
-        resid, own = fitted_model.resid(block), np.asarray(block.effects)[:, main]
-        drawn = lots(resid / fitted_model.scale)
-        order = np.arange(len(own))
-        if len(own) > 16 * size and len(few := np.flatnonzero(drawn < 4 * size / len(own))) > size:  # large levels
-            order, drawn = few, drawn * len(own) / (4 * size)
-        shuffled = np.where(np.bincount(own)[own] == 2, resid, drawn)  # the two rows of a pair draw one lot
-        order = order[np.lexsort([shuffled[order], own[order]])]
-        block, codes = block.take(order), np.asarray(block.effects)[order]
-        x = block.x - Dummies(codes, self.layout.effect_sizes).spread(self._trends(block, block.x))
-        rows, weights = Block(x, resid[order], freq=block.freq, root=block.root), fitted_model.relative_weights(block)
-        trusted = np.ones(len(x), dtype=bool)
-        if wary:
-            trusted = references(rows, codes[:, main], weights, self.layout.continuous)
-        rows, weights, places = contrasts(rows, codes[:, main], weights, trusted)
-        wanted = 97 * drawn[order[places]] % 1 < (size / len(x) if len(x) > 2 * size else 1)
-        return Contestants(rows.take(wanted), weights[wanted], trusted[places[wanted]])
-
-    def minority(self, rows: Rows, fitted_model: FittedModel, alternative: AlternativeFit) -> Minority:
-        block = fitted_model.informative(whole(rows))
-        dummies, moves = Dummies(np.asarray(block.effects), self.layout.effect_sizes), block.x @ alternative.change
-        effects = -self._trends(block, moves[:, None])[:, 0]
-        left = fitted_model.resid(block) - moves - dummies.spread(effects)
-        weights = side_weights(block, moves, alternative.scale)
-        for j in [*dummies.order, dummies.main]:
-            medians = level_medians(left, dummies.codes[:, j], weights, dummies.sizes[j])
-            effects[dummies.of(j)] += medians
-            left -= medians[dummies.codes[:, j]]
-        return Minority(alternative, [effects[dummies.of(j)] for j in range(len(dummies.sizes))])

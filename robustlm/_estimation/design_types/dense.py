@@ -13,16 +13,14 @@ from ..._core.numerics.linalg import invert, partial_whitener, whitener
 from ..._core.regression import irls, starts
 from ..._core.regression.equations import ScaleRule
 from ..._core.regression.irls import RegressionSolution, Report
-from ..._core.regression.rivals import AlternativeFit, Contestants
 from ..._core.regression.singletons import find_singletons, marker, singleton_class, through_singletons
 from ..._core.regression.surface import Problem
-from ..._core.sampling import lots
 from ..._input.dataset import PerRow
 from ..._input.layout import Layout
 from ..._support import FitWarning, quoted
 from ..effects import NO_EFFECTS, Effects
 from ..estimators import Estimator
-from ..fitted import FittedModel, Minority, WorkingFit
+from ..fitted import FittedModel, WorkingFit
 from ..leverage import LeverageFit
 from .interface import DesignType, FitRows, LevelCounts, Solver, Start, Sweep
 
@@ -178,18 +176,6 @@ class Dense(DesignType):
             )
 
         return list(zip(layout.factors, rows.sum(counts), strict=True)) if layout.factors else []
-
-    def independent_rows(self, sample: Block, fitted_model: FittedModel, size: int, wary: bool) -> Contestants:
-        few = sample._replace(y=fitted_model.resid(sample))
-        if len(few.y) > 2 * size:
-            chosen = np.flatnonzero(lots(few.y / fitted_model.scale) < size / len(few.y))
-            if not size / 2 < len(chosen) < 2 * size:  # equal rows draw one lot
-                chosen = np.arange(0, len(few.y), len(few.y) // size | 1)
-            few, sample = few.take(chosen), sample.take(chosen)
-        return Contestants(few, fitted_model.relative_weights(sample))
-
-    def minority(self, rows: Rows, fitted_model: FittedModel, alternative: AlternativeFit) -> Minority:
-        return Minority(alternative, [])
 
 
 def tally(codes: Array, levels: int, found: Array, classes: int, freq: Array | None) -> Array:

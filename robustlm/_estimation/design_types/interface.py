@@ -12,14 +12,13 @@ from ..._core.absorbed.tied_levels import TiedLevels
 from ..._core.basis import Moments, Singletons
 from ..._core.regression.equations import ScaleRule
 from ..._core.regression.irls import RegressionSolution, Report
-from ..._core.regression.rivals import AlternativeFit, Contestants
 from ..._core.ties import is_coarse
 from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor, Layout
 from ..._support import FitWarning
 from ..effects import NO_EFFECTS, Effects
 from ..estimators import Estimator
-from ..fitted import FittedModel, Minority, WorkingFit, with_leverage
+from ..fitted import FittedModel, WorkingFit, with_leverage
 from ..leverage import LeverageFit
 
 Problem = TypeVar("Problem")  # the equations, as a kind's own loop takes them
@@ -168,11 +167,3 @@ class DesignType(ABC):
     @abstractmethod
     def level_counts(self, rows: Rows, classify: PerRow, classes: int) -> LevelCounts:
         """How many observations each level has in each class."""
-
-    @abstractmethod
-    def independent_rows(self, sample: Block, fitted_model: FittedModel, size: int, wary: bool) -> Contestants:
-        """From a `level_sample`, about `size` rows that need no effects. Being `wary` of bad rows costs a search."""
-
-    @abstractmethod
-    def minority(self, rows: Rows, fitted_model: FittedModel, alternative: AlternativeFit) -> Minority:
-        """A rival that was found among the `independent_rows`, as it bears on these."""
