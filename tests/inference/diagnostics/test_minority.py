@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from robustlm import RobustLM
 from robustlm._core import Block
-from robustlm._core.absorbed.contrasts import contrasts
+from robustlm._inference.diagnostics.influential_rows.contrasts import helmert_contrasts
 from robustlm.robust_cov import RobustCov
 from tests.helpers import ESTIMATORS, balanced
 
@@ -134,7 +134,7 @@ def test_contrasts_among_trusted_rows_give_the_fit_with_dummies():
     random = np.random.default_rng(0)
     codes, x, y = np.sort(random.integers(0, 9, 50)), random.normal(size=(50, 2)), random.normal(size=50)
     root, trusted = random.uniform(0.5, 2, 50), np.arange(50) % 5 > 0
-    rows, _, places = contrasts(Block(x, y, root=root), codes, np.ones(50), trusted)
+    rows, _, places = helmert_contrasts(Block(x, y, root=root), codes, np.ones(50), trusted)
     rows, design = rows.take(trusted[places]), np.c_[x, np.eye(9)[codes]] * root[:, None]
     ours = np.linalg.lstsq(rows.x * rows.root[:, None], rows.y * rows.root, rcond=None)[0]
     np.testing.assert_allclose(ours, np.linalg.lstsq(design[trusted], (y * root)[trusted], rcond=None)[0][:2])
