@@ -20,10 +20,10 @@ from . import _storage
 from ._choices.leverage import CustomKind, KraskerWelschKind, LeverageKind, MaronnaKind
 from ._core.threads import interruptible
 from ._estimation.leverage import LeverageFit, fit_leverage
-from ._estimation.scatter_loop import checked_settings
+from ._estimation.scatter_checks import checked_settings
 from ._input import read
 from ._input.dataset import Dataset
-from ._support import Callback, Monitor, announce, checks
+from ._support import Callback, Monitor, checks, issue_warnings
 from ._support.aliases import Matrix, Table, Vector
 
 __all__ = ["Custom", "KraskerWelsch", "Maronna"]
@@ -157,7 +157,7 @@ class _Fittable(LeverageKind):
         results = LeverageResults(fit, data)
         if not data.layout.lazy:
             results.weights  # noqa: B018  (evaluated now, so that an error in the user's f is raised by fit)
-        announce(fit_warnings)
+        issue_warnings(fit_warnings)
         return results
 
 

@@ -22,7 +22,7 @@ from ._many.table import ManyFits
 from ._report import many as report
 from ._report.tables import Summary
 from ._storage.files import Storable
-from ._support import Monitor, announce, checks
+from ._support import Monitor, checks, issue_warnings
 from ._support.aliases import Vector
 from .results import RobustLMResults
 
@@ -79,7 +79,7 @@ class ManyResults(Storable):
 
     def __init__(self, model: Any, job: Job, fits: ManyFits) -> None:
         self._model, self._job, self._fits = model, job, fits
-        announce(fits.fit_warnings)
+        issue_warnings(fits.fit_warnings)
 
     def __repr__(self) -> str:
         return f"<ManyResults: {len(self):,} {self._model.estimator!r} fits of {self._model.endog_names!r}>"
@@ -190,7 +190,7 @@ class ManyResults(Storable):
             fitted, inference = run(part, self._job, monitor)
         if sets.window is not None and "many_dropped" in flags:
             inference = replace(inference, fit_warnings=[*inference.fit_warnings, sparse_window(sets.window)])
-        return RobustLMResults(self._model._of(part, self._job.choices), fitted, inference)
+        return RobustLMResults(self._model._from_dataset(part, self._job.choices), fitted, inference)
 
     def _confidence_limits(self, alpha: float) -> Array:
         """Return the lower and upper limits at level 1 − `alpha`, in an array of shape (2, fits, coefficients)."""
@@ -272,7 +272,7 @@ class ManyResults(Storable):
 
     def remove_data(self) -> None:
         """Release the rows of the data. The tables of estimates, the summary and the plot still work."""
-        self._model = self._model._of(self._model._data.without_rows(), self._job.choices)
+        self._model = self._model._from_dataset(self._model._data.without_rows(), self._job.choices)
         self._fits = replace(self._fits, sets=None, resid=None, weights=None)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -283,5 +283,5 @@ class ManyResults(Storable):
         from .model import RobustLM
 
         parts = _storage.unpack("many", state)
-        self._model, self._fits = RobustLM._of(**parts["model"]), parts["fits"]
+        self._model, self._fits = RobustLM._from_dataset(**parts["model"]), parts["fits"]
         self._job = Job(self._model._choices, **parts["job"])

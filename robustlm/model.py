@@ -30,7 +30,7 @@ from ._input.formula.scope import calling_scope
 from ._interop.statsmodels_views import ModelData
 from ._many import fitting as many
 from ._storage.files import Copyable
-from ._support import Callback, Monitor, announce, checks
+from ._support import Callback, Monitor, checks, issue_warnings
 from ._support.aliases import Coefficients, Column, Matrix, Table, Vector
 from .leverage import LeverageResults
 from .many_results import ManyResults
@@ -243,10 +243,12 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         prior = {"freq_weights": freq_weights, "var_weights": var_weights, "sampling_weights": sampling_weights}
         choices, per_row = check_choices(M, estimator, _leverage_argument(leverage), **prior)
         scope = calling_scope(eval_env, sys._getframe(2), cls)  # frame 1 is the decorator's, and frame 2 the user's
-        return cls._of(read.from_formula(formula, data, subset, per_row, missing, scope, (unit, time)), choices)
+        return cls._from_dataset(
+            read.from_formula(formula, data, subset, per_row, missing, scope, (unit, time)), choices
+        )
 
     @classmethod
-    def _of(cls, data: Dataset, choices: Choices) -> RobustLM:
+    def _from_dataset(cls, data: Dataset, choices: Choices) -> RobustLM:
         """Return a model of `data` and `choices`, which have already been read and checked."""
         model = cls.__new__(cls)
         model._data, model._choices = data, choices
@@ -331,7 +333,7 @@ class RobustLM(Copyable, Model):  # type: ignore[misc]
         layout = self._data.layout
         with Monitor(callback, disp, progress, layout.n_rows * len(layout.names)) as monitor:
             fitted, inference = run(self._data, job, monitor)
-        announce(fitted.fit_warnings + inference.fit_warnings)
+        issue_warnings(fitted.fit_warnings + inference.fit_warnings)
         return RobustLMResults(self, fitted, inference)
 
     def _checked_job(self, arguments: Mapping[str, Any]) -> Job:

@@ -12,7 +12,7 @@ from ._estimation.estimators import estimator_named
 from ._inference.covariance.cov_types import check_covariance
 from ._inference.covariance.standard_errors import from_residuals
 from ._input import arrays
-from ._support import announce, checks
+from ._support import checks, issue_warnings
 from ._support.aliases import Column, Matrix, Table, Vector
 
 
@@ -131,5 +131,5 @@ def param_cov(
     per_row = {} if leverage_weights is None else {"leverage": leverage_weights}
     data = arrays.from_arrays(resid, exog, per_row, "raise", response="resid")
     estimates, diagonals, fit_warnings = from_residuals(data, chosen, norm, sigma, request)
-    announce(fit_warnings)
+    issue_warnings(fit_warnings)
     return ParamCov(data.by_column(estimates.cov_params()), data.by_column(estimates.bse), *map(data.by_row, diagonals))

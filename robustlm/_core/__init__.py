@@ -3,7 +3,7 @@
 from .basis import Basis, find_basis
 from .order import Distribution, distribution, median
 from .regression.equations import Weighting
-from .regression.surface import residuals
+from .regression.score import residuals
 from .rows import Block, GroupSums, MemoryRows, Rows
 from .types import Array, Function
 

@@ -16,7 +16,15 @@ from scipy.linalg import solve_triangular
 from .canonical import content_sample
 from .numerics.linalg import partial_whitener, qr_factor, row_norms, whitener
 from .rows import Block, MemoryRows, Rows
-from .sampling import Sample, centre_and_spread, column_centres, covers_design, sample_size, share, spread_rows
+from .sampling import (
+    Sample,
+    centre_and_spread,
+    column_centres,
+    covers_design,
+    sample_size,
+    sampling_fraction,
+    systematic_sample,
+)
 from .ties import SINGLE_ROUNDING, dependence_slack, single_precision
 from .types import Array
 
@@ -79,8 +87,8 @@ class Coordinates:
     def of(block: Block, nobs: float, to_params: Array, null: Array, slack: float) -> "Coordinates":
         """Return the coordinates for a block of rows that are already in working columns."""
         rows = MemoryRows(block)
-        fraction = share(rows, sample_size(0))
-        sample, gram = spread_rows(block, fraction), rows.sum(Block.gram)
+        fraction = sampling_fraction(rows, sample_size(0))
+        sample, gram = systematic_sample(block, fraction), rows.sum(Block.gram)
         return Coordinates(
             rows=rows,
             sample=sample,
@@ -176,7 +184,7 @@ def find_basis(
 
     def moments_and_sample(block: Block) -> tuple[Moments | None, Block]:
         """Return the block's moments, unless they are already known, and its part of the sample."""
-        sample = spread_rows(block, share(rows, sample_size(len(block.x.T))))
+        sample = systematic_sample(block, sampling_fraction(rows, sample_size(len(block.x.T))))
         return None if surveyed else _moments(block.scaled(), constant is None), sample
 
     computed, sample = rows.sum(moments_and_sample)
@@ -197,9 +205,9 @@ def find_basis(
         shift, transform, null, hidden, dependent = _orthogonalise(rows, sample, constant, resistant)
         to_params = transform - np.outer(unit, shift @ transform)
         if dependent:
-            to_params, origin = shortest(to_params, null), shortest(origin, null)
+            to_params, origin = minimum_norm(to_params, null), minimum_norm(origin, null)
 
-    fraction, source = share(rows, sample_size(width)), None
+    fraction, source = sampling_fraction(rows, sample_size(width)), None
     if transform is not None or offset or sample.root is not None:
         convert = partial(_to_working, shift=shift, transform=transform, offset=offset)
         source, rows, sample = (rows, convert), rows.map(convert), convert(sample)
@@ -260,7 +268,7 @@ def _orthogonalise(
     r = rows.sum(r_factor).r
     # Rounding error in the data is relative to a column's size before centring.
     sizes = row_norms(r.T) + np.abs(shift / units)[order] * abs(r[0, 0])
-    kept, r_kept, relations = independent_columns(r, sizes * coarseness(sample.x)[order])
+    kept, r_kept, relations = independent_columns(r, sizes * precision_factors(sample.x)[order])
     columns = np.array(order)
     transform, null = np.zeros((width, len(kept))), np.zeros((width, relations.shape[1]))
     if kept:
@@ -269,14 +277,14 @@ def _orthogonalise(
     transform, null = transform / units[:, None], null / units[:, None]
     if constant is not None:
         terms = np.abs(null[constant] * centres[constant]) + (np.abs(shift) + typical) @ np.abs(null)
-        terms = terms * np.where(null != 0, coarseness(sample.x)[:, None] / 100, 1).max(axis=0).clip(1)
+        terms = terms * np.where(null != 0, precision_factors(sample.x)[:, None] / 100, 1).max(axis=0).clip(1)
         null[constant] -= shift @ null / centres[constant]
         null[constant, np.abs(null[constant] * centres[constant]) < 100 * _COLLINEAR_TOL * terms] = 0
     dependent = tuple(sorted(set(order) - set(columns[kept].tolist())))
     return shift, transform, null, (np.abs(shift) + typical) @ np.abs(transform), dependent
 
 
-def coarseness(x: Array) -> Array:
+def precision_factors(x: Array) -> Array:
     """Return the factor by which to widen each column's collinearity tolerance: 1, or more for float32 data.
 
     Multiplying the `sizes` of `independent_columns` by it tests float32 columns at float32 precision.
@@ -315,7 +323,7 @@ def independent_columns(r: Array, sizes: Array) -> tuple[list[int], Array, Array
     return kept, triangle[: len(kept), : len(kept)], np.reshape(relations, (-1, len(sizes))).T
 
 
-def shortest(params: Array, null: Array) -> Array:
+def minimum_norm(params: Array, null: Array) -> Array:
     """Return the coefficients of least Euclidean norm that have the same fitted values as `params`.
 
     The columns of `null` span the null space of the design.

@@ -22,7 +22,7 @@ def sample_size(width: int) -> int:
     return max(16_000, 40 * width)
 
 
-def share(rows: Rows, size: int) -> float:
+def sampling_fraction(rows: Rows, size: int) -> float:
     """Return the sampling fraction that gives about `size` rows, or 1 if the data has at most twice as many."""
     return 1.0 if rows.size <= 2 * size else size / rows.size
 
@@ -35,7 +35,7 @@ def _golden_sequence(count: int) -> Array:
     return np.asarray(np.arange(1, count + 1) * _GOLDEN % 1)
 
 
-def spread_rows(block: Block, fraction: float) -> Block:
+def systematic_sample(block: Block, fraction: float) -> Block:
     """Return a systematic sample of a `fraction` of the rows: one from each of equally long runs of rows."""
     if fraction >= 1:
         return block
@@ -43,7 +43,7 @@ def spread_rows(block: Block, fraction: float) -> Block:
     return block.take(((np.arange(count) + _golden_sequence(count)) * (len(block.x) / count)).astype(np.intp))
 
 
-def lots(sresid: Array) -> Array:
+def residual_uniforms(sresid: Array) -> Array:
     """Return a pseudo-random number in [0, 1) for each row, from the later digits of its standardised residual.
 
     Unlike random draws, the numbers do not depend on the order of the rows or on the units of the data.
@@ -84,7 +84,7 @@ def covers_design(sample: Block, gram: Array, fraction: float) -> bool:
 
 def thinned(block: Block, gram: Array, fraction: float) -> Block:
     """Return a `fraction` of the rows by position, with extra rows of high leverage if X is otherwise not covered."""
-    even = spread_rows(block, fraction)
+    even = systematic_sample(block, fraction)
     if fraction >= 1 or covers_design(even, gram, fraction):
         return even
     return unequal_sample(block, leverage_chances(leverages(block, gram), fraction), fraction)

@@ -30,7 +30,7 @@ from .._core.scatter.gaps import GappedRows, RowSpan, RowWeights, Sums, estimate
 from .._core.scatter.sums import AT_CENTRE, Frame, SumCalculator
 from .._support import FitWarning, Monitor, quoted
 from . import scatter
-from .scatter_loop import Degenerate, involved_columns
+from .scatter_checks import Degenerate, involved_columns
 from .scatter_ties import check_ties
 
 # A heuristic floor on the distance in the location weight w. A row with few observed values often lies near the centre,

@@ -17,7 +17,7 @@ from .._core.scatter.sums import Equations, Frame
 from .._input.dataset import Dataset
 from .._input.layout import Layout
 from .._support import FitWarning, Monitor, quoted
-from .scatter_loop import dependence_error, involved_columns
+from .scatter_checks import dependence_error, involved_columns
 
 _USE_OTHER_COLUMNS = (
     "Compute the weights from a table X of a constant and the other predictors, and pass them to the model, as in "
@@ -37,7 +37,7 @@ class LeverageColumns:
         block = block if len(self.positions) == block.x.shape[1] else block._replace(x=block.x[:, self.positions])
         return block.with_constant() if self.add_constant else block
 
-    def without_explained(self, null: Array, constant: int | None) -> "LeverageColumns":
+    def without_collinear(self, null: Array, constant: int | None) -> "LeverageColumns":
         """Return these columns without the ones that are collinear with the factors and the earlier columns.
 
         The columns of `null` span the null space of the design. For each null vector the last column involved is
@@ -121,7 +121,9 @@ def find_weights(
         return lower_triangular(frame.transform @ basis.to_params.T)
 
     def report(iteration: int, frame: Frame, change: float) -> None:
-        monitor.iteration("leverage", iteration, original(frame) if standalone else None, change, own=standalone)
+        monitor.iteration(
+            "leverage", iteration, original(frame) if standalone else None, change, to_callback=standalone
+        )
 
     equations = Equations(lambda t: (functions.u(t), None, None), flat=functions.flat)
     settings = replace(settings, report=report)

@@ -24,7 +24,7 @@ from .._choices.scatter_weights import (
 )
 from .._core import Array, Basis, Block, Rows, find_basis, median
 from .._core.numerics.linalg import lower_triangular, partial_whitener, row_norms, scatter_matrix
-from .._core.sampling import column_centres, share, spread_rows
+from .._core.sampling import column_centres, sampling_fraction, systematic_sample
 from .._core.scatter import canonical, irls, s_search
 from .._core.scatter.ellipsoids import least_determinant
 from .._core.scatter.gaps import GappedRows
@@ -32,7 +32,7 @@ from .._core.scatter.mcd import ExactFit
 from .._core.scatter.sums import AT_CENTRE, Frame
 from .._support import FitWarning, Monitor, quoted
 from .mcd import fit_mcd, search_samples
-from .scatter_loop import Degenerate, dependence_error, involved_columns
+from .scatter_checks import Degenerate, dependence_error, involved_columns
 from .scatter_ties import check_ties
 
 _COMPARISON_SETTINGS = irls.Settings(tol=1e-4, maxiter=100)  # accurate enough to rank candidates
@@ -244,8 +244,8 @@ def _tied_shares(rows: Rows, nobs: float) -> Array:
 
     The medians are taken from a sample of about 1,000 rows.
     """
-    fraction = share(rows, 1000)
-    centres = column_centres(rows.sum(lambda block: spread_rows(block, fraction)))[0]
+    fraction = sampling_fraction(rows, 1000)
+    centres = column_centres(rows.sum(lambda block: systematic_sample(block, fraction)))[0]
 
     def counts(block: Block) -> Array:
         """Count the block's observations at each median, and at all of them."""

@@ -12,7 +12,7 @@ from .._core.sampling import centre_and_spread
 from .._core.scatter import irls, mcd
 from .._core.scatter.sums import Frame
 from .._support import FitWarning, quoted
-from .scatter_loop import involved_columns
+from .scatter_checks import involved_columns
 
 # The least share and number of rows that count as tied. With a smaller share of ties among normal rows, none of the
 # built-in weights lost half of a standard deviation in simulations.

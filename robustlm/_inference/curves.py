@@ -13,7 +13,7 @@ from .._core import Array, Block
 from .._core.threads import interruptible
 from .._input import columns
 from .._input.dataset import MemoryDataset
-from .._input.formula.recovery import Recovered, key_of
+from .._input.formula.recovery import Recovered, factor_variable
 from .._input.new_data import read_new
 from .._support import Monitor, warn
 from .covariance.standard_errors import critical_value
@@ -75,7 +75,7 @@ def _variables_from_frame(data: MemoryDataset) -> Variables | None:
     # A numeric variable that is only cut into classes, as in C(x > 0), is still plotted on a numeric axis.
     categorical = variables_in(design.levels) - numeric
     factors = {name for name in categorical if name in table and table[name].nunique() <= _MAX_LEVELS}
-    return Variables(table, build, factors | set(map(key_of, design.levels)) | absorbed, absorbed)
+    return Variables(table, build, factors | set(map(factor_variable, design.levels)) | absorbed, absorbed)
 
 
 def _variables_from_design(data: MemoryDataset, names: list[Any]) -> Variables:

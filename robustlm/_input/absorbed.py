@@ -11,7 +11,7 @@ from .._core import Array
 from .._support import quoted
 from . import columns
 from .formula.values import Categorical
-from .labels import PASS_CODES, check_labels, insisting
+from .labels import PASS_CODES, check_labels, override_advice
 from .layout import AbsorbedFactor
 from .per_row import RowSource
 
@@ -63,7 +63,7 @@ def check_factor_labels(labels: Labels, keep: Array, in_formula: bool) -> None:
             if not column.declared and column.levels.dtype.kind not in "iub":
                 occurs = np.bincount(column.codes[keep], minlength=len(column.levels)) > 0
                 how = f"write | C({columns.code_name(part_name)})" if in_formula else PASS_CODES
-                check_labels(part_name, column.levels[occurs], column.fixed_order, insisting(how))
+                check_labels(part_name, column.levels[occurs], column.fixed_order, override_advice(how))
 
 
 def missing_labels(labels: Labels) -> dict[str, Array]:

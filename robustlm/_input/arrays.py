@@ -12,7 +12,7 @@ from .._core import Array, Block, MemoryRows
 from .._support import quoted
 from . import absorbed, columns, per_row
 from .dataset import Loan, MemoryDataset, active
-from .layout import MOST_COLUMNS, Profile, lay_out
+from .layout import MAX_COLUMNS, Profile, lay_out
 from .timeline import UnitTime, disorder, read_timeline
 
 # Per-row weights by the name of their argument: freq_weights, sampling_weights, var_weights or leverage.
@@ -75,9 +75,9 @@ def _as_array(argument: str, value: Any) -> Array:
 
 
 def _check_width(argument: str, width: int) -> None:
-    """Raise an error if a table has no columns, or more than `MOST_COLUMNS`."""
-    if not 0 < width <= MOST_COLUMNS:
-        raise ValueError(f"{argument} must have from 1 to {MOST_COLUMNS:,} columns; got {width:,}.")
+    """Raise an error if a table has no columns, or more than `MAX_COLUMNS`."""
+    if not 0 < width <= MAX_COLUMNS:
+        raise ValueError(f"{argument} must have from 1 to {MAX_COLUMNS:,} columns; got {width:,}.")
 
 
 def _positional_names(argument: str, width: int) -> list[Any]:
@@ -274,7 +274,7 @@ def from_arrays(
         block = (block if keep.all() else block.take(keep))._replace(effects=effects.codes if effects else None)
         profile = profile_of(block)
     positions = None if keep is None or keep.all() else np.flatnonzero(keep)
-    profile, mean_weight = profile.settled(weights)
+    profile, mean_weight = profile.normalized(weights)
     block, n_missing = block.rescaled(mean_weight), len(x) - len(block.x) - (effects.n_alone if effects else 0)
     check_weighted_count(profile, len(block.x), x.shape[1], weights)
     check_count(profile.nobs, 0 if any_width else x.shape[1], n_missing)

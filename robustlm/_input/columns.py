@@ -102,7 +102,7 @@ def numbers(name: Hashable, values: pd.Series, remedy: str) -> Array:
     column_kind = kind(values)
     if column_kind == "number":
         return floats(values)
-    refuse_special(name, values, column_kind)
+    refuse_dates_and_complex(name, values, column_kind)
     distinct = values.dropna().iloc[:5000].unique()
     if not len(distinct):
         return np.full(len(values), np.nan)
@@ -112,7 +112,7 @@ def numbers(name: Hashable, values: pd.Series, remedy: str) -> Array:
     raise TypeError(f"{name!r} is not numeric: it holds {what}, such as {quoted(distinct[:3])}. {remedy}")
 
 
-def refuse_special(name: Hashable, values: pd.Series, column_kind: str) -> None:
+def refuse_dates_and_complex(name: Hashable, values: pd.Series, column_kind: str) -> None:
     """Raise a TypeError if the column holds dates or complex numbers. `column_kind` is the result of `kind`."""
     if column_kind == "date":
         raise TypeError(
@@ -123,7 +123,7 @@ def refuse_special(name: Hashable, values: pd.Series, column_kind: str) -> None:
         raise TypeError(f"{name!r} holds complex numbers. Use its real part, or its absolute value.")
 
 
-def first_word(levels: Sequence[Any], codes: Array, index: pd.Index) -> str | None:
+def first_non_number(levels: Sequence[Any], codes: Array, index: pd.Index) -> str | None:
     """Describe, for a message, the first value of a factor that does not parse as a number, and its row.
 
     Return None if every value parses.
@@ -138,13 +138,13 @@ def first_word(levels: Sequence[Any], codes: Array, index: pd.Index) -> str | No
 def refuse_misread_column(name: Hashable, values: pd.Series) -> None:
     """Raise an error if a text column consists mostly of numbers or dates that were not parsed."""
     codes, levels = pd.factorize(values)
-    refuse_misread(name, levels, first_word(levels, codes, values.index), as_factor=False)
+    refuse_misread(name, levels, first_non_number(levels, codes, values.index), as_factor=False)
 
 
 def refuse_misread(name: Hashable, levels: Sequence[Any], word: str | None, *, as_factor: bool) -> None:
     """Raise an error if most of a text column's distinct values, `levels`, look like numbers or dates.
 
-    Of many levels, a few thousand are examined. `word` is the example to quote, from `first_word`.
+    Of many levels, a few thousand are examined. `word` is the example to quote, from `first_non_number`.
     With `as_factor`, the message also says how to declare the column a factor.
     """
     texts = [str(levels[i]) for i in range(0, len(levels), max(len(levels) // 2000, 1))]

@@ -308,7 +308,7 @@ def _build_dataset(
     design = replace(design, clock=timeline.clock if timeline else None)
     block = fill(formula, design, evaluation, keep, weights, frame.index)
     positions = chosen if keep.all() else np.flatnonzero(keep) if chosen is None else chosen[keep]
-    profile, mean_weight = profile_of(block).settled(weights)
+    profile, mean_weight = profile_of(block).normalized(weights)
     if not np.isfinite(profile.checksum).all():  # a product of finite factors can overflow
         for name, values in zip(design.names, block.x.T, strict=True):
             columns.refuse_infinite(name, values, frame.index[keep])

@@ -24,7 +24,7 @@ def _strip_c(name: str) -> tuple[str, bool]:
     return (inner[1].strip().strip("`"), True) if inner else (name, False)
 
 
-def parts_of(value: Any, frame: pd.DataFrame | None, index: pd.Index | None) -> list[tuple[Any, bool]]:
+def split_interaction(value: Any, frame: pd.DataFrame | None, index: pd.Index | None) -> list[tuple[Any, bool]]:
     """Return a (column name, is in C(...)) pair for each column in a name such as ``"C(industry):year"``.
 
     A name that `frame` or `index` has is not split. A `value` that is not a string is returned as the only part.
@@ -113,7 +113,7 @@ def check_labels(name: str, levels: pd.Index, declared: bool, advice: str) -> No
         )
 
 
-def insisting(how: str) -> str:
+def override_advice(how: str) -> str:
     """Return the sentence that tells the user `how` to keep suspicious labels as they are."""
     return f"If the levels are meant as they are, {how}."
 
@@ -124,4 +124,4 @@ def check_column(name: str, values: pd.Series, levels: Any, how: str) -> None:
     `how` says what the user can do to skip the check.
     """
     declared = isinstance(values.dtype, pd.CategoricalDtype)
-    check_labels(name, pd.Index(np.asarray(levels) if declared else levels), declared, insisting(how))
+    check_labels(name, pd.Index(np.asarray(levels) if declared else levels), declared, override_advice(how))

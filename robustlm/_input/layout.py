@@ -15,8 +15,8 @@ from .._support import FitWarning, quoted, warn
 
 # These limits on a design matrix are heuristics. They turn a mistake, such as an identifier used as a factor, into an
 # error before it exhausts memory.
-MOST_COLUMNS = 5_000  # a Gram matrix of this order takes 200 MB
-MOST_CELLS = 2_000_000_000  # rows times columns built at once, which take 16 GB
+MAX_COLUMNS = 5_000  # a Gram matrix of this order takes 200 MB
+MAX_CELLS = 2_000_000_000  # rows times columns built at once, which take 16 GB
 _MANY = frozenset(["three", "or", "more"])  # stands for the values of any column that has more than two
 
 
@@ -90,7 +90,7 @@ class Profile:
             any(part.fractional for part in parts),
         )
 
-    def settled(self, weights: Collection[str]) -> tuple["Profile", float]:
+    def normalized(self, weights: Collection[str]) -> tuple["Profile", float]:
         """Return the profile with sampling weights scaled to a mean of 1, and the mean by which to divide them.
 
         `weights` names the weight arguments in use. Without sampling weights, the profile is unchanged, the divisor is

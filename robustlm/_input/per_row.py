@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._core import Array
 from . import columns
-from .labels import PASS_CODES, check_column, parts_of
+from .labels import PASS_CODES, check_column, split_interaction
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class RowSource:
 
         There are several columns if `value` names an interaction, such as ``"industry:year"``.
         """
-        parts = parts_of(value, self.frame, self.index)
+        parts = split_interaction(value, self.frame, self.index)
         return [(self.align(name, part, needed), declared) for part, declared in parts]
 
     def clusters(self, grouping: Any, needed: Array | None, checked: bool = True, argument: str = "groups") -> Array:

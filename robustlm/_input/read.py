@@ -168,7 +168,7 @@ def on_new_rows(
         """Evaluate `function` on one partition, from which any joined column of weights is first split off."""
         if not per_row:
             return apply(partition, weights)
-        label = joining.OURS + "weights"
+        label = joining.PREFIX + "weights"
         return apply(partition.drop(columns=label), partition[label].rename(None))
 
     lazy = reading.map_rows(frame, on_partition, names)

@@ -13,7 +13,7 @@ from .._inference.covariance.correlated_errors import serial_correlation, serial
 from .._inference.diagnostics.fit_statistics import fit_statistics
 from .._inference.whole_fit import Job, run
 from .._input.dataset import Dataset, MemoryDataset, active
-from .._input.labels import parts_of
+from .._input.labels import split_interaction
 from .._input.layout import Layout
 from .._input.per_row import RowSource
 from .._support import FitWarning, Monitor, quoted
@@ -112,13 +112,13 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
         if data.times is not None and job.request.default:
             rho = serial_correlation(fits.resid * fits.weights, data.times[rows], present)
             if layout.constant is None:  # the flag then depends on the HAC covariance, which a stack lacks
-                fits.plain[rho > 0] = False
-            elif len(serial := np.flatnonzero(fits.plain & (rho > 0))):
+                fits.usable[rho > 0] = False
+            elif len(serial := np.flatnonzero(fits.usable & (rho > 0))):
                 lags = suggested_lags(rho[serial[0]], data.times[sets.rows(batch[serial[0]]), 1])
                 table.flag(batch[serial], [serial_warning(lags)])
-        done, present = batch[fits.plain], present & fits.plain[:, None]
+        done, present = batch[fits.usable], present & fits.usable[:, None]
         for name in ("params", "bse", "scale", "rsquared"):
-            getattr(table, name)[done] = getattr(fits, name)[fits.plain]
+            getattr(table, name)[done] = getattr(fits, name)[fits.usable]
         table.df[done], table.converged[done], pending[done] = sizes[done] - width, True, False
         if sets.window is None:
             per_row[:, rows[present]] = fits.resid[present], fits.weights[present]
@@ -215,15 +215,15 @@ def _fit_partition(
 
 def _fit_on_dask(data: Any, job: Job, by: Any) -> FitTable:
     """Shuffle a Dask frame so that each group lies in one partition, fit the groups there, and return their table."""
-    from .._input.dask.joining import OURS
+    from .._input.dask.joining import PREFIX
     from .._input.dask.rows import sum_partitions
 
     joined, names, meta = data.joined, {}, data.joined.frame._meta
     variables = grouping_variables(by) if isinstance(by, list | tuple) else [by]
-    parts = [part for variable in variables for part in parts_of(variable, meta, meta.index)]
+    parts = [part for variable in variables for part in split_interaction(variable, meta, meta.index)]
     for j, (part, _) in enumerate(parts):
         joined = joined.with_value(f"groups {j}", part)
-        names[f"{OURS}groups {j}"] = part if isinstance(part, str) else getattr(part, "name", None)
+        names[f"{PREFIX}groups {j}"] = part if isinstance(part, str) else getattr(part, "name", None)
     shuffled = joined.select(data.reader.needed).shuffle(on=list(names))
     table: FitTable | None = sum_partitions(
         shuffled, partial(_fit_partition, reader=data.reader, names=names, layout=data.layout, job=job)

@@ -149,7 +149,7 @@ def part_of(data: MemoryDataset, rows: Array) -> MemoryDataset:
     block, whole = data.block.take(rows), data.layout
     profile, unit = profile_of(block), 1.0
     if whole.sampled:
-        profile, unit = profile.settled(["sampling_weights"])
+        profile, unit = profile.normalized(["sampling_weights"])
     coded = [factor for factor in whole.factors if factor.upper is None]
     discrete = frozenset(range(len(whole.names))) - set(whole.continuous)
     from_factors = discrete - {factor.column for factor in whole.factors if factor.upper is not None}

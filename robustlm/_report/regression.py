@@ -142,7 +142,7 @@ class RegressionReport:
     def _notes(self, shown: int) -> list[str]:
         """Return the footnotes, warnings and notes for a summary that lists `shown` of the coefficients."""
         fit_warnings, notes = self.fitted.fit_warnings + self.inference.fit_warnings, list(self.inference.notes)
-        if self.inference.use_t and (reason := self.inference.too_many(self.inference.estimates.n_slopes)):
+        if self.inference.use_t and (reason := self.inference.joint_test_refusal(self.inference.estimates.n_slopes)):
             notes.append(reason)
         elif self.inference.estimates.n_slopes and np.isnan(self.inference.slopes_test()[0]) and not fit_warnings:
             notes.append("There is no Wald test of all slopes: their covariance is singular, as with too few clusters.")

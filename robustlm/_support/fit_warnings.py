@@ -39,7 +39,7 @@ def warn(message: str, category: type[Warning] = sm_exceptions.ValueWarning) -> 
     warnings.warn(message, category, stacklevel=level)
 
 
-def announce(fit_warnings: Iterable[FitWarning]) -> None:
+def issue_warnings(fit_warnings: Iterable[FitWarning]) -> None:
     """Issue each `FitWarning` as a Python warning of the class that belongs to its flag."""
     for fit_warning in fit_warnings:
         warn(fit_warning.message, _CATEGORIES.get(fit_warning.flag, sm_exceptions.EstimationWarning))

@@ -80,15 +80,15 @@ class Monitor:
         self._bar.set_postfix_str(self.stage, refresh=False)
         self._bar.update(self.passes - self._bar.n)
 
-    def iteration(self, name: str, number: int, estimates: Any, change: float, *, own: bool = True) -> None:
+    def iteration(self, name: str, number: int, estimates: Any, change: float, *, to_callback: bool = True) -> None:
         """Report iteration `number` of the algorithm `name`, in which the `estimates` moved by `change`.
 
-        `own` is False for a preparatory stage, such as finding the leverage weights of a regression. Its iterations are
+        `to_callback` is False for a preparatory stage, such as finding the leverage weights of a regression. Its iterations are
         displayed, but are not passed to the callback.
         """
         if self._progress is not False:
             self.stage = f"{name} iteration {number}, change {change:.1e}"
         if self._every and (number == 1 or number % self._every == 0):
             print(f"{name} iteration {number:>3}: change {change:.3e}")
-        if own and self._callback is not None:
+        if to_callback and self._callback is not None:
             self._callback(number, estimates, change)

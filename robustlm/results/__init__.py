@@ -22,7 +22,7 @@ from .._interop.statsmodels_views import Unlabelled
 from .._report.comparison import Comparison
 from .._storage.clusters import with_storable_groups
 from .._storage.files import Storable
-from .._support import announce, checks
+from .._support import checks, issue_warnings
 from .._support.aliases import Column, Table
 from ._hypotheses import HypothesisMethods
 from ._reporting import ReportingMethods
@@ -287,7 +287,7 @@ class RobustLMResults(HypothesisMethods, ReportingMethods, Storable, LikelihoodM
         request = check_covariance(cov_type, cov_kwds, self._fitted.fitted_model.estimator, self._data.layout)
         use_t = self._resolve_use_t("use_t", use_t)
         inference = infer_again(self._data, self._fitted, self._inference.estimates, request, use_t)
-        announce(inference.fit_warnings)
+        issue_warnings(inference.fit_warnings)
         return RobustLMResults(self.model, self._fitted, inference)
 
     def remove_data(self) -> None:
@@ -301,7 +301,10 @@ class RobustLMResults(HypothesisMethods, ReportingMethods, Storable, LikelihoodM
         """
         self._statistics, self.design_scale  # noqa: B018  (cache them, since the summary and predictions need them)
         choices = replace(self.model._choices, norm=self._fitted.fitted_model.norm, by_name=False)
-        self.model, self._inference = self.model._of(self._data.without_rows(), choices), self._inference.without_rows()
+        self.model, self._inference = (
+            self.model._from_dataset(self._data.without_rows(), choices),
+            self._inference.without_rows(),
+        )
         per_row = ("resid", "sresid", "fittedvalues", "weights", "leverage_weights", "influential_rows")
         for name in (*per_row, "leverage_fit", "_design"):
             self.__dict__.pop(name, None)
@@ -318,7 +321,11 @@ class RobustLMResults(HypothesisMethods, ReportingMethods, Storable, LikelihoodM
         from ..model import RobustLM  # imported here because the model imports this module
 
         parts = _storage.unpack("regression", state)
-        self.model, self._fitted, self._inference = RobustLM._of(**parts["model"]), parts["fitted"], parts["inference"]
+        self.model, self._fitted, self._inference = (
+            RobustLM._from_dataset(**parts["model"]),
+            parts["fitted"],
+            parts["inference"],
+        )
         self._statistics, self.use_t = parts["statistics"], parts["use_t"]
         if parts["design_scale"] is not None:
             self.design_scale = parts["design_scale"]

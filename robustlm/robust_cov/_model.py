@@ -11,10 +11,10 @@ from .. import _storage
 from .._choices.scatter_weights import Family, resolve_family, scatter_equations, shrinks
 from .._core.threads import interruptible
 from .._estimation import gapped_scatter, scatter
-from .._estimation.scatter_loop import checked_settings
+from .._estimation.scatter_checks import checked_settings
 from .._inference.diagnostics import outliers
 from .._input import read
-from .._support import Callback, Monitor, announce, checks
+from .._support import Callback, Monitor, checks, issue_warnings
 from .._support.aliases import Coefficients, Table
 from .._support.fit_warnings import merged
 from ._results import RobustCovResults
@@ -184,7 +184,7 @@ class RobustCov:
                 raise ValueError(f"{error}{self._dropped_note}") from None
         dropped = layout.many_dropped(", or pass missing='keep'" * (layout.n_gaps is None))
         fit = replace(fit, fit_warnings=merged(fit.fit_warnings + dropped + outliers.many_outliers(fit)))
-        announce(fit.fit_warnings)
+        issue_warnings(fit.fit_warnings)
         return RobustCovResults(self._data, fit, self._data.passes + monitor.passes)
 
 

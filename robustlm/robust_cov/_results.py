@@ -196,7 +196,9 @@ class RobustCovResults(Storable):
         >>> bool(robust_cov.RobustCov(data, "mcd").fit().outliers()["District of Columbia"])
         True
         """
-        return self._data.per_row(partial(outliers.excess, self._fit, checks.fraction("alpha", alpha))) > 0
+        return (
+            self._data.per_row(partial(outliers.distance_over_cutoff, self._fit, checks.fraction("alpha", alpha))) > 0
+        )
 
     def outlier_table(self, alpha: float = 0.025) -> pd.DataFrame:
         """Tabulate each row's robust distance and weight, and whether it is an outlier.

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("without_diagnostic_checks")
 @pytest.fixture
 def without_diagnostic_checks(monkeypatch):
     """These tables are made to have several solutions, so a fit may rightly mark many rows."""
-    monkeypatch.setattr("robustlm.robust_cov._model.announce", lambda fit_warnings: None)
+    monkeypatch.setattr("robustlm.robust_cov._model.issue_warnings", lambda fit_warnings: None)
 
 
 def clusters(kind, n, m, seed):

@@ -18,7 +18,7 @@ from ..numerics.linalg import cross
 from ..regression.equations import FixedScale, ScaleRule
 from ..regression.exact_fits import ROUNDING
 from ..regression.irls import RegressionSolution, Report, bracket_scale, silent
-from ..regression.surface import loss_rise
+from ..regression.score import loss_rise
 from ..rows import Block, MemoryRows
 from ..threads import map_threaded
 from ..types import EPS, Array
@@ -122,7 +122,7 @@ class PanelProblem:
 
         moment, sums = np.sum(map_threaded(solve_piece, panel.pieces), axis=0), panel.dummies.sums(scores)
         if equations.redescends:  # zero the scores that are only rounding error, as `LevelEquations.solve_levels` does
-            sums[panel.dummies.in_main & (np.abs(sums) < 1e-11 * scale * panel.plain.projector.mass)] = 0
+            sums[panel.dummies.in_main & (np.abs(sums) < 1e-11 * scale * panel.ols.projector.mass)] = 0
         return _Iterate(coefs, scale, with_residuals(panel.block, resid), moment, sums)
 
     def curvature(self, point: _Iterate, blend: float) -> Curvature:
@@ -135,7 +135,7 @@ class PanelProblem:
             slopes = (1 - blend) * np.maximum(norm.psi_deriv(t), 0) + blend * norm.weights(t)
             return [equations.curvature_weights(block, slopes)]
 
-        blended, prior = np.concatenate(MemoryRows(point.rows).sum(weights)), self.panel.plain.projector.weights
+        blended, prior = np.concatenate(MemoryRows(point.rows).sum(weights)), self.panel.ols.projector.weights
         # A trace of weight on every row lets a level whose rows are all rejected move along with the slopes.
         return Curvature.of(self.panel, blended + 1e-9 * (1 if prior is None else prior))
 
@@ -167,7 +167,7 @@ def solve(
         return problem.exact_fit(coefs, 1)
     point = problem.update_levels(coefs, scale, 1e-2 * scale / problem.unit)
     check_descent, blend, anderson = problem.equations.redescends, _FIRST_BLEND, Anderson(5)
-    curvature = problem.curvature(point, blend) if check_descent or start.lev is not None else panel.plain
+    curvature = problem.curvature(point, blend) if check_descent or start.lev is not None else panel.ols
     change, last, smallest, n_stalled, age = np.inf, np.inf, np.inf, 0, 0
     for iteration in range(1, maxiter + 1):
         sigma = problem.scale_of(point.rows, point.scale, 2 * change / point.scale)

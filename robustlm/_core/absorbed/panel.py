@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..basis import coarseness, independent_columns, shortest
+from ..basis import independent_columns, minimum_norm, precision_factors
 from ..numerics.linalg import cross, partial_whitener, qr_factor, row_norms, whitener
 from ..rows import Block, MemoryRows
 from ..sampling import centre_and_spread, column_centres
@@ -104,7 +104,7 @@ def _within_columns(
 
     `within` holds the predictors less their fixed effects, and `gram` its Gram matrix under `weights`. `sizes` are the
     predictors' norms before the effects were removed. `coarse` is the norm of a float32 predictor times its
-    `coarseness`, and 0 for any other, so that collinearity in float32 columns is tested at float32 precision.
+    `precision_factors`, and 0 for any other, so that collinearity in float32 columns is tested at float32 precision.
     """
     width = len(gram)
     if (gram.diagonal() > np.maximum(1e-6 * sizes, 1e-10 * coarse) ** 2).all() and whitener(gram, 1e5) is not None:
@@ -120,7 +120,7 @@ def _within_columns(
     if kept:
         to_params[order[kept]] = solve_triangular(triangle, np.eye(len(kept)))
     to_params, null = to_params / units[:, None], null / units[:, None]
-    return WithinColumns(centres, shortest(to_params, null) if dependent and kept else to_params, null, dependent)
+    return WithinColumns(centres, minimum_norm(to_params, null) if dependent and kept else to_params, null, dependent)
 
 
 @dataclass(frozen=True)
@@ -132,8 +132,8 @@ class Panel:
     columns: WithinColumns
     offset: float  # the median that was subtracted from y
     y_spread: float
-    plain: Curvature  # the normal equations of least squares, with rows that are remote in x down-weighted
-    drawn_in: bool  # whether any row is so down-weighted
+    ols: Curvature  # the normal equations of least squares, with rows that are remote in x down-weighted
+    has_remote_rows: bool  # whether any row is so down-weighted
 
     @classmethod
     def of(cls, block: Block, sizes: list[int]) -> "Panel":
@@ -158,7 +158,7 @@ class Panel:
         gram = MemoryRows(Block.of_points(within, weights)).sum(Block.gram)
         main = dummies.of(dummies.main)
         norms = np.sqrt(gram.diagonal() + projector.mass @ effects**2 + 1e-8 * projector.mass[main].sum() * centres**2)
-        uncentred, rounding = np.hypot(norms, projector.mass[main].sum() ** 0.5 * centres), coarseness(sample.x)
+        uncentred, rounding = np.hypot(norms, projector.mass[main].sum() ** 0.5 * centres), precision_factors(sample.x)
         coarse = np.where(rounding > 1, uncentred * rounding, 0)
         columns = _within_columns(within, weights, gram, norms, centres, coarse)
         if columns.dependent or not np.array_equal(columns.to_params, np.eye(len(gram))):
@@ -203,8 +203,8 @@ class Panel:
         """
         y = self.block.y if slopes is None else self.block.y - self.block.x @ slopes
         centre, spread = (0.0, self.y_spread) if slopes is None else centre_and_spread(y)
-        y, projector = y.clip(centre - 1e3 * spread, centre + 1e3 * spread), self.plain.projector
+        y, projector = y.clip(centre - 1e3 * spread, centre + 1e3 * spread), self.ols.projector
         if slopes is not None:
             return np.concatenate([slopes, projector.effects(y[:, None])[:, 0]])
         y = y if projector.weights is None else y * projector.weights
-        return np.asarray(self.plain.step(cross(y, self.block.x), self.dummies.sums(y))[0])
+        return np.asarray(self.ols.step(cross(y, self.block.x), self.dummies.sums(y))[0])

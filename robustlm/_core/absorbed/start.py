@@ -42,7 +42,7 @@ def _pairs(panel: Panel) -> tuple[Array, Array, Array]:
     The weights make each level count in proportion to its rows. The rows of a level are put in a pseudo-random order
     that depends only on their values. If there are too many pairs, they are sampled, favouring those of high leverage.
     """
-    block, codes, ols = panel.block, panel.dummies.codes[:, panel.dummies.main], panel.plain
+    block, codes, ols = panel.block, panel.dummies.codes[:, panel.dummies.main], panel.ols
     sizes, freq = np.bincount(codes), block.weigh(np.ones(len(codes)))
     starts, weights = (sizes.cumsum() - sizes)[codes], freq * 2 / np.bincount(codes, freq)[codes]
     hat = row_norms((block.x - panel.dummies.spread(ols.effects)) @ ols.root) ** 2
@@ -78,7 +78,7 @@ def _pieces(codes: Array, size: int) -> list[tuple[Array, int, int]]:
     return list(zip(parts, firsts.tolist(), counts.tolist(), strict=True))
 
 
-def sweep(panel: Panel, coefs: Array, factors: list[int] | None = None) -> Array:
+def median_polish(panel: Panel, coefs: Array, factors: list[int] | None = None) -> Array:
     """Return `coefs` with the effects updated by median polish (Tukey 1977), and the slopes unchanged.
 
     Each factor in turn takes the median residual of its levels. If `factors` are given, each of them is visited once,
@@ -126,8 +126,8 @@ def _trends(panel: Panel, values: Array) -> tuple[Array, Array]:
     follow the majority. Otherwise the rows in which a rare dummy never changes would seem to change after detrending,
     and would outvote the rows in which it does.
     """
-    block, dummies, ols = panel.block, panel.dummies, panel.plain.projector
-    resid, robust = (Projector(dummies, precisions(block)) if panel.drawn_in else ols).project(values)
+    block, dummies, ols = panel.block, panel.dummies, panel.ols.projector
+    resid, robust = (Projector(dummies, precisions(block)) if panel.has_remote_rows else ols).project(values)
 
     def follow_majority(j: int) -> None:
         """Refit the trend of column `j` in place, down-weighting large residuals while their median shrinks."""
@@ -217,7 +217,7 @@ def start(
             fits = np.array(fit(pairs, weights))
             best = tie_rounded(_scales(pairs._replace(freq=freq * weights), fits)).argmin() if len(fits) > 1 else 0
             slopes = fits[best]
-            coefs = sweep(panel, np.r_[slopes, y_trend - trends[:, :-1] @ slopes])
+            coefs = median_polish(panel, np.r_[slopes, y_trend - trends[:, :-1] @ slopes])
             scale = scale_of(panel.residuals(coefs))
             y_trend = np.where(dummies.in_main, 0, coefs[width:] + trends[:, :-1] @ coefs[:width])
             if not floor < scale < _SHRINKING * last:
@@ -250,10 +250,10 @@ def _zero_slope_starts(panel: Panel, trend: Array) -> list[Array]:
     They serve when most responses equal their level's usual value, which the medians of a second factor can hide.
     """
     flat, sloped = (np.r_[np.zeros(panel.width), effects] for effects in (0 * trend, trend))
-    return [*(sweep(panel, flat, [j]) for j in range(len(panel.dummies.sizes))), sweep(panel, sloped)]
+    return [*(median_polish(panel, flat, [j]) for j in range(len(panel.dummies.sizes))), median_polish(panel, sloped)]
 
 
-def onto_one_side(panel: Panel, equations: LevelEquations, coefs: Array, scale: float) -> Array:
+def resolve_split_levels(panel: Panel, equations: LevelEquations, coefs: Array, scale: float) -> Array:
     """Return `coefs` with the effect of each split level moved to fit its row that is most central in x.
 
     A level of the main factor is split if Σψ′ < 0, so that its effect lies between rows that disagree. There, all of
@@ -262,7 +262,7 @@ def onto_one_side(panel: Panel, equations: LevelEquations, coefs: Array, scale: 
     rows, codes = panel.residuals(coefs), panel.dummies.codes[:, panel.dummies.main]
     slopes = equations.norm.psi_deriv(equations.t(rows, scale))
     split = np.flatnonzero((np.bincount(codes, equations.curvature_weights(rows, slopes)) < 0)[codes])
-    remoteness = row_norms((panel.block.x[split] - np.median(panel.block.x, axis=0)) @ panel.plain.root)
+    remoteness = row_norms((panel.block.x[split] - np.median(panel.block.x, axis=0)) @ panel.ols.root)
     order = split[np.lexsort([rows.y[split], tie_rounded(remoteness), codes[split]])]
     levels, firsts = np.unique(codes[order], return_index=True)
     moved = coefs.copy()

@@ -17,7 +17,7 @@ from ..numerics.anderson import Anderson
 from ..types import EPS, Array
 from .equations import FixedScale
 from .exact_fits import ROUNDING, ExactFit, find_exact_fit, snap
-from .surface import Iterate, Problem, ScoreEvaluator, residuals
+from .score import Iterate, Problem, ScoreEvaluator, residuals
 
 # A progress callback. It receives the iteration number, the coefficients, σ, and the size of the next step in σ.
 Report = Callable[[int, Array, float, float], None]

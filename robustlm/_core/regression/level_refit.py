@@ -14,7 +14,7 @@ from ..numerics.linalg import partial_whitener, row_norms, solve_each
 from ..rows import Block
 from ..sampling import draw_rows, unequal_sample
 from ..types import Array
-from .surface import Problem, residuals
+from .score import Problem, residuals
 
 # These values are heuristics. They decide only where to look: a move is kept only if it lowers the loss.
 _FAR = 2.5  # in σ: a row with a larger residual counts as rejected

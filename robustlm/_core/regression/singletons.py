@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..basis import Basis, Singletons, find_basis, shortest
+from ..basis import Basis, Singletons, find_basis, minimum_norm
 from ..numerics.linalg import partial_whitener, row_norms, whitener
 from ..rows import Block, GroupSums, Rows
 from ..ties import row_keys
@@ -89,7 +89,7 @@ def find_singletons(rows: Rows, basis: Basis, constant: int | None, sampled: boo
         return None
     directions = (rest.null / units) @ inverse[:, confirmed]
     directions[np.abs(directions) < 1e-10 * np.outer(row_norms(rest.null / units), row_norms(inverse.T[confirmed]))] = 0
-    directions = shortest(directions, basis.null) if basis.dependent else directions
+    directions = minimum_norm(directions, basis.null) if basis.dependent else directions
     return Singletons(candidates.take(confirmed), counts[confirmed], directions, basis.null, basis.dependent)
 
 

@@ -12,13 +12,13 @@ from ..numerics.bisquare import s_chi
 from ..numerics.linalg import least_change_whitener, partial_whitener
 from ..order import median_of
 from ..rows import Block, MemoryRows
-from ..sampling import Sample, share, thinned
+from ..sampling import Sample, sampling_fraction, thinned
 from ..types import Array
 from .equations import EquationScale, Loss, MedianScale, ScaleRule, Weighting
 from .irls import RegressionSolution, exact_fit_near, solve
 from .level_refit import disputed_directions, refit_disputed_levels
 from .s_search import Minimum, SearchResult, search, search_size
-from .surface import Problem, residuals
+from .score import Problem, residuals
 
 ROUGH = 1e-3  # tolerance, in σ, to which a start is solved; the final iteration corrects the rest
 STEPS = 200  # iterations that a start may take
@@ -146,7 +146,7 @@ def _search_rows(basis: Basis, gram: Array) -> Block:
     """Return the rows for the S-search in canonical order, with their original predictors as `variables`."""
     sample = basis.by_content
     block = sample.rows.data._replace(variables=sample.original_x, levels=None, groups=None)
-    return thinned(block.take(canonical_order(block)), gram, share(sample.rows, search_size(basis.rank)))
+    return thinned(block.take(canonical_order(block)), gram, sampling_fraction(sample.rows, search_size(basis.rank)))
 
 
 def s_minima(
@@ -176,7 +176,7 @@ def _refined(
             return [RegressionSolution(hyperplane.coefs, 0.0, 1, True, hyperplane.tolerance)]
     # σ is least at the solution, so its error is the square of θ's. On large data that saves several passes.
     rough, tol = (1e-5, tol) if basis.fraction >= 1 else (ROUGH, 100 * tol)
-    searched_in_full = share(on_sample.rows, search_size(basis.rank)) >= 1
+    searched_in_full = sampling_fraction(on_sample.rows, search_size(basis.rank)) >= 1
 
     def solve_on_sample(minimum: Minimum) -> RegressionSolution:
         if minimum.converged and searched_in_full:

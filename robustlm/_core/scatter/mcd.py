@@ -15,7 +15,7 @@ from scipy import special
 from ..numerics.linalg import row_norms, whitener
 from ..order import Window
 from ..rows import Block, MemoryRows, Rows
-from ..sampling import share, spread_rows
+from ..sampling import sampling_fraction, systematic_sample
 from ..types import Array
 from .irls import Settings
 from .mcd_search import nearest_weights
@@ -62,7 +62,7 @@ def invariant_sample(rows: Rows, classical: Frame, size: int, multiplier: int) -
     Rows are selected by the later digits of their Mahalanobis distances under the `classical` estimate. Different large
     primes as `multiplier` give independent samples. All the rows are returned if they are at most twice `size`.
     """
-    if (fraction := share(rows, size)) == 1:
+    if (fraction := sampling_fraction(rows, size)) == 1:
         return rows.sum(lambda block: block)
 
     def draw(block: Block) -> tuple[Block, int]:
@@ -76,7 +76,7 @@ def invariant_sample(rows: Rows, classical: Frame, size: int, multiplier: int) -
     # Duplicate rows share a pseudo-random number, so all or none of them were drawn. Take evenly spaced ranks of the
     # distance instead, or a systematic sample on Dask.
     if not isinstance(rows, MemoryRows):
-        return rows.sum(lambda block: spread_rows(block, fraction))
+        return rows.sum(lambda block: systematic_sample(block, fraction))
     z = classical.standardise(rows.data.x)
     # The second term breaks ties in symmetric data.
     keys = row_norms(z.T) + 1e-8 * np.log(np.arange(len(z)) + np.pi) @ z

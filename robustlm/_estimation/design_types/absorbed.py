@@ -20,9 +20,9 @@ from ..._core.sampling import sample_size
 from ..._input.dataset import PerRow
 from ..._input.layout import AbsorbedFactor, Factor
 from ..estimators import Estimator
-from ..fitted import FittedModel, RegressionFit, WorkingFit
+from ..fitted import RegressionFit, WorkingFit
 from ..leverage import LeverageColumns, LeverageFit
-from .absorbed_solver import AbsorbedSolver, rough_centres, whole, working_fit
+from .absorbed_solver import AbsorbedSolver, as_block, rough_centres, working_fit
 from .dense import cross_tabulate
 from .interface import DesignType, FitRows, LevelCounts, Sweep
 
@@ -113,7 +113,7 @@ class Absorbed(DesignType):
 
         Singletons were already dropped when the data was read.
         """
-        block, layout = whole(rows), self.layout
+        block, layout = as_block(rows), self.layout
         if not tied or (levels := find_tied_levels(block, layout.effect_sizes)) is None:
             return FitRows(rows, estimator)
         rest, n_tied = block.take(~levels.rows), layout.counted(block).total(levels.rows)
@@ -123,7 +123,7 @@ class Absorbed(DesignType):
         rest = rest.rescaled(rest.nobs / len(rest.x) if layout.sampled else 1.0)
         return FitRows(MemoryRows(rest, rows.on_pass), estimator, levels=levels, tied=(n_tied, len(levels.codes())))
 
-    def _some_levels(self, block: Block, size: int = 0) -> Block:
+    def some_levels(self, block: Block, size: int = 0) -> Block:
         """Return the rows of evenly spaced levels of the largest factor, or the whole block if it is small.
 
         The sample aims at `size` rows (by default the usual subsample size), but keeps about 50 levels at least.
@@ -138,34 +138,34 @@ class Absorbed(DesignType):
         return block.take(np.flatnonzero(chosen[codes]))
 
     def level_sample(self, rows: Rows, fit: WorkingFit) -> Block:
-        return self._some_levels(whole(rows))
+        return self.some_levels(as_block(rows))
 
     def leverage_columns(self, rows: FitRows, use_all: bool) -> LeverageColumns | None:
-        block, layout = whole(rows.rows), self.layout
+        block, layout = as_block(rows.rows), self.layout
         # The effects stand in for a constant, so one is added to the columns unless they include it by default.
         columns = LeverageColumns(list(range(len(layout.names))) if use_all else layout.continuous, True)
         if not columns.positions:
             return None
         if layout.constant is not None and not use_all:
             columns = LeverageColumns(sorted([layout.constant, *layout.continuous]))
-        null = Panel.of(sample := self._some_levels(block), layout.effect_sizes).columns.null
+        null = Panel.of(sample := self.some_levels(block), layout.effect_sizes).columns.null
         if null.size and sample is not block:  # columns that are collinear in a sample need not be so in all the rows
             null = Panel.of(block, layout.effect_sizes).columns.null
-        return columns.without_explained(null, layout.constant)
+        return columns.without_collinear(null, layout.constant)
 
     def solver(self, rows: FitRows, leverage: LeverageFit | None) -> AbsorbedSolver:
-        return AbsorbedSolver(whole(rows.weighted(leverage)), self.layout, rows.levels)
+        return AbsorbedSolver(as_block(rows.weighted(leverage)), self.layout, rows.levels)
 
     def restored(self, rows: FitRows, fit: RegressionFit, to_params: Array, null: Array, coefs: Array) -> WorkingFit:
         model = fit.fitted_model
-        return working_fit(whole(rows.weighted(model.leverage)), self.layout, model, to_params, null, coefs)
+        return working_fit(as_block(rows.weighted(model.leverage)), self.layout, model, to_params, null, coefs)
 
     def rank(self, rows: Rows) -> int:
-        panel = Panel.of(whole(rows), self.layout.effect_sizes)
+        panel = Panel.of(as_block(rows), self.layout.effect_sizes)
         return panel.width + panel.dummies.rank
 
     def sweep(self, rows: Rows, columns: PerRow, weights: PerRow) -> EffectsSweep:
-        block = whole(rows)
+        block = as_block(rows)
         dummies, prior = Dummies(np.asarray(block.effects), self.layout.effect_sizes), precisions(block)
         row_weights = np.concatenate(rows.sum(lambda part: [part.weigh(weights(part) * part.ones**2)]))
         if (weightless := dummies.sums(np.abs(row_weights)) == 0).any():
@@ -174,7 +174,7 @@ class Absorbed(DesignType):
         return EffectsSweep(columns, block, Projector(dummies, row_weights))
 
     def check_size(self, rows: Rows, leaves_out: str) -> None:
-        block, sizes = whole(rows), self.layout.effect_sizes
+        block, sizes = as_block(rows), self.layout.effect_sizes
         if leaves_out == "rows" and sum(sizes) - max(sizes) > MOST_DENSE:
             raise ValueError(
                 "cov_type='HC3' is not available at this size: it needs each row's leverage, which is known only if "
@@ -206,7 +206,7 @@ class Absorbed(DesignType):
         def swept(part: Block) -> Block:
             return part._replace(x=(x := sweep(part)), y=residuals(part, fit.coefs) + x @ fit.coefs)
 
-        before, block = whole(fit.basis.rows).x, whole(fit.basis.rows.map(swept))
+        before, block = as_block(fit.basis.rows).x, as_block(fit.basis.rows.map(swept))
         abs_weights = np.abs(np.asarray(sweep.projector.weights))
         step = len(abs_weights) // 2000 + 1  # a subsample rules out collinearity for most columns
 
@@ -216,23 +216,23 @@ class Absorbed(DesignType):
 
         for j in range(before.shape[1]):
             if is_collinear(j, slice(None, None, step)) and is_collinear(j, slice(None)):
-                block.x[block.weigh(weights(whole(fit.basis.rows))) != 0, j] = 0
+                block.x[block.weigh(weights(as_block(fit.basis.rows))) != 0, j] = 0
         return sweep, MemoryRows(block)
 
     def undetermined(self, fit: WorkingFit, weights: PerRow) -> Array:
-        return invert(whole(self._swept(fit, weights)[1]).gram(weights(whole(fit.basis.rows))))[1]
+        return invert(as_block(self._swept(fit, weights)[1]).gram(weights(as_block(fit.basis.rows))))[1]
 
     def for_covariance(self, fit: WorkingFit, slopes: Callable[[WorkingFit], PerRow], leaves_out: str) -> WorkingFit:
-        basis, block, weights = fit.basis, whole(fit.basis.rows), slopes(fit)
+        basis, block, weights = fit.basis, as_block(fit.basis.rows), slopes(fit)
         sweep, rows = self._swept(fit, weights)
         nested = _nested_factors(sweep.projector.dummies, block.groups)
         if leaves_out == "clusters":
             crossed = _crossed_dummies(sweep.projector, block, nested, weights(block))
-            rows = MemoryRows(whole(rows)._replace(x=np.hstack([whole(rows).x, crossed])))
-        added = whole(rows).x.shape[1] - basis.rank
+            rows = MemoryRows(as_block(rows)._replace(x=np.hstack([as_block(rows).x, crossed])))
+        added = as_block(rows).x.shape[1] - basis.rank
         return replace(
             fit,
-            basis=Coordinates.of(whole(rows), basis.nobs, basis.to_params, basis.null, basis.slack),
+            basis=Coordinates.of(as_block(rows), basis.nobs, basis.to_params, basis.null, basis.slack),
             coefs=np.r_[fit.coefs, np.zeros(added)],
             n_effects=fit.n_effects - added,
             effect_leverage=sweep.leverage() if leaves_out == "rows" else None,
@@ -242,5 +242,5 @@ class Absorbed(DesignType):
 
     def level_counts(self, rows: Rows, classify: PerRow, classes: int) -> LevelCounts:
         # All the rows are counted at once, because a table for each block would cost levels × blocks.
-        block, labels = self.layout.counted(whole(rows)), np.concatenate(rows.sum(lambda part: [classify(part)]))
+        block, labels = self.layout.counted(as_block(rows)), np.concatenate(rows.sum(lambda part: [classify(part)]))
         return [(f, cross_tabulate(f.codes(block), len(f.labels), labels, classes, block.freq)) for f in self.factors]

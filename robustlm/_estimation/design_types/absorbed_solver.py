@@ -42,7 +42,7 @@ _DRIFT_TOL = 3e-3  # the convergence tolerance of the trial M-step that measures
 _SAME_FIT_TOL = 0.01
 
 
-def whole(rows: Rows) -> Block:
+def as_block(rows: Rows) -> Block:
     """Return all the rows as one block. The rows must be in memory, as they always are with absorbed effects."""
     assert isinstance(rows, MemoryRows)
     return rows.data
@@ -150,7 +150,7 @@ class AbsorbedSolver(Solver[PanelProblem]):
         if not problem.equations.redescends:
             return coefs, scale
         if given is not None:
-            return start.sweep(self.panel, coefs), scale
+            return start.median_polish(self.panel, coefs), scale
         monotone = self.problem(huber, problem.equations.weighting, problem.rule)
         rough = irls.solve(monotone, coefs, scale, starts.ROUGH, starts.STEPS)
         return rough.coefs, rough.scale
@@ -165,7 +165,7 @@ class AbsorbedSolver(Solver[PanelProblem]):
 
     def shift(self, block: Block) -> Array | None:
         panel, weighted = self.panel, block.weigh(block.y * block.ones**2)
-        least_squares = Curvature.of(panel, precisions(panel.block)) if panel.drawn_in else panel.plain
+        least_squares = Curvature.of(panel, precisions(panel.block)) if panel.has_remote_rows else panel.ols
         moment = weighted @ (block.x - self.columns.centres) @ self.columns.to_params
         level_sums = Dummies(np.asarray(block.effects), panel.dummies.sizes).sums(weighted)
         step, explained = least_squares.step(moment, level_sums)
@@ -187,11 +187,11 @@ class AbsorbedSolver(Solver[PanelProblem]):
             """Return how far an M-step from `origin` moves the fitted values, in units of `pair_scale`."""
             solution = irls.solve(m_step(scale), origin, scale, _DRIFT_TOL, starts.STEPS)
             move = (solution.coefs - origin)[: self.panel.width]
-            return float(np.sqrt(move @ self.panel.plain.gram @ move / self.df_resid)) / pair_scale
+            return float(np.sqrt(move @ self.panel.ols.gram @ move / self.df_resid)) / pair_scale
 
         if not 0 < _MAX_SCALE_RATIO * pair_scale < sigma or (moved := drift(coefs, sigma)) < _MAX_DRIFT:
             return coefs, sigma
-        shifted = start.onto_one_side(self.panel, m_step(pair_scale).equations, coefs, pair_scale)
+        shifted = start.resolve_split_levels(self.panel, m_step(pair_scale).equations, coefs, pair_scale)
         return (shifted, pair_scale) if drift(shifted, pair_scale) < moved / 2 else (coefs, sigma)
 
     def solve(
@@ -223,7 +223,7 @@ def _fit_differences(block: Block, pair_weights: Array, extra: Array | None, tol
     an optional further start. The use of differences follows Aquaro and Čížek (2010).
     """
     basis, norm = find_basis(MemoryRows(block), None, resistant=True), Bisquare(_DIFFERENCES_TUNING)
-    pairs, given = whole(basis.rows), None if extra is None else basis.coefs(extra)
+    pairs, given = as_block(basis.rows), None if extra is None else basis.coefs(extra)
     pairs = pairs._replace(freq=pairs.weigh(pair_weights))
     fits: list[Array] = []
     for fit in starts.s_minima([basis], list(range(block.x.shape[1])), Bisquare(S_TUNING), given, tol, starts.STEPS)[0]:

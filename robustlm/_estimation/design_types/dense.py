@@ -13,8 +13,8 @@ from ..._core.numerics.linalg import invert, partial_whitener, whitener
 from ..._core.regression import irls, starts
 from ..._core.regression.equations import ScaleRule
 from ..._core.regression.irls import RegressionSolution, Report
+from ..._core.regression.score import Problem
 from ..._core.regression.singletons import find_singletons, marker, singleton_class, through_singletons
-from ..._core.regression.surface import Problem
 from ..._input.dataset import PerRow
 from ..._input.layout import Layout
 from ..._support import FitWarning, quoted
@@ -116,7 +116,7 @@ class Dense(DesignType):
         columns = LeverageColumns(list(range(len(layout.names)))) if use_all else default_columns(rows.rows, layout)
         if columns is None or analysed is None or len(columns.positions) == len(layout.names):
             return columns
-        return columns.without_explained(analysed.null, layout.constant)
+        return columns.without_collinear(analysed.null, layout.constant)
 
     def _basis(self, rows: FitRows, leverage: LeverageFit | None) -> Basis:
         """Return the working columns for the solver, after checking that there are enough rows and columns."""

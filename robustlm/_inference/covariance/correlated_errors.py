@@ -8,7 +8,7 @@ from scipy import special
 
 from ..._core import Array, Block, MemoryRows
 from ..._estimation.design_types import DesignType
-from ..._estimation.design_types.absorbed_solver import whole
+from ..._estimation.design_types.absorbed_solver import as_block
 from ..._estimation.fitted import WorkingFit
 from ..._support import FitWarning
 from .cov_types import compute_covariance
@@ -60,7 +60,7 @@ def _within_absorbed_factors(design_type: DesignType, fit: WorkingFit, bse: Arra
     if not (factors := design_type.candidate_clusters()):
         return []
     layout, swept = design_type.layout, design_type.for_covariance(fit, observed_slopes, "")
-    linear, rows = linearise(swept, with_hat=False), whole(swept.basis.rows)
+    linear, rows = linearise(swept, with_hat=False), as_block(swept.basis.rows)
     loadings = fit.scale * fit.basis.to_params @ inverse_bread(swept, linear.bread)[0] / bse[:, None]
     changes = np.hstack(swept.basis.rows.sum(lambda block: [block.weigh(loadings @ linear.scores(block).T)]))
     level = _FALSE_ALARM_RATE / len(bse) / len(factors)
@@ -70,7 +70,7 @@ def _within_absorbed_factors(design_type: DesignType, fit: WorkingFit, bse: Arra
         return []
     codes = factor.codes(rows)
     sizes = np.bincount(codes)
-    clustered = MemoryRows(whole(fit.basis.rows)._replace(groups=codes[:, None]))
+    clustered = MemoryRows(as_block(fit.basis.rows)._replace(groups=codes[:, None]))
     cov_type = one_way_cov_type(design_type, clustered, sizes.sum() ** 2 / (sizes @ sizes.astype(float)))
     message = (
         f"The errors are correlated within {factor.name!r}, so the default standard errors are too small. With "

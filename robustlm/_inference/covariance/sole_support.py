@@ -9,7 +9,7 @@ import numpy as np
 from ..._core import Array, GroupSums
 from ..._core.numerics.linalg import partial_whitener, row_norms
 from ..._estimation.design_types import DesignType
-from ..._estimation.design_types.absorbed_solver import whole
+from ..._estimation.design_types.absorbed_solver import as_block
 from ..._estimation.fitted import WorkingFit
 from .records import Covariance
 from .sandwiches import singletons_message
@@ -31,7 +31,7 @@ def mark_sole_support(
     weights = swept.reweighting
     root = partial_whitener(swept.basis.rows.sum(lambda block: block.gram(weights(block))))
     hat = np.concatenate(swept.basis.rows.sum(lambda block: [weights(block) * row_norms(block.x @ root) ** 2]))
-    block = whole(fit.basis.rows)
+    block = as_block(fit.basis.rows)
     if message:
         ways, hat = list(np.asarray(block.groups).T), block.weigh(hat)
     else:  # a row with several copies cannot be the sole support

@@ -29,7 +29,7 @@ from .sandwiches import singletons_message
 
 # `rejected_leverage` is raised if a standard error is below this fraction of its value with each row counted by its
 # robustness weight. The value is a heuristic; at this ratio a 95% interval covers about 88%.
-TOO_SMALL = 0.8
+MIN_SE_RATIO = 0.8
 
 
 def critical_value(alpha: float, df: float | None) -> float:
@@ -91,7 +91,7 @@ class Inference:
         df = self.wishart_df - count + 1  # as in Hotelling's T²
         return (statistic * df / (self.wishart_df * count), df) if df > 0 else (np.nan, np.nan)
 
-    def too_many(self, count: int) -> str | None:
+    def joint_test_refusal(self, count: int) -> str | None:
         """Return a message if `count` restrictions are too many for a joint test with this covariance, or else None."""
         if self.wishart_df is None or count < 2 or self.wishart_df > count - 1:
             return None
@@ -143,7 +143,7 @@ def _rejected_leverage(design: DesignType, fit: WorkingFit, estimates: Estimates
     downweighted, rank = estimates.cov.copy(), len(cov.downweighted)
     downweighted[:rank, :rank] = cov.downweighted
     ratios = estimates.bse / replace(estimates, cov=downweighted).bse
-    if not len(short := np.flatnonzero(ratios < TOO_SMALL)):
+    if not len(short := np.flatnonzero(ratios < MIN_SE_RATIO)):
         return []
     names, better = design.layout.texts, "HC3" if has_jackknife(design, fit.basis.rows, "rows") else "HC1"
     message = (

@@ -151,7 +151,7 @@ def many_outliers(fit: scatter.ScatterFit) -> list[FitWarning]:
     return [FitWarning("many_outliers", message)]
 
 
-def excess(fit: scatter.ScatterFit, alpha: float, block: Block) -> Array:
+def distance_over_cutoff(fit: scatter.ScatterFit, alpha: float, block: Block) -> Array:
     """Return each row's robust distance less its cut-off at level `alpha`, which is positive for an outlier."""
     return np.asarray(fit.distances(block.x) - fit.cutoffs(block.x, alpha))
 
@@ -160,7 +160,7 @@ def excess(fit: scatter.ScatterFit, alpha: float, block: Block) -> Array:
 def count_outliers(data: Dataset, fit: scatter.ScatterFit) -> int:
     """Return the number of rows whose robust distance is beyond its cut-off at the 2.5% level."""
     with Monitor(progress=None) as monitor:
-        return data.rows(monitor.count_pass).sum(lambda block: int((excess(fit, 0.025, block) > 0).sum()))
+        return data.rows(monitor.count_pass).sum(lambda block: int((distance_over_cutoff(fit, 0.025, block) > 0).sum()))
 
 
 def scatter_table(data: Dataset, fit: scatter.ScatterFit, alpha: float) -> Any:

@@ -10,14 +10,14 @@ from scipy import special
 from ..._choices.scatter_weights import MCD
 from ..._core import Array, Block, Rows, median
 from ..._core.order import median_of
-from ..._core.sampling import share, spread_rows
+from ..._core.sampling import sampling_fraction, systematic_sample
 from ..._core.scatter.irls import Settings
 from ..._core.threads import interruptible
 from ..._estimation import scatter
-from ..._estimation.scatter_loop import Degenerate
+from ..._estimation.scatter_checks import Degenerate
 from ..._input.dataset import Dataset
 from ..._input.layout import Profile
-from ..._support import Monitor, announce
+from ..._support import Monitor, issue_warnings
 from .replicates import variable_columns
 
 # A predictor is left out of the MCD if this share of the rows have one value of it, since the MCD's ellipsoid could
@@ -108,8 +108,8 @@ def predictor_distances(data: Dataset) -> PredictorDistances:
         rows = data.rows(monitor.count_pass).map(partial(_predictors, columns=columns))
         if nobs <= _MAX_EXPANDED_ROWS and not rows.sum(lambda block: int(block.freq is None or (block.freq % 1).any())):
             rows = rows.map(_expand_frequencies)
-        fraction = share(rows, 16_000)
-        profile, sample = rows.sum(lambda block: (Profile.of(block), spread_rows(block, fraction)))
+        fraction = sampling_fraction(rows, 16_000)
+        profile, sample = rows.sum(lambda block: (Profile.of(block), systematic_sample(block, fraction)))
         numeric = [j for j, values in enumerate(profile.values) if len(values) > 2]
         numeric = sorted(set(numeric) - _product_columns(sample.x[:: len(sample.x) // 50 + 1], numeric))
         joint = [j for j in numeric if _tied_share(sample, j) < _MAX_TIED_SHARE]
@@ -122,5 +122,5 @@ def predictor_distances(data: Dataset) -> PredictorDistances:
                 dropped = joint.pop(error.columns[-1])
                 tied += [] if error.dependent else [dropped]
         summaries = [_univariate_summary(rows, sample, j) for j in tied]
-    announce(fit.fit_warnings if fit else [])
+    issue_warnings(fit.fit_warnings if fit else [])
     return PredictorDistances(columns, joint, fit, summaries)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from ..._core import Array, Block, Weighting
-from ..._core.regression.surface import loss_rise
+from ..._core.regression.score import loss_rise
 from ..._core.threads import interruptible
 from ..._estimation.design_types import design_type_of
 from ..._estimation.estimators import names_with

@@ -15,7 +15,7 @@ from ..._estimation.estimators import check_choices
 from ..._estimation.fitted import FittedModel, RegressionFit, WorkingFit
 from ..._estimation.stages import Options
 from ..._input.dataset import Dataset
-from ..._support import Monitor, announce, warn
+from ..._support import Monitor, issue_warnings, warn
 from ..covariance import score_sums
 from ..covariance.cov_types import rows_for
 from ..covariance.records import CovarianceRequest
@@ -127,7 +127,7 @@ def compare(
         cov, df = _covariance_of_sum(working, lambda block: contributions(block) @ slopes, request)
     reported = {fit_warning.flag for fit_warning in inference.fit_warnings}
     unreported = [fit_warning for fit_warning in ols_inference.fit_warnings if fit_warning.flag not in reported]
-    announce(new._replace(message=f"Under least squares: {new.message}") for new in unreported)
+    issue_warnings(new._replace(message=f"Under least squares: {new.message}") for new in unreported)
     if fitted.minority is not None and fitted.minority.alternative.captured:
         warn(
             "The rows marked in influential_rows determine the robust fit as well as least squares. Both fits may be "

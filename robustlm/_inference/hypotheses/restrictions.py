@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import linalg
 
 from ..._core import Array
-from ..._input.formula.syntax import respelt
+from ..._input.formula.syntax import normalize_expressions
 from ..._support import checks
 
 
@@ -84,7 +84,7 @@ def _from_text(text: str, names: list[str]) -> Array:
         return np.array(equations(ast.parse(re.sub("=+", "==", code).strip(), mode="eval").body), ndmin=2)
     except SyntaxError:
         # formulaic normalises the spaces and quotes in names such as I(x+1), so try again with its spelling.
-        if (tidied := respelt(text, names)) != text:
+        if (tidied := normalize_expressions(text, names)) != text:
             return _from_text(tidied, names)
         raise ValueError(
             f"Cannot read the hypothesis {text!r}. Write linear equations, separated by commas, in the names of "

@@ -14,7 +14,7 @@ from ..._core import Array
 from ..._core.numerics.linalg import row_norms
 from ..._input.dataset import Dataset
 from ..._input.formula.design import Design, Part, Term
-from ..._input.formula.syntax import respelt
+from ..._input.formula.syntax import normalize_expressions
 from ..._support import Monitor, quoted, warn
 from .. import multiplicity
 from ..covariance.estimates import Estimates
@@ -79,7 +79,9 @@ def wald_test_terms(
     tested = [term for term in terms if term.stop - term.start > 1 or not skip_single]
     tests: list[tuple[str, Any]] = [(term.name, rows[term.name]) for term in tested]
     for part in combine:
-        if not (matching := [rows[name] for name in rows if part in name or respelt(part, names) in name]):
+        if not (
+            matching := [rows[name] for name in rows if part in name or normalize_expressions(part, names) in name]
+        ):
             raise ValueError(f"combine_terms: no term contains {part!r}; the terms are {quoted(rows)}.")
         tests.append((part, np.vstack(matching)))
     points = {} if data.design is None else {term.name: _reference_point(term, data.design) for term in tested}
@@ -210,7 +212,7 @@ def t_test_pairwise(
         )
     all_levels = _factor_levels(design)
     factors = {term.name: term for term in design.terms if len(term.factors) == 1 and term.name in all_levels}
-    term = factors.get(name) or factors.get(f"C({name})") or factors.get(respelt(name, list(factors)))
+    term = factors.get(name) or factors.get(f"C({name})") or factors.get(normalize_expressions(name, list(factors)))
     if term is None:
         raise ValueError(f"{name!r} is not a factor with a main effect; the model has: {quoted(factors) or 'none'}.")
     rows = _level_design_rows(data, design, term.name, [term, *_higher_order_terms(term, design.terms) * average])

@@ -54,7 +54,7 @@ def wald_test(inference: Inference, contrasts: Array, values: Array, use_f: bool
     elif df < n_given:
         warn(f"Only {df} of the {n_given} hypotheses are independent; the test has {df} degrees of freedom.")
     if use_f:
-        if reason := inference.too_many(df):
+        if reason := inference.joint_test_refusal(df):
             warn(reason)
         fvalue, df_denom = inference.f_test(statistic, df)
         return ContrastResults(F=fvalue, df_denom=df_denom, df_num=df)

@@ -15,7 +15,7 @@ from .. import arrays, columns
 from ..per_row import RowSource
 from .rows import Box
 
-OURS = "__robustlm_"  # the prefix of each column, such as the weights, that is joined to the user's frame
+PREFIX = "__robustlm_"  # the prefix of each column, such as the weights, that is joined to the user's frame
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Joined:
             if name == "endog":
                 joined = replace(self, response=value.to_frame())
             elif self.response is not None:
-                value = Joined(self.response).with_value(name, value).select([])[OURS + name]
+                value = Joined(self.response).with_value(name, value).select([])[PREFIX + name]
         if self.chunks is not None and not np.isnan(self.chunks).any():
             value = _in_chunks(name, value, self.chunks)
         if not isinstance(value, dd.Series | da.Array):
@@ -73,7 +73,7 @@ class Joined:
     def select(self, needed: list[Any]) -> Any:
         """Return a lazy frame of the `needed` columns and the per-row arguments, for the rows in the subset.
 
-        The column of each argument is named by the prefix `OURS` and the argument's name.
+        The column of each argument is named by the prefix `PREFIX` and the argument's name.
         """
         named = [value for value in self.values.values() if isinstance(value, str)]
         labels = list(dict.fromkeys(label for name in needed + named for label in columns.labels_of(self.frame, name)))
@@ -157,10 +157,10 @@ def _join(partition: pd.DataFrame, *others: pd.Series, plan: Box) -> pd.DataFram
     selected = {name: columns.column(partition, name) for name in join.needed}
     for name, value in values.items():
         may_be_missing = name.startswith("groups") and index.is_unique and value.index.is_unique
-        selected[OURS + name] = (
+        selected[PREFIX + name] = (
             value.reindex(index) if may_be_missing else value
         )  # only the rows of the fit need a cluster
     aligned = {
-        name: source.align(str(name).removeprefix(OURS), value, chosen).array for name, value in selected.items()
+        name: source.align(str(name).removeprefix(PREFIX), value, chosen).array for name, value in selected.items()
     }
     return pd.DataFrame(aligned, index if chosen is None else index[chosen], copy=False)

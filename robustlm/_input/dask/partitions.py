@@ -15,7 +15,7 @@ from .. import arrays, frames, per_row
 from ..formula import transforms
 from ..formula.design import Design
 from ..formula.parsing import Formula
-from .joining import OURS
+from .joining import PREFIX
 from .rows import Watch, sum_partitions
 
 
@@ -26,7 +26,7 @@ def _weights(partition: pd.DataFrame, names: Collection[str]) -> arrays.RowWeigh
     """
     column_names = names if isinstance(names, dict) else {}
     return {
-        name: per_row.weights(name, partition[OURS + name].rename(column_names.get(name)), partition.index)
+        name: per_row.weights(name, partition[PREFIX + name].rename(column_names.get(name)), partition.index)
         for name in names
     }
 
@@ -51,7 +51,7 @@ class ColumnReader:
         x, weights = arrays.read_matrix("exog", partition[self.names]).x, _weights(partition, self.weights)
         y = np.zeros(len(x))
         if self.response is not None:
-            y = arrays.read_response(partition[OURS + "endog"].rename(self.response))[0]
+            y = arrays.read_response(partition[PREFIX + "endog"].rename(self.response))[0]
         named = [(self.response, y), *zip(self.names, x.T, strict=True)]
         keep = arrays.complete_rows(named, weights, partition.index, self.missing)
         block = arrays.make_block(x, y, weights).take(slice(None) if keep.all() else keep)
@@ -104,8 +104,8 @@ class FormulaReader:
         if not len(partition):
             return None
         evaluation, keep, _ = self._evaluate(partition, self.learner(partition.index))
-        if OURS + "unlisted" in partition:
-            per_row.refuse_unlisted(keep & partition[OURS + "unlisted"].to_numpy(), partition.index)
+        if PREFIX + "unlisted" in partition:
+            per_row.refuse_unlisted(keep & partition[PREFIX + "unlisted"].to_numpy(), partition.index)
         rows = np.flatnonzero(keep)
         trial = partition.iloc[rows[:: max(len(rows) // trial_rows, 1)]].copy()
         return frames.Survey.of(self.formula, partition, evaluation, keep), [trial]
@@ -174,7 +174,7 @@ def learn(reader: FormulaReader, partitions: Any, watch: Watch, on_pass: Callabl
 
     by_partition = (sum_partitions(partitions.get_partition(i), describe) for i in range(partitions.npartitions))
     described: list[dict[str, Any]] = next(filter(None, by_partition), [{}])  # from the first partition that has rows
-    texts = Counter(map(transforms.text_of, described[0]))
+    texts = Counter(map(transforms.expression_text, described[0]))
     if several := [text for text, count in texts.items() if count > 1]:
         raise refusal(several, "it holds more than one transform that learns from the data")
     states, sampled = {}, "sampling_weights" in reader.weights
@@ -182,6 +182,6 @@ def learn(reader: FormulaReader, partitions: Any, watch: Watch, on_pass: Callabl
         with np.errstate(all="ignore"):
             state = transforms.from_sums(transform, args, kwargs, partial(total, key), sampled) if numeric else None
         if state is None:
-            raise refusal([transforms.text_of(key)], "what it learns from the data is not a sum over rows")
+            raise refusal([transforms.expression_text(key)], "what it learns from the data is not a sum over rows")
         states[key] = state
     return states

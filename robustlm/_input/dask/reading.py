@@ -16,10 +16,10 @@ from ..._core import Array, Block, Rows
 from .. import arrays, columns, per_row
 from ..dataset import Dataset, PerRow, active, active_rows, different_rows, pair
 from ..formula.parsing import parse
-from ..labels import parts_of
+from ..labels import split_interaction
 from ..layout import Profile, lay_out
 from ..timeline import UnitTime
-from .joining import OURS, Joined
+from .joining import PREFIX, Joined
 from .partitions import ColumnReader, FormulaReader, Reader, learn, refusal
 from .rows import Box, DaskRows, Watch, sum_partitions
 
@@ -45,7 +45,7 @@ def _active_rows(partition: pd.DataFrame, reader: Reader, ways: list[list[str]])
     keys = np.zeros((len(needed), len(ways)), dtype=np.uint64)
     for j, names in enumerate(ways):
         for name in names:
-            keys[:, j] = keys[:, j] * np.uint64(2**31 - 1) + _hashes(partition[OURS + name].iloc[needed])
+            keys[:, j] = keys[:, j] * np.uint64(2**31 - 1) + _hashes(partition[PREFIX + name].iloc[needed])
     return active(block)._replace(groups=keys)
 
 
@@ -53,7 +53,7 @@ def _distinct(partition: pd.DataFrame, reader: Reader, names: list[str]) -> tupl
     """Return the distinct labels in each of the joined columns `names`, among a partition's rows of the fit."""
     block, keep = reader(partition)
     needed = np.flatnonzero(keep)[active_rows(block)]
-    return tuple([partition[OURS + name].iloc[needed].dropna().drop_duplicates()] for name in names)
+    return tuple([partition[PREFIX + name].iloc[needed].dropna().drop_duplicates()] for name in names)
 
 
 def _profile(partition: pd.DataFrame, reader: Reader) -> tuple[int, int, list[Profile]]:
@@ -130,7 +130,7 @@ class DaskDataset(Dataset):
             groups = [by_position[:, j] for j in range(groups.shape[1])]
         joined, meta, ways, to_check = self.joined, self.joined.frame._meta, list[list[str]](), {}
         for grouping in [] if groups is None else per_row.split_groups(groups):
-            parts = parts_of(grouping, meta, meta.index)
+            parts = split_interaction(grouping, meta, meta.index)
             ways.append([f"groups {len(ways)}.{j}" for j in range(len(parts))])
             for name, (part, declared) in zip(ways[-1], parts, strict=True):
                 joined = joined.with_value(name, part)
@@ -228,7 +228,7 @@ def from_formula(
     reader = replace(reader, design=design)
     _, _, profiles = watch.sum(partitions, partial(_profile, reader=reader))
     survey.check_count(len(profiles), 0)
-    profile, mean_weight = Profile.merge(profiles).settled(given)
+    profile, mean_weight = Profile.merge(profiles).normalized(given)
     reader = replace(reader, unit=mean_weight)
     layout = survey.layout(formula, design, profile, given)
     return DaskDataset(replace(layout, lazy=True), design, joined, reader, profile.size, watch, next(passes) + 2)
@@ -269,7 +269,7 @@ def from_arrays(endog: Any, exog: Any, given: dict[str, Any], missing: str, argu
     watch = Watch(len(partitions.columns))
     n_rows, n_missing, profiles = watch.sum(partitions, partial(_profile, reader=reader))
     arrays.check_count(len(profiles), 0, n_missing)
-    profile, mean_weight = Profile.merge(profiles).settled(given)
+    profile, mean_weight = Profile.merge(profiles).normalized(given)
     arrays.check_weighted_count(profile, n_rows, len(names), given)
     arrays.check_count(profile.nobs, len(names), n_missing)
     reader = replace(reader, unit=mean_weight)

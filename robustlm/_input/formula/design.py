@@ -21,7 +21,7 @@ from formulaic.parser import types as syntax
 from ..._core import Array
 from ..._support import quoted, warn
 from .. import columns, labels
-from ..layout import MOST_CELLS, MOST_COLUMNS, Factor
+from ..layout import MAX_CELLS, MAX_COLUMNS, Factor
 from ..timeline import Clock, new_timeline
 from .calls import Calls
 from .expressions import ONE, Expression
@@ -219,9 +219,9 @@ def check_values(evaluation: Evaluation, keep: Array, index: pd.Index) -> None:
 def _allocate(count: int, width: int) -> Array:
     """Return an empty column-major matrix of `count` rows and `width` columns, or raise if it is too large."""
     advice = "Absorb a large factor, as in y ~ x | firm; or pass a Dask DataFrame with smaller partitions."
-    if count * width > MOST_CELLS:
+    if count * width > MAX_CELLS:
         raise ValueError(
-            f"The design has {count:,} rows and {width:,} columns; the limit is {MOST_CELLS:,} cells. {advice}"
+            f"The design has {count:,} rows and {width:,} columns; the limit is {MAX_CELLS:,} cells. {advice}"
         )
     try:
         return np.empty((count, width), order="F")
@@ -234,9 +234,9 @@ def _allocate(count: int, width: int) -> Array:
 
 def _refuse_too_wide(name: str, width: int) -> None:
     """Raise a ValueError if the term or formula `name` would give more columns than a design may have."""
-    if width > MOST_COLUMNS:
+    if width > MAX_COLUMNS:
         raise ValueError(
-            f"{name!r} would give {width:,} columns, one for each level; the limit for a design is {MOST_COLUMNS:,}. "
+            f"{name!r} would give {width:,} columns, one for each level; the limit for a design is {MAX_COLUMNS:,}. "
             "To allow for an identifier such as a firm, absorb it: put it after a |, as in y ~ x | firm."
         )
 
@@ -334,7 +334,7 @@ def build(
             columns.refuse_misread(text, value.levels, seen[text].word, as_factor=True)
             _refuse_too_wide(text, len(value.levels))
         if isinstance(value, Categorical) and value.metadata is None:
-            remedy = labels.insisting(f"write C({columns.code_name(text)})")
+            remedy = labels.override_advice(f"write C({columns.code_name(text)})")
             labels.check_labels(text, value.levels, value.declared, remedy)
         if isinstance(value, Categorical) and len(value.levels) >= nobs > 1:
             raise ValueError(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from ..layout import MOST_CELLS, MOST_COLUMNS
+from ..layout import MAX_CELLS, MAX_COLUMNS
 from .panel_terms import diff, indicators, lag
 from .values import unwrap
 
@@ -92,9 +92,9 @@ def refuse_too_wide(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
     sizes = [given.get(name) for name in ("df", "degree", "knots", "levels")]
     width = max(len(size) if isinstance(size, Sized) else int(size or 0) for size in sizes)
     advice = "Ask for a lower df or degree, or for fewer knots or levels."
-    if width > MOST_COLUMNS:
-        raise ValueError(f"it would give about {width:,} columns; the limit for a design is {MOST_COLUMNS:,}. {advice}")
-    if args and isinstance(args[0], Sized) and width * len(args[0]) > MOST_CELLS:
+    if width > MAX_COLUMNS:
+        raise ValueError(f"it would give about {width:,} columns; the limit for a design is {MAX_COLUMNS:,}. {advice}")
+    if args and isinstance(args[0], Sized) and width * len(args[0]) > MAX_CELLS:
         raise ValueError(
-            f"it would give {len(args[0]):,} rows of {width:,} columns; the limit is {MOST_CELLS:,} cells. {advice}"
+            f"it would give {len(args[0]):,} rows of {width:,} columns; the limit is {MAX_CELLS:,} cells. {advice}"
         )

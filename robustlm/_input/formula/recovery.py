@@ -19,7 +19,7 @@ from .values import Categorical, Numeric, Value
 from .variables import variables_behind
 
 
-def key_of(text: str) -> str:
+def factor_variable(text: str) -> str:
     """Return the column name inside ``C(...)`` or ``i(...)``, such as g for ``C(g, Sum)``, and else `text` itself."""
     return match[1] if (match := re.fullmatch(r"[Ci]\((\w+)(,.*)?\)", text)) else text
 
@@ -39,7 +39,7 @@ class Recovered:
             cells = np.unravel_index(factor.codes(block), [len(design.levels[text]) for text in texts])
             for text, codes in zip(texts, cells, strict=True):
                 levels = pd.Index(design.levels[text], tupleize_cols=False)
-                recovered[key_of(text)] = pd.Categorical.from_codes(codes, levels)
+                recovered[factor_variable(text)] = pd.Categorical.from_codes(codes, levels)
         self.factors = set(recovered)
         numeric = [(evaluator.expressions[text], width) for text, width in self._widths.items()]
         hidden = [v.text for v in variables_behind(numeric, evaluator.columns) if design.column_of(v.text) is None]
@@ -51,7 +51,7 @@ class Recovered:
         self._derived = [
             text
             for text in (*self._widths, *design.levels)
-            if text not in (*self._ordered, *design.not_row_wise, *evaluator.columns) and key_of(text) == text
+            if text not in (*self._ordered, *design.not_row_wise, *evaluator.columns) and factor_variable(text) == text
             if self._reads(text) and self._reads(text) <= set(recovered)
         ]
         self.table = pd.DataFrame({key: values for key, values in recovered.items() if key not in self._derived})
@@ -73,7 +73,7 @@ class Recovered:
 
     def _unknown(self, text: str) -> bool:
         """Return whether the expression `text` is neither in `table` nor computable from it."""
-        return text not in self._derived and key_of(text) not in self.table
+        return text not in self._derived and factor_variable(text) not in self.table
 
     def check(self, names: Sequence[Hashable]) -> None:
         """Raise a ValueError unless the design rows can be recomputed when the variables `names` are varied.
@@ -85,7 +85,9 @@ class Recovered:
                 continue
             for term in self._design.terms:
                 affected = [text for text in term.factors if name in (text, *self._reads(text))]
-                opaque = any(key_of(text) != name for text in set(affected).difference(self._derived, self._ordered))
+                opaque = any(
+                    factor_variable(text) != name for text in set(affected).difference(self._derived, self._ordered)
+                )
                 if name not in self.table or opaque or (affected and any(map(self._unknown, term.factors))):
                     others = [key for key in self.table if key != name]
                     raise ValueError(
@@ -105,7 +107,7 @@ class Recovered:
         values: dict[str, Value] = {text: Numeric(np.zeros((count, n)), None) for text, n in self._widths.items()}
         values.update({text: Numeric(new[[text]].to_numpy(float), None) for text in self._widths if text in new})
         for text in (text for text in design.levels if text not in derived):
-            codes, levels = pd.factorize(inputs[key_of(text)])
+            codes, levels = pd.factorize(inputs[factor_variable(text)])
             values[text] = Categorical(codes, levels, False, True)
         x = design.fill(Evaluation(values | derived, {}, {}, new), slice(None), new.index)[0]
         for term in (term for term in design.terms if any(map(self._unknown, term.factors))):

@@ -11,7 +11,7 @@ import pandas as pd
 from ..._core import Array
 from ..._support import quoted
 from .. import columns
-from ..layout import MOST_COLUMNS, few_values
+from ..layout import MAX_COLUMNS, few_values
 from .values import Categorical, Numeric, Value
 
 
@@ -39,7 +39,9 @@ class Seen:
             return cls(replace(value, values=value.values[:0].copy()), [], distinct)
         occurs = np.bincount(value.codes[keep], minlength=len(value.levels)) > 0
         empty = replace(value, codes=value.codes[:0].copy(), levels=value.levels[occurs])
-        word = None if value.declared else columns.first_word(value.levels, np.where(keep, value.codes, -1), index)
+        word = (
+            None if value.declared else columns.first_non_number(value.levels, np.where(keep, value.codes, -1), index)
+        )
         return cls(empty, [value.levels] * value.fixed_order, frozenset(), word)
 
     @staticmethod
@@ -51,10 +53,10 @@ class Seen:
         if not factors:
             return replace(max(parts, key=lambda part: len(part.distinct)), distinct=distinct)
         # Cap the levels far above the limit on columns: an ID column is still refused, but is never collected in full.
-        levels = factors[0].levels.append([factor.levels for factor in factors[1:]]).unique()[: 100 * MOST_COLUMNS]
+        levels = factors[0].levels.append([factor.levels for factor in factors[1:]]).unique()[: 100 * MAX_COLUMNS]
         orders: list[pd.Index] = []
         for order in sorted((order for part in parts for order in part.orders), key=len, reverse=True):
-            if len(levels) <= MOST_COLUMNS and not any(_is_supersequence(kept, order) for kept in orders):
+            if len(levels) <= MAX_COLUMNS and not any(_is_supersequence(kept, order) for kept in orders):
                 orders.append(order)
         value = replace(factors[0], levels=levels, ordered=any(factor.ordered for factor in factors))
         return Seen(value, orders, distinct, next(filter(None, (part.word for part in parts)), None))

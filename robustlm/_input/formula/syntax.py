@@ -246,7 +246,7 @@ class Syntax:
             )
 
 
-def respelt(text: str, names: list[str]) -> str:
+def normalize_expressions(text: str, names: list[str]) -> str:
     """Return `text` with its expressions spaced and quoted as they are in the coefficient or term `names`.
 
     formulaic normalizes expressions, so a user's ``I(x**2)`` must become ``I(x ** 2)`` to match a name.

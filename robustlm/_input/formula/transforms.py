@@ -79,7 +79,7 @@ class Learner:
                 freq = np.ones(len(rows))
             elif freq.sum() > _MAX_EXPANDED_ROWS or (freq % 1).any():
                 raise ValueError(
-                    f"{text_of(key)!r} cannot learn from these freq_weights, which are fractional or too large to "
+                    f"{expression_text(key)!r} cannot learn from these freq_weights, which are fractional or too large to "
                     "expand into repeated rows. Give a spline its knots=, or compute the transform beforehand."
                 )
             rows = rows.repeat(freq.astype(np.intp))
@@ -153,7 +153,7 @@ class _TransformCall:
             return run(False)
 
 
-def text_of(key: str) -> str:
+def expression_text(key: str) -> str:
     """Return the text of the expression that contains the transform call `key`."""
     return key.rpartition("#")[0]
 
@@ -168,10 +168,10 @@ def numeric_argument(key: str, args: tuple[Any, ...], index: pd.Index) -> Array 
         return None
     values = pd.Series(data, copy=False)
     if columns.kind(values) != "number":
-        columns.refuse_special(text_of(key), values, columns.kind(values))
+        columns.refuse_dates_and_complex(expression_text(key), values, columns.kind(values))
         return None
     x = columns.floats(values)
-    columns.refuse_infinite(text_of(key), x, index)
+    columns.refuse_infinite(expression_text(key), x, index)
     return x
 
 

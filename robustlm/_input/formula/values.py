@@ -9,7 +9,7 @@ from formulaic.materializers.types import FactorValues
 
 from ..._core import Array
 from .. import columns
-from ..layout import MOST_COLUMNS
+from ..layout import MAX_COLUMNS
 from .arithmetic import number_kind
 
 
@@ -78,15 +78,15 @@ def to_value(text: str, result: Any, index: pd.Index) -> Value:
         parts = {None: result}
     if any(np.ndim(part) != 1 or len(part) != len(index) for part in parts.values()):
         raise ValueError(f"{text!r} in the formula does not give one value for each of the {len(index):,} rows.")
-    if len(parts) > MOST_COLUMNS:
-        raise ValueError(f"{text!r} gives {len(parts):,} columns; the limit for a design is {MOST_COLUMNS:,}.")
+    if len(parts) > MAX_COLUMNS:
+        raise ValueError(f"{text!r} gives {len(parts):,} columns; the limit for a design is {MAX_COLUMNS:,}.")
     series = [part if isinstance(part, pd.Series) else pd.Series(part) for part in parts.values()]
     if None not in parts:
         values = np.array([columns.numbers(text, part, "Use C(...) for a factor.") for part in series]).T
         return Numeric(values.reshape(len(index), len(parts)), list(parts), metadata)
     column_kind = columns.kind(series[0])
     if not declared and column_kind not in ("category", "text"):
-        columns.refuse_special(text, series[0], column_kind)
+        columns.refuse_dates_and_complex(text, series[0], column_kind)
         return Numeric(columns.floats(series[0])[:, None], None, metadata, number_kind(series[0]) == "boolean")
     if isinstance(series[0].dtype, pd.CategoricalDtype):
         factor = series[0].cat

@@ -28,7 +28,7 @@ _MAX_COLUMNS_MM, _MAX_ROWS_MM = 12, 1000
 class StackFit(NamedTuple):
     """The results of a stack. The first axis of each array is the set."""
 
-    plain: Array  # a mask of the sets whose results can be used; the others must be fitted one by one
+    usable: Array  # a mask of the sets whose results can be used; the others must be fitted one by one
     params: Array
     bse: Array
     scale: Array
@@ -56,9 +56,9 @@ def fit(stack: Stack, layout: Layout, job: Job) -> StackFit:
     """Fit every set of the stack, with its standard errors and robust R². For MM the sets must be of equal size."""
     solved, norm = solve(stack, layout, job), job.choices.norm
     bse, valid = standard_errors(solved, norm, job.request.name)
-    plain = passes_checks(stack, solved, solved.plain & valid, layout, job)
+    usable = passes_checks(stack, solved, solved.usable & valid, layout, job)
     y, resid, weights = solved.y, solved.resid, solved.weights
     centre = (weights * y).sum(axis=1) / weights.sum(axis=1) * (layout.constant is not None)
     explained, (weight, slope) = (weights * (y - resid - centre[:, None]) ** 2).sum(axis=1), normal_means(norm, 1.0)
     rsquared = explained / (explained + weight / slope * (weights * resid**2).sum(axis=1))
-    return StackFit(plain, solved.params, bse, solved.scale, np.asarray(rsquared), resid, weights)
+    return StackFit(usable, solved.params, bse, solved.scale, np.asarray(rsquared), resid, weights)

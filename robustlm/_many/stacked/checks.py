@@ -85,7 +85,7 @@ def _alternatives(stack: Stack, fit: Solution, searched: Array, layout: Layout, 
 def _larger_errors(fit: Solution, job: Job) -> tuple[Array, Array]:
     """Return the larger of the HC1 and H1 standard errors, and a mask of the sets for which they can be relied on."""
     sandwich, reliable = standard_errors(fit, job.choices.norm, "HC1")
-    return _MARGIN * np.maximum(sandwich, standard_errors(fit, job.choices.norm, "H1")[0]), reliable & fit.plain
+    return _MARGIN * np.maximum(sandwich, standard_errors(fit, job.choices.norm, "H1")[0]), reliable & fit.usable
 
 
 def _passes_refit(stack: Stack, fit: Solution, by_set: dict[int, AlternativeFit], layout: Layout, job: Job) -> Array:

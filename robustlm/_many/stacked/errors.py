@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._choices.norm import Norm
 from ..._core import Array
-from ..._inference.covariance.standard_errors import TOO_SMALL
+from ..._inference.covariance.standard_errors import MIN_SE_RATIO
 from .solving import Solution
 from .stack import gram
 
@@ -34,7 +34,7 @@ def standard_errors(fit: Solution, norm: Norm, name: str) -> tuple[Array, Array]
         variances = (back @ inverse * back).sum(axis=2)
         if name == "H1":
             variances, weighted = (back * back).sum(axis=2), variances
-            valid &= (variances > 1.001 * TOO_SMALL**2 * weighted).all(axis=1)
+            valid &= (variances > 1.001 * MIN_SE_RATIO**2 * weighted).all(axis=1)
         variances *= (k * k * squares.sum(axis=1) / (n - width) / mean**2)[:, None]
         valid &= (mean > 0) & (((fit.weights * fit.t) ** 2).sum(axis=1) > 1e-6 * n)
     else:

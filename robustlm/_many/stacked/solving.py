@@ -23,7 +23,7 @@ _COLLAPSED = 1e-7  # the ratio of σ to the largest |y| below which the fit may 
 class Solution(NamedTuple):
     """The fits of a stack. The first axis of each array is the set."""
 
-    plain: Array  # a mask of the sets that were solved; the values of the others mean nothing
+    usable: Array  # a mask of the sets that were solved; the values of the others mean nothing
     present: Array  # False for the padding
     q: Array  # orthonormal columns that span the design
     back: Array  # the matrix that maps coefficients of q to θ
@@ -115,16 +115,16 @@ def solve(stack: Stack, layout: Layout, job: Job) -> Solution:
     products = x @ x.swapaxes(1, 2)
     units = np.sqrt(np.einsum("gjj->gj", products))
     values, axes = np.linalg.eigh(np.nan_to_num(products / units[:, None] / units[:, :, None], posinf=0, neginf=0))
-    plain = (values[:, 0] * _INFLATION > 1) & (units > 1e-6 * np.abs(stack.x).max(axis=2)).all(axis=1)
-    plain &= counts > width + 1
-    whitener = np.where(plain[:, None, None], axes / np.sqrt(values)[:, None] / units[:, :, None], 0)
+    usable = (values[:, 0] * _INFLATION > 1) & (units > 1e-6 * np.abs(stack.x).max(axis=2)).all(axis=1)
+    usable &= counts > width + 1
+    whitener = np.where(usable[:, None, None], axes / np.sqrt(values)[:, None] / units[:, :, None], 0)
     q, back = whitener.swapaxes(1, 2) @ x, shift @ whitener
     if job.choices.estimator.starts_from_s:
-        start, scale = _s_estimates(stack, plain, layout, job)
+        start, scale = _s_estimates(stack, usable, layout, job)
         coefs, converged = _m_step(q, y, start, scale, job)
     else:
         coefs, scale, converged = _huber(q, y, present, job)
-    plain &= converged & (scale > _COLLAPSED * size)
-    resid = y - np.where(plain[:, None], (coefs[:, None] @ q)[:, 0], 0)
-    t, params = resid / np.where(plain, scale, np.inf)[:, None], offset + (back @ coefs[:, :, None])[:, :, 0]
-    return Solution(plain, present, q, back, y, params, scale, resid, t, job.choices.norm.weights(t) * present)
+    usable &= converged & (scale > _COLLAPSED * size)
+    resid = y - np.where(usable[:, None], (coefs[:, None] @ q)[:, 0], 0)
+    t, params = resid / np.where(usable, scale, np.inf)[:, None], offset + (back @ coefs[:, :, None])[:, :, 0]
+    return Solution(usable, present, q, back, y, params, scale, resid, t, job.choices.norm.weights(t) * present)

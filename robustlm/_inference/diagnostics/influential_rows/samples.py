@@ -12,7 +12,7 @@ from ...._core import Array, Block, MemoryRows, Rows
 from ...._core.absorbed.dummies import Dummies, Projector
 from ...._core.absorbed.levels import level_medians
 from ...._core.absorbed.panel import precisions
-from ...._core.sampling import column_centres, lots
+from ...._core.sampling import column_centres, residual_uniforms
 from ...._estimation.alternative_fit import AlternativeFit
 from ...._estimation.design_types import DesignType
 from ...._estimation.design_types.absorbed import Absorbed
@@ -33,7 +33,7 @@ def search_sample(design: DesignType, block: Block, model: FittedModel, size: in
     """
     resid, chosen = model.resid(block), np.arange(len(block.y))
     if len(resid) > 2 * size:
-        chosen = np.flatnonzero(lots(resid / model.scale) < size / len(resid))
+        chosen = np.flatnonzero(residual_uniforms(resid / model.scale) < size / len(resid))
         if not size / 2 < len(chosen) < 2 * size:  # Equal rows are all taken or all left, so take rows by position.
             chosen = np.arange(0, len(resid), len(resid) // size | 1)
     sample = block.take(chosen)
@@ -65,9 +65,9 @@ def _contrast_sample(design: Absorbed, block: Block, model: FittedModel, size: i
 
     The effects of the other factors are subtracted from x first. For `screening`, every row is a reference row.
     """
-    block, layout = model.informative(design._some_levels(block, 4 * size)), design.layout
+    block, layout = model.informative(design.some_levels(block, 4 * size)), design.layout
     resid, level = model.resid(block), np.asarray(block.effects)[:, np.argmax(layout.effect_sizes)]
-    uniform, order = lots(resid / model.scale), np.arange(len(level))
+    uniform, order = residual_uniforms(resid / model.scale), np.arange(len(level))
     if len(level) > 16 * size and len(chosen := np.flatnonzero(uniform < 4 * size / len(level))) > size:
         order, uniform = chosen, uniform * len(level) / (4 * size)  # The levels are large, so each is thinned.
     # The two residuals of a level with two rows are equal but for their sign, and so have the same uniform number.
