@@ -135,6 +135,28 @@ def _sample_with_copies(rows: Rows, lottery: _Lottery, fraction: float, mean_fre
     return _weighted(candidates, taken, fraction / chances[taken])
 
 
+def draw_by_content(
+    rows: Rows, lottery: _Lottery, fraction: float, nobs: float, high_leverage: float = np.inf
+) -> tuple[Block, Block]:
+    """Draw each row whose pseudo-random number is below its probability of selection, which grows with its leverage.
+
+    Return a sample whose frequencies make it stand for a `fraction` of the `nobs` observations, and all the rows whose
+    leverage exceeds `high_leverage`.
+    """
+
+    def draw(block: Block) -> tuple[Block, Block, Array]:
+        numbers, leverage = lottery(block)
+        chances = leverage_chances(leverage, fraction)
+        taken, bins = np.flatnonzero(numbers < chances), (numbers * _COARSE_BINS).astype(np.intp) % _COARSE_BINS
+        pivotal = block.take(np.flatnonzero(leverage > high_leverage))
+        return _weighted(block, taken, fraction / chances[taken]), pivotal, np.bincount(bins, minlength=_COARSE_BINS)
+
+    sample, pivotal, counts = rows.sum(draw)
+    if fraction < 1 and counts.var() > _MAX_DISPERSION * counts.mean():  # copies came all together or not at all
+        return _sample_with_copies(rows, lottery, fraction, nobs / rows.size), pivotal
+    return sample._replace(freq=None) if np.all(sample.freq == 1) else sample, pivotal
+
+
 def content_sample(rows: Rows, working: Callable[[Block], Block], gram: Array, pilot: Block, fraction: float) -> Sample:
     """Draw a subsample by the content of the `rows`, with frequencies that make it stand for a `fraction` of them.
 
@@ -151,16 +173,5 @@ def content_sample(rows: Rows, working: Callable[[Block], Block], gram: Array, p
         numbers = pseudo_random((block.y - block.x @ coefs) / (spread or 1.0), squares * (nobs / len(gram)))
         return numbers, block.weigh(squares)
 
-    def draw(block: Block) -> tuple[Block, Block, Array]:
-        numbers, leverage = lottery(block)
-        chances = leverage_chances(leverage, fraction)
-        taken, bins = np.flatnonzero(numbers < chances), (numbers * _COARSE_BINS).astype(np.intp) % _COARSE_BINS
-        pivotal = block.take(np.flatnonzero(leverage > high_leverage))
-        return _weighted(block, taken, fraction / chances[taken]), pivotal, np.bincount(bins, minlength=_COARSE_BINS)
-
-    sample, pivotal, counts = rows.sum(draw)
-    if counts.var() > _MAX_DISPERSION * counts.mean():  # copies share a number, so they came all or not at all
-        sample = _sample_with_copies(rows, lottery, fraction, nobs / rows.size)
-    elif np.all(sample.freq == 1):
-        sample = sample._replace(freq=None)
+    sample, pivotal = draw_by_content(rows, lottery, fraction, nobs, high_leverage)
     return Sample(MemoryRows(working(sample)), working(pivotal) if len(pivotal.x) else None, sample.x)

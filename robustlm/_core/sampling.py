@@ -14,7 +14,7 @@ from .types import Array
 _GOLDEN = (5**0.5 - 1) / 2
 # The expected number of rows that sampling by leverage draws per column of X, since the hat values add up to the number
 # of columns. The value is a heuristic: more rows give a better start but cost time.
-_ROWS_PER_DIRECTION = 30
+ROWS_PER_DIRECTION = 30
 
 
 def sample_size(width: int) -> int:
@@ -71,7 +71,7 @@ def leverage_chances(leverage: Array, fraction: Array | float) -> Array:
     A rare level, or a predictor with heavy tails, rests on rows that an even sample misses. Those rows have high
     leverage, so they are taken more often and counted for less.
     """
-    return np.asarray(np.maximum(_ROWS_PER_DIRECTION * leverage, fraction).clip(max=1))
+    return np.asarray(np.maximum(ROWS_PER_DIRECTION * leverage, fraction).clip(max=1))
 
 
 def covers_design(sample: Block, gram: Array, fraction: float) -> bool:

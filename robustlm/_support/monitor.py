@@ -83,8 +83,8 @@ class Monitor:
     def iteration(self, name: str, number: int, estimates: Any, change: float, *, to_callback: bool = True) -> None:
         """Report iteration `number` of the algorithm `name`, in which the `estimates` moved by `change`.
 
-        `to_callback` is False for a preparatory stage, such as finding the leverage weights of a regression. Its iterations are
-        displayed, but are not passed to the callback.
+        `to_callback` is False for a preparatory stage, such as finding the leverage weights of a regression. Its
+        iterations are displayed, but are not passed to the callback.
         """
         if self._progress is not False:
             self.stage = f"{name} iteration {number}, change {change:.1e}"

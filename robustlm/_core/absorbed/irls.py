@@ -35,6 +35,7 @@ _PATIENCE = 15  # iterations without halving the step's size, after which σ is 
 _FIRST_BLEND, _MIN_BLEND, _MAX_BLEND = 0.03, 1e-3, 0.5
 _FAR_FROM_ROOT = 0.3  # in σ; after a larger step the equations are too far from linear to accelerate
 _ROUNDING_STEP = 1e-6  # in σ; if a smaller step raises Σρ, that is only rounding error
+_MAX_LEVEL_STEP = 3  # in σ: a longer step of one effect shows that the curvature is out of date; a heuristic
 
 
 class _Iterate(NamedTuple):
@@ -166,7 +167,8 @@ def solve(
     if estimated and scale <= floor and (scale := float(np.abs(start.y * start.ones).mean())) <= floor:
         return problem.exact_fit(coefs, 1)
     point = problem.update_levels(coefs, scale, 1e-2 * scale / problem.unit)
-    check_descent, blend, anderson = problem.equations.redescends, _FIRST_BLEND, Anderson(5)
+    # The least-squares curvature discounts remote rows, so its steps can overshoot wildly for them.
+    check_descent, blend, anderson = problem.equations.redescends or panel.has_remote_rows, _FIRST_BLEND, Anderson(5)
     curvature = problem.curvature(point, blend) if check_descent or start.lev is not None else panel.ols
     change, last, smallest, n_stalled, age = np.inf, np.inf, np.inf, 0, 0
     for iteration in range(1, maxiter + 1):
@@ -175,7 +177,10 @@ def solve(
             return problem.exact_fit(point.coefs, iteration)
         step, size = curvature.step(point.moment, point.sums, point.floor)
         change = (size / nobs) ** 0.5
-        if change > _SLOW * last and age > 2:
+        # A level whose rows were all rejected when the curvature was factored has almost no weight in it. Once one of
+        # those rows counts again, the step would throw the level far beyond all its rows.
+        outdated = (np.abs(point.sums) * problem.unit > _MAX_LEVEL_STEP * point.scale * curvature.projector.mass).any()
+        if (change > _SLOW * last and age > 2) or (outdated and problem.equations.redescends):
             curvature, age = problem.curvature(point, blend), 0
             check_descent = check_descent or change > _STALLED * last
             step, size = curvature.step(point.moment, point.sums, point.floor)

@@ -10,6 +10,7 @@ from ..rows import Block
 from ..types import Array
 
 _MAX_STEPS = 80  # a heuristic cap on the iterations for one level; the outer IRLS continues from where they stop
+_MIDWAY = 1e-5  # in σ: a level this near an unstable root is taken to be on it; far above rounding error
 
 
 def level_medians(values: Array, codes: Array, weights: Array, count: int, lower: bool = False) -> Array:
@@ -85,9 +86,12 @@ class LevelEquations:
             mass = np.bincount(part_codes, self.curvature_weights(part, self.norm.weights(t)), len(levels))
             step = score / np.maximum(np.maximum(slope, mass / bound), 1e-300)
             if self.redescends:  # a long step could overshoot until every row is rejected and the score is zero
-                max_step = np.maximum(2 * np.abs(score) / np.maximum(mass, 1e-300), 0.5 * scale / unit)
+                max_step = np.maximum(np.abs(score) / np.maximum(mass, 1e-300), 0.5 * scale / unit)
                 step = step.clip(-max_step, max_step)
-            # Without this, rounding error would choose between two rows that disagree.
+            # Midway between two rows that disagree the root is unstable, and rounding error would choose a side. A pure
+            # Newton step returns the level to that root.
+            midway = (slope < -_MIDWAY * mass) & (np.abs(score) <= _MIDWAY * scale / unit * mass)
+            step[midway] = score[midway] / slope[midway]
             step[np.abs(score) <= 1e-11 * scale * mass] = 0
             low, high = np.where(step > 0, here, low), np.where(step < 0, here, high)
             outside = (here + step < low) | (here + step > high)
@@ -96,10 +100,8 @@ class LevelEquations:
             moving = np.abs(step) > np.where(slope >= mass / bound, max(atol, 0.03 * scale / unit), atol)
             if not moving.any():
                 break
-            part, bound = (
-                part._replace(y=part.y - step[part_codes]),
-                bound * (2 if len(levels) < count or bound > 2 else 1.01),
-            )
+            part = part._replace(y=part.y - step[part_codes])
+            bound *= 2 if len(levels) < count or bound > 2 else 1.01
             if 2 * np.count_nonzero(moving) < len(moving):
                 rows = np.flatnonzero(moving[part_codes])
                 part, part_codes = part.take(rows), (moving.cumsum() - 1)[part_codes[rows]]

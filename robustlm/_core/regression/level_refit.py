@@ -5,14 +5,13 @@ functions look at such levels again on all the rows. They find a level as a dire
 cover interactions and hand-made dummies.
 """
 
-from functools import partial
-
 import numpy as np
 
+from ..canonical import draw_by_content, pseudo_random, tie_rounded
 from ..numerics.bisquare import S_TUNING, rho, weight
 from ..numerics.linalg import partial_whitener, row_norms, solve_each
 from ..rows import Block
-from ..sampling import draw_rows, unequal_sample
+from ..sampling import ROWS_PER_DIRECTION, draw_rows
 from ..types import Array
 from .score import Problem, residuals
 
@@ -39,10 +38,17 @@ def disputed_directions(problem: Problem, coefs: Array, scale: float) -> Array:
     return np.asarray(root @ axes[:, shares > _DISPUTED])
 
 
-def _gather(block: Block, axes: Array, fraction: float) -> Block:
-    """Return up to `_LEVEL_ROWS` rows along each of the `axes`, and a `fraction` of the other rows."""
-    per_direction = min(_LEVEL_ROWS, _MAX_ROWS / axes.shape[1])
-    return unequal_sample(block, np.clip(per_direction * block.weigh(row_norms(block.x @ axes) ** 2), fraction, 1), 1.0)
+def _gather(problem: Problem, axes: Array, coefs: Array, scale: float) -> Block:
+    """Return about `_LEVEL_ROWS` rows along each of the `axes` and as many others, sorted by their residuals."""
+    fraction, per_direction = min(_LEVEL_ROWS / problem.rows.size, 1), min(_LEVEL_ROWS, _MAX_ROWS / axes.shape[1])
+
+    def lottery(block: Block) -> tuple[Array, Array]:
+        leverage = row_norms(block.x @ axes) ** 2
+        numbers = pseudo_random(residuals(block, coefs).clip(-1e100, 1e100) / scale, 1 + leverage * problem.nobs)
+        return numbers, block.weigh(leverage) * (per_direction / ROWS_PER_DIRECTION)
+
+    block = draw_by_content(problem.rows, lottery, fraction, problem.nobs)[0]
+    return block.take(residuals(block, coefs).argsort())
 
 
 def _whole_level(z: Block, rows: Array) -> tuple[Array, Array]:
@@ -77,12 +83,12 @@ def refit_disputed_levels(problem: Problem, coefs: Array, scale: float) -> Array
     axes = disputed_directions(problem, coefs, scale)
     if not axes.size:
         return None
-    block = problem.rows.sum(partial(_gather, axes=axes, fraction=min(_LEVEL_ROWS / problem.rows.size, 1)))
+    block = _gather(problem, axes, coefs, scale)
     root, places, unit, refitted = partial_whitener(block.gram()), block.x @ axes, S_TUNING * scale, None
     z = Block(block.x @ root, residuals(block, coefs) / unit, freq=block.freq)
     untried = row_norms(places) * (np.abs(z.y) > _FAR / S_TUNING)
     for _ in range(axes.shape[1]):
-        row = int(untried.argmax())
+        row = int(tie_rounded(untried).argmax())
         if not untried[row]:
             break
         rows, level_axes = _whole_level(z, np.flatnonzero(np.abs(places @ places[row]) > _MEMBER * untried[row] ** 2))
@@ -91,7 +97,7 @@ def refit_disputed_levels(problem: Problem, coefs: Array, scale: float) -> Array
             continue
         move = level_axes @ _best_move(z.take(rows)._replace(x=z.x[rows] @ level_axes))
         moved = z.y - z.x @ move
-        if np.abs(moved - z.y).max() > _NEW_ROOT and z.total(rho(moved) - rho(z.y)) < -1e-6:
+        if np.abs(moved - z.y).max() > _NEW_ROOT and z.total(rho(moved) - rho(z.y)) < -1e-6 * z.nobs / problem.nobs:
             z, coefs = z._replace(y=moved), coefs + root @ move * unit
             refitted = coefs
     return refitted

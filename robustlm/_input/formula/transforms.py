@@ -79,8 +79,8 @@ class Learner:
                 freq = np.ones(len(rows))
             elif freq.sum() > _MAX_EXPANDED_ROWS or (freq % 1).any():
                 raise ValueError(
-                    f"{expression_text(key)!r} cannot learn from these freq_weights, which are fractional or too large to "
-                    "expand into repeated rows. Give a spline its knots=, or compute the transform beforehand."
+                    f"{expression_text(key)!r} cannot learn from these freq_weights, which are fractional or too "
+                    "large to expand into repeated rows. Give a spline its knots=, or compute the transform beforehand."
                 )
             rows = rows.repeat(freq.astype(np.intp))
         state = {}
