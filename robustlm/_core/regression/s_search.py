@@ -85,7 +85,10 @@ class _Search(CandidateSteps):
         centres, spreads = column_centres(Block.of_points(original, block.freq))
         deviations = (original - centres) / np.where(spreads > 0, spreads, np.inf)
         # Whiten for the bulk of the rows, so that one remote row cannot dominate.
-        self.root = partial_whitener(block.gram(np.maximum(np.abs(deviations).max(axis=1) / _REMOTE, 1) ** -2.0))
+        remoteness = np.maximum(np.abs(deviations).max(axis=1) / _REMOTE, 1)
+        self.root = partial_whitener(block.gram(remoteness**-2.0))
+        if remoteness.max() > 1:  # principal axes keep the remote rows' huge values, and their rounding, to few columns
+            self.root = self.root @ np.linalg.svd(block.x @ self.root, full_matrices=False)[2].T
         super().__init__(block.x @ self.root, block.y, freq, share * freq.sum())
         self.x_distance = row_norms(deviations[:, continuous])
 
