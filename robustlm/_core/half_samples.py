@@ -17,6 +17,7 @@ _DRAWN_DIRECTIONS = 12  # directions that point to a drawn row; without them a t
 _SKEWED_COLUMNS = 2  # columns whose long tail gives a direction; without them a loose cluster is missed
 _MOMENT_CLIP = 4  # in standard deviations: values are clipped here before their higher moments are taken
 _DIRECTION_STEPS = 3  # steps that turn a direction towards the rows at its far end
+_TIE = 1e-10  # positions this close differ by rounding error, and their rows stay together
 N_HALF_SAMPLES = 2 + _DRAWN_DIRECTIONS + 2 * _SKEWED_COLUMNS
 
 
@@ -29,13 +30,14 @@ def high_median(values: Array, rows: Array | slice = slice(None)) -> Array:
 def _skewed_projections(z: Array, whitened: Array, continuous: Array, freq: Array) -> Array:
     """Return the rows' positions along the most skewed columns, and along still more skewed directions near those.
 
-    A cluster of outliers shows as a long tail. Each direction is signed so that its long tail is at the high end.
+    A cluster of outliers shows as a long tail. Each direction is signed so that its long tail is at the high end. A
+    column that is symmetric or not continuous puts all the rows at 0.
     """
     z, shares = z.clip(-_MOMENT_CLIP, _MOMENT_CLIP), freq / freq.sum()
     z = z - (z @ shares)[..., None]
     skewness = np.round((z * z * z) @ shares / ((z * z) @ shares + 1e-9) ** 1.5, 9) * continuous
     chosen = np.argsort(-np.abs(skewness), kind="stable")[..., np.arange(_SKEWED_COLUMNS) % skewness.shape[-1], None]
-    columns = positions = np.take_along_axis(z * np.where(skewness < 0, -1, 1)[..., None], chosen, -2)
+    columns = positions = np.take_along_axis(z * np.sign(skewness)[..., None], chosen, -2)
     for _ in range(_DIRECTION_STEPS):
         positions = (np.maximum(positions, 0) ** 2 * freq) @ whitened.swapaxes(-1, -2) @ whitened
         positions = positions - (positions @ shares)[..., None]
@@ -44,14 +46,20 @@ def _skewed_projections(z: Array, whitened: Array, continuous: Array, freq: Arra
 
 
 def half_samples(
-    z: Array, resid: Array, remoteness: Array, continuous: Array, freq: Array, median_rows: Array | slice = slice(None)
+    z: Array,
+    resid: Array,
+    remoteness: Array,
+    continuous: Array,
+    freq: Array,
+    median_rows: Array | slice,
+    n_drawn: int = _DRAWN_DIRECTIONS,
 ) -> Array:
-    """Return `N_HALF_SAMPLES` masks of the n rows, as an array of shape (N_HALF_SAMPLES, n).
+    """Return masks of the n rows, along the last axis. With the default `n_drawn` there are `N_HALF_SAMPLES`.
 
-    The first mask holds all the rows, and the second the half that is most central in x. The next ones hold the half
-    that lies away from a drawn row once (x, residual) is whitened, and the last ones the half that lies away from the
-    long tail of a skewed direction. Rows are drawn by the rank of their absolute residuals, so neither the order of
-    the rows nor the units change the result.
+    The first mask holds all the rows, and the second the half that is most central in x. The next `n_drawn` hold the
+    half that lies away from a drawn row once (x, residual) is whitened, and the last ones the half that lies away
+    from the long tail of a skewed direction. Rows are drawn by the rank of their absolute residuals, so neither the
+    order of the rows nor the units change the result.
 
     `z` has shape (k, n) and holds the robustly standardized columns, with the constant if there is one. `resid` holds
     the residuals of any preliminary fit, `continuous` is the mask of the continuous columns, and `remoteness` is each
@@ -66,16 +74,16 @@ def half_samples(
     for fit in np.ndindex(resid.shape[:-1]):
         root = partial_whitener(grams[fit])
         whitened[fit][: root.shape[1]] = root.T @ joint[fit]
-    order = abs_resid.argsort(kind="stable")
-    drawn = order[..., draw_rows(np.random.default_rng(0), freq[order] if order.ndim == 1 else freq, _DRAWN_DIRECTIONS)]
+    order = (abs_resid / np.where(unit > 0, unit, 1)).round(7).argsort(kind="stable")
+    drawn = order[..., draw_rows(np.random.default_rng(0), freq[order] if order.ndim == 1 else freq, n_drawn)]
     positions = np.take_along_axis(whitened, drawn[..., None, :], -1).swapaxes(-1, -2) @ whitened
     # Among many columns one row points only roughly to its cluster, so every other direction is turned towards the
     # mean of the fifth of the rows that lie farthest along it.
     turned = positions[..., ::2, :]
     for _ in range(_DIRECTION_STEPS):
         count = (counted := turned[..., median_rows]).shape[-1] // 5 + 1
-        farthest = turned >= np.partition(counted, -count)[..., -count, None]
+        farthest = turned >= np.partition(counted, -count)[..., -count, None] - _TIE
         turned[:] = (farthest * freq) @ whitened.swapaxes(-1, -2) @ whitened
     skewed = _skewed_projections(z, whitened, continuous, freq)
     positions = np.concatenate([np.stack([0 * resid, remoteness], axis=-2), positions, skewed], axis=-2)
-    return np.asarray(positions <= high_median(positions, median_rows)[..., None])
+    return np.asarray(positions <= high_median(positions, median_rows)[..., None] + _TIE)

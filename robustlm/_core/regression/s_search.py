@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..canonical import tie_rounded
+from ..half_samples import half_samples
 from ..numerics.bisquare import S_TUNING, rho, weight
 from ..numerics.linalg import partial_whitener, row_norms
 from ..rows import Block
@@ -21,7 +22,7 @@ from .candidates import CandidateSteps, best_of
 
 # Unless a comment derives it, a value is a heuristic that trades time against the chance of missing the least scale.
 # examples/search_limits.py measures that chance.
-_HALF_SAMPLES = 20  # halves of the rows that get an L1 fit; with fewer, a cluster of bad rows is missed too often
+_DRAWN_DIRECTIONS = 20  # half-samples away from a drawn row; with 12, a hidden cluster of bad rows is missed more often
 _SHORTLIST = 128  # best starts that are compared with each other to find repeats
 _SAME_START = 0.15  # root-mean-square distance between fitted values, in σ, within which two starts count as one
 _SEMIFINALISTS, _FINALISTS = 48, 16  # starts that take three more IRLS steps, and that are followed to the end
@@ -90,7 +91,7 @@ class _Search(CandidateSteps):
         if remoteness.max() > 1:  # principal axes keep the remote rows' huge values, and their rounding, to few columns
             self.root = self.root @ np.linalg.svd(block.x @ self.root, full_matrices=False)[2].T
         super().__init__(block.x @ self.root, block.y, freq, share * freq.sum())
-        self.x_distance = row_norms(deviations[:, continuous])
+        self.standardised, self.continuous = deviations / 1.4826, continuous
 
     def elemental(self, count: int, random: np.random.Generator) -> Array:
         """Return the exact fits to `count` random elemental sets of k rows.
@@ -140,21 +141,16 @@ class _Search(CandidateSteps):
         counts = map(len, batches(np.arange(_start_count(self.width)), self.width**2 // 8))
         return np.vstack([self.elemental(count, random) for count in counts])
 
-    def subsets(self, random: np.random.Generator) -> Array:
-        """Return masks of large subsets of the rows, whose L1 fits serve where clean elemental sets are rare.
-
-        The first has all the rows, which suits factors. The next two have the 75% and the 50% nearest to the centre of
-        the numeric predictors. The others are half-samples that lie away from a random row.
-        """
-        plain = partial_whitener((self.xt * self.freq) @ self.x)
-        joint = np.column_stack([self.x, self.y - self.x @ (plain @ ((self.freq * self.y) @ self.x @ plain))])
-        sphered = joint @ partial_whitener((joint.T * self.freq) @ joint)
-        pivots = draw_rows(random, self.freq, min(_HALF_SAMPLES, _start_count(self.width) // 2))
-        values = np.vstack([*[self.x_distance] * 3, sphered[pivots] @ sphered.T])
-        shares, order = np.array([1, 0.75] + [0.5] * (len(values) - 2)), values.argsort(kind="stable")
-        places = (self.freq[order].cumsum(axis=1) < (shares[:, None] - 1e-9) * self.freq.sum()).sum(axis=1)
-        searches = np.arange(len(values))
-        return np.asarray(values <= values[searches, order[searches, places], None] + 1e-10)  # ties stay together
+    def subsets(self) -> Array:
+        """Return masks of all the rows and of half-samples, whose L1 fits serve where clean elemental sets are rare."""
+        root = partial_whitener((self.xt * self.freq) @ self.x)
+        resid = self.y - self.x @ (root @ ((self.freq * self.y) @ self.x @ root))
+        z, reached = np.vstack([self.standardised.T, np.ones(self.count)]), self.freq.cumsum()
+        typical = reached.searchsorted((np.arange(self.count) + 0.5) * self.freq.mean())
+        remoteness = np.abs(z[self.continuous]).max(axis=0, initial=0)
+        n_drawn = min(_DRAWN_DIRECTIONS, _start_count(self.width) // 3)
+        continuous = np.isin(np.arange(len(z)), self.continuous)
+        return half_samples(z, resid, remoteness, continuous, self.freq, typical, n_drawn)
 
     def _best_distinct(self, coefs: Array, scales: Array, count: int) -> Array:
         """Return the `count` candidates of least scale, passing over any that is close to a better one.
@@ -169,13 +165,13 @@ class _Search(CandidateSteps):
     def finalists(self, starts: Array, l1_fits: Array, extra: Array | None) -> Array:
         """Return the starts that are worth following to the end.
 
-        These are the best after a few IRLS steps, and always the first three L1 fits and the user's `extra` start.
+        These are the best after a few IRLS steps, and always the first two L1 fits and the user's `extra` start.
         """
         places = _TINY_FINALISTS if self.count <= min(3 * self.width, _TINY_SAMPLE) else _FINALISTS
-        coefs, scales = self.irls_steps(np.vstack([starts, l1_fits[3:]]), 2, 1)
+        coefs, scales = self.irls_steps(np.vstack([starts, l1_fits[2:]]), 2, 1)
         if self.grams.batched and places < _SEMIFINALISTS:
             coefs, scales = self.irls_steps(self._best_distinct(coefs, scales, _SEMIFINALISTS), 3, 3)
-        return np.vstack([self._best_distinct(coefs, scales, places), l1_fits[:3], self.whitened(extra)])
+        return np.vstack([self._best_distinct(coefs, scales, places), l1_fits[:2], self.whitened(extra)])
 
     def whitened(self, extra: Array | None) -> Array:
         """Return the user's `extra` start in whitened columns, as an array of one row or none."""
@@ -251,7 +247,7 @@ def _quick_search(searches: list[_Search], extra: Array | None) -> list[SearchRe
     count = _SUFFICIENT_SETS.get(width, _QUICK_SETS)
     starts = batch = np.stack([rows.elemental(count, random) for rows, random in zip(searches, randoms, strict=True)])
     if width not in _SUFFICIENT_SETS:
-        batch = np.hstack([starts, stack.l1_fits(np.stack(list(map(_Search.subsets, searches, randoms))))])
+        batch = np.hstack([starts, stack.l1_fits(np.stack(list(map(_Search.subsets, searches))))])
     tried, rough = stack.irls_steps(batch, _QUICK_STEPS, 1)
     leading = np.hstack([best_of(tried, rough, _MUST_AGREE), np.stack([rows.whitened(extra) for rows in searches])])
     coefs, scales, converged = stack.newton_steps(leading, stack.scales(stack.residuals(leading), None, 6))
@@ -274,7 +270,7 @@ def _full_search(searches: list[_Search], extra: Array | None) -> list[SearchRes
     """Return each data set's lowest minima from all the elemental starts and the L1 fits."""
     stack, randoms = CandidateSteps.stacked(searches), [np.random.default_rng(0) for _ in searches]
     starts = list(map(_Search.starts, searches, randoms))
-    l1_fits = stack.l1_fits(np.stack(list(map(_Search.subsets, searches, randoms))))
+    l1_fits = stack.l1_fits(np.stack(list(map(_Search.subsets, searches))))
     finalists = np.stack([rows.finalists(starts[i], l1_fits[i], extra) for i, rows in enumerate(searches)])
     ranked = list(map(_Search.ranked, searches, *stack.finish(finalists)))
     concentrated = stack.concentrated(np.stack([coefs[:_MAX_MINIMA] for coefs, _, _ in ranked]))
