@@ -6,18 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
 
 ESTIMATORS = ["m", "mallows", "schweppe", "mm"]
 STACKLOSS = "STACKLOSS ~ AIRFLOW + WATERTEMP + ACIDCONC"
 CRIME = "murder ~ poverty + hs_grad + single + urban"
-
-# For tests of something else, whose data would rightly draw these warnings.
-few_clusters = pytest.mark.filterwarnings("ignore:There are few clusters")
-influential = pytest.mark.filterwarnings("ignore:.*decide the coefficient")
-rejected_leverage = pytest.mark.filterwarnings("ignore:The standard error of .* is too small")
 
 
 def reference(name):

@@ -12,7 +12,6 @@ import pytest
 
 import robustlm
 import robustlm.sklearn
-from tests.helpers import influential
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,8 +29,8 @@ def run(*arguments):
     return done.stdout
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name)
-@influential
 @pytest.mark.filterwarnings("ignore:.*fits have the flag")
 def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -15,7 +15,6 @@ from robustlm._many import fitting
 from tests.helpers import ESTIMATORS, balanced
 
 F = RobustLM.from_formula
-quiet = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def mixed(count=60, seed=0):
@@ -45,7 +44,9 @@ def agrees(many, key, single):
     assert_allclose(many.pvalues.loc[key], single.pvalues, atol=1e-5)
 
 
-@quiet
+@pytest.mark.may_warn(
+    "influential_rows", "level_rejected", "not_fitted", "rank_deficient", "single_row_level", "zero_scale"
+)
 @pytest.mark.parametrize(
     ("formula", "model", "options"),
     [
@@ -66,7 +67,7 @@ def test_groups(formula, model, options):
     agrees(many, 4, many[4])
 
 
-@quiet
+@pytest.mark.may_warn("influential_rows", "rejected_leverage")
 @pytest.mark.parametrize(
     ("formula", "estimator", "cov_type"),
     [
@@ -117,7 +118,7 @@ def test_rows_without_a_label_or_a_value_are_counted():
     assert "No Group" not in str(F("y ~ x", balanced()).fit_groups("firm").summary())
 
 
-@quiet
+@pytest.mark.may_warn("not_fitted", "rank_deficient", "zero_scale")
 def test_several_columns_and_dask():
     data = mixed().assign(h=lambda d: np.where(d.g % 2, "odd", "even"), k=lambda d: d.g // 2)
     memory, lazy = (
@@ -132,7 +133,6 @@ def test_several_columns_and_dask():
     )
 
 
-@quiet
 def test_windows_go_by_time_within_the_unit():
     data = balanced(3, 40).sample(frac=0.9, random_state=0)
     many = F("y ~ x", data, unit="firm", time="year").fit_rolling(15, cov_type="HC1")
@@ -157,7 +157,6 @@ def test_windows_of_rows_count_the_missing_ones_and_the_first_raise_no_warning()
         F("y ~ x", balanced(2, 50).set_index(["firm", "year"]), M="ls").fit_rolling(60)
 
 
-@quiet
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_it_is_saved_whole_and_can_be_drawn(tmp_path, remove_data):
     model = F("y ~ x", balanced(5, 30), unit="firm", time="year")

@@ -12,7 +12,7 @@ from robustlm.sklearn import RobustCovariance, RobustRegressor
 from tests.helpers import arrays, frame, same_fit
 
 
-@pytest.mark.filterwarnings("ignore")  # the checks' toy data is often fitted exactly
+@pytest.mark.may_warn("influential_rows", "zero_scale")
 @pytest.mark.parametrize(
     ("estimator", "check", "reason", "words"),
     [

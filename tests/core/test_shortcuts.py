@@ -137,7 +137,7 @@ def test_the_quick_test_of_all_slopes_is_the_careful_one(formula, monkeypatch):
     assert RobustLM.from_formula(formula, frame()).fit().fvalue == pytest.approx(quick, rel=1e-10)
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize(("n", "m"), [(20, 2), (30, 4), (100, 4), (300, 8)])
 def test_a_search_that_stops_early_finds_no_higher_scale(monkeypatch, n, m):
     def scale(seed):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 from robustlm import RobustLM
-from tests.helpers import ESTIMATORS, arrays, equation_error, influential, mad_scale, same_fit
+from tests.helpers import ESTIMATORS, arrays, equation_error, mad_scale, same_fit
 
 each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
 each_size = pytest.mark.parametrize("n", [80, 70_000])
@@ -70,8 +70,8 @@ def test_a_sentinel_in_x_is_just_another_leverage_point(estimator, columns):
     same_fit(*fits, rtol=1e-4)
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("degree", [5, 8, 10])
-@influential
 def test_raw_polynomials_are_as_accurate_as_qr(degree):
     t = np.linspace(-9, -3, 82)
     x, y = np.vander(t, degree + 1, increasing=True), np.sin(t) + np.random.default_rng(0).normal(0, 0.01, 82)
@@ -96,6 +96,7 @@ def test_a_rare_level_among_many_rows(estimator):
     assert abs(result.params[3] - 51) < 1.2 and equation_error(result) < 3e-8
 
 
+@pytest.mark.may_warn("influential_rows", "rejected_leverage")
 def test_default_fits_to_ordinary_small_samples_converge():
     failures = 0
     for seed in range(2000):
@@ -103,10 +104,8 @@ def test_default_fits_to_ordinary_small_samples_converge():
         m = random.integers(2, 6)
         x = random.standard_t(5, (random.integers(3 * m + 4, 50), m))
         x[:, 0] = 1
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ModelWarning)
-            estimator = "mm" if seed % 20 == 0 else ESTIMATORS[seed % 3]
-            failures += not RobustLM(random.standard_t(3, len(x)), x, estimator=estimator).fit().converged
+        estimator = "mm" if seed % 20 == 0 else ESTIMATORS[seed % 3]
+        failures += not RobustLM(random.standard_t(3, len(x)), x, estimator=estimator).fit().converged
     assert failures <= 2
 
 

@@ -1,7 +1,5 @@
 """High breakdown."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from robustlm import RobustLM
-from tests.helpers import arrays, equation_error, influential
+from tests.helpers import arrays, equation_error
 
 
 def with_cluster(n, m, share, seed):
@@ -20,10 +18,9 @@ def with_cluster(n, m, share, seed):
     return y, x
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize(("n", "m", "share"), [(100, 4, 0.35), (300, 10, 0.3), (400, 20, 0.2), (60_000, 4, 0.35)])
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.filterwarnings("ignore:.*decide its coefficient")
-@influential
 def test_a_bad_leverage_cluster_is_rejected(n, m, share, seed):
     y, x = with_cluster(n, m, share, seed)
     result = RobustLM(y, x, estimator="mm").fit(cov_type="HC0")
@@ -85,8 +82,6 @@ def test_the_sandwich_allows_for_the_estimated_scale():
     y = random.exponential(size=4000) ** 1.5
     result = RobustLM(y, np.ones(4000), estimator="mm").fit(cov_type="HC0")
     held = result.model.fit(scale_est=result.scale, cov_type="HC0")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        parts = [RobustLM(np.delete(y, np.s_[i::40]), np.ones(3900), estimator="mm").fit().params[0] for i in range(40)]
+    parts = [RobustLM(np.delete(y, np.s_[i::40]), np.ones(3900), estimator="mm").fit().params[0] for i in range(40)]
     jackknife = np.sqrt(39 * np.var(parts))
     assert abs(result.bse[0] / jackknife - 1) < 0.2 < abs(held.bse[0] / jackknife - 1)

@@ -5,9 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM
-from tests.helpers import ESTIMATORS, arrays, few_clusters, frame, influential, rejected_leverage, same_fit
-
-pytestmark = [few_clusters, rejected_leverage]
+from tests.helpers import ESTIMATORS, arrays, frame, same_fit
 
 each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
 COVARIANCES = [
@@ -16,10 +14,10 @@ COVARIANCES = [
 ]  # fmt: skip
 
 
+@pytest.mark.may_warn("few_clusters", "influential_rows", "rejected_leverage")
 @each_estimator
 @pytest.mark.parametrize("rule", [None, "chi"])
 @pytest.mark.parametrize("formula", ["y ~ x + z + g", "y ~ scale(x) + poly(z, 2)", "y ~ bs(x, df=4)"])
-@influential
 def test_frequency_weights_equal_repeated_rows(estimator, rule, formula):
     data = frame().assign(f=np.random.default_rng(1).integers(1, 6, 120))
     weighted = RobustLM.from_formula(formula, data, estimator=estimator, freq_weights="f").fit(scale_est=rule)
@@ -76,6 +74,7 @@ def test_variance_weights_under_least_squares_are_wls():
     assert_allclose(ours.get_prediction().summary_frame(), theirs.get_prediction().summary_frame())
 
 
+@pytest.mark.may_warn("few_clusters")
 @each_estimator
 @pytest.mark.parametrize("kind", ["freq_weights", "var_weights"])
 def test_a_zero_weight_drops_the_row_and_keeps_its_residual(estimator, kind):

@@ -6,9 +6,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM, leverage, norms, param_cov, scale
-from tests.helpers import arrays, dataset, few_clusters, influential, reference, rejected_leverage
-
-pytestmark = [few_clusters, rejected_leverage]
+from tests.helpers import arrays, dataset, reference
 
 NAG = reference("nag")
 NORMS = {"huber": norms.Huber, "hampel": norms.Hampel, "bisquare": norms.Bisquare}
@@ -56,6 +54,7 @@ def test_nag_g02hf():
     assert_allclose(out.cov, case["cov"], atol=1e-3, rtol=0)
 
 
+@pytest.mark.may_warn("rejected_leverage")
 @pytest.mark.parametrize("case", reference("regression"), ids=name)
 def test_robeth(case):
     weights = LEVERAGE[case["estimator"]](case["leverage_c"]) if "leverage_c" in case else None
@@ -71,8 +70,8 @@ def test_robeth(case):
     assert_allclose(result.leverage_weights.iloc[:5], case.get("first_leverage_weights", 1), rtol=1e-3)
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("case", reference("mm"), ids=name)
-@influential
 def test_lmrob_in_any_row_order(case):
     for seed in range(5):
         data = dataset(case["data"]).sample(frac=1, random_state=seed)
@@ -84,8 +83,8 @@ def test_lmrob_in_any_row_order(case):
     assert_allclose(result.bse, case["bse"], rtol=0.1)
 
 
+@pytest.mark.may_warn("few_clusters", "influential_rows")
 @pytest.mark.parametrize("case", reference("sandwich"), ids=name)
-@influential
 def test_r_sandwich(case):
     model = RobustLM.from_formula(case["formula"], dataset(case["data"]))
     result = model.fit(scale_est=case["scale"], cov_type=case["cov_type"], cov_kwds=case["cov_kwds"])

@@ -1,14 +1,12 @@
 """Where the equations have several roots, the answer is the right one, whatever the row order and the units."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import EstimationWarning, ModelWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from robustlm import RobustLM, norms
 from tests.helpers import arrays
@@ -23,9 +21,9 @@ def rare_levels(seed, bad, n=60_000):
     return data.iloc[random.permutation(n)]
 
 
+@pytest.mark.may_warn("rejected_leverage")
 @pytest.mark.parametrize("options", [{"estimator": "mm"}, {"M": "bisquare"}], ids=str)
 @pytest.mark.parametrize("formula", ["y ~ x + C(g)", "y ~ x * C(g, Sum)"])
-@pytest.mark.filterwarnings("ignore:The standard error of")
 @settings(max_examples=4)
 @given(seed=st.integers(0, 10**6), unit=st.sampled_from([1e-7, 3.0, 1e9]))
 def test_a_rare_level_follows_its_majority_in_any_order_and_units(options, formula, seed, unit):
@@ -41,10 +39,8 @@ def test_a_rare_level_follows_its_majority_in_any_order_and_units(options, formu
 def test_with_few_rows_to_a_column_order_and_units_do_not_matter(seed, m, spare, unit):
     y, x = arrays(m + spare, m, seed)
     order = np.random.default_rng(seed).permutation(len(y))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)
-        plain = RobustLM(y, x, estimator="mm").fit()
-        other = RobustLM(y[order] * unit, x[order] * unit ** np.linspace(0, 1, m), estimator="mm").fit()
+    plain = RobustLM(y, x, estimator="mm").fit()
+    other = RobustLM(y[order] * unit, x[order] * unit ** np.linspace(0, 1, m), estimator="mm").fit()
     assert_allclose(other.scale / unit, plain.scale, rtol=1e-6)
 
 
@@ -56,8 +52,8 @@ def test_at_twelve_by_six_the_scale_is_no_larger_than_lmrobs(seed, scale):
     assert RobustLM(*arrays(12, 6, seed, outliers=0), estimator="mm").fit().scale < scale * (1 + 1e-4)
 
 
+@pytest.mark.may_warn("rejected_leverage")
 @pytest.mark.parametrize(("name", "norm"), [("bisquare", norms.Bisquare()), ("hampel", norms.Hampel())])
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_a_redescending_norm_ends_where_plain_reweighting_does(name, norm):
     for seed in range(150):
         x = arrays(25, 4, seed)[1]
@@ -81,8 +77,8 @@ def test_frequencies_that_make_k_rows_a_majority_give_a_scale_of_zero(seed):
     assert result.scale == 0 and "nan" in str(result.summary())
 
 
+@pytest.mark.may_warn("zero_correction")
 @pytest.mark.parametrize("cov_type", ["H1", "HC1"])
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_a_fixed_scale_that_keeps_only_k_rows_gives_no_standard_errors(cov_type):
     fits = [RobustLM(*arrays(6, 4, seed), "bisquare").fit(scale_est=0.02, cov_type=cov_type) for seed in range(30)]
     exact = [fit for fit in fits if np.count_nonzero(fit.weights) <= 4]

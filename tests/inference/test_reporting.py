@@ -16,7 +16,6 @@ from robustlm import RobustLM
 from tests.helpers import ESTIMATORS, arrays, frame, panel
 
 F = RobustLM.from_formula
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 
 
 def bare(result):
@@ -42,6 +41,7 @@ def test_joint_tests_under_a_jackknife_are_hotellings(size):
     assert f"Wald F(4, {eta - 3:.2f})".replace(".00", "") in str(result.summary())
 
 
+@pytest.mark.may_warn("few_clusters")
 def test_too_many_restrictions_have_no_test_and_say_why():
     y, x = arrays(60, 8)
     result = RobustLM(y, x).fit(cov_type="CR3", cov_kwds={"groups": np.arange(60) % 7})
@@ -64,7 +64,7 @@ def test_anova_is_type_two_in_any_coding(right):
     assert_allclose(*codings, rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:The design has rank")
+@pytest.mark.may_warn("rank_deficient")
 def test_anova_with_an_empty_cell():
     data = crossed().query("g != 'a' or h != 'v'")
     table = F("y ~ g * h", data, M="ls").fit().anova()
@@ -116,6 +116,7 @@ def test_the_comparison_with_least_squares_is_its_formula():
         bare(result).compare_ols()
 
 
+@pytest.mark.may_warn("few_clusters")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize(
     ("formula", "model", "options"),
@@ -151,6 +152,7 @@ def test_it_finds_bad_leverage_also_on_dask_and_with_effects():
     assert memory.pvalue < 0.01 and abs(lazy.statistic / memory.statistic - 1) < 1e-6
 
 
+@pytest.mark.may_warn("influential_rows")
 def test_a_captured_fit_is_no_yardstick():
     y, x = arrays(200)
     x[:20, 1] += 10

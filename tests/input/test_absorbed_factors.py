@@ -10,9 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM
-from tests.helpers import few_clusters, panel, same_fit
+from tests.helpers import panel, same_fit
 
-pytestmark = few_clusters
 FORMULA = "y ~ x + z | firm + year"
 
 
@@ -52,6 +51,7 @@ def test_without_a_formula():
         result.predict(np.ones((3, 2)))
 
 
+@pytest.mark.may_warn("few_clusters")
 def test_cells_are_absorbed_and_cluster():
     data = panel(size=9).assign(cell=lambda d: d.region + d.year.astype(str))
     expected = fit("y ~ x | firm + cell", data).get_robustcov_results("cluster", groups="cell")

@@ -11,9 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from robustlm import RobustLM
 from robustlm.robust_cov import RobustCov
-from tests.helpers import arrays, dataset, few_clusters, frame, same_fit
-
-pytestmark = few_clusters
+from tests.helpers import arrays, dataset, frame, same_fit
 
 
 def whole_numbers():
@@ -51,6 +49,7 @@ def test_decimals_and_polars():
     same_fit(RobustLM.from_formula("y ~ x + g", gaps).fit(), RobustLM.from_formula("y ~ x + g", data).fit(), 1e-12)
 
 
+@pytest.mark.may_warn("few_clusters")
 @pytest.mark.parametrize(
     "index",
     [

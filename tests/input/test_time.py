@@ -11,10 +11,9 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from robustlm import RobustLM
-from tests.helpers import ESTIMATORS, balanced, dataset, influential, same_fit
+from tests.helpers import ESTIMATORS, balanced, dataset, same_fit
 
 F, PANEL = RobustLM.from_formula, {"unit": "firm", "time": "year"}
-pytestmark = pytest.mark.filterwarnings("ignore:The errors are correlated", "ignore:There are few")
 
 
 def ragged():
@@ -139,6 +138,7 @@ def test_predict_takes_lags_from_the_new_frame_also_after_loading(tmp_path):
     assert loaded.predict(data[data.year % 2 == 0]).isna().all()  # the step is that of the fit
 
 
+@pytest.mark.may_warn("few_clusters")
 @pytest.mark.parametrize(("ours", "theirs"), [("HAC", "hac-panel"), ("DK", "hac-groupsum")])
 def test_under_least_squares_serial_errors_are_statsmodels(ours, theirs):
     data = balanced(30, 12)
@@ -151,9 +151,9 @@ def test_under_least_squares_serial_errors_are_statsmodels(ours, theirs):
     assert result.df_resid_inference == (358 if ours == "HAC" else 11)
 
 
+@pytest.mark.may_warn("few_clusters")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("cov_type", ["HAC", "DK"])
-@pytest.mark.filterwarnings("ignore:Some coefficients", "ignore:Half or more")
 def test_serial_errors_are_the_same_in_any_order_absorbed_or_not_and_after_loading(estimator, cov_type):
     data = ragged().assign(w=lambda d: 1 + d.year % 3)
     cases = [("y ~ x | firm", data), ("y ~ x | firm", data[::-1]), ("y ~ x + C(firm)", data)][
@@ -196,7 +196,7 @@ def test_the_order_of_the_rows_is_flagged_when_it_is_not_that_of_time():
     assert not F("y ~ I(x.groupby(firm).shift()) | firm", data).fit().flags
 
 
-@influential
+@pytest.mark.may_warn("influential_rows")
 def test_on_grunfelds_data_sorted_by_year():
     data = dataset("grunfeld").sort_values(["year", "firm"])
     result = F("invest ~ lag(invest) | firm + year", data, M="ls", **PANEL).fit(cov_type="HC1")

@@ -7,10 +7,9 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM
-from tests.helpers import arrays, few_clusters, frame, panel
+from tests.helpers import arrays, frame, panel
 
 me = pytest.importorskip("marginaleffects", reason="It needs a later NumPy than our oldest.")
-pytestmark = few_clusters
 COLUMNS = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
 
 
@@ -18,6 +17,7 @@ def values(table):
     return np.column_stack([table[name] for name in COLUMNS])
 
 
+@pytest.mark.may_warn("few_clusters")
 @pytest.mark.parametrize(
     "options", [{}, {"use_t": False}, {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}], ids=str
 )

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from statsmodels.imputation import mice
 
 from robustlm import RobustLM
-from tests.helpers import arrays, frame, influential, panel
+from tests.helpers import arrays, frame, panel
 
 FORMULA = "y ~ x + z + g"
 
@@ -63,7 +63,7 @@ def test_plot_fit_has_the_same_intervals_with_effects_as_with_dummies():
     plt.close("all")
 
 
-@influential
+@pytest.mark.may_warn("influential_rows")
 def test_mice_pools_robust_fits():
     data = frame(300)[["y", "x", "z"]].astype(float)
     data.loc[5::9, "z"] = np.nan

@@ -12,7 +12,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
 from robustlm import RobustLM
-from tests.helpers import arrays, few_clusters, frame, panel
+from tests.helpers import arrays, frame, panel
 
 
 def test_results_go_beside_ols():
@@ -72,7 +72,7 @@ def test_a_within_r_squared_is_called_so():
     assert rf"$R^2$ & {fits[0].rsquared:.3f} & \\" in lines and rf"Within $R^2$ & & {fits[1].rsquared:.3f} \\" in lines
 
 
-@few_clusters
+@pytest.mark.may_warn("few_clusters")
 def test_maketables_shows_labels_estimators_and_clusters_of_loaded_results_too():
     data = panel()
     data.attrs["variable_labels"] = {"x": "Capital", "y": "Output"}

@@ -48,6 +48,7 @@ def test_a_count_that_is_mostly_one_value_still_shows_a_row_far_out():
     assert not RobustLM.from_formula("y ~ g", data).fit().outlier_table().distance.any()
 
 
+@pytest.mark.may_warn("rank_deficient")
 @pytest.mark.parametrize(
     "terms",
     [
@@ -60,7 +61,6 @@ def test_a_count_that_is_mostly_one_value_still_shows_a_row_far_out():
         "x + z + square + I(2 * x)",
     ],
 )
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_distances_come_from_the_variables_and_not_from_what_is_made_of_them(terms):
     data = frame(300).assign(square=lambda d: d.x**2)
     plain = RobustLM.from_formula("y ~ x + z", data).fit().outlier_table().sort_index()

@@ -8,10 +8,9 @@ from numpy.testing import assert_allclose
 
 from robustlm import RobustLM
 from robustlm.robust_cov import RobustCov
-from tests.helpers import arrays, balanced, frame, influential
+from tests.helpers import arrays, balanced, frame
 
 F = RobustLM.from_formula
-pytestmark = influential
 
 
 @pytest.fixture(autouse=True)
@@ -54,6 +53,7 @@ def test_a_curve_for_each_level_and_a_factor_along_the_axis():
         result.plot_fit("w")
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize(
     ("formula", "variable", "by"),
     [

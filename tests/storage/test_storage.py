@@ -18,15 +18,10 @@ from tests.helpers import (
     ESTIMATORS,
     arrays,
     dataset,
-    few_clusters,
     frame,
-    influential,
     panel,
-    rejected_leverage,
     same_fit,
 )
-
-pytestmark = [few_clusters, rejected_leverage]
 
 SAVED = Path(__file__).parent.parent / "saved"
 FORMULA = "y ~ bs(x, df=4) + np.log(z) + C(g, Sum) + center(z):pd.cut(firm, [-1, 7, 20])"
@@ -40,8 +35,8 @@ def listing(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
+@pytest.mark.may_warn("few_clusters", "influential_rows", "rejected_leverage")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-@influential
 def test_a_result_comes_back_whole(estimator, tmp_path):
     data = frame().rename(index="r{}".format)
     data.iloc[1, 0] = np.nan
@@ -117,6 +112,7 @@ def test_a_function_that_is_gone_spoils_only_what_needs_it(monkeypatch):
         pickle.loads(content).predict(frame())
 
 
+@pytest.mark.may_warn("few_clusters")
 @pytest.mark.parametrize("kind", [*ESTIMATORS, "scatter"])
 def test_without_its_data_a_result_does_not_grow_with_n(kind):
     sizes = []
@@ -193,6 +189,7 @@ def version_1_scatter():
     return RobustCov(crime()[["murder", "poverty", "single"]], Minimax(0.1)).fit()
 
 
+@pytest.mark.may_warn("rejected_leverage")
 def test_a_version_1_regression_opens():
     loaded, fresh = RobustLMResults.load(SAVED / "regression-v1.pickle"), version_1_regression()
     same_fit(loaded, fresh)
@@ -259,7 +256,7 @@ def version_2():
     }
 
 
-@pytest.mark.filterwarnings("ignore:1 row.s. are alone")
+@pytest.mark.may_warn("single_row_level")
 def test_version_2_results_open():
     for name, fresh in version_2().items():
         loaded = type(fresh).load(SAVED / f"{name}-v2.pickle")

@@ -8,9 +8,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from robustlm import RobustLM, norms
 from robustlm._core.absorbed import dummies
-from tests.helpers import ESTIMATORS, dataset, few_clusters, panel, reference, rejected_leverage, same_fit
+from tests.helpers import ESTIMATORS, dataset, panel, reference, same_fit
 
-pytestmark = [few_clusters, rejected_leverage, pytest.mark.filterwarnings("ignore:Half or more of the rows")]
 FACTORS = ["firm", "firm + year", "year + firm + region"]
 SLOPES = ["x", "z"]
 
@@ -47,7 +46,7 @@ def test_with_every_norm(norm):
     agree(*both("firm + year", panel(size=15), M=norm))
 
 
-@pytest.mark.filterwarnings("ignore:Some coefficients cannot be estimated", "ignore:.*order of the rows")
+@pytest.mark.may_warn("few_clusters", "full_leverage", "row_order")
 @pytest.mark.parametrize("factors", FACTORS)
 @pytest.mark.parametrize(
     "model", [{}, {"estimator": "schweppe", "var_weights": "z"}, {"estimator": "mallows", "freq_weights": "f"}]
@@ -81,8 +80,8 @@ def test_sampling_weights_and_the_tau_test():
         absorbed.compare_tau_test(smaller[1])
 
 
+@pytest.mark.may_warn("correlated_errors", "few_clusters", "influential_rows")
 @pytest.mark.parametrize("case", reference("absorbed"), ids=lambda case: f"{case['formula']} {case['drop_every']}")
-@pytest.mark.filterwarnings("ignore:.*decide the coefficient", "ignore:The errors are correlated")
 def test_least_squares_is_fixests(case):
     data = dataset(case["data"])
     data = data[data.index % case["drop_every"] > 0] if case["drop_every"] else data
@@ -155,7 +154,7 @@ def test_also_when_a_plane_through_the_bad_rows_fits_nearly_as_well(size):
         assert abs(fit("y ~ x | firm", data, estimator="mm").params["x"] - 1) < 0.25
 
 
-@pytest.mark.filterwarnings("ignore:The errors are correlated")
+@pytest.mark.may_warn("correlated_errors")
 def test_ties_among_the_medians_of_a_balanced_panel_do_not_let_row_order_in():
     formula = "np.log(invest) ~ np.log(value) + np.log(capital) | firm + year"
     first, *others = (
@@ -193,9 +192,9 @@ def test_an_exact_fit_says_so(estimator):
     assert list(result.weights.index[result.weights == 0]) == [3]
 
 
+@pytest.mark.may_warn("rank_deficient")
 @pytest.mark.parametrize("dense", [500, 0])
 @pytest.mark.parametrize("factors", ["firm + year", "firm + year + half", "firm + half:year"])
-@pytest.mark.filterwarnings("ignore:The design has rank")
 def test_unconnected_and_nested_factors_get_their_degrees_of_freedom(monkeypatch, dense, factors):
     monkeypatch.setattr(dummies, "MOST_DENSE", dense)
     data = panel(size=9).assign(half=lambda d: d.firm % 2)

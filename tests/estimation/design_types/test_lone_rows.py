@@ -12,8 +12,6 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from robustlm import RobustLM
 from tests.helpers import ESTIMATORS, arrays, frame
 
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
-
 
 def firms(n=100):
     """20 firms that share `n` rows, and 50 firms of one row, the first of which is the reference level."""
@@ -23,6 +21,7 @@ def firms(n=100):
     return data.assign(y=data.x + np.sin(firm) + random.normal(size=n + 50), era=data.index % 37)
 
 
+@pytest.mark.may_warn("full_leverage", "single_row_level")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("weights", [{}, {"var_weights": "w"}, {"sampling_weights": "w"}], ids=str)
 def test_the_rest_is_the_fit_without_them(estimator, weights):
@@ -41,12 +40,14 @@ def test_the_rest_is_the_fit_without_them(estimator, weights):
     assert whole.outlier_table().sort_index().studentized.isna().tolist() == [False] * 300 + [True] * 50
 
 
+@pytest.mark.may_warn("single_row_level")
 def test_on_many_rows():
     data = firms(40_000)
     whole, rest = (RobustLM.from_formula("y ~ x + C(firm)", rows).fit() for rows in (data, data[:40_000]))
     assert_allclose([whole.scale, whole.bse["x"]], [rest.scale, rest.bse["x"]], rtol=1e-6)
 
 
+@pytest.mark.may_warn("single_row_level")
 @pytest.mark.parametrize("formula", ["y ~ x + C(firm)", "y ~ 0 + C(firm) + x", "y ~ x + C(firm, Sum)"])
 def test_under_least_squares_their_own_coefficients_are_those_of_ols(formula):
     data = firms()
@@ -69,6 +70,7 @@ def test_a_total_row_is_named():
         assert RobustLM.from_formula("y ~ x + z + g", data).fit().flags == ("single_row_level",)
 
 
+@pytest.mark.may_warn("full_leverage", "influential_rows", "single_row_level")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_row_that_is_merely_far_out_is_not_alone(estimator):
     y, x = arrays()
@@ -79,7 +81,7 @@ def test_a_row_that_is_merely_far_out_is_not_alone(estimator):
     assert "1 row(s) are alone" in result.summary().extra_txt
 
 
-@pytest.mark.filterwarnings("ignore:The design has rank")
+@pytest.mark.may_warn("rank_deficient", "single_row_level")
 def test_beside_columns_that_are_dependent():
     data = frame().assign(g=lambda d: d.g.mask(d.index == 1, "d"))
     result, rest = (RobustLM.from_formula("y ~ g * x", rows).fit() for rows in (data, data.drop(1)))

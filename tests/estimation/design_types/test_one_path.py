@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 from robustlm import RobustLM
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # such small panels draw many, and rightly
 COVARIANCES = {
     **{name: {} for name in ("H1", "fH", "weighted", "H2", "H3", "average", "HC0", "HC1", "HC3")},
     "HAC": {"maxlags": 2},
@@ -37,6 +36,15 @@ def errors(result, name):
     return result.get_robustcov_results(name, **COVARIANCES[name]).bse[["x", "z"]]
 
 
+@pytest.mark.may_warn(
+    "few_clusters",
+    "full_leverage",
+    "influential_rows",
+    "rank_deficient",
+    "rejected_leverage",
+    "row_order",
+    "singular_s1",
+)
 @pytest.mark.parametrize("seed", range(60))
 def test_absorbed_effects_are_dummies(seed):
     data, factors, options = random_panel(seed)
@@ -56,6 +64,7 @@ def test_absorbed_effects_are_dummies(seed):
         assert_allclose(errors(absorbed, name), errors(dummies, name), rtol=1e-5, err_msg=name)
 
 
+@pytest.mark.may_warn("level_rejected")
 @pytest.mark.parametrize("seed", range(24))
 def test_mm_is_equivariant_under_added_effects_and_row_order(seed):
     data, factors, options = random_panel(seed)

@@ -6,8 +6,6 @@ import pytest
 from robustlm import RobustLM
 from tests.helpers import balanced
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 def fit(formula, data, **options):
     return RobustLM.from_formula(formula, data, estimator="mm").fit(**options)
@@ -27,6 +25,7 @@ def test_rows_in_which_a_dummy_never_changes_do_not_outvote_those_in_which_it_do
     assert abs(result.params["t"] - 20) < 4 * result.bse["t"] < 2
 
 
+@pytest.mark.may_warn("zero_scale")
 @pytest.mark.parametrize("seed", range(4))
 def test_responses_at_their_usual_value_are_an_exact_fit_with_two_factors_as_with_one(seed):
     data = balanced(seed=seed)
@@ -35,6 +34,7 @@ def test_responses_at_their_usual_value_are_an_exact_fit_with_two_factors_as_wit
     assert one.scale == two.scale == 0 and two.weights.sum() >= one.weights.sum() and abs(two.params["x"]) < 1e-9
 
 
+@pytest.mark.may_warn("influential_rows", "level_rejected")
 def test_two_rows_to_a_firm_withstand_bad_leverage_or_warn():
     held = 0
     for seed in range(10):
@@ -45,6 +45,7 @@ def test_two_rows_to_a_firm_withstand_bad_leverage_or_warn():
     assert held >= 9
 
 
+@pytest.mark.may_warn("level_rejected", "singular_s1")
 @pytest.mark.parametrize("formula", ["y ~ x + t | firm", "y ~ x + t | firm + year", "y ~ x + t + C(firm)"])
 @pytest.mark.parametrize("cov_type", [None, "H1", "HC1", "H2"])
 def test_a_coefficient_that_only_rejected_rows_determine_has_no_error(formula, cov_type):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM
-from tests.helpers import ESTIMATORS, balanced, influential
+from tests.helpers import ESTIMATORS, balanced
 
 FORMS = ["y ~ x | firm", "y ~ x + C(firm)"]
 
@@ -20,7 +20,6 @@ def idle(firms=50, years=6):
     return data, data[data.firm < 0.6 * firms]
 
 
-@pytest.mark.filterwarnings("ignore:Half or more", "ignore:The default covariance", "ignore:HC. is undefined")
 @pytest.mark.parametrize("formula", FORMS)
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("weights", [None, "freq_weights", "var_weights", "sampling_weights"])
@@ -37,7 +36,7 @@ def test_the_fit_is_that_without_them(formula, estimator, weights):
     assert "Set Aside as Tied" in str(whole.summary()) and whole.get_influence().summary_frame().notna().all(axis=None)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.may_warn("correlated_errors", "rejected_leverage", "tied_rows")
 def test_effects_and_dummies_agree_on_tests_and_predictions():
     data = idle()[0]
     (absorbed, small), (dummies, plain) = (
@@ -63,16 +62,14 @@ def test_a_single_row_with_a_frequency_is_such_a_level_under_two_factors_too():
     assert_allclose(whole.predict(data)[data.f == 2], data.y[data.f == 2])
 
 
-@influential
 def test_least_squares_keeps_them_and_so_do_ties_that_chance_explains():
     assert RobustLM.from_formula(FORMS[0], idle()[0], M="ls").fit().df_resid == 300 - 51
     coarse = balanced(40, 2).assign(y=lambda d: d.y.round())
     assert RobustLM.from_formula("y ~ C(firm)", coarse).fit(scale_est="chi").df_resid == 40
 
 
-@pytest.mark.filterwarnings("ignore:Half or more", "ignore:The errors are correlated", "ignore:The standard error of")
+@pytest.mark.may_warn("rejected_leverage")
 @pytest.mark.parametrize("formula", ["y ~ x | firm + year", "y ~ x + C(firm) + C(year)", "y ~ x + year | firm"])
-@influential
 def test_where_they_cannot_be_set_aside_they_are_flagged(formula):
     carried = balanced()
     carried.loc[(carried.firm < 20) & (carried.year > 2), ["x", "y"]] = np.nan

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from robustlm import RobustLM
-from tests.helpers import ESTIMATORS, arrays, few_clusters, frame, standardised
+from tests.helpers import ESTIMATORS, arrays, frame, standardised
 
 
 def refitted(y, x, groups):
@@ -58,7 +58,7 @@ def test_few_clusters_are_counted_by_their_shares(sizes, few):
     assert result.flags == ("few_clusters",) * few and ["CR3" in str(w.message) for w in caught] == [True] * few
 
 
-@few_clusters
+@pytest.mark.may_warn("few_clusters")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("cov_type", ["cluster", "CR3"])
 def test_one_treated_cluster_has_no_standard_error(estimator, cov_type):
@@ -79,13 +79,12 @@ def test_beside_dummies_for_the_clusters_a_slope_keeps_its_jackknife(size):
     assert result.bse.drop("x").isna().all()
 
 
+@pytest.mark.may_warn("full_leverage", "single_row_level")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("cov_type", ["observed", "HC0", "HC1", "HC3", "HAC", "cluster", "CR3"])
 def test_an_event_dummy_has_no_sandwich(estimator, cov_type):
     data = frame().assign(event=lambda d: (d.index == 7) * 1.0)
     keywords = {"HAC": {"maxlags": 2}, **dict.fromkeys(["cluster", "CR3"], {"groups": data.index // 3})}.get(cov_type)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)
-        model = RobustLM.from_formula("y ~ x + z + event", data, estimator=estimator)
-        result = model.fit(cov_type=cov_type, cov_kwds=keywords)
+    model = RobustLM.from_formula("y ~ x + z + event", data, estimator=estimator)
+    result = model.fit(cov_type=cov_type, cov_kwds=keywords)
     assert list(result.bse.isna()) == [False, False, False, True] and "full_leverage" in result.flags

@@ -5,9 +5,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from robustlm import RobustLM, norms, param_cov
-from tests.helpers import ESTIMATORS, arrays, dataset, few_clusters, frame, influential, same_fit, standardised
-
-pytestmark = few_clusters
+from tests.helpers import ESTIMATORS, arrays, dataset, frame, same_fit, standardised
 
 
 def schweppe_averages(norm, resid, w):
@@ -64,6 +62,7 @@ def test_param_cov_is_labelled_and_skips_weights_of_zero():
         param_cov(data[["x"]], data.y, 2.0, "huber", "mallows")
 
 
+@pytest.mark.may_warn("few_clusters")
 @pytest.mark.parametrize("n", [120, 70_000])
 @pytest.mark.parametrize("cov_type", ["HC0", "HC1", "HC3", "cluster", "two-way", "HAC"])
 def test_least_squares_sandwiches_are_those_of_ols(cov_type, n):
@@ -81,6 +80,7 @@ def test_least_squares_sandwiches_are_those_of_ols(cov_type, n):
     assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-8)
 
 
+@pytest.mark.may_warn("few_clusters")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_get_robustcov_results_equals_a_new_fit(estimator):
     model = RobustLM.from_formula("y ~ x + z", frame(), estimator=estimator)
@@ -90,6 +90,7 @@ def test_get_robustcov_results_equals_a_new_fit(estimator):
     assert (first.cov_type, second.cov_type, second.df_resid_inference) == ("H1", "cluster", 14)
 
 
+@pytest.mark.may_warn("few_clusters")
 def test_groups_stay_aligned_when_rows_are_dropped():
     data = frame().set_axis(range(500, 380, -1))
     data.loc[data.index[::7], ["x", "firm"]] = np.nan
@@ -117,7 +118,7 @@ def test_bad_groups_are_named(groups, words):
         RobustLM.from_formula("y ~ x", frame()).fit(cov_type="cluster", cov_kwds={"groups": groups})
 
 
-@influential
+@pytest.mark.may_warn("influential_rows")
 def test_a_two_way_matrix_is_repaired_whatever_the_units():
     tvalues = []
     for unit in (1, 1e6):

@@ -1,14 +1,12 @@
 """The default covariances hold on data with bad rows, and the others say when they do not."""
 
-import warnings
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from robustlm import RobustLM, param_cov
-from tests.helpers import ESTIMATORS, arrays, dataset, frame, influential, reference, same_fit
+from tests.helpers import ESTIMATORS, arrays, dataset, frame, reference, same_fit
 
 
 def spoilt(estimator, seed=0):
@@ -28,8 +26,8 @@ def test_each_estimator_has_its_own_default(estimator, default):
     same_fit(model.fit(), model.fit(cov_type=default), 1e-13)
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("case", reference("design_scale"), ids=lambda case: case["data"])
-@influential
 def test_weighted_is_lmrobs(case):
     result = RobustLM.from_formula(case["formula"], dataset(case["data"]), estimator="mm").fit()
     assert_allclose(result.bse, case["weighted_bse"], rtol=1e-4)
@@ -56,20 +54,17 @@ def test_an_averaged_covariance_that_counts_rejected_leverage_warns(estimator, c
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_outliers_in_y_alone_are_no_rejected_leverage(estimator):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)
-        flags = [RobustLM(*arrays(100, 4, seed), estimator=estimator).fit(cov_type="H1").flags for seed in range(100)]
+    flags = [RobustLM(*arrays(100, 4, seed), estimator=estimator).fit(cov_type="H1").flags for seed in range(100)]
     assert sum(map(bool, flags)) <= 1
 
 
+@pytest.mark.may_warn("full_leverage", "level_rejected", "rejected_leverage")
 @pytest.mark.parametrize("estimator", ["mallows", "schweppe"])
 def test_where_hc3_is_undefined_the_default_keeps_the_rest_of_it_and_says_which(estimator):
     data = frame().assign(g=lambda d: d.g.mask(d.index.isin([1, 2, 3]), "d"))
     data.loc[[1, 2], "y"] += [-20, 20]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)
-        result = RobustLM.from_formula("y ~ x + z + g", data, estimator=estimator).fit()
-        sandwich, averaged = (result.get_robustcov_results(name).bse for name in ("HC3", "H1"))
+    result = RobustLM.from_formula("y ~ x + z + g", data, estimator=estimator).fit()
+    sandwich, averaged = (result.get_robustcov_results(name).bse for name in ("HC3", "H1"))
     assert list(sandwich.index[sandwich.isna()]) == ["g[T.d]"] and 0.8 < result.bse["g[T.d]"] / averaged["g[T.d]"] < 1.3
     np.testing.assert_allclose(result.bse.drop("g[T.d]"), sandwich.dropna())
     assert result.cov_type == "HC3" and "is undefined for 'g[T.d]'" in result.summary().extra_txt

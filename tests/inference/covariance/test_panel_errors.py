@@ -12,6 +12,7 @@ from tests.helpers import ESTIMATORS, balanced, panel
 F = RobustLM.from_formula
 
 
+@pytest.mark.may_warn("row_order")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize(
     ("treated", "cov_type", "keywords"),
@@ -22,7 +23,6 @@ F = RobustLM.from_formula
         ("firm == 0 and year == 4", "HAC", {"maxlags": 1}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*row_order", "ignore:.*order of the rows")
 def test_a_slope_that_rests_on_one_cluster_or_row_has_no_sandwich(estimator, treated, cov_type, keywords):
     data = balanced().eval(f"t = {treated}")
     with pytest.warns(EstimationWarning, match="NaN"):
@@ -32,7 +32,7 @@ def test_a_slope_that_rests_on_one_cluster_or_row_has_no_sandwich(estimator, tre
     assert F("y ~ x + t | firm + year", data).fit(cov_type=cov_type, cov_kwds=keywords).bse.notna().all()
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.may_warn("level_rejected", "singular_s1")
 @pytest.mark.parametrize("cov_type", ["HC0", "HC3", "H3"])
 def test_a_level_whose_rows_are_both_clipped_gives_one_error_however_it_is_coded(cov_type):
     data = balanced(20, 2)
@@ -60,7 +60,6 @@ def test_correlated_errors_are_flagged_and_the_call_that_is_shown_works(estimato
     assert "correlated_errors" not in model.fit(cov_type=default.cov_type).flags
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_independent_errors_seldom_raise_it_even_if_they_are_unequal_and_the_firms_few():
     raised = 0
     for seed in range(150):
@@ -80,7 +79,6 @@ def test_a_covariance_past_its_size_is_refused_before_the_fit(monkeypatch):
 
 @pytest.mark.parametrize("factors", ["firm", "year + firm", "firm + year + region"])
 @pytest.mark.parametrize("options", [{}, {"M": "ls", "var_weights": "z"}, {"M": "bisquare"}], ids=str)
-@pytest.mark.filterwarnings("ignore:Half or more", "ignore:The standard error of")
 def test_prediction_intervals_are_those_of_the_dummies(factors, options):
     data = panel(size=9)
     written = " + ".join(f"C({name})" for name in factors.split(" + "))

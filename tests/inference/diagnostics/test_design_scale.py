@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from robustlm import RobustLM, norms
-from tests.helpers import ESTIMATORS, arrays, dataset, influential, reference
+from tests.helpers import ESTIMATORS, arrays, dataset, reference
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("case", reference("design_scale"), ids=lambda case: case["data"])
-@influential
 def test_the_design_fit_is_lmrobs_smdm(case):
     model, expected = RobustLM.from_formula(case["formula"], dataset(case["data"]), estimator="mm"), case["design"]
     result = model.fit(scale_est="design")

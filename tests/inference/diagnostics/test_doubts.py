@@ -1,7 +1,5 @@
 """Warnings about rows and levels: each fires when it should, and stays quiet on healthy data."""
 
-import warnings
-
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -18,9 +16,7 @@ def table(n=200, seed=0):
 
 
 def flags(model, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)
-        return model.fit(**options).flags
+    return model.fit(**options).flags
 
 
 def test_one_sentinel_is_named_with_the_coefficient_it_decides():
@@ -34,6 +30,7 @@ def test_one_sentinel_is_named_with_the_coefficient_it_decides():
     assert flags(RobustLM.from_formula("y ~ a + b + c", data, estimator="mallows")) == ()
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("n", [40, 1000, 60_000])
 @pytest.mark.parametrize("sentinel", [-999, 12, 1e30])
 @pytest.mark.parametrize("formula", ["y ~ a + b + c", "y ~ 0 + a + b", "y ~ I(a + 1e9) + b"])
@@ -50,6 +47,7 @@ def test_sentinels_in_two_columns_are_both_named():
         RobustLM.from_formula("y ~ a + b + c", data).fit()
 
 
+@pytest.mark.may_warn("influential_rows", "rejected_leverage")
 @pytest.mark.parametrize("draw", ["standard_normal", "lognormal", "t3"])
 @pytest.mark.parametrize("n", [30, 300])
 def test_healthy_predictors_raise_no_alarm(draw, n):

@@ -1,7 +1,6 @@
 """A minority of the rows that decides a fit is flagged and marked, and a healthy fit is left alone."""
 
 import pickle
-import warnings
 
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
@@ -16,7 +15,6 @@ from robustlm._inference.diagnostics.influential_rows.contrasts import helmert_c
 from robustlm.robust_cov import RobustCov
 from tests.helpers import ESTIMATORS, balanced
 
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 F, FORMULA = RobustLM.from_formula, "y ~ a + b + c"
 
 
@@ -36,6 +34,7 @@ def marks_the_bad_rows(result, data):
     return "influential_rows" in result.flags and (marked != data.bad).sum() <= 0.15 * data.bad.sum()
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("kind", ["shifted", "near"])
 def test_most_captured_fits_warn_and_mark_the_bad_rows(estimator, kind):
@@ -43,6 +42,7 @@ def test_most_captured_fits_warn_and_mark_the_bad_rows(estimator, kind):
     assert sum(marks_the_bad_rows(F(FORMULA, data, estimator=estimator).fit(), data) for data in samples) >= 8
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("estimator", ["mallows", "schweppe"])
 def test_a_twentieth_of_bad_leverage_pulls_a_bounded_fit(estimator):
     samples = [spoilt("shifted", 0.05, seed=seed) for seed in range(10)]
@@ -62,12 +62,14 @@ def test_the_message_gives_the_refit_and_every_report_shows_the_rows():
     plt.close("all")
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("weights", ["freq_weights", "var_weights", "sampling_weights"])
 def test_with_factors_and_weights(weights):
     data = spoilt("shifted", 0.3, 400).assign(y=lambda d: d.y + 5 * d.g)
     assert marks_the_bad_rows(F(f"{FORMULA} + C(g)", data, estimator="mm", **{weights: "w"}).fit(), data)
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("estimator", ["m", "mm"])
 def test_on_many_rows_and_on_dask(estimator):
     data = spoilt("shifted", 0.3, 50_000)
@@ -75,6 +77,7 @@ def test_on_many_rows_and_on_dask(estimator):
         assert marks_the_bad_rows(F(FORMULA, rows, estimator=estimator).fit(), data)
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("firms", [100, 5000])
 def test_with_absorbed_effects(firms):
     data = balanced(firms, 5).assign(bad=lambda d: np.random.default_rng(1).random(len(d)) < 0.1)
@@ -90,6 +93,7 @@ def in_firms(data, size, seed=0):
     return data.assign(firm=firm, year=year, a=data.a + effects, y=data.y + 3 * effects)
 
 
+@pytest.mark.may_warn("influential_rows", "level_rejected")
 @pytest.mark.parametrize("kind, share", [("near", 0.15), ("shifted", 0.25)])
 @pytest.mark.parametrize("weights", [{}, {"freq_weights": "w"}, {"var_weights": "w"}])
 def test_most_captured_panels_warn_though_a_bad_row_spoils_the_differences_from_it(kind, share, weights):
@@ -102,11 +106,13 @@ def test_most_captured_panels_warn_though_a_bad_row_spoils_the_differences_from_
     assert found >= 8
 
 
+@pytest.mark.may_warn("influential_rows")
 def test_with_a_few_large_levels():
     data = spoilt("near", 0.2, 40_000).assign(y=lambda d: d.y + 5 * d.g)
     assert marks_the_bad_rows(F(f"{FORMULA} | g", data, estimator="mm").fit(), data)
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("size", [2, 5])
 def test_in_a_panel_row_order_and_units_change_nothing(size):
     marked = 0
@@ -140,6 +146,7 @@ def test_contrasts_among_trusted_rows_give_the_fit_with_dummies():
     np.testing.assert_allclose(ours, np.linalg.lstsq(design[trusted], (y * root)[trusted], rcond=None)[0][:2])
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("n", [200, 5000])
 def test_row_order_and_units_change_nothing(n):
     data = spoilt("near", 0.3, n)
@@ -148,6 +155,7 @@ def test_row_order_and_units_change_nothing(n):
     assert first.any() and first.equals(F(FORMULA, other, estimator="mm").fit().influential_rows.sort_index())
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("estimator", ["m", "mm"])
 def test_healthy_fits_seldom_warn(estimator):
     alarms = 0
@@ -172,6 +180,7 @@ def test_a_scatter_fit_that_settles_on_a_cluster_says_so():
         assert RobustCov(x, "mcd").fit().flags == ("many_outliers",)
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("oblique", [False, True])
 def test_a_loose_cluster_is_found_among_many_columns(oblique):
     found = 0
@@ -181,8 +190,6 @@ def test_a_loose_cluster_is_found_among_many_columns(oblique):
         y = x.sum(axis=1) + random.normal(size=200) + 12 * bad
         x[:, 0] += 4 * bad
         x = x @ np.linalg.qr(random.normal(size=(9, 9)))[0] if oblique else x
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            result = RobustLM(y, np.column_stack([np.ones(200), x]), estimator="mm").fit()
+        result = RobustLM(y, np.column_stack([np.ones(200), x]), estimator="mm").fit()
         found += not result.weights[bad].any() or result.influential_rows[bad].mean() > 0.7
     assert found >= 11

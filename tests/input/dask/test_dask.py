@@ -14,9 +14,7 @@ from numpy.testing import assert_allclose
 from robustlm import RobustLM, norms
 from robustlm._input.dask import rows as dask_rows
 from robustlm.robust_cov import Bisquare, RobustCov, Tyler
-from tests.helpers import ESTIMATORS, arrays, few_clusters, frame, mad_scale
-
-pytestmark = few_clusters
+from tests.helpers import ESTIMATORS, arrays, frame, mad_scale
 
 FORMULA = "y ~ center(x) + poly(z, 2) + g"
 
@@ -57,6 +55,7 @@ def both(data, formula=FORMULA, fit=None, **model):
     return [RobustLM.from_formula(formula, d, **model).fit(**(fit or {})) for d in (partitioned(data), data)]
 
 
+@pytest.mark.may_warn("few_clusters")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_on_a_cluster(client, data, estimator):
     lazy, eager = both(data, estimator=estimator)
@@ -108,6 +107,7 @@ def test_sampling_weights_and_the_design_scale(data):
     assert_allclose(pickle.loads(pickle.dumps(lazy)).design_scale, eager.design_scale, rtol=1e-5)
 
 
+@pytest.mark.may_warn("few_clusters")
 def test_two_way_clusters_subsets_and_the_tau_test(data):
     table = partitioned(data)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}
@@ -157,6 +157,7 @@ def test_the_median_is_exact_and_the_rows_are_never_gathered(monkeypatch):
     assert max(sizes) < y.nbytes / 10 and result.fit_history["passes"] == len(sizes) < 15
 
 
+@pytest.mark.may_warn("few_clusters")
 def test_arrays_and_frames_without_a_formula():
     y, x = arrays(3000)
     groups, weights = np.arange(3000) % 20, np.arange(3000) % 3 + 1

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from robustlm import RobustLM
-from tests.helpers import frame, influential, same_fit
+from tests.helpers import frame, same_fit
 
 
 def fit(formula, data, **options):
@@ -23,7 +23,6 @@ def fit(formula, data, **options):
         "bs(x, df=4, include_intercept=True)", "scale(center(x) ** 2) + {z * z}", "1", "(x + z + g) ** 2",
     ],
 )  # fmt: skip
-@influential
 def test_the_design_is_formulaics_and_predict_reuses_it(right):
     data = frame()
     expected = formulaic.model_matrix(right, data)
@@ -66,11 +65,11 @@ def test_subset_takes_masks_and_labels():
         pd.testing.assert_series_equal(fit("y ~ center(x)", data, subset=subset).resid, expected.resid)
 
 
+@pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize(
     "term", ["center(x)", "scale(x)", "bs(x, df=4)", "cr(x, df=3) - 1", "poly(x, 2)", "I(x > 0)", "C(x > 0)"]
 )
 @pytest.mark.parametrize("dtype", ["float64", "Float64", "double[pyarrow]", object])
-@influential  # three of the planted outliers hold the end of the spline
 def test_missing_rows_leave_no_trace_on_a_transform(term, dtype):
     data = frame()
     gaps = data.astype({"x": dtype, "g": object}).astype({"y": "Float64"})
