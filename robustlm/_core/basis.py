@@ -88,7 +88,7 @@ class Coordinates:
         """Return the coordinates for a block of rows that are already in working columns."""
         rows = MemoryRows(block)
         fraction = sampling_fraction(rows, sample_size(0))
-        sample, gram = systematic_sample(block, fraction), rows.sum(Block.gram)
+        sample, gram = systematic_sample(block, fraction), rows.reduce(Block.gram)
         return Coordinates(
             rows=rows,
             sample=sample,
@@ -149,7 +149,7 @@ class Basis(Coordinates):
 
 @dataclass(frozen=True)
 class _RFactor:
-    """The R factor of a QR factorisation, in a form that `Rows.sum` can accumulate over blocks."""
+    """The R factor of a QR factorisation, in a form that `Rows.reduce` can accumulate over blocks."""
 
     r: Array
 
@@ -168,7 +168,7 @@ def _to_working(block: Block, shift: Array | None, transform: Array | None, offs
 
 def _moments(block: Block, with_sums: bool) -> Moments:
     """Return the moments of a block, including its column sums if `with_sums` is true."""
-    return Moments(block.nobs, block.gram(), block.moment(block.ones) if with_sums else None)
+    return Moments(block.nobs, block.gram(), block.moment(block.sqrt_weights) if with_sums else None)
 
 
 def find_basis(
@@ -187,7 +187,7 @@ def find_basis(
         sample = systematic_sample(block, sampling_fraction(rows, sample_size(len(block.x.T))))
         return None if surveyed else _moments(block.scaled(), constant is None), sample
 
-    computed, sample = rows.sum(moments_and_sample)
+    computed, sample = rows.reduce(moments_and_sample)
     moments = computed or surveyed
     assert moments is not None
     (nobs, gram, sums), width, raw = moments, len(moments.gram), (sample, moments)
@@ -213,7 +213,7 @@ def find_basis(
         source, rows, sample = (rows, convert), rows.map(convert), convert(sample)
     ones = None if constant is None else unit
     if transform is not None:
-        nobs, gram, sums = rows.sum(partial(_moments, with_sums=constant is None))
+        nobs, gram, sums = rows.reduce(partial(_moments, with_sums=constant is None))
         if constant is not None:  # the constant was orthogonalised first, so it is the first working column
             ones = np.eye(len(gram))[0] * unit[constant] / transform[constant, 0]
     if sums is not None and len(gram):
@@ -260,12 +260,12 @@ def _orthogonalise(
     def r_factor(block: Block) -> _RFactor:
         """Return the R factor of the block's centred, scaled and weighted columns."""
         x = (block.x - shift) / units
-        weights = block.ones * np.sqrt(block.weigh(np.ones(len(x))))
+        weights = block.sqrt_weights * np.sqrt(block.times_freq(np.ones(len(x))))
         if resistant:
             weights = weights / np.maximum(np.abs(x).max(axis=1) / _FAR_SPREADS, 1)
         return _RFactor(qr_factor(x[:, order] * weights[:, None]))
 
-    r = rows.sum(r_factor).r
+    r = rows.reduce(r_factor).r
     # Rounding error in the data is relative to a column's size before centring.
     sizes = row_norms(r.T) + np.abs(shift / units)[order] * abs(r[0, 0])
     kept, r_kept, relations = independent_columns(r, sizes * precision_factors(sample.x)[order])
@@ -342,6 +342,6 @@ def _implicit_constant(rows: Rows, sample: Block, gram: Array, sums: Array) -> A
     coefs: Array = root @ (sums @ root)
 
     def count_mismatches(block: Block) -> int:
-        return int(np.count_nonzero(np.abs(block.x @ coefs / block.ones - 1) > 1e-9))
+        return int(np.count_nonzero(np.abs(block.x @ coefs / block.sqrt_weights - 1) > 1e-9))
 
-    return None if count_mismatches(sample) or rows.sum(count_mismatches) else coefs
+    return None if count_mismatches(sample) or rows.reduce(count_mismatches) else coefs

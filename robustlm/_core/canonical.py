@@ -51,14 +51,14 @@ def canonical_order(block: Block) -> Array:
     Ties are broken by leverage, by the residuals of the rows with similar predictors, and by sign. The response is
     clipped first, because one absurd value would swamp the residuals of the others.
     """
-    centre, spread = centre_and_spread(block.y / block.ones, block.freq)
-    y = block.y.clip((centre - 1e3 * spread) * block.ones, (centre + 1e3 * spread) * block.ones)
+    centre, spread = centre_and_spread(block.y / block.sqrt_weights, block.freq)
+    y = block.y.clip((centre - 1e3 * spread) * block.sqrt_weights, (centre + 1e3 * spread) * block.sqrt_weights)
     clipped = (block.y - y) / (spread or 1.0)
     z = block.x @ partial_whitener(block.gram())
-    resid = y - z @ (block.weigh(y) @ z)
-    resid -= z @ (block.weigh(resid) @ z)  # a second projection removes the rounding error of the first
+    resid = y - z @ (block.times_freq(y) @ z)
+    resid -= z @ (block.times_freq(resid) @ z)  # a second projection removes the rounding error of the first
     resid *= skew_sign(resid, block.freq) / (np.abs(resid).mean() or 1.0)
-    neighbours = z @ (block.weigh(np.tanh(resid)) @ z)
+    neighbours = z @ (block.times_freq(np.tanh(resid)) @ z)
     tie_breaks = row_norms(z) + 0.7 * np.tanh(neighbours) + 0.013 * np.sign(resid) * np.log1p(np.abs(resid + clipped))
     if block.freq is not None:
         tie_breaks += 0.11 * np.log(block.freq / block.freq.max())
@@ -73,7 +73,7 @@ def _copy_keys(block: Block) -> Array:
 def _merged_copies(block: Block) -> Block:
     """Replace the copies of a row by one row that has their total frequency."""
     _, firsts, copies = np.unique(_copy_keys(block), return_index=True, return_inverse=True)
-    return block.take(firsts)._replace(freq=np.bincount(copies, block.weigh(np.ones(len(copies)))))
+    return block.take(firsts)._replace(freq=np.bincount(copies, block.times_freq(np.ones(len(copies)))))
 
 
 def _bounded(block: Block) -> Block:
@@ -97,7 +97,7 @@ def _least_squares(
         resid = (block.y - block.x @ rough) / unit
         return block.nobs, block.moment(resid), block.total(resid * resid)
 
-    nobs, score, squares = rows.sum(moments)
+    nobs, score, squares = rows.reduce(moments)
     step = score @ root
     return rough + unit * (root @ step), unit * (max(squares - step @ step, 0.0) / nobs) ** 0.5, nobs
 
@@ -105,7 +105,7 @@ def _least_squares(
 def _weighted(block: Block, taken: Array, weights: Array) -> Block:
     """Return the `taken` rows, with their frequencies multiplied by `weights`."""
     drawn = block.take(taken)
-    return drawn._replace(freq=drawn.weigh(weights))
+    return drawn._replace(freq=drawn.times_freq(weights))
 
 
 def _sample_with_copies(rows: Rows, lottery: _Lottery, fraction: float, mean_freq: float) -> Block:
@@ -119,18 +119,18 @@ def _sample_with_copies(rows: Rows, lottery: _Lottery, fraction: float, mean_fre
         numbers, leverage = lottery(block)
         # One absurd response can leave all the rows of a level with nearly one number, so the response is mixed in.
         numbers = (numbers + row_keys(block.y) % 2**20 / 2**20) % 1
-        return numbers, leverage_chances(leverage, block.weigh(np.full(len(numbers), fraction / mean_freq)))
+        return numbers, leverage_chances(leverage, block.times_freq(np.full(len(numbers), fraction / mean_freq)))
 
     def hash_bins(block: Block) -> Array:
         return np.asarray(_copy_keys(block) % _HASH_BINS, dtype=np.intp)
 
-    bounds = rows.sum(lambda block: GroupSums.of(hash_bins(block), [numbers_and_chances(block)[1]]))
+    bounds = rows.reduce(lambda block: GroupSums.of(hash_bins(block), [numbers_and_chances(block)[1]]))
 
     def admitted(block: Block) -> Block:
         bound = bounds.sums[0, bounds.keys.searchsorted(hash_bins(block))]
         return _merged_copies(block.take(numbers_and_chances(block)[0] < bound))
 
-    numbers, chances = numbers_and_chances(candidates := _merged_copies(rows.sum(admitted)))
+    numbers, chances = numbers_and_chances(candidates := _merged_copies(rows.reduce(admitted)))
     taken = np.flatnonzero(numbers < chances)
     return _weighted(candidates, taken, fraction / chances[taken])
 
@@ -151,7 +151,7 @@ def draw_by_content(
         pivotal = block.take(np.flatnonzero(leverage > high_leverage))
         return _weighted(block, taken, fraction / chances[taken]), pivotal, np.bincount(bins, minlength=_COARSE_BINS)
 
-    sample, pivotal, counts = rows.sum(draw)
+    sample, pivotal, counts = rows.reduce(draw)
     if fraction < 1 and counts.var() > _MAX_DISPERSION * counts.mean():  # copies came all together or not at all
         return _sample_with_copies(rows, lottery, fraction, nobs / rows.size), pivotal
     return sample._replace(freq=None) if np.all(sample.freq == 1) else sample, pivotal
@@ -171,7 +171,7 @@ def content_sample(rows: Rows, working: Callable[[Block], Block], gram: Array, p
         z = root.T @ block.x.T
         squares = np.einsum("ji,ji->i", z, z)
         numbers = pseudo_random((block.y - block.x @ coefs) / (spread or 1.0), squares * (nobs / len(gram)))
-        return numbers, block.weigh(squares)
+        return numbers, block.times_freq(squares)
 
     sample, pivotal = draw_by_content(rows, lottery, fraction, nobs, high_leverage)
     return Sample(MemoryRows(working(sample)), working(pivotal) if len(pivotal.x) else None, sample.x)

@@ -148,7 +148,7 @@ def median(rows: Rows, values: Callable[[Block], Array], window: Window | None =
         return median_of(values(rows.whole), rows.whole.freq)
 
     def histogram(low: float, high: float, limit: int = rows.gather_limit) -> Window:
-        return rows.sum(lambda block: Window.of(block, values(block), low, high, limit))
+        return rows.reduce(lambda block: Window.of(block, values(block), low, high, limit))
 
     windows = [window or histogram(0.0, np.inf)]
     middle = 0.0
@@ -195,7 +195,7 @@ def distribution(rows: Rows, values: Callable[[Block], Array], limit: int, digit
     mean and variance. The mean of a smooth function then has a relative error near 8^-digits.
     """
     if rows.size <= limit:
-        pieces = rows.sum(lambda block: [(values(block), block.weigh(np.ones(len(block.x))))])
+        pieces = rows.reduce(lambda block: [(values(block), block.times_freq(np.ones(len(block.x))))])
         points, masses = (np.concatenate(column) for column in zip(*pieces, strict=True))
     else:
         shift = 52 - digits
@@ -205,10 +205,10 @@ def distribution(rows: Rows, values: Callable[[Block], Array], limit: int, digit
             value = np.ascontiguousarray(values(block))
             keys = value.view(np.int64) >> shift
             offset = value - (keys << shift).view(np.float64)
-            mass = block.weigh(np.ones(len(value)))
+            mass = block.times_freq(np.ones(len(value)))
             return GroupSums.of(keys, [mass, mass * offset, mass * offset**2])
 
-        bins = rows.sum(moments)
+        bins = rows.reduce(moments)
         mass, first, second = bins.sums
         mean = first / mass
         spread = np.sqrt(np.maximum(second / mass - mean**2, 0))

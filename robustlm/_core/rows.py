@@ -55,7 +55,7 @@ class Block(_Fields):
         return float(len(self.x) if self.freq is None else self.freq.sum())
 
     @property
-    def ones(self) -> Array:
+    def sqrt_weights(self) -> Array:
         """Return the constant column as it is after scaling by the variance weights: `root`, or else ones."""
         return np.ones(len(self.x)) if self.root is None else self.root
 
@@ -63,7 +63,7 @@ class Block(_Fields):
         """Return the rows that a slice, a mask or an array of positions selects."""
         return Block._make([None if column is None else column[index] for column in self])
 
-    def weigh(self, values: Array) -> Array:
+    def times_freq(self, values: Array) -> Array:
         """Return the per-row `values` multiplied by the frequency weights."""
         return values if self.freq is None else values * self.freq
 
@@ -83,18 +83,18 @@ class Block(_Fields):
 
     def total(self, values: Array) -> float:
         """Return the frequency-weighted sum of the per-row `values`."""
-        return float(self.weigh(values).sum())
+        return float(self.times_freq(values).sum())
 
     def gram(self, weights: Array | None = None) -> Array:
         """Return the Gram matrix Σ freq·weight·x xᵀ."""
-        weights = self.freq if weights is None else self.weigh(weights)
+        weights = self.freq if weights is None else self.times_freq(weights)
         if weights is not None and self.x.shape[1] >= _SYMMETRIC_GRAM_COLUMNS:
             return symmetric_gram(self.x, weights)
         return cross(self.x if weights is None else self.x * weights[:, None], self.x)
 
     def moment(self, values: Array) -> Array:
         """Return the vector Σ freq·value·x."""
-        return cross(self.weigh(values), self.x)
+        return cross(self.times_freq(values), self.x)
 
     def split(self) -> list["Block"]:
         """Split the rows into blocks that fit the cache.
@@ -175,7 +175,7 @@ class Rows(ABC):
     on_pass: Callable[[], None]
 
     @abstractmethod
-    def sum(self, function: Callable[[Block], T]) -> T:
+    def reduce(self, function: Callable[[Block], T]) -> T:
         """Make one pass over the rows: apply `function` to each non-empty block, and `merge` the results."""
 
     @abstractmethod
@@ -197,8 +197,8 @@ class _ViewedRows(Rows):
         self._source, self._view = source, view
         self.size, self.gather_limit, self.on_pass = source.size, source.gather_limit, source.on_pass
 
-    def sum(self, function: Callable[[Block], T]) -> T:
-        return self._source.sum(lambda block: function(self._view(block)))
+    def reduce(self, function: Callable[[Block], T]) -> T:
+        return self._source.reduce(lambda block: function(self._view(block)))
 
     def map(self, function: Callable[[Block], Block]) -> Rows:
         return _ViewedRows(self._source, lambda block: function(self._view(block)))
@@ -216,7 +216,7 @@ class MemoryRows(Rows):
         self._blocks = data.split()
         self.whole = data if len(self._blocks) == 1 else None
 
-    def sum(self, function: Callable[[Block], T]) -> T:
+    def reduce(self, function: Callable[[Block], T]) -> T:
         self.on_pass()
         if self.whole is not None:
             return function(self.whole)

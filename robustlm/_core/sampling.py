@@ -62,7 +62,7 @@ class Sample(NamedTuple):
 def leverages(block: Block, gram: Array) -> Array:
     """Return the hat values of the rows in a design whose Gram matrix is `gram`."""
     z = partial_whitener(gram).T @ block.x.T
-    return block.weigh(np.einsum("ji,ji->i", z, z))
+    return block.times_freq(np.einsum("ji,ji->i", z, z))
 
 
 def leverage_chances(leverage: Array, fraction: Array | float) -> Array:
@@ -97,7 +97,7 @@ def unequal_sample(block: Block, chances: Array, fraction: float) -> Block:
     """
     taken = np.flatnonzero(np.r_[0, _golden_sequence(len(chances) - 1)] < chances)
     drawn = block.take(taken)
-    return drawn._replace(freq=drawn.weigh(fraction / chances[taken]))
+    return drawn._replace(freq=drawn.times_freq(fraction / chances[taken]))
 
 
 def centre_and_spread(values: Array, freq: Array | None = None) -> tuple[float, float]:

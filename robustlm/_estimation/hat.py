@@ -53,6 +53,6 @@ def design_scale_of(
     already be scaled by the variance weights.
     """
     sweep = design_type.sweep(rows, columns, weights)
-    gram = rows.sum(lambda block: block._replace(x=sweep(block)).gram(weights(block)))
+    gram = rows.reduce(lambda block: block._replace(x=sweep(block)).gram(weights(block)))
     hat = Hat(sweep, weights, partial_whitener(gram), sweep.leverage())
     return DesignScale(design_scale(rows, resid, hat, start), hat)

@@ -180,7 +180,7 @@ def _not_converged(design: DesignType, final: RegressionSolution, s_fit: Regress
 def _zero_scale(rows: Rows, fitted_model: FittedModel, rule: ScaleChoice) -> FitWarning:
     """Return the warning for an exact fit. It suggests a fixed scale, since enough ties make any robust scale zero."""
     nonzero = rows.map(lambda block: block.take(fitted_model.scaled_resid(block) != 0))
-    if rows.sum(lambda block: int(np.count_nonzero(fitted_model.scaled_resid(block)))):
+    if rows.reduce(lambda block: int(np.count_nonzero(fitted_model.scaled_resid(block)))):
         typical = median(nonzero, lambda block: np.abs(fitted_model.scaled_resid(block)))
         mean = "" if fitted_model.least_squares else ", or fit its mean with estimator='m' and M='ls'"
         remedy = (

@@ -40,10 +40,12 @@ def level_shifts(design_type: DesignType, rows: Rows, fitted_model: FittedModel)
     for factor, counts in design_type.level_counts(rows, classify, 3):
         stranded = (counts[_KEPT] == 0) & ~np.isclose(counts[_ABOVE], counts[_BELOW])
         if stranded.any():
-            block = rows.sum(partial(_in_levels, factor=factor, levels=stranded))
+            block = rows.reduce(partial(_in_levels, factor=factor, levels=stranded))
             codes, resid = factor.codes(block), fitted_model.resid(block)
             # Of two middle residuals, take the one nearer to the fit, so that the level lands on a row.
             side = np.sign(counts[_ABOVE] - counts[_BELOW])
-            medians = level_medians(resid * side[codes], codes, block.weigh(np.ones(len(codes))), len(side), lower=True)
+            medians = level_medians(
+                resid * side[codes], codes, block.times_freq(np.ones(len(codes))), len(side), lower=True
+            )
             found.append(block._replace(y=(medians * side)[codes]))
     return sorted(found, key=lambda block: (-block.nobs, block.total(np.abs(block.y))))

@@ -245,14 +245,14 @@ def _tied_shares(rows: Rows, nobs: float) -> Array:
     The medians are taken from a sample of about 1,000 rows.
     """
     fraction = sampling_fraction(rows, 1000)
-    centres = column_centres(rows.sum(lambda block: systematic_sample(block, fraction)))[0]
+    centres = column_centres(rows.reduce(lambda block: systematic_sample(block, fraction)))[0]
 
     def counts(block: Block) -> Array:
         """Count the block's observations at each median, and at all of them."""
         tied = block.x == centres
-        return np.asarray(block.weigh(np.ones(len(tied))) @ np.column_stack([tied, tied.all(axis=1)]))
+        return np.asarray(block.times_freq(np.ones(len(tied))) @ np.column_stack([tied, tied.all(axis=1)]))
 
-    return rows.sum(counts) / nobs
+    return rows.reduce(counts) / nobs
 
 
 def _tie_error(names: list[Any], tied: Array, part: float, outcome: str) -> Degenerate:
@@ -398,7 +398,7 @@ def _scale_tyler(rows: Rows, frame: Frame, v: str) -> Frame:
         t = frame.distances(block.x)
         return block.total(np.where(t < AT_CENTRE, 0, len(frame.location) / (t * t))), block.nobs
 
-    factor = np.divide(*rows.sum(sums)) ** 0.5 if v == "u" else 1 / _median_distance_ratio(rows, frame)
+    factor = np.divide(*rows.reduce(sums)) ** 0.5 if v == "u" else 1 / _median_distance_ratio(rows, frame)
     return frame._replace(transform=frame.transform * factor)
 
 

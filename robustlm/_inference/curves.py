@@ -185,7 +185,9 @@ def fitted_curves(predictor: Predictor, variable: Any, by: Any, alpha: float, ch
 
     def row_values(b: Block) -> Array:
         """Return each row's residual, robustness weight, prior weight and 1/√(variance weight)."""
-        return np.column_stack([fitted_model.resid(b), fitted_model.relative_weights(b), b.weigh(b.ones), 1 / b.ones])
+        return np.column_stack(
+            [fitted_model.resid(b), fitted_model.relative_weights(b), b.times_freq(b.sqrt_weights), 1 / b.sqrt_weights]
+        )
 
     per_row = data.per_row(row_values, ["resid", "weight", "prior", "sd"]).reset_index(drop=True)
     per_row = per_row[(per_row["prior"] > 0) & table[names].notna().all(axis=1)]

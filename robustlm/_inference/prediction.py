@@ -74,7 +74,7 @@ class FixedEffectsVariance(NamedTuple):
             working = restore(rows, data.layout, fitted, inference.estimates)
             variance = compute_covariance(design_type, working, CovarianceRequest("H1")).singleton_variance or np.nan
             weights = fitted_model.relative_weights if downweights else lambda block: np.ones(len(block.x))
-            total, nobs = rows.map(fitted_model.informative).sum(lambda b: (b.total(weights(b)), b.nobs))
+            total, nobs = rows.map(fitted_model.informative).reduce(lambda b: (b.total(weights(b)), b.nobs))
             sweep = design_type.sweep(rows.map(fitted_model.taking_part), lambda block: block.scaled().x, weights)
         return cls(sweep, variance * total / nobs)
 
@@ -115,7 +115,7 @@ class Predictor(NamedTuple):
             var_mean = estimates.variances(block.x) if absorbed is None else absorbed(block, estimates, messages)
             var_mean[np.isnan(mean)] = np.nan
             with np.errstate(divide="ignore", invalid="ignore"):  # a weight of zero means an infinite variance
-                return np.column_stack([mean, var_mean, error_variance / block.ones**2])
+                return np.column_stack([mean, var_mean, error_variance / block.sqrt_weights**2])
 
         return values
 

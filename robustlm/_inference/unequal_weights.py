@@ -19,7 +19,9 @@ def warn_if_unequal(data: Dataset, rank: int, test: str) -> None:
     if not data.layout.sampled:
         return
     nobs = data.layout.nobs
-    design_effect = data.rows(lambda: None).sum(lambda block: block.total(block.weigh(np.ones(len(block.x))))) / nobs
+    design_effect = (
+        data.rows(lambda: None).reduce(lambda block: block.total(block.times_freq(np.ones(len(block.x))))) / nobs
+    )
     if rank * (design_effect - 1) / nobs > _MAX_OVERFITTING:
         warn(
             f"{test} rejects too often here: the sampling weights are so unequal that the {nobs:,.0f} rows count as "

@@ -216,7 +216,7 @@ def check_count(nobs: float, width: int, n_missing: int, cause: str = "") -> Non
 def profile_of(block: Block) -> Profile:
     """Return the `Profile` of the rows of `block` that have non-zero weight."""
     with np.errstate(all="ignore"):
-        return MemoryRows(active(block)).sum(Profile.of)
+        return MemoryRows(active(block)).reduce(Profile.of)
 
 
 def indexes_disagree(response: str, argument: str) -> ValueError:

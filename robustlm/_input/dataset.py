@@ -140,7 +140,7 @@ class Loan:
     def verify(self, block: Block, thorough: bool) -> None:
         """Raise an error if the stored rows differ from those of `block.x`, or, if `thorough`, the checksum does."""
         same = np.array_equal(block.x[:: self._stride], self._spots)
-        if not same or (thorough and not np.array_equal(MemoryRows(block).sum(checksum), self._checksum)):
+        if not same or (thorough and not np.array_equal(MemoryRows(block).reduce(checksum), self._checksum)):
             raise ValueError(
                 "The data array has been changed since the model was made, so it no longer matches the model. A large "
                 "array is not copied. Make the model again, and pass a copy if you go on to modify the array."

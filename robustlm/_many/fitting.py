@@ -87,7 +87,7 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
     block, layout, sizes = data.checked(), data.layout, sets.stops - sets.starts
     width = len(layout.names)
     table, per_row = FitTable.empty(sets.keys, width), np.full((2, len(block.x) * (sets.window is None)), np.nan)
-    table.nobs[:] = sets.totals(layout.counted(block).weigh(1.0 * (block.weigh(block.ones) > 0)))
+    table.nobs[:] = sets.totals(layout.counted(block).times_freq(1.0 * (block.times_freq(block.sqrt_weights) > 0)))
     pending = wanted & (table.nobs > width)
     for i in np.flatnonzero(wanted & ~pending & (table.nobs > 1)).tolist() if layout.factors else []:
         subset = active(block.take(sets.rows(i)))  # a level that the set lacks uses up no degree of freedom
@@ -190,7 +190,7 @@ def fit_rolling(data: Dataset, job: Job, window: int, min_nobs: int | None, prog
         if not wanted.any():
             raise ValueError(f"No window of {window:,} has enough rows to be fitted. Shorten it, or lower min_nobs.")
         table = _fit_sets(data, job, sets, wanted, monitor)[0]
-    filled = sets.totals(1.0 * (data.block.weigh(data.block.ones) > 0))
+    filled = sets.totals(1.0 * (data.block.times_freq(data.block.sqrt_weights) > 0))
     table.add_flag((2 * filled < capacity) & ~table.flagged("not_fitted"), sparse_window(window))
     # With min_nobs the user has said how full a window must be, so neither side of that limit warns.
     expected = {"not_fitted": early | ~wanted, "many_dropped": np.full(len(early), min_nobs is not None)}

@@ -40,7 +40,7 @@ class TinyBlocks(MemoryRows):
 def test_the_median_by_counts_is_exact_from_any_bracket(rows, weighted, low):
     values, freq = np.abs(np.array(rows, dtype=float).T)
     blocks = TinyBlocks(Block(values[:, None], values, freq=freq if weighted else None))
-    window = blocks.sum(lambda block: Window.of(block, block.y, low, low + 1, 3))
+    window = blocks.reduce(lambda block: Window.of(block, block.y, low, low + 1, 3))
     expected = np.median(values.repeat(freq.astype(int)) if weighted else values)
     assert_allclose(
         [median(blocks, lambda block: block.y, seen) for seen in (None, window)], expected, rtol=1e-15, atol=1e-320

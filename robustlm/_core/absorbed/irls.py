@@ -81,7 +81,7 @@ class PanelProblem:
         if scaled.whole is not None or reach > 0.05:
             return self.rule.solve(scaled, resid, guess)
         reach = max(reach, 1000 / scaled.size)
-        probed = scaled.sum(lambda block: self.rule.probe(block, block.y, guess, reach, scaled.gather_limit))
+        probed = scaled.reduce(lambda block: self.rule.probe(block, block.y, guess, reach, scaled.gather_limit))
         return self.rule.update(scaled, resid, guess, reach, probed)
 
     @cached_property
@@ -136,7 +136,7 @@ class PanelProblem:
             slopes = (1 - blend) * np.maximum(norm.psi_deriv(t), 0) + blend * norm.weights(t)
             return [equations.curvature_weights(block, slopes)]
 
-        blended, prior = np.concatenate(MemoryRows(point.rows).sum(weights)), self.panel.ols.projector.weights
+        blended, prior = np.concatenate(MemoryRows(point.rows).reduce(weights)), self.panel.ols.projector.weights
         # A trace of weight on every row lets a level whose rows are all rejected move along with the slopes.
         return Curvature.of(self.panel, blended + 1e-9 * (1 if prior is None else prior))
 
@@ -147,7 +147,9 @@ class PanelProblem:
         def part(blocks: tuple[Block, Block]) -> float:
             """Return the increase in Σρ from the old and the new residuals of one block."""
             (old, new), t = blocks, equations.t(blocks[1], after.scale)
-            return loss_rise(new, equations.norm, equations.weighting, t, (old.y - new.y) * new.ones, after.scale)
+            return loss_rise(
+                new, equations.norm, equations.weighting, t, (old.y - new.y) * new.sqrt_weights, after.scale
+            )
 
         return sum(map_threaded(part, list(zip(before.rows.split(), after.rows.split(), strict=True))))
 
@@ -164,7 +166,7 @@ def solve(
     panel, estimated, nobs = problem.panel, not isinstance(problem.rule, FixedScale), problem.panel.block.nobs
     start, floor = panel.residuals(coefs), problem.floor
     scale = problem.scale_of(start, scale)
-    if estimated and scale <= floor and (scale := float(np.abs(start.y * start.ones).mean())) <= floor:
+    if estimated and scale <= floor and (scale := float(np.abs(start.y * start.sqrt_weights).mean())) <= floor:
         return problem.exact_fit(coefs, 1)
     point = problem.update_levels(coefs, scale, 1e-2 * scale / problem.unit)
     # The least-squares curvature discounts remote rows, so its steps can overshoot wildly for them.

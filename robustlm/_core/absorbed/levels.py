@@ -49,12 +49,12 @@ class LevelEquations:
 
     def scores(self, block: Block, t: Array, scale: float) -> Array:
         """Return each row's term σψ(t)w of the score, with its frequency and variance weights."""
-        scores = block.weigh(self.weighting.in_score(block, self.norm.psi(t))) * scale
+        scores = block.times_freq(self.weighting.in_score(block, self.norm.psi(t))) * scale
         return scores if block.root is None else scores * block.root
 
     def curvature_weights(self, block: Block, slopes: Array) -> Array:
         """Return `slopes`, such as ψ′(t) or ψ(t)/t, weighted as in the derivative of the score."""
-        slopes = block.weigh(self.weighting.in_slope(block, slopes))
+        slopes = block.times_freq(self.weighting.in_slope(block, slopes))
         return slopes if block.root is None else slopes * block.root**2
 
     @cached_property

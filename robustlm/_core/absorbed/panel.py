@@ -68,7 +68,7 @@ class Curvature:
         """Factor the normal equations of `panel` under the given row weights."""
         projector = Projector(panel.dummies, weights)
         within, effects = projector.project(panel.block.x)
-        return cls(projector, effects, MemoryRows(Block.of_points(within, weights)).sum(Block.gram))
+        return cls(projector, effects, MemoryRows(Block.of_points(within, weights)).reduce(Block.gram))
 
     def step(self, moment: Array, sums: Array, floor: float = 0.0) -> tuple[Array, float]:
         """Return the Newton step in the slopes and effects, and its squared length in the metric of the curvature.
@@ -155,7 +155,7 @@ class Panel:
         dummies, weights = Dummies(np.asarray(block.effects), sizes, factors), precisions(block, damping)
         projector = Projector(dummies, weights)
         within, effects = projector.project(block.x)
-        gram = MemoryRows(Block.of_points(within, weights)).sum(Block.gram)
+        gram = MemoryRows(Block.of_points(within, weights)).reduce(Block.gram)
         main = dummies.of(dummies.main)
         norms = np.sqrt(gram.diagonal() + projector.mass @ effects**2 + 1e-8 * projector.mass[main].sum() * centres**2)
         uncentred, rounding = np.hypot(norms, projector.mass[main].sum() ** 0.5 * centres), precision_factors(sample.x)

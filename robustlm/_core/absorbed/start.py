@@ -43,7 +43,7 @@ def _pairs(panel: Panel) -> tuple[Array, Array, Array]:
     that depends only on their values. If there are too many pairs, they are sampled, favouring those of high leverage.
     """
     block, codes, ols = panel.block, panel.dummies.codes[:, panel.dummies.main], panel.ols
-    sizes, freq = np.bincount(codes), block.weigh(np.ones(len(codes)))
+    sizes, freq = np.bincount(codes), block.times_freq(np.ones(len(codes)))
     starts, weights = (sizes.cumsum() - sizes)[codes], freq * 2 / np.bincount(codes, freq)[codes]
     hat = row_norms((block.x - panel.dummies.spread(ols.effects)) @ ols.root) ** 2
     hat = hat if ols.projector.weights is None else hat * ols.projector.weights
@@ -85,8 +85,8 @@ def median_polish(panel: Panel, coefs: Array, factors: list[int] | None = None) 
     and no other.
     """
     dummies, coefs, rows = panel.dummies, coefs.copy(), panel.residuals(coefs)
-    resid, prior = rows.y, rows.weigh(rows.ones)
-    weights, discount = prior.copy(), 0.999 * np.minimum(prior, rows.ones)
+    resid, prior = rows.y, rows.times_freq(rows.sqrt_weights)
+    weights, discount = prior.copy(), 0.999 * np.minimum(prior, rows.sqrt_weights)
     tie = 1e-10 * panel.y_spread
     pieces = [_pieces(codes, size) for codes, size in zip(dummies.codes.T, dummies.sizes, strict=True)]
 
@@ -171,8 +171,8 @@ def _pair_weights(pairs: Block) -> Array:
 
 def _scales(pairs: Block, slopes: Array) -> Array:
     """Return the S-scale of the pairs' residuals for each row of `slopes`, times the bisquare's tuning constant."""
-    sizes = np.abs(pairs.y - slopes @ pairs.x.T) * pairs.ones
-    return s_scales(sizes, pairs.weigh(np.ones(len(pairs.x))), pairs.nobs / 2, None, 10)
+    sizes = np.abs(pairs.y - slopes @ pairs.x.T) * pairs.sqrt_weights
+    return s_scales(sizes, pairs.times_freq(np.ones(len(pairs.x))), pairs.nobs / 2, None, 10)
 
 
 def start(
@@ -238,7 +238,7 @@ def start(
     def exactness(coefs: Array) -> tuple[bool, float]:
         """Return whether `coefs` give a scale of zero, and how many observations they fit exactly."""
         rows = panel.residuals(coefs)
-        return scale_of(rows) <= floor, rows.total(np.abs(rows.y * rows.ones) <= floor)
+        return scale_of(rows) <= floor, rows.total(np.abs(rows.y * rows.sqrt_weights) <= floor)
 
     best = max([*(each[0] for each in results), *_zero_slope_starts(panel, trends[:, -1])], key=exactness)
     return (best, 0.0, 0.0) if exactness(best)[0] else (coefs, scale, pair_scale)

@@ -36,7 +36,7 @@ def _sums(block: Block, scale: float) -> Array:
     W is the bisquare weight, and u is `block.y`/σ divided by the bisquare's tuning constant.
     """
     square = np.minimum((block.y / (scale * bisquare.MM_TUNING)) ** 2, 1)
-    weights, slopes = block.weigh((1 - square) ** 2), block.weigh(4 * square * (1 - square))
+    weights, slopes = block.times_freq((1 - square) ** 2), block.times_freq(4 * square * (1 - square))
     return np.array([weights.sum(), weights @ square, slopes.sum(), slopes @ square])
 
 
@@ -50,11 +50,11 @@ def design_scale(rows: Rows, resid: Callable[[Block], Array], hat: Callable[[Blo
     def corrected(block: Block) -> Block:
         """Return rows that have r/τ as their response and τ² as their frequency."""
         tau = shrinkage(hat(block))
-        return Block(block.x[:, :0], np.nan_to_num(resid(block) / tau), freq=block.weigh(np.nan_to_num(tau * tau)))
+        return Block(block.x[:, :0], np.nan_to_num(resid(block) / tau), freq=block.times_freq(np.nan_to_num(tau * tau)))
 
     rows, scale, low, high = rows.map(corrected), start, 0.0, np.inf
     for _ in range(200 if start else 0):
-        mass, moment, mass_slope, moment_slope = rows.sum(partial(_sums, scale=scale))
+        mass, moment, mass_slope, moment_slope = rows.reduce(partial(_sums, scale=scale))
         if mass and not moment:
             break
         # This is the fixed-point step σ² ← ΣWr²/(κΣτ²W) in log σ, which Newton's rule lengthens near the root. If every

@@ -184,7 +184,7 @@ class EquationScale(ScaleRule):
         scale = guess or MedianScale(1.0).solve(rows, resid, 0) or 1.0
         low, high, max_step = 0.0, np.inf, 1.0
         for _ in range(200):
-            step = self._newton(*rows.sum(partial(sums, scale=scale)))
+            step = self._newton(*rows.reduce(partial(sums, scale=scale)))
             if abs(step) < 1e-7:  # convergence is quadratic, so the next step would be negligible
                 return scale * float(np.exp(step))
             low, high = (scale, high) if step > 0 else (low, scale)

@@ -42,7 +42,7 @@ def find_exact_fit(rows: Rows, start: Array, radius: float, hidden: float) -> Ex
     radius += ROUNDING * hidden
     coefs = start
     for _ in range(2):  # least squares on those rows, and one round of iterative refinement
-        count, gram, score = rows.sum(partial(_near_sums, start=start, radius=radius, coefs=coefs))
+        count, gram, score = rows.reduce(partial(_near_sums, start=start, radius=radius, coefs=coefs))
         if not count:
             return None
         root = partial_whitener(gram)
@@ -55,4 +55,4 @@ def find_exact_fit(rows: Rows, start: Array, radius: float, hidden: float) -> Ex
         """Count the rows that are near `start` but not on the fitted hyperplane."""
         return int(np.count_nonzero((snap(block, start, radius) == 0) & (snap(block, coefs, tolerance) != 0)))
 
-    return None if rows.sum(count_misses) else ExactFit(coefs, tolerance)
+    return None if rows.reduce(count_misses) else ExactFit(coefs, tolerance)

@@ -148,7 +148,7 @@ def solve(
     point = evaluator.evaluate(start, guess, None, 0.05, stepper.first_blend)
     last_scale = point.scale
     if estimated and not trust_start and point.scale <= ROUNDING * evaluator.term_size(start):
-        mean_resid = problem.rows.sum(lambda block: block.total(np.abs(residuals(block, start)))) / problem.nobs
+        mean_resid = problem.rows.reduce(lambda block: block.total(np.abs(residuals(block, start)))) / problem.nobs
         point = evaluator.evaluate_at(start, mean_resid, None, stepper.first_blend)
 
     tested_scale, least_change, n_stalled = point.scale, np.inf, 0

@@ -34,7 +34,7 @@ def disputed_directions(problem: Problem, coefs: Array, scale: float) -> Array:
         return block.take(np.flatnonzero(np.abs(residuals(block, coefs)) > _FAR * scale)).gram()
 
     root = partial_whitener(problem.gram)
-    shares, axes = np.linalg.eigh(root.T @ problem.rows.sum(far_gram) @ root)
+    shares, axes = np.linalg.eigh(root.T @ problem.rows.reduce(far_gram) @ root)
     return np.asarray(root @ axes[:, shares > _DISPUTED])
 
 
@@ -45,7 +45,7 @@ def _gather(problem: Problem, axes: Array, coefs: Array, scale: float) -> Block:
     def lottery(block: Block) -> tuple[Array, Array]:
         leverage = row_norms(block.x @ axes) ** 2
         numbers = pseudo_random(residuals(block, coefs).clip(-1e100, 1e100) / scale, 1 + leverage * problem.nobs)
-        return numbers, block.weigh(leverage) * (per_direction / ROWS_PER_DIRECTION)
+        return numbers, block.times_freq(leverage) * (per_direction / ROWS_PER_DIRECTION)
 
     block = draw_by_content(problem.rows, lottery, fraction, problem.nobs)[0]
     return block.take(residuals(block, coefs).argsort())
@@ -67,7 +67,7 @@ def _best_move(level: Block) -> Array:
     The rows are sorted first, so that their order plays no part.
     """
     level = level.take(level.y.argsort(kind="stable"))
-    width, freq = level.x.shape[1], level.weigh(np.ones(len(level.x)))
+    width, freq = level.x.shape[1], level.times_freq(np.ones(len(level.x)))
     chosen = draw_rows(np.random.default_rng(0), freq, (min(20 * width**2, 200), width))
     moves = (np.linalg.pinv(level.x[chosen]) @ level.y[chosen][:, :, None])[:, :, 0]
     for keep in (len(moves), *_SURVIVORS):

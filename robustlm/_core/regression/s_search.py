@@ -82,7 +82,7 @@ class _Search(CandidateSteps):
     """
 
     def __init__(self, block: Block, continuous: list[int], share: float) -> None:
-        freq, original = block.weigh(np.ones(len(block.x))), np.asarray(block.variables)
+        freq, original = block.times_freq(np.ones(len(block.x))), np.asarray(block.variables)
         centres, spreads = column_centres(Block.of_points(original, block.freq))
         deviations = (original - centres) / np.where(spreads > 0, spreads, np.inf)
         # Whiten for the bulk of the rows, so that one remote row cannot dominate.

@@ -126,7 +126,7 @@ class ScoreEvaluator:
             curvature = _curvature(block, norm, weighting, t, psi, blend) if first or blend else None
             return score, rise, curvature, probe and probe(block, resid)
 
-        score, rise, curvature, probed = problem.rows.sum(sums)
+        score, rise, curvature, probed = problem.rows.reduce(sums)
         if curvature is not None:
             matrix, self._scale_deriv = curvature
             if not blend:  # `matrix` is then only Σψ′, and the curvature is XᵀX times the mean of ψ′

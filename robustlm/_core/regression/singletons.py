@@ -33,8 +33,8 @@ def _collapse_copies(block: Block, sampled: bool) -> tuple[Block, Array]:
     sampling weights and do not count as observations.
     """
     _, firsts, sets = np.unique(row_keys(block.x, block.y), return_index=True, return_inverse=True)
-    root = np.sqrt(np.bincount(sets, block.ones**2 if sampled else block.weigh(block.ones**2)))
-    mass = np.bincount(sets, block.weigh(np.ones(len(sets))))
+    root = np.sqrt(np.bincount(sets, block.sqrt_weights**2 if sampled else block.times_freq(block.sqrt_weights**2)))
+    mass = np.bincount(sets, block.times_freq(np.ones(len(sets))))
     return block.take(firsts)._replace(root=root, freq=mass), np.bincount(sets, None if sampled else block.freq)
 
 
@@ -46,7 +46,7 @@ def find_singletons(rows: Rows, basis: Basis, constant: int | None, sampled: boo
     together.
     """
     sample, gram = basis.raw[0], basis.sample.gram()
-    hat = sample.weigh(row_norms(basis.sample.x @ partial_whitener(gram)) ** 2)
+    hat = sample.times_freq(row_norms(basis.sample.x @ partial_whitener(gram)) ** 2)
     # A singleton either has full leverage in the subsample, or is missing from it and leaves it singular.
     full_rank = whitener(gram) is not None
     if full_rank and not len(_full_leverage_keys(row_keys(sample.y), hat)):  # keys of y alone make a cheap first screen
@@ -57,19 +57,22 @@ def find_singletons(rows: Rows, basis: Basis, constant: int | None, sampled: boo
 
     def screen(block: Block) -> list[tuple[Array, Array]]:
         """Return the keys and leverages of a block's rows that could be singletons or copies of one."""
-        keys, hat = row_keys(block.x, block.y), block.weigh((row_norms(block.x @ whiten) * block.ones) ** 2)
+        keys, hat = (
+            row_keys(block.x, block.y),
+            block.times_freq((row_norms(block.x @ whiten) * block.sqrt_weights) ** 2),
+        )
         single = (hat > _NEARLY_ONE) & (sampled or block.freq is None or block.freq == 1)
         taken = (hat > _MIN_COPY_LEVERAGE) | np.isin(keys, sample_keys) if tied else single
         return [(keys[taken], hat[taken])]
 
-    keys, hat = map(np.concatenate, zip(*rows.sum(screen), strict=True))
+    keys, hat = map(np.concatenate, zip(*rows.reduce(screen), strict=True))
     if not len(keys) or not len(keys := _full_leverage_keys(keys, hat)):
         return None
 
     def is_candidate(block: Block) -> Array:
         return np.isin(row_keys(block.x, block.y), keys)
 
-    copies = rows.sum(lambda block: block.take(is_candidate(block)))
+    copies = rows.reduce(lambda block: block.take(is_candidate(block)))
     if len(copies.x) == rows.size:
         return None
     candidates, counts = _collapse_copies(copies, sampled)

@@ -51,7 +51,7 @@ def make_problem(basis: Basis, norm: Loss, redescends: bool, weighting: Weightin
         subsample = basis.representative.rows.data
         gram = subsample.gram(_leverage_caps(subsample, typical)) / basis.fraction
     elif typical is not None:
-        gram = basis.rows.sum(lambda block: block.gram(_leverage_caps(block, typical)))
+        gram = basis.rows.reduce(lambda block: block.gram(_leverage_caps(block, typical)))
     # Leverage weights leave no row enough influence to be pivotal.
     pivotal = _subsample(basis, redescends).pivotal if typical is None else None
     return Problem(basis.rows, basis.nobs, gram, norm, redescends, weighting, rule, hidden, typical, pivotal)
@@ -197,7 +197,7 @@ def _refined(
 def _tied_response(basis: Basis) -> list[tuple[Array, float]]:
     """If most responses may share one value, return that constant fit and a tolerance, in a list."""
     sample, centre = basis.sample, basis.y_centre
-    tied = sample.take(np.abs(sample.y - centre * sample.ones) <= 1e-14 * abs(centre) * sample.ones)
+    tied = sample.take(np.abs(sample.y - centre * sample.sqrt_weights) <= 1e-14 * abs(centre) * sample.sqrt_weights)
     if tied.nobs <= sample.nobs * (0.5 if basis.fraction >= 1 else 0.45) or (centre and basis.constant is None):
         return []
     if len(np.unique(tied.x, axis=0)) <= basis.rank:  # any k rows lie on a hyperplane

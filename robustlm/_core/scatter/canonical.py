@@ -25,9 +25,9 @@ def column_order(rows: Rows, means: Array, sds: Array) -> Array:
         sizes = np.abs(block.x - means)
         sizes /= sds
         np.fmax(sizes, 0, out=sizes)  # a missing value counts as zero
-        return np.asarray(block.weigh(np.sqrt(sizes @ np.ones(len(means)))) @ sizes)
+        return np.asarray(block.times_freq(np.sqrt(sizes @ np.ones(len(means)))) @ sizes)
 
-    totals = rows.sum(statistics)
+    totals = rows.reduce(statistics)
     return np.asarray((totals / totals.max()).round(12).argsort(kind="stable"))
 
 

@@ -67,7 +67,7 @@ class Ellipsoids:
     def __init__(self, block: Block) -> None:
         self.frame = rough_start(block, centred=True)
         z = self.frame.standardise(block.x).T
-        freq = block.weigh(np.ones(len(z)))
+        freq = block.times_freq(np.ones(len(z)))
         centred = z - freq @ z / freq.sum()
         root = whitener((centred.T * freq) @ centred)
         sphered = z if root is None else centred @ root

@@ -165,12 +165,12 @@ def _newton_step(rows: Rows, frame: Frame, equations: Equations, residual: _Resi
             effects = np.vstack([du * products, z * (0 if dw is None else dw)])
             if dv is not None:
                 effects[: len(j)] -= residual.scatter[j, k][:, None] * dv
-            away = part.weigh(t > AT_CENTRE)
+            away = part.times_freq(t > AT_CENTRE)
             jacobian += (effects * (away / t)) @ np.vstack([products, -z]).T
             moment += z @ (equations.weights(t)[0] * away)
         return jacobian, moment
 
-    jacobian, moment = rows.sum(weight_derivatives)
+    jacobian, moment = rows.reduce(weight_derivatives)
     size, row, column, axis = len(j), j[:, None], k[:, None], np.arange(width)
     jacobian[:size, :size] += (row == j) * sums.scatter[column, k] + (column == j) * sums.scatter[row, k]
     jacobian[:size, size:] -= (row == axis) * moment[column] + (column == axis) * moment[row]
@@ -296,7 +296,7 @@ def rough_start(sample: Block, centred: bool) -> Frame:
         z = frame.standardise(sample.x)
         t = row_norms(z.T)
         radius = 2 * median_of(t, sample.freq) or 1.0
-        z *= np.sqrt(sample.weigh(np.ones(len(t)))) / np.maximum(t / radius, 1)
+        z *= np.sqrt(sample.times_freq(np.ones(len(t)))) / np.maximum(t / radius, 1)
         if (root := whitener(z @ z.T / sample.nobs)) is None:
             break
         frame = frame._replace(transform=root.T @ frame.transform)

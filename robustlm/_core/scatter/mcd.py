@@ -63,20 +63,20 @@ def invariant_sample(rows: Rows, classical: Frame, size: int, multiplier: int) -
     primes as `multiplier` give independent samples. All the rows are returned if they are at most twice `size`.
     """
     if (fraction := sampling_fraction(rows, size)) == 1:
-        return rows.sum(lambda block: block)
+        return rows.reduce(lambda block: block)
 
     def draw(block: Block) -> tuple[Block, int]:
         """Return a block's selected rows, up to ten times the expected number, and how many were selected."""
         taken = np.flatnonzero(np.modf(np.log1p(1e6 * classical.distances(block.x)) * multiplier)[0] < fraction)
         return block.take(taken[: int(10 * fraction * len(block.x)) + 10]), len(taken)
 
-    sample, count = rows.sum(draw)
+    sample, count = rows.reduce(draw)
     if count == len(sample.x) <= 1.5 * size and len(np.unique(classical.distances(sample.x).round(10))) >= 0.7 * size:
         return sample
     # Duplicate rows share a pseudo-random number, so all or none of them were drawn. Take evenly spaced ranks of the
     # distance instead, or a systematic sample on Dask.
     if not isinstance(rows, MemoryRows):
-        return rows.sum(lambda block: systematic_sample(block, fraction))
+        return rows.reduce(lambda block: systematic_sample(block, fraction))
     z = classical.standardise(rows.data.x)
     # The second term breaks ties in symmetric data.
     keys = row_norms(z.T) + 1e-8 * np.log(np.arange(len(z)) + np.pi) @ z
@@ -122,7 +122,7 @@ def _find_band(rows: Rows, frame: Frame, count: float, guess: float) -> tuple[fl
     """
     low, high = guess / 2, guess * 2
     for _ in range(6):
-        window = rows.sum(partial(_histogram, frame=frame, low=low, high=high))
+        window = rows.reduce(partial(_histogram, frame=frame, low=low, high=high))
         margin = _BAND_ROWS / 2 * window.total / rows.size
         (inner, _), (_, outer) = (window.bin_of(max(count + side * margin, 0)) for side in (-1, 1))
         low, high = window.bin_of(count)
@@ -181,10 +181,12 @@ def concentrate(rows: Rows, frame: Frame, count: float, settings: Settings) -> C
     if rows.size > 2 * _BAND_ROWS:
         low, high = _find_band(rows, frame, count, radius)
     for iteration in range(1, settings.maxiter + 1):
-        inner_moments, band = rows.sum(partial(_split, frame=frame, low=low, high=high))
+        inner_moments, band = rows.reduce(partial(_split, frame=frame, low=low, high=high))
         if not inner_moments[0, 0] < count <= inner_moments[0, 0] + band.nobs + 1e-6:
             low, high = _find_band(rows, frame, count, radius)
-            inner_moments, band = rows.sum(partial(_split, frame=frame, low=low * (1 - 1e-9), high=high * (1 + 1e-9)))
+            inner_moments, band = rows.reduce(
+                partial(_split, frame=frame, low=low * (1 - 1e-9), high=high * (1 + 1e-9))
+            )
         step, radius, change = _steps_in_band(inner_moments, band, frame, count)
         frame = frame.moved(step.transform, step.location)
         if settings.report:
@@ -198,6 +200,6 @@ def concentrate(rows: Rows, frame: Frame, count: float, settings: Settings) -> C
 
 def reweighted(rows: Rows, frame: Frame, limit: float) -> tuple[Frame, float]:
     """Return the mean and covariance of the rows within the distance `limit` under `frame`, and their number."""
-    moments = rows.sum(lambda block: _split(block, frame, limit, 0)[0])
+    moments = rows.reduce(lambda block: _split(block, frame, limit, 0)[0])
     step = _mean_and_cov(moments, frame)
     return frame.moved(step.transform, step.location), float(moments[0, 0])

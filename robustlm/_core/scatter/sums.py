@@ -107,7 +107,7 @@ def _block_sums(block: Block, frame: Frame, equations: Equations, track_nearest:
             closest = z[:, t.argmin()].copy()
             nearest = Nearest(t.min(), closest, block.total((closest == z.T).all(axis=1)))
     u, w, v = equations.weights(t)
-    wz_sum, w_sum = (np.zeros(len(z)), 1.0) if w is None else (cross(block.weigh(w), z.T), block.total(w))
+    wz_sum, w_sum = (np.zeros(len(z)), 1.0) if w is None else (cross(block.times_freq(w), z.T), block.total(w))
     v_sum = block.nobs if v is None else block.total(v)
     return ScatterSums(Block.of_points(z.T, block.freq).gram(u), v_sum, wz_sum, w_sum, n_central, nearest)
 
@@ -139,20 +139,20 @@ class SumCalculator:
         """Return the sums at `frame`. With `track_nearest`, they include the row nearest the location."""
         of_block = partial(_block_sums, frame=frame, equations=self._equations, track_nearest=track_nearest)
         if self._should_split and self._inner is None:
-            inner, outers = self._rows.sum(partial(self._split_block, frame=frame))
+            inner, outers = self._rows.reduce(partial(self._split_block, frame=frame))
             self._should_split, kept = False, [rest for rest in outers if rest is not None]
             if len(kept) == len(outers):
                 self._inner = frame, inner, MemoryRows(Block.merge(kept), self._rows.on_pass)
         if self._inner is None or not self._inner[2].size:
-            return self._rows.sum(of_block)
+            return self._rows.reduce(of_block)
         anchor, inner, rest = self._inner
         stretch, shift = frame.relative_to(anchor)
         # Use the stored sums only if no inner row can have moved beyond the distance at which weights fall below 1.
         if not np.linalg.norm(stretch, 2) * (_INNER_RADIUS + np.linalg.norm(shift) / self._equations.flat) <= 1:
-            return self._rows.sum(of_block)
+            return self._rows.reduce(of_block)
         wz_sum = inner.wz_sum - inner.w_sum * shift
         scatter = stretch @ (inner.scatter - np.outer(shift, inner.wz_sum) - np.outer(wz_sum, shift)) @ stretch.T
-        sums = rest.sum(of_block)
+        sums = rest.reduce(of_block)
         if self._has_location:
             sums = sums._replace(wz_sum=sums.wz_sum + stretch @ wz_sum, w_sum=sums.w_sum + inner.w_sum)
         return sums._replace(scatter=sums.scatter + scatter, v_sum=sums.v_sum + inner.v_sum)

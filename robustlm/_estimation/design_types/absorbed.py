@@ -56,7 +56,7 @@ class EffectsSweep(Sweep):
 
     def leverage(self) -> Callable[[Block], Array]:
         of_codes = self.projector.leverage()
-        return lambda block: of_codes(np.maximum(np.asarray(block.effects), 0)) * block.ones**2
+        return lambda block: of_codes(np.maximum(np.asarray(block.effects), 0)) * block.sqrt_weights**2
 
 
 def _nested_factors(dummies: Dummies, groups: Array | None) -> list[int]:
@@ -83,8 +83,10 @@ def _crossed_dummies(projector: Projector, block: Block, nested: list[int], slop
     if not crossed:
         return block.x[:, :0]
     z = dummies.only(crossed).dense()
-    z /= np.maximum(np.sqrt(block.ones**2 @ z), 1e-300)
-    z = (Projector(dummies.only(nested), projector.weights).project(z)[0] if nested else z) * block.ones[:, None]
+    z /= np.maximum(np.sqrt(block.sqrt_weights**2 @ z), 1e-300)
+    z = (Projector(dummies.only(nested), projector.weights).project(z)[0] if nested else z) * block.sqrt_weights[
+        :, None
+    ]
     z[:, row_norms(z.T) < 1e-7] = 0
     return np.asarray(z @ spectrum(block._replace(x=z).gram(slopes))[1])
 
@@ -167,7 +169,7 @@ class Absorbed(DesignType):
     def sweep(self, rows: Rows, columns: PerRow, weights: PerRow) -> EffectsSweep:
         block = as_block(rows)
         dummies, prior = Dummies(np.asarray(block.effects), self.layout.effect_sizes), precisions(block)
-        row_weights = np.concatenate(rows.sum(lambda part: [part.weigh(weights(part) * part.ones**2)]))
+        row_weights = np.concatenate(rows.reduce(lambda part: [part.times_freq(weights(part) * part.sqrt_weights**2)]))
         if (weightless := dummies.sums(np.abs(row_weights)) == 0).any():
             in_weightless_level = dummies.spread(weightless * 1.0) > 0
             row_weights += in_weightless_level * (_NEGLIGIBLE_WEIGHT * (1 if prior is None else prior))
@@ -216,7 +218,7 @@ class Absorbed(DesignType):
 
         for j in range(before.shape[1]):
             if is_collinear(j, slice(None, None, step)) and is_collinear(j, slice(None)):
-                block.x[block.weigh(weights(as_block(fit.basis.rows))) != 0, j] = 0
+                block.x[block.times_freq(weights(as_block(fit.basis.rows))) != 0, j] = 0
         return sweep, MemoryRows(block)
 
     def undetermined(self, fit: WorkingFit, weights: PerRow) -> Array:
@@ -242,5 +244,5 @@ class Absorbed(DesignType):
 
     def level_counts(self, rows: Rows, classify: PerRow, classes: int) -> LevelCounts:
         # All the rows are counted at once, because a table for each block would cost levels × blocks.
-        block, labels = self.layout.counted(as_block(rows)), np.concatenate(rows.sum(lambda part: [classify(part)]))
+        block, labels = self.layout.counted(as_block(rows)), np.concatenate(rows.reduce(lambda part: [classify(part)]))
         return [(f, cross_tabulate(f.codes(block), len(f.labels), labels, classes, block.freq)) for f in self.factors]

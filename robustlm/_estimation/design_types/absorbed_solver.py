@@ -164,7 +164,7 @@ class AbsorbedSolver(Solver[PanelProblem]):
         return RegressionSolution(*self._deflate_scale(coefs, sigma, pair_scale), 1, True)
 
     def shift(self, block: Block) -> Array | None:
-        panel, weighted = self.panel, block.weigh(block.y * block.ones**2)
+        panel, weighted = self.panel, block.times_freq(block.y * block.sqrt_weights**2)
         least_squares = Curvature.of(panel, precisions(panel.block)) if panel.has_remote_rows else panel.ols
         moment = weighted @ (block.x - self.columns.centres) @ self.columns.to_params
         level_sums = Dummies(np.asarray(block.effects), panel.dummies.sizes).sums(weighted)
@@ -224,7 +224,7 @@ def _fit_differences(block: Block, pair_weights: Array, extra: Array | None, tol
     """
     basis, norm = find_basis(MemoryRows(block), None, resistant=True), Bisquare(_DIFFERENCES_TUNING)
     pairs, given = as_block(basis.rows), None if extra is None else basis.coefs(extra)
-    pairs = pairs._replace(freq=pairs.weigh(pair_weights))
+    pairs = pairs._replace(freq=pairs.times_freq(pair_weights))
     fits: list[Array] = []
     for fit in starts.s_minima([basis], list(range(block.x.shape[1])), Bisquare(S_TUNING), given, tol, starts.STEPS)[0]:
         if fit.scale:

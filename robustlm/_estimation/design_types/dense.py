@@ -157,7 +157,7 @@ class Dense(DesignType):
     def undetermined(self, fit: WorkingFit, weights: PerRow) -> Array:
         if (root := whitener(fit.basis.sample.gram(weights(fit.basis.sample)))) is not None:
             return root[:, :0]  # the subsample already has full rank, which saves a pass over the rows
-        return invert(fit.basis.rows.sum(lambda block: block.gram(weights(block))))[1]
+        return invert(fit.basis.rows.reduce(lambda block: block.gram(weights(block))))[1]
 
     def for_covariance(self, fit: WorkingFit, slopes: Callable[[WorkingFit], PerRow], leaves_out: str) -> WorkingFit:
         return fit
@@ -169,7 +169,7 @@ class Dense(DesignType):
             row_class, freq = classify(block), self.layout.counted(block).freq
             return tuple(cross_tabulate(f.codes(block), len(f.labels), row_class, classes, freq) for f in factors)
 
-        return list(zip(factors, rows.sum(counts), strict=True)) if factors else []
+        return list(zip(factors, rows.reduce(counts), strict=True)) if factors else []
 
 
 def cross_tabulate(codes: Array, levels: int, row_class: Array, classes: int, freq: Array | None) -> Array:

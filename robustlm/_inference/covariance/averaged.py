@@ -37,8 +37,8 @@ class _Moments(NamedTuple):
     def of(cls, fit: WorkingFit, block: Block, t: Array) -> "_Moments":
         """Return the sums for one block, whose standardised residuals are `t`."""
         slope, score = fit.norm.psi_deriv(t), fit.norm.psi(t)
-        weighted = block.weigh(slope)
-        return cls(float(weighted.sum()), float(weighted @ slope), float(block.weigh(score) @ score))
+        weighted = block.times_freq(slope)
+        return cls(float(weighted.sum()), float(weighted @ slope), float(block.times_freq(score) @ score))
 
     @property
     def usable(self) -> bool:
@@ -116,7 +116,7 @@ def _averages(fit: WorkingFit, weighted: bool) -> _Averages:
         g, shape = relative_weights(fit.norm, residuals(block, fit.coefs) / unit if schweppe else t), row_factors(block)
         return moments, block.total(g), tuple(map(block.gram, [*shape, shape[0] * g, shape[1] * g] if shape else [g]))
 
-    moments, total, grams = basis.rows.sum(sums)
+    moments, total, grams = basis.rows.reduce(sums)
     if lev is None:
         grams = (basis.gram,) * 2 + (grams or (basis.gram,)) * 2
     (d, p), mean = (1.0, 1.0) if schweppe else (moments.slope / n, moments.score_square / n), total / n or 1.0
@@ -164,7 +164,7 @@ def average(
 def huber(fit: WorkingFit, request: CovarianceRequest, sandwiched: bool) -> Covariance:
     """Return Huber's H3 if `sandwiched` is true, and otherwise H2. Both use each row's own ψ′ in XᵀDX."""
     basis, diagonals = fit.basis, partial(observed_diagonals, fit)
-    moments, bread = basis.rows.sum(lambda b: (_Moments.of(fit, b, fit.t(b)), b.gram(diagonals(b)[0])))
+    moments, bread = basis.rows.reduce(lambda b: (_Moments.of(fit, b, fit.t(b)), b.gram(diagonals(b)[0])))
     if not moments.usable:
         return undefined(fit, request.name, diagonals, ZERO_CORRECTION)
     k, mean_p = moments.k(fit), moments.score_square / fit.df_resid

@@ -62,7 +62,7 @@ def _within_absorbed_factors(design_type: DesignType, fit: WorkingFit, bse: Arra
     layout, swept = design_type.layout, design_type.for_covariance(fit, observed_slopes, "")
     linear, rows = linearise(swept, with_hat=False), as_block(swept.basis.rows)
     loadings = fit.scale * fit.basis.to_params @ inverse_bread(swept, linear.bread)[0] / bse[:, None]
-    changes = np.hstack(swept.basis.rows.sum(lambda block: [block.weigh(loadings @ linear.scores(block).T)]))
+    changes = np.hstack(swept.basis.rows.reduce(lambda block: [block.times_freq(loadings @ linear.scores(block).T)]))
     level = _FALSE_ALARM_RATE / len(bse) / len(factors)
     by_factor = [(factor, _clustered_ratios(changes, factor.codes(rows), level)) for factor in factors]
     factor, ratios = max(by_factor, key=lambda each: each[1].max())
@@ -120,7 +120,7 @@ def _over_time(design_type: DesignType, fit: WorkingFit, bse: Array) -> list[Fit
 
     if np.ptp(np.asarray(fit.basis.sample.groups)[:, 0]):  # a panel of several units is not checked
         return []
-    layout, (values, keys) = design_type.layout, map(np.concatenate, zip(*fit.basis.rows.sum(scores), strict=True))
+    layout, (values, keys) = design_type.layout, map(np.concatenate, zip(*fit.basis.rows.reduce(scores), strict=True))
     if not (rho := serial_correlation(values[None], keys[None], np.ones((1, len(keys)), dtype=bool)).item()):
         return []
     request = CovarianceRequest("HAC", maxlags=suggested_lags(rho, keys[:, 1]))

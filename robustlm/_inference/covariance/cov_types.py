@@ -155,7 +155,7 @@ def compute_covariance(design_type: DesignType, fit: WorkingFit, request: Covari
     if fit.scale == 0:  # the fit has already warned of this
         return undefined(fit, request.name, partial(observed_diagonals, fit))
     # The subsample usually settles the question, and saves a pass over the rows.
-    if _residuals_vanish(fit, lambda sums: sums(fit.basis.sample)) and _residuals_vanish(fit, fit.basis.rows.sum):
+    if _residuals_vanish(fit, lambda sums: sums(fit.basis.sample)) and _residuals_vanish(fit, fit.basis.rows.reduce):
         return undefined(fit, request.name, partial(observed_diagonals, fit), averaged.ZERO_CORRECTION)
     method = _METHODS[request.name]
     swept = design_type.for_covariance(fit, method.slopes, method.leaves_out)

@@ -64,7 +64,7 @@ class Estimates:
         `variance` is that of one error. If it is None, the variance of a singleton is undefined, and that of a tied
         level is zero. `offset` is the constant that was subtracted from the working response.
         """
-        added = np.diag((variance or 0.0) / singletons.block.ones**2)
+        added = np.diag((variance or 0.0) / singletons.block.sqrt_weights**2)
         undefined = singletons.directions[:, singletons.counts == 1]
         return replace(
             self,

@@ -109,7 +109,7 @@ def linearise(fit: WorkingFit, with_hat: bool = True) -> Linearised:
         irls_gram = block.gram(fit.reweighting(block)) if with_hat else None
         return block.gram(d), irls_gram, block.total(p), through_scale
 
-    bread, irls_gram, mean_p, through_scale = fit.basis.rows.sum(sums)
+    bread, irls_gram, mean_p, through_scale = fit.basis.rows.reduce(sums)
 
     def scores(block: Block) -> Array:
         """Return the score of each row, as the rows of a matrix."""
@@ -125,7 +125,7 @@ def linearise(fit: WorkingFit, with_hat: bool = True) -> Linearised:
 def observed(fit: WorkingFit, request: CovarianceRequest, corrected: bool = False) -> Covariance:
     """Return the heteroscedasticity-consistent covariance HC0, or HC1 = HC0·n/(n − k) if `corrected` is true."""
     linear = linearise(fit)
-    meat, unit_rows = fit.basis.rows.sum(lambda block: (linear.squares(block), linear.unit_leverage_rows(block)))
+    meat, unit_rows = fit.basis.rows.reduce(lambda block: (linear.squares(block), linear.unit_leverage_rows(block)))
     result = linear.covariance(request.name, meat * (fit.small_sample if corrected else 1.0))
     return linear.mark_unit_leverage(result, unit_rows)
 
@@ -161,7 +161,7 @@ def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
         in_slopes = d[places] * leverage(unit_rows) * fit.size(unit_rows) > UNIT_LEVERAGE_TOL  # not only a fixed effect
         return block.gram(p * factors) if along_x else linear.squares(block, factors), list(unit_rows.x[in_slopes])
 
-    meat, unit_rows = fit.basis.rows.sum(sums)
+    meat, unit_rows = fit.basis.rows.reduce(sums)
     result = sandwich(fit, request.name, diagonals, linear.bread, meat, linear.mean_p)
 
     def fourth_powers(root: Array) -> tuple[float, float]:
@@ -175,7 +175,7 @@ def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
             squares = np.einsum("ji,ji->i", changes, changes) * (inflation(block, d) * (p if along_x else 1))
             return block.total(squares**2 * (fit.size(block) ** 3 if fit.sampled else 1))
 
-        return fit.basis.rows.sum(total), fit.basis.nobs
+        return fit.basis.rows.reduce(total), fit.basis.nobs
 
     result.fourth_powers = fourth_powers
     return linear.mark_unit_leverage(result, unit_rows, inverse)
@@ -191,8 +191,8 @@ def serial_sum(fit: WorkingFit, scores: score_sums.Scores, maxlags: int) -> Arra
         return score_sums.LagSums.of(scores(block), block.freq, maxlags)
 
     if fit.basis.sample.groups is None:
-        return fit.basis.rows.sum(in_order).total
-    pieces = fit.basis.rows.sum(lambda block: [(block.weigh(scores(block).T).T, block.groups)])
+        return fit.basis.rows.reduce(in_order).total
+    pieces = fit.basis.rows.reduce(lambda block: [(block.times_freq(scores(block).T).T, block.groups)])
     values, keys = map(np.concatenate, zip(*pieces, strict=True))
     return score_sums.over_time(values, keys[:, 0], keys[:, 1], maxlags)
 
@@ -202,7 +202,7 @@ def hac(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     linear = linearise(fit)
     result = linear.covariance(f"HAC (maxlags={request.maxlags})", serial_sum(fit, linear.scores, request.maxlags))
     result.fit_warnings += _too_many_lags(fit, request.maxlags)
-    return linear.mark_unit_leverage(result, fit.basis.rows.sum(linear.unit_leverage_rows))
+    return linear.mark_unit_leverage(result, fit.basis.rows.reduce(linear.unit_leverage_rows))
 
 
 def _too_many_lags(fit: WorkingFit, maxlags: int) -> list[FitWarning]:
@@ -229,7 +229,7 @@ def lag_limit(count: float) -> int:
 def driscoll_kraay(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     """Return the covariance of Driscoll and Kraay (1998): Newey-West applied to the sum of the scores at each time."""
     linear = linearise(fit)
-    if fit.basis.rows.sum(lambda block: [np.ptp(np.asarray(block.groups))]) == [0]:
+    if fit.basis.rows.reduce(lambda block: [np.ptp(np.asarray(block.groups))]) == [0]:
         raise ValueError("cov_type='DK' needs at least two time periods. For a single period, use 'HC1'.")
     (way,) = score_sums.by_cluster(fit.basis.rows, lambda block: [*linear.scores(block).T, linear.hat(block)])
     count = len(way.keys)
@@ -260,10 +260,10 @@ def _sole_support(linear: Linearised, way: int, suspects: Array) -> Array:
         """Return the suspect clusters' parts of XᵀGX, in coordinates in which the whole is the identity."""
         block = block.take(np.isin(score_sums.cluster_keys(block.groups)[way], suspects))
         keys = score_sums.cluster_keys(block.groups)[way]
-        return ClusterGrams.of(keys, block.x @ linear.irls_root, block.weigh(linear.fit.reweighting(block)))
+        return ClusterGrams.of(keys, block.x @ linear.irls_root, block.times_freq(linear.fit.reweighting(block)))
 
     width = linear.irls_root.shape[1]
-    parts = linear.fit.basis.rows.sum(grams)
+    parts = linear.fit.basis.rows.reduce(grams)
     nulls = parts.solve_without(np.ones(width), suspects, np.zeros((len(suspects), width)))[1]
     return np.asarray(linear.irls_root @ nulls.T)
 
@@ -302,7 +302,7 @@ def cluster(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
 
     def columns(block: Block) -> list[Array]:
         """Return the values to sum by cluster: the scores, then the hat values, then the variance weights."""
-        return [*np.ascontiguousarray(linear.scores(block).T), linear.hat(block), block.ones**2]
+        return [*np.ascontiguousarray(linear.scores(block).T), linear.hat(block), block.sqrt_weights**2]
 
     ways = score_sums.by_cluster(basis.rows, columns)
     counts, factor = [len(way.keys) for way in ways], (basis.nobs - 1) / (fit.df_resid + fit.n_nested)
@@ -326,13 +326,13 @@ def jackknife(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
 
     def grams(block: Block) -> tuple[ClusterGrams, ...]:
         """Return each cluster's part of the bread, for each dimension of clustering."""
-        z, d = block.x @ root, block.weigh(observed_diagonals(fit, block)[0])
+        z, d = block.x @ root, block.times_freq(observed_diagonals(fit, block)[0])
         return tuple(ClusterGrams.of(keys, z, d) for keys in score_sums.cluster_keys(block.groups))
 
     ways = score_sums.by_cluster(rows, lambda block: list(root.T @ linear.scores(block).T))
     counts, meats, nulls = [len(way.keys) for way in ways], [], []
     back = linear.bread @ root
-    for way, parts, count in zip(ways, rows.sum(grams), counts, strict=True):
+    for way, parts, count in zip(ways, rows.reduce(grams), counts, strict=True):
         changes, directions = parts.solve_without(signs, way.keys, way.sums.T)
         meats.append(back @ (changes.T @ changes) @ back.T * ((count - 1) / count))
         nulls.append(root @ directions.T)

@@ -29,7 +29,7 @@ def schweppe_averages(rows: Rows, sresid: Callable[[Block], Array], norm: Norm) 
     if (pieces := polynomial_pieces(norm)) is not None:
         return _by_running_sums(distribution(rows, lambda b: np.abs(sresid(b)), rows.gather_limit, 12), pieces)
     resid = distribution(rows, sresid, 2**15, 8)
-    weights = np.unique(distribution(rows, lambda b: b.ones if b.lev is None else b.lev, 2**15, 8).points)
+    weights = np.unique(distribution(rows, lambda b: b.sqrt_weights if b.lev is None else b.lev, 2**15, 8).points)
     count = max(int(_MAX_EVALUATIONS / len(resid.points)), 256)
     if len(weights) > count:
         weights = weights[np.linspace(0, len(weights) - 1, count).astype(int)]

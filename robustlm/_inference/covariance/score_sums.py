@@ -25,16 +25,16 @@ def by_cluster(rows: Rows, columns: Callable[[Block], list[Array]]) -> tuple[Gro
 
     def sums(block: Block) -> tuple[GroupSums, ...]:
         """Return one block's weighted sums by cluster."""
-        values = list(map(block.weigh, columns(block)))
+        values = list(map(block.times_freq, columns(block)))
         return tuple(GroupSums.of(keys, values) for keys in cluster_keys(block.groups))
 
     keys = rows.data.groups if isinstance(rows, MemoryRows) else None
     # With this many clusters, a block holds about one row of each, so summing by block would save nothing.
     if keys is not None and keys[: 2**15].max() > 2**13:
-        values = np.hstack(rows.sum(lambda block: [np.array(list(map(block.weigh, columns(block))))]))
+        values = np.hstack(rows.reduce(lambda block: [np.array(list(map(block.times_freq, columns(block))))]))
         ways = tuple(GroupSums.of(way, values) for way in cluster_keys(keys))
     else:
-        ways = rows.sum(sums)
+        ways = rows.reduce(sums)
     if min(len(way.keys) for way in ways) < 2:
         raise ValueError("groups: the rows of the fit lie in a single cluster. Give groups with at least two.")
     return ways

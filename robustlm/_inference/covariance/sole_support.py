@@ -29,17 +29,20 @@ def mark_sole_support(
     then by bisection if that leaves a slope unidentified.
     """
     weights = swept.reweighting
-    root = partial_whitener(swept.basis.rows.sum(lambda block: block.gram(weights(block))))
-    hat = np.concatenate(swept.basis.rows.sum(lambda block: [weights(block) * row_norms(block.x @ root) ** 2]))
+    root = partial_whitener(swept.basis.rows.reduce(lambda block: block.gram(weights(block))))
+    hat = np.concatenate(swept.basis.rows.reduce(lambda block: [weights(block) * row_norms(block.x @ root) ** 2]))
     block = as_block(fit.basis.rows)
     if message:
-        ways, hat = list(np.asarray(block.groups).T), block.weigh(hat)
+        ways, hat = list(np.asarray(block.groups).T), block.times_freq(hat)
     else:  # a row with several copies cannot be the sole support
-        ways, hat = [np.arange(len(hat))], hat * fit.size(block) * (fit.size(block) == block.weigh(np.ones(len(hat))))
+        ways, hat = (
+            [np.arange(len(hat))],
+            hat * fit.size(block) * (fit.size(block) == block.times_freq(np.ones(len(hat)))),
+        )
 
     def unidentified(keys: Array, suspects: Array) -> list[Array]:
         """Return the directions that become unidentified when any one of the `suspects` is deleted."""
-        left = block._replace(freq=block.weigh(1.0 - np.isin(keys, suspects)))
+        left = block._replace(freq=block.times_freq(1.0 - np.isin(keys, suspects)))
         null = design_type.undetermined(fit.with_rows(left), fit.reweighting)
         if null.shape[1] <= len(root) - root.shape[1]:
             return []

@@ -247,7 +247,7 @@ def from_residuals(
         zero = np.zeros(basis.rank)
         fit = WorkingFit(basis, norm, estimator.weighting, zero, scale, zero if estimator.starts_from_s else None)
         inference, of_block = _infer(fit, request, data.layout, True)
-        pieces = basis.rows.sum(lambda block: [np.column_stack(of_block(block))])
+        pieces = basis.rows.reduce(lambda block: [np.column_stack(of_block(block))])
     diagonals = np.zeros((len(data.block.x), 2))
     diagonals[active_rows(data.block)] = np.concatenate(pieces)
     return inference.estimates, diagonals.T, rank_warning(data.layout, basis) + inference.fit_warnings

@@ -65,12 +65,12 @@ def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -
     origin = fitted.y_centre if has_constant else 0.0  # Sums about this keep their digits when y has a large offset.
 
     def fitted_values(block: Block) -> Array:
-        return np.asarray((block.x @ model.params - origin) * block.ones)[:, None]
+        return np.asarray((block.x @ model.params - origin) * block.sqrt_weights)[:, None]
 
     def sums(block: Block) -> Array:
         """Return the three counts of rows, followed by the weighted sums from which R² is computed."""
         weights, g, resid = model.relative_weights(block), model.reweighting(block), model.scaled_resid(block)
-        ones, fit = block.ones, within_fitted(block)[:, 0]
+        ones, fit = block.sqrt_weights, within_fitted(block)[:, 0]
         counts = [(weights < 1 - 1e-9) & (weights > 0), (weights < 0.5) & (weights > 0), weights <= 0]
         products = [g * ones * ones, g * ones * fit, g * ones * resid, g * fit * fit, g * resid * resid]
         return np.array([*map(layout.counted(block).total, counts), *map(block.total, products)])
@@ -78,7 +78,7 @@ def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -
     with Monitor(progress=None) as monitor:
         rows = data.rows(monitor.count_pass).map(model.informative)
         within_fitted = design_type_of(layout).sweep(rows, fitted_values, model.reweighting)
-        downweighted, below_half, rejected, weight_sum, fit_sum, resid_sum, fit_square, rss = rows.sum(sums).tolist()
+        downweighted, below_half, rejected, weight_sum, fit_sum, resid_sum, fit_square, rss = rows.reduce(sums).tolist()
         corrected_rss = _rsquared_consistency(model, rows) * rss if rss else 0.0
     mean = (fit_sum + resid_sum) / weight_sum if has_constant and weight_sum else 0.0
     mss = max(fit_square - 2 * mean * fit_sum + mean * mean * weight_sum, 0.0)
@@ -101,6 +101,6 @@ def find_design_scale(data: Dataset, fitted: RegressionFit, estimates: Estimates
         rows = data.rows(monitor.count_pass).map(model.informative)
         if data.layout.sampled and (fitted.n_singletons or fitted.n_tied):
             # Some rows were set aside, and the sampling weights of the others must again have a mean of 1.
-            mean_weight = np.divide(*rows.sum(lambda block: (block.nobs, len(block.x))))
+            mean_weight = np.divide(*rows.reduce(lambda block: (block.nobs, len(block.x))))
             rows = rows.map(lambda block: block.rescaled(mean_weight))
         return design_scale_of(design, rows, working_columns, model.scaled_resid, model.reweighting, model.scale)

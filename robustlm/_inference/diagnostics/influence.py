@@ -176,7 +176,7 @@ def _newton_step_factor(data: Dataset, model: FittedModel) -> float:
     if not model.scale:
         return 1.0
     with Monitor(progress=None) as monitor:
-        weight, slope = data.rows(monitor.count_pass).map(model.informative).sum(sums)
+        weight, slope = data.rows(monitor.count_pass).map(model.informative).reduce(sums)
     return float(weight / slope) if slope > 0 else np.nan
 
 
@@ -191,7 +191,7 @@ def influence(data: Dataset, fitted: RegressionFit, estimates: Estimates, design
         size, hat = observation_size(block, layout.sampled), hat_values(block, model, design)
         weights, hat = model.reweighting(block) * size, np.where(hat == 1, 1, hat * size)
         resid = model.scaled_resid(block)
-        matters = (weights * block.ones != 0) & (hat < 1 - 1e-9) & (resid != 0)
+        matters = (weights * block.sqrt_weights != 0) & (hat < 1 - 1e-9) & (resid != 0)
         deleted = np.where(matters, step_factor * resid / (1 - hat), 0)  # the leave-one-out residual, lengthened
         dfbeta = np.where(matters[:, None], design.hat.whitened(block) @ to_params * (weights * deleted)[:, None], 0)
         dffits = np.where(matters, deleted * np.sqrt(weights * hat) / sd, 0)

@@ -123,7 +123,7 @@ def outlier_test(
     """
 
     def values(block: Block) -> Array:
-        counts = data.layout.counted(block).weigh(1.0 * (block.weigh(block.ones) > 0))
+        counts = data.layout.counted(block).times_freq(1.0 * (block.times_freq(block.sqrt_weights) > 0))
         return np.column_stack([studentized_resid(block, fitted.fitted_model, design), counts])
 
     table = data.per_row(values, ["studentized", "counts"])
@@ -160,7 +160,9 @@ def distance_over_cutoff(fit: scatter.ScatterFit, alpha: float, block: Block) ->
 def count_outliers(data: Dataset, fit: scatter.ScatterFit) -> int:
     """Return the number of rows whose robust distance is beyond its cut-off at the 2.5% level."""
     with Monitor(progress=None) as monitor:
-        return data.rows(monitor.count_pass).sum(lambda block: int((distance_over_cutoff(fit, 0.025, block) > 0).sum()))
+        return data.rows(monitor.count_pass).reduce(
+            lambda block: int((distance_over_cutoff(fit, 0.025, block) > 0).sum())
+        )
 
 
 def scatter_table(data: Dataset, fit: scatter.ScatterFit, alpha: float) -> Any:

@@ -106,10 +106,12 @@ def predictor_distances(data: Dataset) -> PredictorDistances:
     columns, nobs = variable_columns(data.layout), data.layout.nobs
     with Monitor(progress=None) as monitor:
         rows = data.rows(monitor.count_pass).map(partial(_predictors, columns=columns))
-        if nobs <= _MAX_EXPANDED_ROWS and not rows.sum(lambda block: int(block.freq is None or (block.freq % 1).any())):
+        if nobs <= _MAX_EXPANDED_ROWS and not rows.reduce(
+            lambda block: int(block.freq is None or (block.freq % 1).any())
+        ):
             rows = rows.map(_expand_frequencies)
         fraction = sampling_fraction(rows, 16_000)
-        profile, sample = rows.sum(lambda block: (Profile.of(block), systematic_sample(block, fraction)))
+        profile, sample = rows.reduce(lambda block: (Profile.of(block), systematic_sample(block, fraction)))
         numeric = [j for j, values in enumerate(profile.values) if len(values) > 2]
         numeric = sorted(set(numeric) - _product_columns(sample.x[:: len(sample.x) // 50 + 1], numeric))
         joint = [j for j in numeric if _tied_share(sample, j) < _MAX_TIED_SHARE]

@@ -59,7 +59,7 @@ def rejected_replicates(data: Dataset, rows: Rows, model: FittedModel, fit: Work
 
     def counts(block: Block) -> tuple[GroupSums, ...]:
         """Return, for each candidate predictor, the numbers of rows and of rejected rows at each of its values."""
-        sizes, predictors = layout.counted(block).weigh(np.ones(len(block.x))), numeric_predictors(block, layout)
+        sizes, predictors = layout.counted(block).times_freq(np.ones(len(block.x))), numeric_predictors(block, layout)
         rejected, tables = sizes * (model.relative_weights(block) < REJECTED_WEIGHT), []
         for j in candidates:
             codes, values = pd.factorize(predictors[j] + 0.0)  # Adding zero turns −0.0 into 0.0.
@@ -68,7 +68,7 @@ def rejected_replicates(data: Dataset, rows: Rows, model: FittedModel, fit: Work
 
     hidden = data.design.hidden_variables if data.design else []
     names, parts = layout.pick(variable_columns(layout)) + [variable.text for variable in hidden], []
-    for j, table in zip(candidates, rows.sum(counts), strict=True):
+    for j, table in zip(candidates, rows.reduce(counts), strict=True):
         values, (sizes, rejected) = table.keys.view(np.float64), table.sums
         for i in sorted(np.flatnonzero(_rejected_beyond_chance(sizes, rejected)), key=values.__getitem__):
             parts.append(f"{names[j]!r} = {values[i]:g} ({rejected[i]:g} of {sizes[i]:g} rows)")

@@ -21,7 +21,7 @@ def _psi_sums(fitted_model: FittedModel, block: Block, sampled: bool = False) ->
     """
     t = fitted_model.t(block)
     squares = fitted_model.norm.psi(t) ** 2
-    squares = block.weigh(squares) if sampled else squares
+    squares = block.times_freq(squares) if sampled else squares
     return np.array([block.nobs, block.total(squares), block.total(fitted_model.norm.psi_deriv(t))])
 
 
@@ -72,11 +72,11 @@ def tau_test(
         def sums(block: Block) -> tuple[float, Array]:
             """Return the increase in Σρ and the `_psi_sums`, for a block that has both designs side by side."""
             full, restricted = block._replace(x=block.x[:, :width]), block._replace(x=block.x[:, width:])
-            shift = (fitted_model.fitted(full) - refit.fitted(restricted)) * block.ones
+            shift = (fitted_model.fitted(full) - refit.fitted(restricted)) * block.sqrt_weights
             rise = -loss_rise(block, fitted_model.norm, Weighting(), fitted_model.t(full), shift, fitted_model.scale)
             return rise, _psi_sums(fitted_model, fitted_model.informative(full))
 
-        rise, (n, sum_psi_squared, sum_psi_deriv) = rows.sum(sums)
+        rise, (n, sum_psi_squared, sum_psi_deriv) = rows.reduce(sums)
     _check_psi_slope(sum_psi_deriv, "The tau test", "Refit with a larger scale, or with M='huber'.")
     if not converged:
         warn("The refit of the restricted model did not converge, so tau may be too large. Check it with wald_test.")
@@ -93,7 +93,7 @@ def rfpe(data: Dataset, fitted_model: FittedModel, rank: int) -> float:
         raise ValueError("rfpe is undefined at a scale of zero. Pass a positive scale.")
     with Monitor() as monitor:
         rows, sampled = data.rows(monitor.count_pass).map(fitted_model.taking_part), data.layout.sampled
-        loss, (n, sum_psi_squared, sum_psi_deriv) = rows.sum(
+        loss, (n, sum_psi_squared, sum_psi_deriv) = rows.reduce(
             lambda b: (b.total(fitted_model.norm.rho(fitted_model.t(b))), _psi_sums(fitted_model, b, sampled))
         )
     _check_psi_slope(sum_psi_deriv, "rfpe", "Pass a larger scale.")

@@ -58,7 +58,7 @@ def _difference_from_ols(design_type: DesignType, fit: WorkingFit) -> tuple[Arra
         grams = block._replace(x=ols_columns(block)).gram(), block._replace(x=robust_columns(block)).gram(g)
         return *grams, block.total(g), block.total(psi_deriv)
 
-    gram, weighted_gram, sum_weights, sum_psi_deriv = rows.sum(sums)
+    gram, weighted_gram, sum_weights, sum_psi_deriv = rows.reduce(sums)
     ols_inverse = invert(gram[:-1, :-1])[0]
     robust_inverse = invert(weighted_gram)[0] * (fit.scale * sum_weights / sum_psi_deriv)
     difference = ols_inverse @ gram[:-1, -1]  # least squares of the robust residuals on X
@@ -84,7 +84,7 @@ def _covariance_of_sum(fit: WorkingFit, scores: score_sums.Scores, request: Cova
         return block._replace(x=scores(block)).gram(fit.size(block) if fit.sampled else None)
 
     if fit.basis.sample.groups is None:
-        return fit.basis.rows.sum(outer_products) * fit.small_sample, fit.df_resid
+        return fit.basis.rows.reduce(outer_products) * fit.small_sample, fit.df_resid
     clusterings, meats = score_sums.by_cluster(fit.basis.rows, lambda block: list(scores(block).T)), []
     for clusters in clusterings:
         count = len(clusters.keys)

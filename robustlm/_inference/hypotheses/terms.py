@@ -140,7 +140,9 @@ def _numeric_means(data: Dataset, design: Design, part: Part) -> Array:
     separate slope for every level of a factor, whose columns add up to the variable.
     """
     with Monitor(progress=None) as monitor:
-        sums, nobs = data.rows(monitor.count_pass).sum(lambda block: (block.moment(np.ones(len(block.x))), block.nobs))
+        sums, nobs = data.rows(monitor.count_pass).reduce(
+            lambda block: (block.moment(np.ones(len(block.x))), block.nobs)
+        )
     for term in design.terms:
         multiplier, parts = term.products[0]
         others, means = [other for other in parts if other.text != part.text], sums[term.start : term.stop] / nobs

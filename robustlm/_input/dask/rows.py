@@ -150,7 +150,7 @@ class DaskRows(Rows):
         self._total, self._read, self._steps = total, read, steps
         self.size, self.on_pass = size, on_pass
 
-    def sum(self, function: Callable[[Block], T]) -> T:
+    def reduce(self, function: Callable[[Block], T]) -> T:
         self.on_pass()
         total: T = self._total(partial(_sum_blocks, read=self._read, steps=self._steps, function=function))
         return total

@@ -23,7 +23,7 @@ def tie_breaking_weights(block: Block, shifts: Array, scale: float) -> Array:
     central if its shift is near the median shift.
     """
     bonus = Tuning.tie_break / (1 + np.abs(shifts - np.median(shifts)) / scale)
-    return np.asarray(block.weigh(block.ones) * (1 + bonus))
+    return np.asarray(block.times_freq(block.sqrt_weights) * (1 + bonus))
 
 
 def _best_fit_with_effects(rows: StandardizedRows, codes: Array, root: Array) -> tuple[Array, float]:
@@ -70,17 +70,20 @@ def reference_rows(block: Block, codes: Array, weights: Array, continuous: list[
         return all_rows
     chosen = np.flatnonzero(level % (len(codes) // Tuning.search_rows or 1) == 0)
     sample, sample_level = block.take(chosen), level[chosen]
-    medians = [level_medians(column, sample_level, sample.weigh(sample.ones), len(levels)) for column in sample.x.T]
+    medians = [
+        level_medians(column, sample_level, sample.times_freq(sample.sqrt_weights), len(levels))
+        for column in sample.x.T
+    ]
     sample = sample._replace(x=sample.x - np.transpose(medians)[sample_level])
     search = AlternativeSearch(sample, weights[chosen], continuous, has_constant=False)
     if not len(search.columns):
         return all_rows
-    coefs, scale = _best_fit_with_effects(search.rows, sample_level, sample.ones)
+    coefs, scale = _best_fit_with_effects(search.rows, sample_level, sample.sqrt_weights)
     if not scale:
         return all_rows
     resid = block.y - (shifts := block.x[:, search.columns] @ (coefs / search.spreads[search.columns]))
     resid -= level_medians(resid, level, tie_breaking_weights(block, shifts, scale), len(levels))[level]
-    return np.asarray(np.abs(resid) * block.ones <= Tuning.inlier_cutoff * scale)
+    return np.asarray(np.abs(resid) * block.sqrt_weights <= Tuning.inlier_cutoff * scale)
 
 
 def _earlier_sums(values: Array, codes: Array) -> Array:
@@ -106,13 +109,13 @@ def helmert_contrasts(block: Block, codes: Array, weights: Array, is_reference: 
     """
     order = np.lexsort([~is_reference, codes])
     block, weights, ones = block.take(order), weights[order], np.ones(len(order))
-    values = np.column_stack([ones, block.weigh(ones), weights, block.y, block.x])
-    sums = _earlier_sums(values * (is_reference[order] * block.ones**2)[:, None], codes[order])
+    values = np.column_stack([ones, block.times_freq(ones), weights, block.y, block.x])
+    sums = _earlier_sums(values * (is_reference[order] * block.sqrt_weights**2)[:, None], codes[order])
     kept = np.flatnonzero(sums[:, 0] > 0)
     block, precision = block.take(kept), sums[kept, 0]
     means = sums[kept, 1:] / precision[:, None]
     (mean_freq, mean_weight, mean_y), mean_x = means[:, :3].T, means[:, 3:]
     freq = None if block.freq is None else np.sqrt(block.freq * mean_freq)
-    x, root = block.x - mean_x, (block.ones**-2 + 1 / precision) ** -0.5
+    x, root = block.x - mean_x, (block.sqrt_weights**-2 + 1 / precision) ** -0.5
     x[np.abs(x) <= 1e-13 * np.abs(block.x)] = 0  # A column that is constant in a level leaves only rounding error.
     return Block(x, block.y - mean_y, freq=freq, root=root), np.minimum(weights[kept], mean_weight), order[kept]

@@ -69,8 +69,8 @@ def influential_mask(block: Block, model: FittedModel, minority: Minority | None
     """Return a mask of the rows that belong to the `minority`. A row that took no part in the fit is never marked."""
     if minority is None:
         return np.zeros(len(block.x), dtype=bool)
-    takes_part = (block.weigh(block.ones * model.leverage_weights(block)) > 0) & (model.aside(block) == 0)
-    weights, shifts = model.relative_weights(block) * takes_part, _shifts(block, minority) * block.ones
+    takes_part = (block.times_freq(block.sqrt_weights * model.leverage_weights(block)) > 0) & (model.aside(block) == 0)
+    weights, shifts = model.relative_weights(block) * takes_part, _shifts(block, minority) * block.sqrt_weights
     return group_mask(minority.alternative, model.scaled_resid(block), shifts, weights)
 
 
@@ -159,13 +159,13 @@ def influential_rows(
         return None, []
     minority = Minority(alternative, effect_changes(design, rows, model, alternative))
     others = rows.map(lambda block: block.take(~influential_mask(block, model, minority)))
-    n_group = layout.nobs - others.sum(lambda block: layout.counted(block).nobs)
+    n_group = layout.nobs - others.reduce(lambda block: layout.counted(block).nobs)
     if not 0 < n_group < layout.nobs / 2:
         return None, []
-    if np.ptp(others.sum(lambda block: [block.y.min(), block.y.max()] if len(block.y) else [])) == 0:
+    if np.ptp(others.reduce(lambda block: [block.y.min(), block.y.max()] if len(block.y) else [])) == 0:
         return None, []  # The group is all that varies in a tied response, such as the ones of a binary outcome.
     if layout.sampled:
-        mean_weight = others.sum(lambda block: block.nobs) / (layout.nobs - n_group)
+        mean_weight = others.reduce(lambda block: block.nobs) / (layout.nobs - n_group)
         others = others.map(lambda block: block.rescaled(mean_weight))
     try:
         refit = regression.fit(data, others, choices, options._replace(start_params=None, tol=1e-6), Monitor())[1]

@@ -78,10 +78,10 @@ class AlternativeSearch:
             longest_tails = np.argsort(-distances.clip(max=MAX_REMOTENESS).std(axis=1))[: Tuning.max_columns]
             columns, distances = numeric[longest_tails], distances[longest_tails]
         ones, remoteness = np.ones(len(block.y)), distances.max(axis=0, initial=0)
-        z = np.vstack([centred[columns] / spreads[columns, None], *[ones] * has_constant]) * block.ones
+        z = np.vstack([centred[columns] / spreads[columns, None], *[ones] * has_constant]) * block.sqrt_weights
         is_numeric = np.isin([*columns, *[-1] * has_constant], numeric)
         self.block, self.columns, self.centres, self.spreads = block, columns, centres, spreads
-        resid, freq = block.y * block.ones, block.weigh(ones)
+        resid, freq = block.y * block.sqrt_weights, block.times_freq(ones)
         self.rows = StandardizedRows(z, resid, weights, remoteness, is_numeric, freq, median_rows)
 
     def _alternative_and_group(self, coefs: Array, scale: float, captured: bool) -> tuple[AlternativeFit, Array]:
@@ -101,7 +101,9 @@ class AlternativeSearch:
     def _holds_most_of_a_level(self, group: Array) -> bool:
         """Return whether the `group` holds most of some level, so that the candidate sides with its outliers."""
         z, freq = self.rows.z[~self.rows.continuous], self.rows.freq
-        z = z[np.abs(z / self.block.ones).max(axis=1) <= 2]  # This keeps the dummies, and drops slopes by level.
+        z = z[
+            np.abs(z / self.block.sqrt_weights).max(axis=1) <= 2
+        ]  # This keeps the dummies, and drops slopes by level.
         if len(z) < 2:
             return False
         z = partial_whitener((z * freq) @ z.T).T @ z
@@ -171,7 +173,7 @@ class AlternativeSearch:
 
     def refine(self, alternative: AlternativeFit) -> AlternativeFit:
         """Refit an `alternative` that was found in a smaller sample to its inliers in this one."""
-        shifts = (self.block.x @ alternative.change + alternative.offset) * self.block.ones
+        shifts = (self.block.x @ alternative.change + alternative.offset) * self.block.sqrt_weights
         inliers = np.abs(self.rows.resid - shifts) <= Tuning.inlier_cutoff * alternative.scale
         coefs, scales, _ = self.rows.refit_to_inliers(inliers[None], Tuning.final_steps)
         return self._alternative_and_group(coefs[0], scales[0], alternative.captured)[0]
