@@ -31,7 +31,6 @@ def run(*arguments):
 
 @pytest.mark.may_warn("influential_rows")
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name)
-@pytest.mark.filterwarnings("ignore:.*fits have the flag")
 def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}

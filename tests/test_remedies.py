@@ -59,7 +59,9 @@ def test_a_shrunk_fit_converges_with_more_shrinkage():
 def test_a_fit_with_gaps_converges_without_the_column_that_has_most():
     data = normal().assign(a=lambda d: d.a[:45], b=lambda d: d.b[5:])
     model = RobustCov(data, missing="keep")
-    warned(lambda: model.fit(maxiter=10), "not_converged", "Raise maxiter", "leave out columns with many gaps")
+    warned(
+        lambda: model.fit(maxiter=10), "not_converged", "Raise maxiter", "leave out columns with many missing values"
+    )
     assert model.fit(maxiter=500).converged
     assert RobustCov(data.drop(columns="a"), missing="keep").fit(maxiter=10).converged
 
@@ -169,7 +171,7 @@ def test_a_shift_in_a_panel_stays_within_units_as_a_lag():
 
 def test_a_group_that_is_too_small_is_fitted_with_fewer_predictors_or_in_a_larger_group():
     data = normal(204, 4).rename(columns={3: "y"}).assign(g=np.arange(204) // 100)
-    with pytest.warns(Warning, match="'not_fitted'.*fewer predictors, or larger groups"):
+    with pytest.warns(Warning, match="'not_fitted'.*fewer terms, or larger groups"):
         assert F("y ~ a + b + c", data).fit_groups("g").flags[2] == ("not_fitted",)
     assert np.isfinite(F("y ~ 1", data).fit_groups("g").bse.loc[2]).all()
     assert F("y ~ a + b + c", data.assign(g=data.g.clip(upper=1))).fit_groups("g").converged.all()

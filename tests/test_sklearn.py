@@ -13,6 +13,7 @@ from tests.helpers import arrays, frame, same_fit
 
 
 @pytest.mark.may_warn("influential_rows", "zero_scale")
+@pytest.mark.filterwarnings("ignore:Skipping check check_array_api_input")
 @pytest.mark.parametrize(
     ("estimator", "check", "reason", "words"),
     [

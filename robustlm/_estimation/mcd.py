@@ -51,7 +51,7 @@ def _search_start(
     frames, overruled = mcd_search.search(searched, fraction, given, count, may_overrule)
     ratio, direction = stretch_between(rough, frames[0])
     if not ratio < 1e6:
-        raise mcd.ExactFit(direction)
+        raise mcd.OnHyperplane(direction)
     kept = round(fraction * larger.data.nobs)
     refining = Settings(tol=tol, maxiter=50)
     return least_determinant(frames, lambda frame: mcd.concentrate(larger, frame, kept, refining).frame), overruled

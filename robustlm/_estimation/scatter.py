@@ -28,7 +28,7 @@ from .._core.sampling import column_centres, sampling_fraction, systematic_sampl
 from .._core.scatter import canonical, irls, s_search
 from .._core.scatter.ellipsoids import least_determinant
 from .._core.scatter.gaps import GappedRows
-from .._core.scatter.mcd import ExactFit
+from .._core.scatter.mcd import OnHyperplane
 from .._core.scatter.sums import AT_CENTRE, Frame
 from .._support import FitWarning, Monitor, quoted
 from .mcd import fit_mcd, search_samples
@@ -317,7 +317,7 @@ def fit(
     if isinstance(family, MCD):
         try:
             solution, kept, factor, overruled = fit_mcd(working, classical, rough, family, basis.nobs, settings, given)
-        except ExactFit as exact_fit:
+        except OnHyperplane as exact_fit:
             raise collapse_error(exact_fit.direction) from None
     elif isinstance(family, Bisquare):
         larger, searched = search_samples(working, classical)

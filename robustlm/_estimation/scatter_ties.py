@@ -59,7 +59,7 @@ def _tied_direction(x: Array, frame: Frame) -> Array | None:
     if 2 * count <= len(x):
         try:
             mcd.concentrate(MemoryRows(Block.of_points(x)), frame, count, irls.Settings(maxiter=1))
-        except mcd.ExactFit as exact_fit:
+        except mcd.OnHyperplane as exact_fit:
             return exact_fit.direction
     return None
 

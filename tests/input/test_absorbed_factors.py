@@ -72,7 +72,7 @@ def test_the_effects_are_the_coefficients_of_treatment_coding():
     assert_allclose(effects["year"], [0, *plain[30:34]], atol=1e-6)
 
 
-def test_lone_rows_are_dropped_again_and_again_and_counted():
+def test_singletons_are_dropped_again_and_again_and_counted():
     data = panel()
     extra = pd.DataFrame(
         {"firm": [90, 91, 91, 92, 92], "year": [0, 0, 9, 1, None], "x": 99.0, "z": 2.0, "y": 5.0}, range(900, 905)
@@ -150,7 +150,7 @@ def test_levels_that_lose_half_their_rows_are_counted_in_one_warning():
         ("y ~ I(2 * firm) | firm", "No slope can be estimated.*'firm'"),
         ("y ~ x | firm[z]", "Varying slopes"),
         ("y ~ x | firm | year", "single"),
-        ("y ~ x | firm * year", "cells"),
+        ("y ~ x | firm * year", "firm . industry:year"),
         ("y ~ x | frim", "Did you mean 'firm'"),
         ("y ~ x | z", "each is alone"),
     ],

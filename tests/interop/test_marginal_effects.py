@@ -89,7 +89,8 @@ def test_a_term_that_reads_other_rows_is_refused():
         RobustLM.from_formula("y ~ I(x - x.mean())", frame()).fit().to_marginaleffects()
 
 
-@pytest.mark.filterwarnings("ignore:The design has rank", "ignore:invalid value")
+@pytest.mark.may_warn("rank_deficient")
+@pytest.mark.filterwarnings("ignore:invalid value")
 def test_dependent_columns_cost_only_their_own_errors():
     result = RobustLM.from_formula("y ~ x + x2 + z", frame().assign(x2=lambda d: 2 * d.x)).fit()
     model = result.to_marginaleffects()
@@ -100,7 +101,8 @@ def test_dependent_columns_cost_only_their_own_errors():
     assert_allclose(me.hypotheses(model, joint="z")["statistic"], result.tvalues["z"] ** 2)
 
 
-@pytest.mark.filterwarnings("ignore:.*(alone in their level|undefined for 1 row)", "ignore:invalid value")
+@pytest.mark.may_warn("single_row_level")
+@pytest.mark.filterwarnings("ignore:.*undefined for 1 row", "ignore:invalid value")
 def test_a_level_without_a_variance_costs_only_its_own_error():
     data = frame()
     data.loc[5, "g"] = "d"

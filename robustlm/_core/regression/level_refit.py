@@ -86,6 +86,8 @@ def refit_disputed_levels(problem: Problem, coefs: Array, scale: float) -> Array
     block = _gather(problem, axes, coefs, scale)
     root, places, unit, refitted = partial_whitener(block.gram()), block.x @ axes, S_TUNING * scale, None
     z = Block(block.x @ root, residuals(block, coefs) / unit, freq=block.freq)
+    # The gradient of Σρ is zero on all the rows, so on these it is sampling error, and is taken out of each comparison.
+    gradient = z.moment(6 * z.y * weight(z.y))
     untried = row_norms(places) * (np.abs(z.y) > _FAR / S_TUNING)
     for _ in range(axes.shape[1]):
         row = int(tie_rounded(untried).argmax())
@@ -97,7 +99,8 @@ def refit_disputed_levels(problem: Problem, coefs: Array, scale: float) -> Array
             continue
         move = level_axes @ _best_move(z.take(rows)._replace(x=z.x[rows] @ level_axes))
         moved = z.y - z.x @ move
-        if np.abs(moved - z.y).max() > _NEW_ROOT and z.total(rho(moved) - rho(z.y)) < -1e-6 * z.nobs / problem.nobs:
+        change = (z.total(rho(moved) - rho(z.y)) + gradient @ move) * problem.nobs / z.nobs
+        if np.abs(moved - z.y).max() > _NEW_ROOT and change < -1e-6:
             z, coefs = z._replace(y=moved), coefs + root @ move * unit
             refitted = coefs
     return refitted

@@ -188,7 +188,8 @@ def _refined(
     for _ in range(_MAX_LEVEL_REFITS):
         if not best.scale or (moved := refit_disputed_levels(problem, best.coefs, best.scale)) is None:
             break
-        if (other := solve(problem, moved, best.scale, tol, maxiter, trust_start=True)).scale >= best.scale:
+        other = solve(problem, moved, best.scale, tol, maxiter, trust_start=True)
+        if tie_rounded(other.scale) >= tie_rounded(best.scale):
             break
         best = other
     return [best, *alternatives]

@@ -25,7 +25,7 @@ _BAND_ROWS = 2**15  # the target number of rows in the band; a heuristic that ba
 _MAX_SWAP_WORK = 1_200_000  # swaps are tried only if rows × columns² is at most this; a heuristic limit on their time
 
 
-class ExactFit(ValueError):
+class OnHyperplane(ValueError):
     """The error raised when the rows that the MCD keeps lie on a hyperplane, whose normal is `direction`."""
 
     def __init__(self, direction: Array) -> None:
@@ -86,13 +86,13 @@ def invariant_sample(rows: Rows, classical: Frame, size: int, multiplier: int) -
 def _mean_and_cov(moments: Array, frame: Frame) -> Frame:
     """Return the mean and covariance that `moments`, the Gram matrix of (1, z), implies, in the z units of `frame`.
 
-    Raises `ExactFit` if the covariance is singular.
+    Raises `OnHyperplane` if the covariance is singular.
     """
     mean = moments[0, 1:] / moments[0, 0]
     scatter = moments[1:, 1:] / moments[0, 0] - np.outer(mean, mean)
     root = whitener(scatter)
     if root is None or np.abs(root).max() > 1e6:
-        raise ExactFit(np.linalg.eigh(np.nan_to_num(scatter))[1][:, 0] @ frame.transform)
+        raise OnHyperplane(np.linalg.eigh(np.nan_to_num(scatter))[1][:, 0] @ frame.transform)
     return Frame(mean, root.T)
 
 

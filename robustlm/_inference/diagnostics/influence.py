@@ -116,7 +116,7 @@ class Influence:
 
     @property
     def cooks_distance(self) -> tuple[Vector, Vector]:
-        """Cook's distances, and their upper tail probabilities under the distribution F(k, n - k)."""
+        """The Cook's distances, and their upper tail probabilities under the distribution F(k, n - k)."""
         distances = self._table["dffits"].values ** 2 / self._rank
         return distances, special.fdtrc(self._rank, self._nobs - self._rank, distances)
 
