@@ -3,6 +3,9 @@
 Most designs are used as they are, without a copy. A design that is too ill-conditioned for its Gram matrix XᵀX is
 centred and orthogonalised by QR, so that every solver can rely on Gram matrices alone. Here θ denotes the coefficients
 of the user's columns, and γ the coefficients of the working columns.
+
+The "subsample" is the part of large data on which starts are computed; for small data it is all the rows. A whitening
+matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts G.
 """
 
 from collections.abc import Callable, Sequence
@@ -40,7 +43,7 @@ _FAR_SPREADS = 1e4
 
 
 class Singletons(NamedTuple):
-    """Rows with a leverage of 1, which every fit passes through whatever their response.
+    """Rows that every fit passes through whatever their response. The leverages of a row and its copies sum to 1.
 
     Each one alone determines a direction of θ, as the only row in a level of a factor does.
     """
@@ -49,7 +52,7 @@ class Singletons(NamedTuple):
     counts: Array  # the number of observations that each of those rows represents
     directions: Array  # one column per singleton: the change of θ that raises its fitted value by 1
     null: Array  # the null space of the whole design, singletons included
-    dependent: tuple[int, ...]
+    dependent: tuple[int, ...]  # the positions of the collinear columns of the whole design
 
 
 class Moments(NamedTuple):
@@ -68,7 +71,7 @@ class Coordinates:
     """
 
     rows: Rows
-    sample: Block
+    sample: Block  # the subsample, in working columns
     fraction: float  # the fraction of the rows that `sample`, a systematic sample, holds
     nobs: float
     gram: Array
@@ -190,32 +193,37 @@ def find_basis(
     computed, sample = rows.reduce(moments_and_sample)
     moments = computed or surveyed
     assert moments is not None
-    (nobs, gram, sums), width, raw = moments, len(moments.gram), (sample, moments)
+    nobs, gram, sums = moments.nobs, moments.gram, moments.sums
+    width, raw = len(gram), (sample, moments)
+    # Centre y if it lies far from zero and the model has a constant to take up the shift.
     y_centre, y_spread = centre_and_spread(sample.y, sample.freq)
     offset = y_centre if centre_y and constant is not None and abs(y_centre) > _FAR_SPREADS * y_spread else 0.0
-    unit = np.zeros(width)  # the θ whose fitted values are all 1
+    constant_params = np.zeros(width)  # the θ whose fitted values are all 1
     if constant is not None:
-        unit[constant] = 1 / sample.x[0, constant]
+        constant_params[constant] = 1 / sample.x[0, constant]
 
+    # Orthogonalise X only if it is ill-conditioned, or if a sum of squares is near underflow.
     shift = transform = None
-    to_params, origin = np.eye(width), offset * unit
+    to_params, origin = np.eye(width), offset * constant_params
     null, hidden = to_params[:, :0], np.zeros(width)
     dependent: tuple[int, ...] = ()
     if gram.diagonal().min() < 1e-250 or whitener(gram, _MAX_VIF) is None:
         shift, transform, null, hidden, dependent = _orthogonalise(rows, sample, constant, resistant)
-        to_params = transform - np.outer(unit, shift @ transform)
+        to_params = transform - np.outer(constant_params, shift @ transform)
         if dependent:
             to_params, origin = minimum_norm(to_params, null), minimum_norm(origin, null)
 
+    # Convert the rows to working columns, unless that would change nothing.
     fraction, source = sampling_fraction(rows, sample_size(width)), None
     if transform is not None or offset or sample.root is not None:
         convert = partial(_to_working, shift=shift, transform=transform, offset=offset)
         source, rows, sample = (rows, convert), rows.map(convert), convert(sample)
-    ones = None if constant is None else unit
+    # Find the Gram matrix of the working columns, and the γ whose fitted values are all 1.
+    ones = None if constant is None else constant_params
     if transform is not None:
         nobs, gram, sums = rows.reduce(partial(_moments, with_sums=constant is None))
         if constant is not None:  # the constant was orthogonalised first, so it is the first working column
-            ones = np.eye(len(gram))[0] * unit[constant] / transform[constant, 0]
+            ones = np.eye(len(gram))[0] * constant_params[constant] / transform[constant, 0]
     if sums is not None and len(gram):
         ones = _implicit_constant(rows, sample, gram, sums)
     return Basis(
@@ -247,6 +255,7 @@ def _orthogonalise(
     With `resistant`, they are orthonormal after far-out rows have been down-weighted. Returns `shift` and `transform`,
     and then the fields `null`, `hidden` and `dependent` of a `Basis`.
     """
+    # Scale each column by its typical magnitude. If there is a constant, put it first and centre the others.
     centres, spreads = column_centres(sample)
     width = len(centres)
     order = list(range(width))
@@ -255,11 +264,11 @@ def _orthogonalise(
         shift = np.where(np.arange(width) == constant, 0, centres)
         order.insert(0, order.pop(constant))
     typical = np.maximum(np.abs(centres - shift), spreads)
-    units = np.where(typical > 0, typical, 1)
+    column_scales = np.where(typical > 0, typical, 1)
 
     def r_factor(block: Block) -> _RFactor:
         """Return the R factor of the block's centred, scaled and weighted columns."""
-        x = (block.x - shift) / units
+        x = (block.x - shift) / column_scales
         weights = block.sqrt_weights * np.sqrt(block.times_freq(np.ones(len(x))))
         if resistant:
             weights = weights / np.maximum(np.abs(x).max(axis=1) / _FAR_SPREADS, 1)
@@ -267,15 +276,18 @@ def _orthogonalise(
 
     r = rows.reduce(r_factor).r
     # Rounding error in the data is relative to a column's size before centring.
-    sizes = row_norms(r.T) + np.abs(shift / units)[order] * abs(r[0, 0])
-    kept, r_kept, relations = independent_columns(r, sizes * precision_factors(sample.x)[order])
+    magnitudes = row_norms(r.T) + np.abs(shift / column_scales)[order] * abs(r[0, 0])
+    kept, r_kept, relations = independent_columns(r, magnitudes * precision_factors(sample.x)[order])
+    # Express the transform and the null space in the order and the units of the user's columns.
     columns = np.array(order)
     transform, null = np.zeros((width, len(kept))), np.zeros((width, relations.shape[1]))
     if kept:
         transform[columns[kept]] = solve_triangular(r_kept, np.eye(len(kept)))
     null[columns] = relations
-    transform, null = transform / units[:, None], null / units[:, None]
+    transform, null = transform / column_scales[:, None], null / column_scales[:, None]
     if constant is not None:
+        # Undo the centring in the null vectors. The constant's entry is zeroed if it is within rounding error of the
+        # `terms` that cancel in it.
         terms = np.abs(null[constant] * centres[constant]) + (np.abs(shift) + typical) @ np.abs(null)
         terms = terms * np.where(null != 0, precision_factors(sample.x)[:, None] / 100, 1).max(axis=0).clip(1)
         null[constant] -= shift @ null / centres[constant]
@@ -287,30 +299,32 @@ def _orthogonalise(
 def precision_factors(x: Array) -> Array:
     """Return the factor by which to widen each column's collinearity tolerance: 1, or more for float32 data.
 
-    Multiplying the `sizes` of `independent_columns` by it tests float32 columns at float32 precision.
+    Multiplying the `magnitudes` of `independent_columns` by it tests float32 columns at float32 precision.
     """
     return np.where(single_precision(x), SINGLE_ROUNDING / _COLLINEAR_TOL, 1.0)
 
 
-def independent_columns(r: Array, sizes: Array) -> tuple[list[int], Array, Array]:
+def independent_columns(r: Array, magnitudes: Array) -> tuple[list[int], Array, Array]:
     """Select, from left to right, the columns of `r` that are not collinear with earlier ones.
 
-    `sizes` holds the magnitude of each column, to which its rounding error is proportional. Returns the positions of
-    the selected columns, their triangular factor, and a matrix that has a null vector of `r` for each other column.
+    The rounding error of each column is proportional to its entry of `magnitudes`. Returns the positions of the
+    selected columns, their triangular factor, and a matrix that has a null vector of `r` for each other column.
     """
     q, triangle = np.zeros((min(r.shape), len(r))), np.zeros((min(r.shape), min(r.shape)))
     kept: list[int] = []
     relations = []
     for j, column in enumerate(r.T):
         k = len(kept)
+        # Regress the column on those kept so far. `relation` is the combination of columns that leaves `rest`.
         along = q[:k] @ column
         along += q[:k] @ (column - along @ q[:k])  # a second Gram-Schmidt pass restores orthogonality
         rest = column - along @ q[:k]
-        relation = np.zeros(len(sizes))
+        relation = np.zeros(len(magnitudes))
         relation[j] = 1
         if kept:
             relation[kept] = -solve_triangular(triangle[:k, :k], along, check_finite=False)
-        length, rounding = np.linalg.norm(rest), _COLLINEAR_TOL * (np.abs(relation) * sizes).sum()
+        # Keep the column if its residual exceeds the rounding error of that combination.
+        length, rounding = np.linalg.norm(rest), _COLLINEAR_TOL * (np.abs(relation) * magnitudes).sum()
         if k < len(q) and length > rounding:
             q[k], triangle[:k, k], triangle[k, k] = rest / length, along, length
             kept.append(j)
@@ -320,7 +334,7 @@ def independent_columns(r: Array, sizes: Array) -> tuple[list[int], Array, Array
             negligible = np.abs(relation) * row_norms(r.T) < cutoff
             negligible[j] = False
             relations.append(np.where(negligible, 0, relation))
-    return kept, triangle[: len(kept), : len(kept)], np.reshape(relations, (-1, len(sizes))).T
+    return kept, triangle[: len(kept), : len(kept)], np.reshape(relations, (-1, len(magnitudes))).T
 
 
 def minimum_norm(params: Array, null: Array) -> Array:
@@ -338,8 +352,8 @@ def minimum_norm(params: Array, null: Array) -> Array:
 
 def _implicit_constant(rows: Rows, sample: Block, gram: Array, sums: Array) -> Array | None:
     """Return the γ whose fitted values are all 1, as with a full set of dummies, or None if there is none."""
-    root = partial_whitener(gram)
-    coefs: Array = root @ (sums @ root)
+    whitening = partial_whitener(gram)
+    coefs: Array = whitening @ (sums @ whitening)
 
     def count_mismatches(block: Block) -> int:
         return int(np.count_nonzero(np.abs(block.x @ coefs / block.sqrt_weights - 1) > 1e-9))

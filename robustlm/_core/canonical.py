@@ -3,6 +3,10 @@
 A random search gives the same answer however a model is written only if it meets the same rows in the same order.
 Both are therefore derived from least-squares residuals and leverages. These do not change with the order of the rows
 or of the columns, or with the coding of a factor, and a change of units only rescales them.
+
+That order is called "canonical", and a sample that is drawn in this way is drawn "by content". The "working columns"
+are a well-conditioned basis of full rank for the columns of X (see `basis.py`). A whitening matrix W of a Gram matrix G
+has WᵀGW = I, so WWᵀ inverts G.
 """
 
 from collections.abc import Callable
@@ -41,6 +45,7 @@ def pseudo_random(resid: Array, leverage: Array) -> Array:
 
     Both arguments must be scaled so that a typical value is about 1.
     """
+    # The multiplier 97 discards the leading digits, and adding 1e-7 keeps rounding error near zero from mattering.
     values = 97 * np.log((np.abs(resid) + 1e-7) * (leverage + 1e-7))
     return np.asarray(values - np.floor(values))
 
@@ -59,6 +64,7 @@ def canonical_order(block: Block) -> Array:
     resid -= z @ (block.times_freq(resid) @ z)  # a second projection removes the rounding error of the first
     resid *= skew_sign(resid, block.freq) / (np.abs(resid).mean() or 1.0)
     neighbours = z @ (block.times_freq(np.tanh(resid)) @ z)
+    # The multipliers are arbitrary. They differ so that the terms are unlikely to cancel.
     tie_breaks = row_norms(z) + 0.7 * np.tanh(neighbours) + 0.013 * np.sign(resid) * np.log1p(np.abs(resid + clipped))
     if block.freq is not None:
         tie_breaks += 0.11 * np.log(block.freq / block.freq.max())
@@ -82,14 +88,14 @@ def _bounded(block: Block) -> Block:
 
 
 def _least_squares(
-    rows: Rows, working: Callable[[Block], Block], root: Array, pilot: Block
+    rows: Rows, working: Callable[[Block], Block], whitening: Array, pilot: Block
 ) -> tuple[Array, float, float]:
     """Return the least-squares coefficients, the root-mean-square residual and the number of observations.
 
     One pass is enough, because it sums the residuals of a fit to the `pilot` sample, in which little cancels.
     """
-    pilot_root = partial_whitener(pilot.gram())
-    rough = pilot_root @ (pilot.moment(pilot.y) @ pilot_root)
+    pilot_whitening = partial_whitener(pilot.gram())
+    rough = pilot_whitening @ (pilot.moment(pilot.y) @ pilot_whitening)
     unit = np.abs(pilot.y - pilot.x @ rough).max() or 1.0
 
     def moments(block: Block) -> tuple[float, Array, float]:
@@ -98,8 +104,8 @@ def _least_squares(
         return block.nobs, block.moment(resid), block.total(resid * resid)
 
     nobs, score, squares = rows.reduce(moments)
-    step = score @ root
-    return rough + unit * (root @ step), unit * (max(squares - step @ step, 0.0) / nobs) ** 0.5, nobs
+    step = score @ whitening
+    return rough + unit * (whitening @ step), unit * (max(squares - step @ step, 0.0) / nobs) ** 0.5, nobs
 
 
 def _weighted(block: Block, taken: Array, weights: Array) -> Block:
@@ -162,13 +168,13 @@ def content_sample(rows: Rows, working: Callable[[Block], Block], gram: Array, p
 
     `working` converts a block to the columns whose Gram matrix is `gram`. `pilot` is any subsample in those columns.
     """
-    root = partial_whitener(gram)
-    coefs, spread, nobs = _least_squares(rows, lambda block: _bounded(working(block)), root, _bounded(pilot))
+    whitening = partial_whitener(gram)
+    coefs, spread, nobs = _least_squares(rows, lambda block: _bounded(working(block)), whitening, _bounded(pilot))
     high_leverage = len(gram) / min(_MAX_PIVOTAL, rows.size / 50)  # the leverages add up to the number of columns
 
     def lottery(block: Block) -> tuple[Array, Array]:
         block = _bounded(working(block))
-        z = root.T @ block.x.T
+        z = whitening.T @ block.x.T
         squares = np.einsum("ji,ji->i", z, z)
         numbers = pseudo_random((block.y - block.x @ coefs) / (spread or 1.0), squares * (nobs / len(gram)))
         return numbers, block.times_freq(squares)

@@ -2,6 +2,8 @@
 
 Each half-sample leaves out one end of some direction in (x, y), so a cluster of outliers at that end cannot affect a
 least-squares fit to it. The numbers of halves and of steps are heuristics that trade detection against time.
+
+To "whiten" columns is to transform them so that their Gram matrix is the identity.
 """
 
 import numpy as np
@@ -67,13 +69,15 @@ def half_samples(
     which rows should appear in proportion to them. If all the frequencies are 1, the first four arguments may have a
     leading axis for several regressions, and the result then has that axis too.
     """
+    # Append the standardised residuals to the columns, shrink remote rows, and whiten.
     unit = high_median(abs_resid := np.abs(resid), median_rows)[..., None]
     y = (resid / np.where(unit > 0, unit, 1)).clip(-MAX_REMOTENESS, MAX_REMOTENESS)
     joint = np.concatenate([z, y[..., None, :]], axis=-2) / np.maximum(remoteness / MAX_REMOTENESS, 1)[..., None, :]
     grams, whitened = (joint * freq) @ joint.swapaxes(-1, -2), np.zeros_like(joint)
     for fit in np.ndindex(resid.shape[:-1]):
-        root = partial_whitener(grams[fit])
-        whitened[fit][: root.shape[1]] = root.T @ joint[fit]
+        whitening = partial_whitener(grams[fit])
+        whitened[fit][: whitening.shape[1]] = whitening.T @ joint[fit]
+    # Draw rows, and project all the rows on the direction of each.
     order = (abs_resid / np.where(unit > 0, unit, 1)).round(7).argsort(kind="stable")
     drawn = order[..., draw_rows(np.random.default_rng(0), freq[order] if order.ndim == 1 else freq, n_drawn)]
     positions = np.take_along_axis(whitened, drawn[..., None, :], -1).swapaxes(-1, -2) @ whitened
@@ -84,6 +88,7 @@ def half_samples(
         count = (counted := turned[..., median_rows]).shape[-1] // 5 + 1
         farthest = turned >= np.partition(counted, -count)[..., -count, None] - _TIE
         turned[:] = (farthest * freq) @ whitened.swapaxes(-1, -2) @ whitened
+    # Keep the lower half along each direction. The first direction is all zeros, and so keeps every row.
     skewed = _skewed_projections(z, whitened, continuous, freq)
     positions = np.concatenate([np.stack([0 * resid, remoteness], axis=-2), positions, skewed], axis=-2)
     return np.asarray(positions <= high_median(positions, median_rows)[..., None] + _TIE)

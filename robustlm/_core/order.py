@@ -198,6 +198,7 @@ def distribution(rows: Rows, values: Callable[[Block], Array], limit: int, digit
         pieces = rows.reduce(lambda block: [(values(block), block.times_freq(np.ones(len(block.x))))])
         points, masses = (np.concatenate(column) for column in zip(*pieces, strict=True))
     else:
+        # A float64 has 52 bits of mantissa, so dropping the last `shift` bits of a value gives its bin.
         shift = 52 - digits
 
         def moments(block: Block) -> GroupSums:

@@ -1,4 +1,7 @@
-"""Deterministic subsamples that give starting values on large data, and robust summaries of columns."""
+"""Deterministic subsamples that give starting values on large data, and robust summaries of columns.
+
+A whitening matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts G. The leverage of a row x is then ‖xW‖².
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -76,9 +79,11 @@ def leverage_chances(leverage: Array, fraction: Array | float) -> Array:
 
 def covers_design(sample: Block, gram: Array, fraction: float) -> bool:
     """Return whether an even `fraction` of the rows represents every direction of X well."""
-    root = partial_whitener(gram)
-    coverage = np.linalg.eigvalsh(root.T @ sample.gram() @ root) / fraction
+    whitening = partial_whitener(gram)
+    coverage = np.linalg.eigvalsh(whitening.T @ sample.gram() @ whitening) / fraction
     highest = leverage_chances(leverages(sample, gram).max(), fraction)
+    # Every direction must have over half its expected sum of squares, and no sampled row may deserve four times the
+    # even chance of selection. Both limits are heuristics.
     return bool(coverage.min(initial=1) > 0.5 and highest < 4 * fraction)
 
 

@@ -1,4 +1,8 @@
-"""This module builds the design matrix of new data, for prediction."""
+"""This module builds the design matrix of new data, for prediction.
+
+A fit's `Layout` describes its columns without holding any rows. Its `Design`, which is None unless the model has a
+formula, turns a table into those columns.
+"""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -26,19 +30,26 @@ class NewRows(NamedTuple):
     effects: Array | None = None  # the codes of their absorbed levels
 
 
-def _with_effects(rows: NewRows, layout: Layout, labels: absorbed.Labels, lenient: bool) -> NewRows:
+def _with_effects(rows: NewRows, layout: Layout, levels: absorbed.Labels, unseen_as_missing: bool) -> NewRows:
     """Return `rows` with the codes of their absorbed levels. A row whose level is missing becomes incomplete.
 
-    So does a row whose level is not in the fit, if `lenient`; otherwise such a row is an error.
+    `levels` holds each row's level of each absorbed factor, as the user wrote it. A level that is not in the fit is an
+    error, unless `unseen_as_missing` is true.
     """
-    complete = rows.complete & ~np.logical_or.reduce(list(absorbed.missing_labels(labels).values()))
-    codes = absorbed.new_codes(layout.absorbed, labels, complete, rows.row_labels, lenient)
+    complete = rows.complete & ~np.logical_or.reduce(list(absorbed.missing_labels(levels).values()))
+    codes = absorbed.new_codes(layout.absorbed, levels, complete, rows.row_labels, unseen_as_missing)
     complete[complete] = known = (codes >= 0).all(axis=1)
     return NewRows(rows.x[complete[rows.complete]], complete, rows.row_labels, codes[known])
 
 
 def as_table(layout: Layout, design: Design | None, new: Any) -> Any:
-    """Return new data as a DataFrame if it is in memory and its columns have names, and otherwise unchanged."""
+    """Return new data as a DataFrame if it is a table in memory, a Series or a mapping.
+
+    A structured array is converted too, if the fit has a formula. Other arrays and Dask collections are left alone.
+
+    A Series may be one row or one column. If the fit's columns have names, it is a row when its index holds all the
+    names that the fit needs. If they do not, it is a row when the fit has more than one column.
+    """
     new = columns.to_pandas(new)
     named = design is not None or layout.named
     wanted = design.evaluator.columns if design is not None else layout.names
@@ -72,9 +83,10 @@ def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None
     named, wanted = design is not None or layout.named, layout.names
     if design is not None:
         frame = as_frame(new, "The new data for a formula")
-        x, complete, labels = design.new_rows(frame, lenient)
+        x, complete, levels = design.new_rows(frame, lenient)
         rows = NewRows(x, complete, frame.index)
-        return _with_effects(rows, layout, labels, lenient) if labels else rows
+        return _with_effects(rows, layout, levels, lenient) if levels else rows
+    # Without a formula, select the columns by name. A flat array is one row, or one column if the fit has only one.
     frame_given = new if isinstance(new, pd.DataFrame) else None
     if isinstance(new, pd.DataFrame) and named:
         selected = [columns.column(new, name, "the new data").array for name in wanted]
@@ -84,6 +96,8 @@ def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None
     x, _, index, _, _ = read_matrix("the new data", new)
     if x.shape[1] != len(wanted):
         raise ValueError(f"The new data has {x.shape[1]} columns, but the fit has {len(wanted)}: {wanted}.")
+    # `n_gaps` is None unless this is a covariance fit with missing="keep". Such a fit can use any row that has at least
+    # one value, whereas other fits need complete rows.
     if layout.n_gaps is None:
         complete = complete_rows(zip(wanted, x.T, strict=True), {}, index, "drop")
     else:
@@ -91,11 +105,12 @@ def read_new(layout: Layout, design: Design | None, new: Any, absorb: Any = None
     rows = NewRows(x if complete.all() else x[complete], complete, index)
     if not layout.absorbed:
         return rows
+    # Find each row's absorbed levels, in `absorb` or else in the columns of `new` that are named after the factors.
     names = [factor.name for factor in layout.absorbed]
     if absorb is None and frame_given is None:
         raise ValueError(
             f"The fit has absorbed effects, so predict needs the rows' levels of {quoted(names)}: pass absorb=."
         )
     source = RowSource(len(x), index, frame_given, "the new data")
-    labels = absorbed.read_labels({name: name for name in names} if absorb is None else absorb, source)
-    return _with_effects(rows, layout, labels, lenient)
+    levels = absorbed.read_labels({name: name for name in names} if absorb is None else absorb, source)
+    return _with_effects(rows, layout, levels, lenient)

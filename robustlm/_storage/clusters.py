@@ -20,7 +20,11 @@ def with_storable_groups(inference: Inference, data: Dataset) -> Inference:
     source, positions = data.source, data.active_positions
 
     def storable(labels: Any) -> Any:
-        """Return a column name unchanged, and any other labels as an integer code for each row of the data."""
+        """Return a column name unchanged, and any other labels as an integer code for each row of the data.
+
+        Rows that take no part in the fit get the code 0 as a filler. It is never used, because clusters are looked up
+        only for the rows at `positions`.
+        """
         if isinstance(labels, str):
             return labels
         codes = np.zeros(source.count, dtype=np.int64)

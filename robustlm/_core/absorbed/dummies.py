@@ -169,6 +169,7 @@ class Projector:
         self.exact = len(rest_mass) <= MOST_DENSE
         if not dummies.others:
             return
+        # The reduced system is gram − crossᵀ·means, where `cross` tabulates the main factor against the others.
         rest = dummies.rest(dummies.codes)
         self._cross = _table(dummies.codes[:, dummies.main], rest, weights, (len(main_mass), len(rest_mass)))
         self._means = sparse.diags(self._inv_mass) @ self._cross  # each main level's mean of the other dummies
@@ -177,6 +178,7 @@ class Projector:
             shape = len(rest_mass), len(rest_mass)
             self._gram = sum(sparse.csr_matrix(_table(column, rest, weights, shape)) for column in rest.T)
         if self.exact:
+            # The dummies are collinear, so take a pseudo-inverse, after scaling by the total weights of the levels.
             reduced = _array(self._gram) - _array(self._cross.T @ self._means)
             values, axes = np.linalg.eigh(reduced * np.outer(self._units, self._units))
             kept = np.abs(values) > _SINGULAR
@@ -219,16 +221,16 @@ class Projector:
         self.converged = False
         return solution
 
-    def solve(self, sums: Array, sizes: Array, tol: float = 1e-13) -> Array:
+    def solve(self, sums: Array, norms: Array, tol: float = 1e-13) -> Array:
         """Return the effects that solve the normal equations for each column of `sums`.
 
-        `sizes` holds the norms of the columns that were summed. Conjugate gradients stop at `tol` times those norms.
+        `norms` holds the norms of the columns that were summed. Conjugate gradients stop at `tol` times those norms.
         """
         in_main, in_rest, effects = self.dummies.of(self.dummies.main), self.dummies.in_rest, np.empty_like(sums)
         main = sums[in_main] * self._inv_mass[:, None]
         if self.dummies.others:
             rhs, units = sums[in_rest] - self._cross.T @ main, self._units[:, None]
-            rest = self._inverse @ rhs if self.exact else units * self._conjugate_gradients(units * rhs, tol * sizes)
+            rest = self._inverse @ rhs if self.exact else units * self._conjugate_gradients(units * rhs, tol * norms)
             effects[in_rest], main = rest, main - self._means @ rest
         effects[in_main] = main
         return effects
@@ -236,8 +238,8 @@ class Projector:
     def effects(self, x: Array) -> Array:
         """Return the effects from a weighted regression of each column of `x` on the dummies."""
         weighted = np.ascontiguousarray(x if self.weights is None else x * self.weights[:, None])
-        sizes = np.ones(1) if self.exact else np.sqrt(np.einsum("ij,ij->j", np.abs(weighted), np.abs(x)))
-        return self.solve(self.dummies.sums(weighted), sizes)
+        norms = np.ones(1) if self.exact else np.sqrt(np.einsum("ij,ij->j", np.abs(weighted), np.abs(x)))
+        return self.solve(self.dummies.sums(weighted), norms)
 
     def project(self, x: Array) -> tuple[Array, Array]:
         """Return the residuals of each column of `x` from the dummies (the within transform), and the effects."""

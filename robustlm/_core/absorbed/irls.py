@@ -174,6 +174,7 @@ def solve(
     curvature = problem.curvature(point, blend) if check_descent or start.lev is not None else panel.ols
     change, last, smallest, n_stalled, age = np.inf, np.inf, np.inf, 0, 0
     for iteration in range(1, maxiter + 1):
+        # Update σ, and compute the Newton-like step in all the coefficients.
         sigma = problem.scale_of(point.rows, point.scale, 2 * change / point.scale)
         if estimated and sigma <= floor:
             return problem.exact_fit(point.coefs, iteration)
@@ -192,17 +193,20 @@ def solve(
         report(iteration, point.coefs, sigma, change / point.scale)
         if change <= max(tol * point.scale, problem.rounding / 4):
             return RegressionSolution(point.coefs, sigma, iteration, curvature.projector.converged)
+        # If the steps have stopped shrinking, σ is probably cycling, so find it by bracketing instead.
         smallest, n_stalled = (change, 0) if change < 0.5 * smallest else (smallest, n_stalled + 1)
         if n_stalled > _PATIENCE and estimated:
             profile = partial(_profile, problem, tol / 10, maxiter + 1)
             return bracket_scale(profile, point.coefs, point.scale, tol, range(iteration + 1, maxiter + 1), report)
-        units = np.r_[np.sqrt(np.r_[curvature.gram.diagonal(), curvature.projector.mass] / nobs), 1] + EPS**2
+        # Extrapolate the coefficients and σ together, each scaled by its effect on the fitted values.
+        state_scales = np.r_[np.sqrt(np.r_[curvature.gram.diagonal(), curvature.projector.mass] / nobs), 1] + EPS**2
         state, forward = np.r_[point.coefs, point.scale], np.r_[step, sigma - point.scale]
-        proposal = np.add(*anderson.blend(state * units, forward * units)) / units
-        backwards = ((proposal - state) * units**2) @ forward <= 0
+        proposal = np.add(*anderson.blend(state * state_scales, forward * state_scales)) / state_scales
+        backwards = ((proposal - state) * state_scales**2) @ forward <= 0
         if change > _FAR_FROM_ROOT * point.scale or backwards or proposal[-1] < 0.1 * sigma:  # do not extrapolate
             proposal = state + forward
             anderson.forget(but=1)
+        # Solve the levels more exactly as the steps shrink. If Σρ rose, take a pure IRLS step instead.
         atol = max(min(0.01 * change, 1e-3 * sigma), 0.1 * tol * sigma) / problem.unit
         new = problem.update_levels(proposal[:-1], float(proposal[-1]) if estimated else sigma, atol)
         if check_descent and change > _ROUNDING_STEP * point.scale and problem.rise(point, new) > 0:

@@ -16,19 +16,20 @@ _MIDWAY = 1e-5  # in σ: a level this near an unstable root is taken to be on it
 def level_medians(values: Array, codes: Array, weights: Array, count: int, lower: bool = False) -> Array:
     """Return the weighted median of each of `count` levels, or with `lower` the lower of its two middle values."""
     order = values.argsort()
+    # Sort by level and then by value, with the level in the high 32 bits of one integer and the rank in the low.
     keys = codes[order].astype(np.int64) << 32 | np.arange(len(order))
     keys.sort()
     order = order[keys & 0xFFFFFFFF]
-    reached, sizes = np.r_[0, weights[order].cumsum()], np.bincount(codes, minlength=count)
-    ends = sizes.cumsum()[sizes > 0]
-    starts = ends - sizes[sizes > 0]
+    reached, counts = np.r_[0, weights[order].cumsum()], np.bincount(codes, minlength=count)
+    ends = counts.cumsum()[counts > 0]
+    starts = ends - counts[counts > 0]
     mass = reached[ends] - reached[starts]
     low, high = (
         order[np.clip(reached.searchsorted(reached[starts] + mass * half) - 1, starts, ends - 1)]
         for half in (0.5 - 1e-8, 0.5 + 1e-8)
     )
     medians = np.zeros(count)
-    medians[sizes > 0] = values[low] if lower else (values[low] + values[high]) / 2
+    medians[counts > 0] = values[low] if lower else (values[low] + values[high]) / 2
     return medians
 
 
@@ -63,6 +64,7 @@ class LevelEquations:
         top, low, high = self.norm.psi(np.array([1e6]))[0], 0.0, 1e3
         if not top > 0 or self.norm.psi(np.array([high]))[0] != top:
             return np.inf
+        # Each round narrows the interval 64-fold, so 11 rounds reach the precision of a float.
         for _ in range(11):
             grid = np.linspace(low, high, 65)
             place = max(int((self.norm.psi(grid) == top).argmax()), 1)
@@ -80,28 +82,31 @@ class LevelEquations:
         low, high, bound = np.full(count, -np.inf), np.full(count, np.inf), 2.0
         unit = 1.0 if block.root is None else block.root.max()
         for _ in range(_MAX_STEPS):
+            # Sum each level's score, and its derivative under Newton's weights and under those of IRLS.
             t, here = self.t(part, scale), moves[levels]
             score = np.bincount(part_codes, self.scores(part, t, scale), len(levels))
             slope = np.bincount(part_codes, self.curvature_weights(part, self.norm.psi_deriv(t)), len(levels))
-            mass = np.bincount(part_codes, self.curvature_weights(part, self.norm.weights(t)), len(levels))
-            step = score / np.maximum(np.maximum(slope, mass / bound), 1e-300)
+            irls_slope = np.bincount(part_codes, self.curvature_weights(part, self.norm.weights(t)), len(levels))
+            step = score / np.maximum(np.maximum(slope, irls_slope / bound), 1e-300)
             if self.redescends:  # a long step could overshoot until every row is rejected and the score is zero
-                max_step = np.maximum(np.abs(score) / np.maximum(mass, 1e-300), 0.5 * scale / unit)
+                max_step = np.maximum(np.abs(score) / np.maximum(irls_slope, 1e-300), 0.5 * scale / unit)
                 step = step.clip(-max_step, max_step)
             # Midway between two rows that disagree the root is unstable, and rounding error would choose a side. A pure
             # Newton step returns the level to that root.
-            midway = (slope < -_MIDWAY * mass) & (np.abs(score) <= _MIDWAY * scale / unit * mass)
+            midway = (slope < -_MIDWAY * irls_slope) & (np.abs(score) <= _MIDWAY * scale / unit * irls_slope)
             step[midway] = score[midway] / slope[midway]
-            step[np.abs(score) <= 1e-11 * scale * mass] = 0
+            step[np.abs(score) <= 1e-11 * scale * irls_slope] = 0
+            # Narrow the bracket, and bisect it where the step would leave it.
             low, high = np.where(step > 0, here, low), np.where(step < 0, here, high)
             outside = (here + step < low) | (here + step > high)
             step[outside], slope[outside] = ((low + high) / 2 - here)[outside], 0
             moves[levels] += step
-            moving = np.abs(step) > np.where(slope >= mass / bound, max(atol, 0.03 * scale / unit), atol)
+            moving = np.abs(step) > np.where(slope >= irls_slope / bound, max(atol, 0.03 * scale / unit), atol)
             if not moving.any():
                 break
             part = part._replace(y=part.y - step[part_codes])
             bound *= 2 if len(levels) < count or bound > 2 else 1.01
+            # Once most levels have finished, go on with the rows of the others only.
             if 2 * np.count_nonzero(moving) < len(moving):
                 rows = np.flatnonzero(moving[part_codes])
                 part, part_codes = part.take(rows), (moving.cumsum() - 1)[part_codes[rows]]

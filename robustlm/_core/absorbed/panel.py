@@ -44,6 +44,7 @@ def _centres_and_spreads(values: Array, freq: Array | None) -> tuple[Array, Arra
     A subsample will do where they only affect rounding. They are exact for a column with values so remote that their
     rows may be down-weighted, so that the order of the rows cannot change the fit.
     """
+    # Take about 4,000 rows. The step is odd, so that it does not keep to one period of a two-period panel.
     step = len(values) // 4000 | 1
     centres, spreads = column_centres(Block.of_points(values, freq).take(slice(None, None, step)))
     if step > 1 and max(values.max() - centres.min(), centres.max() - values.min()) > _FAR / 2 * spreads.min():
@@ -56,12 +57,13 @@ class Curvature:
     """The factored normal equations of weighted least squares on the predictors and the dummies together.
 
     `effects` holds the fixed effects of each predictor, and `gram` is XᵀWX after those have been subtracted (the
-    Frisch–Waugh–Lovell theorem). root·rootᵀ is the inverse of `gram`.
+    Frisch–Waugh–Lovell theorem). `whitening` is the W for which WWᵀ is the inverse of `gram`.
     """
 
     def __init__(self, projector: Projector, effects: Array, gram: Array) -> None:
         """Keep the parts of the normal equations, and factor `gram`."""
-        self.projector, self.effects, self.gram, self.root = projector, effects, gram, partial_whitener(gram)
+        self.projector, self.effects, self.gram = projector, effects, gram
+        self.whitening = partial_whitener(gram)
 
     @classmethod
     def of(cls, panel: "Panel", weights: Array | None) -> "Curvature":
@@ -79,8 +81,8 @@ class Curvature:
         mass = np.abs(self.projector.mass)
         size = row_norms(sums[mass > 0] / np.sqrt(mass[mass > 0]))
         direct = self.projector.solve(sums[:, None], np.maximum(size, 1e7 * floor), 1e-7)[:, 0]
-        whitened = (moment - sums @ self.effects) @ self.root
-        slopes = self.root @ whitened
+        whitened = (moment - sums @ self.effects) @ self.whitening
+        slopes = self.whitening @ whitened
         return np.r_[slopes, direct - self.effects @ slopes], float(whitened @ whitened + abs(direct @ sums))
 
 
@@ -98,28 +100,28 @@ class WithinColumns(NamedTuple):
 
 
 def _within_columns(
-    within: Array, weights: Array | None, gram: Array, sizes: Array, centres: Array, coarse: Array
+    within: Array, weights: Array | None, gram: Array, norms: Array, centres: Array, coarse: Array
 ) -> WithinColumns:
     """Return working columns that are free of collinearity. Well-conditioned predictors are only centred.
 
-    `within` holds the predictors less their fixed effects, and `gram` its Gram matrix under `weights`. `sizes` are the
+    `within` holds the predictors less their fixed effects, and `gram` its Gram matrix under `weights`. `norms` are the
     predictors' norms before the effects were removed. `coarse` is the norm of a float32 predictor times its
     `precision_factors`, and 0 for any other, so that collinearity in float32 columns is tested at float32 precision.
     """
     width = len(gram)
-    if (gram.diagonal() > np.maximum(1e-6 * sizes, 1e-10 * coarse) ** 2).all() and whitener(gram, 1e5) is not None:
+    if (gram.diagonal() > np.maximum(1e-6 * norms, 1e-10 * coarse) ** 2).all() and whitener(gram, 1e5) is not None:
         return WithinColumns(centres, np.eye(width), np.empty((width, 0)), ())
-    units = np.where(sizes > 0, sizes, 1)
-    r = qr_factor((within if weights is None else within * np.sqrt(weights)[:, None]) / units)
-    kept, _, null = independent_columns(r, _COLLINEARITY_SLACK + coarse / units)
+    column_scales = np.where(norms > 0, norms, 1)
+    r = qr_factor((within if weights is None else within * np.sqrt(weights)[:, None]) / column_scales)
+    kept, _, null = independent_columns(r, _COLLINEARITY_SLACK + coarse / column_scales)
     dependent = tuple(sorted(set(range(width)) - set(kept)))
     # The robust start looks at one working column at a time, so these must not depend on the order of the terms.
     order = np.argsort(-row_norms(r.T).round(9), kind="stable")
-    kept, triangle, _ = independent_columns(r[:, order], (_COLLINEARITY_SLACK + coarse / units)[order])
+    kept, triangle, _ = independent_columns(r[:, order], (_COLLINEARITY_SLACK + coarse / column_scales)[order])
     to_params = np.zeros((width, len(kept)))
     if kept:
         to_params[order[kept]] = solve_triangular(triangle, np.eye(len(kept)))
-    to_params, null = to_params / units[:, None], null / units[:, None]
+    to_params, null = to_params / column_scales[:, None], null / column_scales[:, None]
     return WithinColumns(centres, minimum_norm(to_params, null) if dependent and kept else to_params, null, dependent)
 
 
@@ -139,16 +141,19 @@ class Panel:
     def of(cls, block: Block, sizes: list[int]) -> "Panel":
         """Build the panel from rows whose absorbed factors have `sizes` levels."""
         assert block.effects is not None
+        # Sort by the main factor, with its level in the high 32 bits of one integer and the row number in the low.
         factors = factor_order(block, sizes)
         keys = block.effects[:, factors[0]].astype(np.int64) << 32 | np.arange(len(block.x))
         keys.sort()
         order = keys & 0xFFFFFFFF
         sample = block.take(slice(None, None, len(order) // 4000 | 1))
+        # Centre x and y at their medians, in a sorted copy of the rows.
         centres, spreads = _centres_and_spreads(block.x, block.freq)
         (offset,), (y_spread,) = _centres_and_spreads(block.y[:, None], block.freq)
         block = block._replace(x=np.subtract(block.x, centres, order="C"), levels=None, groups=None, variables=None)
         block = Block._make(map_threaded(lambda column: None if column is None else column.take(order, 0), block))
         np.subtract(block.y, offset, out=block.y)
+        # Remove the fixed effects from x by least squares, with remote rows down-weighted.
         limits, damping = _FAR * np.where(spreads > 0, spreads, np.inf), None
         if max(block.x.max(), -block.x.min()) > limits.min():
             damping = np.maximum((np.abs(block.x) / limits).max(axis=1), 1) ** -2.0
@@ -156,6 +161,7 @@ class Panel:
         projector = Projector(dummies, weights)
         within, effects = projector.project(block.x)
         gram = MemoryRows(Block.of_points(within, weights)).reduce(Block.gram)
+        # Find the collinear predictors, judging what is left of each against its norm before the effects were removed.
         main = dummies.of(dummies.main)
         norms = np.sqrt(gram.diagonal() + projector.mass @ effects**2 + 1e-8 * projector.mass[main].sum() * centres**2)
         uncentred, rounding = np.hypot(norms, projector.mass[main].sum() ** 0.5 * centres), precision_factors(sample.x)

@@ -43,26 +43,28 @@ def _pairs(panel: Panel) -> tuple[Array, Array, Array]:
     that depends only on their values. If there are too many pairs, they are sampled, favouring those of high leverage.
     """
     block, codes, ols = panel.block, panel.dummies.codes[:, panel.dummies.main], panel.ols
-    sizes, freq = np.bincount(codes), block.times_freq(np.ones(len(codes)))
-    starts, weights = (sizes.cumsum() - sizes)[codes], freq * 2 / np.bincount(codes, freq)[codes]
-    hat = row_norms((block.x - panel.dummies.spread(ols.effects)) @ ols.root) ** 2
+    counts, freq = np.bincount(codes), block.times_freq(np.ones(len(codes)))
+    starts, weights = (counts.cumsum() - counts)[codes], freq * 2 / np.bincount(codes, freq)[codes]
+    hat = row_norms((block.x - panel.dummies.spread(ols.effects)) @ ols.whitening) ** 2
     hat = hat if ols.projector.weights is None else hat * ols.projector.weights
+    # Shuffle the rows of each level, by numbers that come from their least-squares residuals and leverages.
     resid = panel.residuals(panel.least_squares()).y
     resid *= skew_sign(resid) / (np.abs(resid).mean() or 1)
     draws = pseudo_random(resid, hat / hat.mean())
     # In a level of two rows, the residuals differ only in sign, which must then break the tie.
     order = (codes + 0.99 * draws + 1e-5 * np.sign(resid)).argsort()
-    if sizes @ (sizes - 1.0) / 2 <= _ALL_PAIRS:
+    if counts @ (counts - 1.0) / 2 <= _ALL_PAIRS:
+        # Pair each row with every earlier row of its level.
         earlier = np.arange(len(codes)) - starts
         first = np.repeat(np.arange(len(codes)), earlier)
         first, second = order[first], order[starts[first] + np.arange(len(first)) - (earlier.cumsum() - earlier)[first]]
         return first, second, weights[first] * freq[second]
     following = np.arange(1, len(codes) + 1)  # pair each row only with the next of its level, cyclically
-    first, second = order, order[np.where(following < starts + sizes[codes], following, starts)]
+    first, second = order, order[np.where(following < starts + counts[codes], following, starts)]
     chances = np.clip(_ROWS_PER_DIRECTION * (hat[first] + hat[second]), min(_SAMPLE / len(codes), 1), 1)
     taken = np.flatnonzero((97 * (draws[first] + draws[second])) % 1 < chances)
     first, second = first[taken], second[taken]
-    return first, second, weights[first] * freq[second] * (sizes[codes[first]] - 1) / 2 / chances[taken]
+    return first, second, weights[first] * freq[second] * (counts[codes[first]] - 1) / 2 / chances[taken]
 
 
 def _pieces(codes: Array, size: int) -> list[tuple[Array, int, int]]:
@@ -131,15 +133,15 @@ def _trends(panel: Panel, values: Array) -> tuple[Array, Array]:
 
     def follow_majority(j: int) -> None:
         """Refit the trend of column `j` in place, down-weighting large residuals while their median shrinks."""
-        sizes, last, rounding = np.abs(resid[:, j]), np.inf, float(_ROUNDING * _typical_size(values[:, j]))
+        abs_resid, last, rounding = np.abs(resid[:, j]), np.inf, float(_ROUNDING * _typical_size(values[:, j]))
         for _ in range(_MAX_ROUNDS):
-            spread = max(median_of(sizes, block.freq), 1e-3 * rounding)
-            excess = np.maximum(sizes / (_FAR * spread), 1)
-            no_outliers = last == np.inf and 2 * block.total(sizes**2 * (excess > 1)) < block.total(sizes**2)
+            spread = max(median_of(abs_resid, block.freq), 1e-3 * rounding)
+            excess = np.maximum(abs_resid / (_FAR * spread), 1)
+            no_outliers = last == np.inf and 2 * block.total(abs_resid**2 * (excess > 1)) < block.total(abs_resid**2)
             if no_outliers or not spread < _SHRINKING * last:
                 break
             refit, robust[:, [j]] = Projector(dummies, precisions(block, excess**-2.0)).project(values[:, [j]])
-            sizes, last = np.abs(refit[:, 0]), spread
+            abs_resid, last = np.abs(refit[:, 0]), spread
 
     ols_trends = robust.copy()
     map_threaded(follow_majority, range(values.shape[1]))
@@ -163,6 +165,7 @@ def _pair_weights(pairs: Block) -> Array:
     An outlying pair keeps the weight 1 if the others cannot predict it, or if most pairs are outlying.
     """
     both_ways = Block.merge([pairs, pairs._replace(x=-pairs.x)])  # which row comes first must not matter
+    # A difference is outlying beyond 4.5 MADs, which is about three standard deviations at the normal.
     excess = np.nan_to_num(np.abs(pairs.x) / (4.5 * column_centres(both_ways)[1])).max(axis=1)
     weights = np.where(excess <= 1, 1, 1e-4 / np.maximum(excess, 1) ** 2)
     variances = row_norms(pairs.x @ partial_whitener(pairs.gram(weights))) ** 2
@@ -171,8 +174,8 @@ def _pair_weights(pairs: Block) -> Array:
 
 def _scales(pairs: Block, slopes: Array) -> Array:
     """Return the S-scale of the pairs' residuals for each row of `slopes`, times the bisquare's tuning constant."""
-    sizes = np.abs(pairs.y - slopes @ pairs.x.T) * pairs.sqrt_weights
-    return s_scales(sizes, pairs.times_freq(np.ones(len(pairs.x))), pairs.nobs / 2, None, 10)
+    abs_resid = np.abs(pairs.y - slopes @ pairs.x.T) * pairs.sqrt_weights
+    return s_scales(abs_resid, pairs.times_freq(np.ones(len(pairs.x))), pairs.nobs / 2, None, 10)
 
 
 def start(
@@ -232,6 +235,7 @@ def start(
     try_ols = changed.mean(axis=0).min() < _STEPWISE and not np.array_equal(trends[:, -1], ols_trends[:, -1])
     results = [alternate(start[:, -1]) for start in [trends, ols_trends][: 1 + try_ols]]
     coefs, scale, pair_scale = min(results, key=lambda each: float(tie_rounded(each[1])))
+    # Unless σ is zero or many responses are tied, there is no exact fit to look for.
     if scale > floor and np.mean(differences(block.y, trends[:, -1]) * (block.y[first] - block.y[second]) == 0) < _TIED:
         return coefs, scale, pair_scale
 
@@ -262,7 +266,7 @@ def resolve_split_levels(panel: Panel, equations: LevelEquations, coefs: Array, 
     rows, codes = panel.residuals(coefs), panel.dummies.codes[:, panel.dummies.main]
     slopes = equations.norm.psi_deriv(equations.t(rows, scale))
     split = np.flatnonzero((np.bincount(codes, equations.curvature_weights(rows, slopes)) < 0)[codes])
-    remoteness = row_norms((panel.block.x[split] - np.median(panel.block.x, axis=0)) @ panel.ols.root)
+    remoteness = row_norms((panel.block.x[split] - np.median(panel.block.x, axis=0)) @ panel.ols.whitening)
     order = split[np.lexsort([rows.y[split], tie_rounded(remoteness), codes[split]])]
     levels, firsts = np.unique(codes[order], return_index=True)
     moved = coefs.copy()

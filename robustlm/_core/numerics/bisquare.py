@@ -43,26 +43,30 @@ def s_chi(t: Array) -> tuple[Array, Array]:
     return rho_and_slope(t * (1 / S_TUNING))
 
 
-def s_scales(sizes: Array, freq: Array, target: float, guess: Array | None, steps: int) -> Array:
-    """Return the approximate M-scale of each candidate fit: the σ that solves Σ freq·ρ(size/σ) = `target`.
+def s_scales(abs_resid: Array, freq: Array, target: float, guess: Array | None, steps: int) -> Array:
+    """Return the approximate M-scale of each candidate fit: the σ that solves Σ freq·ρ(|r|/σ) = `target`.
 
-    The last axis of `sizes` holds one candidate's absolute residuals or distances. The function takes `steps` Newton
-    steps in log σ from `guess`, or from a quantile of the sizes if that is None. σ includes the tuning constant.
+    The last axis of `abs_resid` holds one candidate's absolute residuals or distances. The function takes `steps`
+    Newton steps in log σ from `guess`, or from a quantile of |r| if that is None. σ includes the tuning constant.
     """
     if guess is None:
         cumulative = freq.cumsum()
-        # Start from a rough quantile of the sizes, taken from 101 evenly spaced rows.
-        subsample = cumulative.searchsorted((np.arange(101) + 0.5) * (cumulative[-1] / 101))
-        # The quantile must exceed all but `target` of the rows. The median would not do: with few rows, the median
-        # residual of an elemental fit is only rounding error.
-        place = min(int(101 * (1 - (target - 0.25) / cumulative[-1])), 100)
-        quantile = np.partition(sizes.take(subsample, -1), place)[..., place]
-        guess = np.maximum(2.3 * quantile, 1e-150)  # ρ(1/2.3) is near 1/2
+        # Start from a rough quantile of |r|, taken from 101 rows that are evenly spaced by frequency.
+        spaced_rows = cumulative.searchsorted((np.arange(101) + 0.5) * (cumulative[-1] / 101))
+        # About `target` rows lie at or above this quantile. The median would not do: with few rows, the median residual
+        # of an elemental fit is only rounding error. Subtracting a quarter of a row moves the quantile off the boundary
+        # between two rows, towards the larger, when `target` is a whole number.
+        rank = min(int(101 * (1 - (target - 0.25) / cumulative[-1])), 100)
+        quantile = np.partition(abs_resid.take(spaced_rows, -1), rank)[..., rank]
+        # ρ(1/2.3) is near 1/2, so a row at the quantile starts with half the maximum loss. The floor keeps σ positive.
+        guess = np.maximum(2.3 * quantile, 1e-150)
     complement = freq.sum() - target
     for _ in range(steps):  # with q = max(1 − s², 0), ρ is 1 − q³ and s·ρ′ is 6(q² − q³)
-        q = sizes * (1 / guess)[..., None]
+        q = abs_resid * (1 / guess)[..., None]
         np.subtract(1, np.square(q, out=q), out=q)
         power = np.square(np.maximum(q, 0, out=q))
         squares, cubes = power @ freq, np.multiply(power, q, out=power) @ freq
+        # Newton's step is (Σρ − target)/Σsρ′. It is clipped to ±1, a factor of e in σ, because Σsρ′ is near zero when σ
+        # is far too large or too small. Adding 1e-300 avoids a division by zero.
         guess = guess * np.exp(np.minimum(np.maximum((complement - cubes) / (6 * (squares - cubes) + 1e-300), -1), 1))
     return guess

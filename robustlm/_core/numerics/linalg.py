@@ -1,4 +1,8 @@
-"""Linear algebra on small dense matrices. No decision about rank in this module depends on the columns' units."""
+"""Linear algebra on small dense matrices. No decision about rank in this module depends on the columns' units.
+
+A "whitener" of a Gram or covariance matrix M is a whitening matrix: a W with WᵀMW = I. WWᵀ is then the inverse of M, or
+a generalised inverse if M is singular.
+"""
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -41,8 +45,8 @@ def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
 
 def partial_whitener(matrix: Array) -> Array:
     """Return W with Wᵀ·matrix·W = I for a positive semi-definite matrix. W has as many columns as its rank."""
-    if (root := whitener(matrix)) is not None:
-        return root
+    if (whitening := whitener(matrix)) is not None:
+        return whitening
     values, vectors, _ = spectrum(matrix)
     return np.asarray(vectors[:, values > 0] / np.sqrt(values[values > 0]))
 
@@ -52,19 +56,19 @@ def least_change_whitener(matrix: Array, metric: Array) -> Array:
 
     A step that solves a singular system in this way does not depend on the basis of the columns.
     """
-    if (root := whitener(matrix)) is not None:
-        return root
+    if (whitening := whitener(matrix)) is not None:
+        return whitening
     values, vectors, null = spectrum(matrix)
-    root = vectors[:, values > 0] / np.sqrt(values[values > 0])
+    whitening = vectors[:, values > 0] / np.sqrt(values[values > 0])
     if null.size:
         null = null @ partial_whitener(null.T @ metric @ null)
-    return np.asarray(root - null @ (null.T @ metric @ root))
+    return np.asarray(whitening - null @ (null.T @ metric @ whitening))
 
 
 def invert(matrix: Array) -> tuple[Array, Array]:
     """Return a generalised inverse of a symmetric matrix, and a matrix whose columns span its null space."""
-    if (root := whitener(matrix)) is not None:
-        return root @ root.T, root[:, :0]
+    if (whitening := whitener(matrix)) is not None:
+        return whitening @ whitening.T, whitening[:, :0]
     values, vectors, null = spectrum(matrix)
     return (vectors / values) @ vectors.T, null
 

@@ -1,4 +1,8 @@
-"""Steps of the search for the S-estimate, each taken by many candidate fits at once."""
+"""Steps of the search for the S-estimate, each taken by many candidate fits at once.
+
+The columns are "whitened": transformed so that their Gram matrix is the identity, with any remote rows down-weighted.
+The distance between two vectors of coefficients is then about the distance between their fitted values.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -59,8 +63,9 @@ class CandidateSteps:
 
     def scales(self, resid: Array, guess: Array | None, steps: int) -> Array:
         """Return each candidate's S-scale after `steps` Newton steps from `guess`, or from a quantile of |r|."""
-        sizes, start = (np.abs(resid), None) if guess is None else (resid, guess * S_TUNING)  # only a guess needs sizes
-        return s_scales(sizes, self.freq, self.target, start, steps) / S_TUNING
+        # Signs matter only to the starting quantile, since the Newton steps square the residuals.
+        values, start = (np.abs(resid), None) if guess is None else (resid, guess * S_TUNING)
+        return s_scales(values, self.freq, self.target, start, steps) / S_TUNING
 
     def refit(self, coefs: Array, resid: Array, weights: Array) -> Array:
         """Return the weighted least-squares update of each candidate. The array `weights` is overwritten."""
@@ -112,31 +117,27 @@ class CandidateSteps:
 
         Return the coefficients, the scales and a mask of the candidates that converged.
         """
-        blend, converged, resid = (
-            np.full(scales.shape, _FIRST_BLEND),
-            np.zeros(scales.shape, bool),
-            self.residuals(coefs),
-        )
+        blend, converged = np.full(scales.shape, _FIRST_BLEND), np.zeros(scales.shape, bool)
+        resid = self.residuals(coefs)
         for _ in range(_NEWTON_STEPS):
-            room = np.maximum(1 - (resid / (S_TUNING * scales[..., None])) ** 2, 0)
-            weights, slopes = room * room * self.freq, room * (5 * room - 4) * self.freq
+            # With q = max(1 − s², 0), the bisquare's IRLS weight is q² and its ψ′ is q(5q − 4). The Hessian blends
+            # them.
+            q = np.maximum(1 - (resid / (S_TUNING * scales[..., None])) ** 2, 0)
+            weights, slopes = q * q * self.freq, q * (5 * q - 4) * self.freq
             values, axes = np.linalg.eigh(np.nan_to_num(self.grams.of(slopes + blend[..., None] * (weights - slopes))))
             saddle = values[..., 0] < _MIN_CURVATURE  # the step then leaves the saddle point downhill
-            along = (
-                ((weights * resid) @ self.x)[..., None, :]
-                @ axes
-                / np.maximum(np.abs(values), _MIN_CURVATURE)[..., None, :]
-            )
+            # Solve along the eigenvectors of the Hessian, using absolute eigenvalues, and limit the length of the step.
+            score = ((weights * resid) @ self.x)[..., None, :]
+            along = score @ axes / np.maximum(np.abs(values), _MIN_CURVATURE)[..., None, :]
             step = (along @ axes.swapaxes(-1, -2))[..., 0, :]
             step /= np.maximum(row_norms(step) / (_MAX_STEP * (unit := scales * self.freq.sum() ** 0.5)), 1)[..., None]
+            # Accept the step for each candidate whose scale it does not raise.
             tried = self.scales(moved := self.residuals(coefs + step), scales, 3)
             better = (tried <= scales * (1 + 1e-12)) & ~converged
             converged |= ~saddle & (row_norms(step) < _NEWTON_TOL * unit)
             coefs, resid = np.where(better[..., None], coefs + step, coefs), np.where(better[..., None], moved, resid)
-            scales, blend = (
-                np.where(better, tried, scales),
-                np.where(better, blend / _BLEND_DECREASE, _BLEND_INCREASE * blend + 0.1),
-            )
+            scales = np.where(better, tried, scales)
+            blend = np.where(better, blend / _BLEND_DECREASE, _BLEND_INCREASE * blend + 0.1)
             if converged.all():
                 break
             blend = np.minimum(blend, 1)
@@ -148,9 +149,9 @@ class CandidateSteps:
         def work(prior: Array) -> Array:
             coefs = np.zeros((*prior.shape[:-1], self.width))
             for _ in range(_L1_STEPS):
-                sizes = np.abs(resid := self.residuals(coefs))
-                floor = (_L1_FLOOR / S_TUNING * s_scales(sizes, self.freq, self.target, None, 0))[..., None]
-                coefs = self.refit(coefs, resid, prior * floor / np.maximum(sizes, floor))
+                abs_resid = np.abs(resid := self.residuals(coefs))
+                floor = (_L1_FLOOR / S_TUNING * s_scales(abs_resid, self.freq, self.target, None, 0))[..., None]
+                coefs = self.refit(coefs, resid, prior * floor / np.maximum(abs_resid, floor))
             # Lower each fit a little, or rounding error would choose between two rows of a level that disagree.
             return np.asarray(coefs - 0.1 * floor * ((self.freq * bounded)[..., None, :] @ self.x))
 
@@ -164,8 +165,10 @@ class CandidateSteps:
         """
         for share in _CONCENTRATION_SHARES:
             resid, place = self.residuals(coefs), min(max(int(share * self.count), self.width + 1), self.count - 1)
-            sizes = np.abs(resid)
-            coefs = self.refit(coefs, resid, (sizes <= np.partition(sizes, place)[..., place, None] * (1 + 1e-9)) * 1.0)
+            abs_resid = np.abs(resid)
+            coefs = self.refit(
+                coefs, resid, (abs_resid <= np.partition(abs_resid, place)[..., place, None] * (1 + 1e-9)) * 1.0
+            )
         return coefs
 
 

@@ -131,10 +131,10 @@ class MedianScale(ScaleRule):
         return median(rows, lambda block: self._abs_resid(block, resid(block)), probed) / self.beta
 
     def median_band(self, block: Block, resid: Array, scale: float, band: float) -> MedianBand:
-        sizes, middle = self._abs_resid(block, resid), scale * self.beta
-        under = sizes < middle * (1 - band)
-        inside = np.flatnonzero((sizes <= middle * (1 + band)) ^ under)
-        crowded = len(inside) > 4 * band * len(sizes) + 50
+        abs_resid, middle = self._abs_resid(block, resid), scale * self.beta
+        under = abs_resid < middle * (1 - band)
+        inside = np.flatnonzero((abs_resid <= middle * (1 + band)) ^ under)
+        crowded = len(inside) > 4 * band * len(abs_resid) + 50
         rows = Block(block.x, resid, freq=block.freq, lev=block.lev).take(inside[:0] if crowded else inside)
         below = float(np.count_nonzero(under)) if block.freq is None else block.total(under)
         return MedianBand(rows, below, block.nobs, int(crowded))
@@ -187,14 +187,16 @@ class EquationScale(ScaleRule):
             step = self._newton(*rows.reduce(partial(sums, scale=scale)))
             if abs(step) < 1e-7:  # convergence is quadratic, so the next step would be negligible
                 return scale * float(np.exp(step))
+            # Narrow the bracket, limit the step to a length that doubles each time it binds, and bisect in log σ if the
+            # step leaves the bracket.
             low, high = (scale, high) if step > 0 else (low, scale)
             if abs(step) > max_step:
                 step, max_step = np.sign(step) * max_step, min(2 * max_step, 50)
             scale *= float(np.exp(step))
             if not low < scale < high:
                 scale = low**0.5 * high**0.5
-            if scale < 1e-290:
+            if scale < 1e-290:  # σ is about to underflow
                 return 0.0
-            if high < low * (1 + 1e-14):
+            if high < low * (1 + 1e-14):  # the bracket has closed to rounding error
                 break
         return scale

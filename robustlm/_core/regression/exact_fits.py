@@ -1,4 +1,7 @@
-"""Detection of exact fits, in which so many rows lie on one hyperplane that the scale is zero."""
+"""Detection of exact fits, in which so many rows lie on one hyperplane that the scale is zero.
+
+A whitening matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts G.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -45,8 +48,8 @@ def find_exact_fit(rows: Rows, start: Array, radius: float, hidden: float) -> Ex
         count, gram, score = rows.reduce(partial(_near_sums, start=start, radius=radius, coefs=coefs))
         if not count:
             return None
-        root = partial_whitener(gram)
-        coefs = coefs + root @ (score @ root)
+        whitening = partial_whitener(gram)
+        coefs = coefs + whitening @ (score @ whitening)
     terms = np.sqrt(gram.diagonal() / count) * np.abs(coefs)
     tolerance = ROUNDING * (hidden + radius + terms.sum())
     coefs = np.where((terms < tolerance / (4 * len(terms))) & (gram.diagonal() > 0), 0, coefs)

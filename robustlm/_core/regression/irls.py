@@ -90,7 +90,7 @@ class _Stepper:
         """Return the next θ by Anderson acceleration, and the σ at which to evaluate it."""
         evaluator = self._evaluator
         state = np.concatenate([point.coefs, evaluator.bulk_score(point), [point.scale]])
-        state, score = self._anderson.blend(state, point.score, evaluator.root)
+        state, score = self._anderson.blend(state, point.score, evaluator.whitening)
         (start, bulk_score), scale = state[:-1].reshape(2, -1), point.scale
         if (coefs := evaluator.pivotal_step(start, point.scale, bulk_score)) is None:
             coefs = evaluator.advance(start, score)
@@ -108,6 +108,7 @@ class _Stepper:
         The curvature is refactored if progress is slow. A step that raises Σρ is replaced by a pure IRLS step.
         """
         evaluator, size = self._evaluator, change / point.scale
+        # Judge progress by the ratio of this step to the last.
         ratio, self._last_change = change / self._last_change, change or EPS
         refactor = ratio > _STALLED or (ratio > _SLOW and self._moved > _STALE_DISTANCE)
         if ratio > _STALLED:
@@ -120,6 +121,7 @@ class _Stepper:
         if new.rise <= 0:
             self._blend = max(self._blend / _BLEND_CUT, _MIN_BLEND) if refactor else self._blend
             return new
+        # Σρ rose. Go back, take a pure IRLS step, and give IRLS a larger share of later curvatures.
         self._anderson.forget(but=1)
         self._blend, self._moved, self.tried_scale = min(self._blend * _BLEND_BOOST, _MAX_BLEND), 0.0, point.scale
         point = evaluator.evaluate_at(point.coefs, point.scale, None, 1.0)
@@ -153,6 +155,7 @@ def solve(
 
     tested_scale, least_change, n_stalled = point.scale, np.inf, 0
     for iteration in range(1, maxiter + 1):
+        # Look for an exact fit if σ is as small as rounding error, or is collapsing.
         term_size = evaluator.term_size(point.coefs)
         at_rounding = point.scale <= 100 * ROUNDING * (term_size + problem.hidden(point.coefs))
         if estimated and (at_rounding or point.scale < min(_COLLAPSE * tested_scale, _FALLING * last_scale)):
@@ -167,6 +170,7 @@ def solve(
         # σ was computed at this θ, so its last move matters only through the linear correction of the score.
         if change <= atol and abs(point.scale - last_scale) <= 100 * atol and evaluator.score_is_small(point, atol):
             return _finish(evaluator, point, iteration)
+        # If the steps have stopped shrinking, σ is probably cycling, so find it by bracketing instead.
         least_change, n_stalled = (change, 0) if change < 0.5 * least_change else (least_change, n_stalled + 1)
         if n_stalled > _PATIENCE and estimated:
             profile = partial(_profile, problem, _COLLAPSE * point.scale, tol / 100, maxiter)
@@ -223,7 +227,7 @@ def bracket_scale(
             return RegressionSolution(coefs, estimate, iteration, True)
         side = gap > 0
         ends[side] = (scale, gap)
-        if len(ends) == 1:
+        if len(ends) == 1:  # there is no bracket yet, so take ever longer steps, of at most a factor of 4
             scale, stride = float(np.clip(scale + stride * gap, scale / 4, scale * 4)), 2 * stride
             continue
         other, other_gap = ends[not side]

@@ -3,6 +3,9 @@
 A subsample holds few rows of a rare level, so it can side with the outliers there, and IRLS cannot cross back. These
 functions look at such levels again on all the rows. They find a level as a direction in the column space, so they also
 cover interactions and hand-made dummies.
+
+The "subsample" is the part of large data on which starts are computed; for small data it is all the rows. A whitening
+matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts G.
 """
 
 import numpy as np
@@ -33,9 +36,9 @@ def disputed_directions(problem: Problem, coefs: Array, scale: float) -> Array:
     def far_gram(block: Block) -> Array:
         return block.take(np.flatnonzero(np.abs(residuals(block, coefs)) > _FAR * scale)).gram()
 
-    root = partial_whitener(problem.gram)
-    shares, axes = np.linalg.eigh(root.T @ problem.rows.reduce(far_gram) @ root)
-    return np.asarray(root @ axes[:, shares > _DISPUTED])
+    whitening = partial_whitener(problem.gram)
+    shares, axes = np.linalg.eigh(whitening.T @ problem.rows.reduce(far_gram) @ whitening)
+    return np.asarray(whitening @ axes[:, shares > _DISPUTED])
 
 
 def _gather(problem: Problem, axes: Array, coefs: Array, scale: float) -> Block:
@@ -84,20 +87,23 @@ def refit_disputed_levels(problem: Problem, coefs: Array, scale: float) -> Array
     if not axes.size:
         return None
     block = _gather(problem, axes, coefs, scale)
-    root, places, unit, refitted = partial_whitener(block.gram()), block.x @ axes, S_TUNING * scale, None
-    z = Block(block.x @ root, residuals(block, coefs) / unit, freq=block.freq)
+    whitening, places, unit, refitted = partial_whitener(block.gram()), block.x @ axes, S_TUNING * scale, None
+    z = Block(block.x @ whitening, residuals(block, coefs) / unit, freq=block.freq)
+    # Visit the rejected rows, beginning with the one that reaches farthest along the disputed directions.
     untried = row_norms(places) * (np.abs(z.y) > _FAR / S_TUNING)
     for _ in range(axes.shape[1]):
         row = int(tie_rounded(untried).argmax())
         if not untried[row]:
             break
+        # Find the row's level, and mark all its rows as visited.
         rows, level_axes = _whole_level(z, np.flatnonzero(np.abs(places @ places[row]) > _MEMBER * untried[row] ** 2))
         untried[rows] = untried[row] = 0
         if not 0 < level_axes.shape[1] <= _MAX_COLUMNS:
             continue
+        # Refit the level's own coefficients. Keep the move if it reaches another root and lowers Σρ.
         move = level_axes @ _best_move(z.take(rows)._replace(x=z.x[rows] @ level_axes))
         moved = z.y - z.x @ move
         if np.abs(moved - z.y).max() > _NEW_ROOT and z.total(rho(moved) - rho(z.y)) < -1e-6 * z.nobs / problem.nobs:
-            z, coefs = z._replace(y=moved), coefs + root @ move * unit
+            z, coefs = z._replace(y=moved), coefs + whitening @ move * unit
             refitted = coefs
     return refitted

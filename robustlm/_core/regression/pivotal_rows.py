@@ -2,6 +2,8 @@
 
 With heavy tails in x such rows hold much of the curvature, and a step that is tiny for the bulk of the data carries
 their residuals across the bends of ψ. Iterating on them alone costs little, and saves many passes over the data.
+
+A whitening matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts G.
 """
 
 import numpy as np
@@ -32,10 +34,11 @@ def solve(
     t, bulk_score, solved = (block.y - block.x @ coefs) / scale, bulk_score / scale, None
     for _ in range(40):
         total = bulk_score + block.moment(norm.psi(t))
+        # Try curvatures from nearly Newton's to pure IRLS, until a step lowers the loss or is negligible (0.001·σ).
         for blend in _BLENDS:
-            if (root := whitener(bulk_curvature + curvature(block, norm, t, blend))) is None:
+            if (whitening := whitener(bulk_curvature + curvature(block, norm, t, blend))) is None:
                 continue
-            step = root @ (total @ root)
+            step = whitening @ (total @ whitening)
             moves = block.x @ step
             max_move = np.abs(moves).max()
             if blend == 1 or max_move < 1e-3:
@@ -43,10 +46,10 @@ def solve(
             rise = block.total(norm.rho(t - moves) - norm.rho(t)) + step @ (bulk_curvature @ step / 2 - bulk_score)
             if rise <= 0 and max_move < 1:  # a step of over σ could land in the basin of another local minimum
                 break
-        if root is None:
+        if whitening is None:
             break
         coefs, t, bulk_score = coefs + scale * step, t - moves, bulk_score - bulk_curvature @ step
-        solved = coefs, root
+        solved = coefs, whitening
         if max_move < 1e-3:
             break
     return solved

@@ -2,6 +2,10 @@
 
 Many cheap starts take a few IRLS steps each, and the best are refined. A quick search with few starts comes first, and
 the full search runs only if those starts disagree about the minimum.
+
+An "elemental" start fits k rows exactly, where k is the number of columns. The search sees at most a subsample of large
+data, in the "canonical order" of `canonical.py`, which depends only on the values in the rows. It works in whitened
+columns XW, whose Gram matrix is the identity once any remote rows are down-weighted.
 """
 
 from collections.abc import Sequence
@@ -87,11 +91,11 @@ class _Search(CandidateSteps):
         deviations = (original - centres) / np.where(spreads > 0, spreads, np.inf)
         # Whiten for the bulk of the rows, so that one remote row cannot dominate.
         remoteness = np.maximum(np.abs(deviations).max(axis=1) / _REMOTE, 1)
-        self.root = partial_whitener(block.gram(remoteness**-2.0))
+        self.whitening = partial_whitener(block.gram(remoteness**-2.0))
         if remoteness.max() > 1:  # principal axes keep the remote rows' huge values, and their rounding, to few columns
-            self.root = self.root @ np.linalg.svd(block.x @ self.root, full_matrices=False)[2].T
-        super().__init__(block.x @ self.root, block.y, freq, share * freq.sum())
-        self.standardised, self.continuous = deviations / 1.4826, continuous
+            self.whitening = self.whitening @ np.linalg.svd(block.x @ self.whitening, full_matrices=False)[2].T
+        super().__init__(block.x @ self.whitening, block.y, freq, share * freq.sum())
+        self.standardised, self.continuous = deviations / 1.4826, continuous  # 1.4826·MAD estimates a normal σ
 
     def elemental(self, count: int, random: np.random.Generator) -> Array:
         """Return the exact fits to `count` random elemental sets of k rows.
@@ -118,11 +122,13 @@ class _Search(CandidateSteps):
             return vectors
 
         for j in range(width):
+            # Draw one more row for each set, and find its part that is orthogonal to the earlier rows.
             chosen = draw_rows(random, self.freq, count)
             drawn = directions.take(chosen, 1)
             new = orthogonal_part(drawn, spanned[:j]) if j else drawn
             squares = np.einsum("js,js->s", new, new)
             if len(dependent := (squares < _NEW_DIRECTION**2).nonzero()[0]):
+                # Redraw each collinear row from the rows that reach outside the span of its set.
                 axes = spanned[:j].take(dependent, 2)
                 normals = orthogonal_part(random_basis() @ random.standard_normal((width, len(dependent))), axes)
                 reach = np.abs(normals.T @ directions)
@@ -131,6 +137,7 @@ class _Search(CandidateSteps):
                 drawn[:, dependent] = others = directions.take(chosen[dependent], 1)
                 new[:, dependent] = orthogonal_part(others, axes)
                 squares = np.einsum("js,js->s", new, new)
+            # Move each fit along its new direction until it passes through the new row too.
             length = np.sqrt(np.maximum(squares, 1e-200))
             np.divide(new, length, out=spanned[j])
             coefs += spanned[j] * ((targets[chosen] - np.einsum("js,js->s", drawn, coefs)) / length)
@@ -143,8 +150,8 @@ class _Search(CandidateSteps):
 
     def subsets(self) -> Array:
         """Return masks of all the rows and of half-samples, whose L1 fits serve where clean elemental sets are rare."""
-        root = partial_whitener((self.xt * self.freq) @ self.x)
-        resid = self.y - self.x @ (root @ ((self.freq * self.y) @ self.x @ root))
+        whitening = partial_whitener((self.xt * self.freq) @ self.x)
+        resid = self.y - self.x @ (whitening @ ((self.freq * self.y) @ self.x @ whitening))
         z, reached = np.vstack([self.standardised.T, np.ones(self.count)]), self.freq.cumsum()
         typical = reached.searchsorted((np.arange(self.count) + 0.5) * self.freq.mean())
         remoteness = np.abs(z[self.continuous]).max(axis=0, initial=0)
@@ -175,7 +182,7 @@ class _Search(CandidateSteps):
 
     def whitened(self, extra: Array | None) -> Array:
         """Return the user's `extra` start in whitened columns, as an array of one row or none."""
-        return np.empty((0, self.width)) if extra is None else np.asarray(np.linalg.pinv(self.root) @ extra)[None]
+        return np.empty((0, self.width)) if extra is None else np.asarray(np.linalg.pinv(self.whitening) @ extra)[None]
 
     def exact_fit(self, coefs: Array, scale: float) -> list[tuple[Array, float]]:
         """Return the candidate that fits most rows exactly, with a tolerance for its residuals, in a list.
@@ -195,7 +202,7 @@ class _Search(CandidateSteps):
         trivial = len(np.unique(self.x[exact[best]], axis=0)) <= len(self.xt)
         if trivial and masses[best] < (total - self.target) * (1 - 1e-12):
             return []
-        return [(self.root @ coefs[best], rounding)]
+        return [(self.whitening @ coefs[best], rounding)]
 
     def through_rejected_rows(self, coefs: Array, scale: float) -> Array:
         """Move the fit onto each rejected row of high leverage for which that lowers Σρ.
@@ -204,12 +211,12 @@ class _Search(CandidateSteps):
         exert no pull. The same array is returned if no move helps.
         """
         resid = self.residuals(coefs) / (S_TUNING * scale)
-        root = partial_whitener((self.xt * (weight(resid) + 1e-9) * self.freq) @ self.x)
-        leverage = row_norms(self.x @ root) ** 2 * self.freq * (np.abs(resid) > 1)
+        whitening = partial_whitener((self.xt * (weight(resid) + 1e-9) * self.freq) @ self.x)
+        leverage = row_norms(self.x @ whitening) ** 2 * self.freq * (np.abs(resid) > 1)
         loss = rho(resid) @ self.freq
         order = np.argsort(-tie_rounded(leverage).round(4), kind="stable")
         for i in order[: min(np.count_nonzero(leverage > _HIGH_LEVERAGE), 8 * len(coefs))]:
-            direction = root @ (self.x[i] @ root)  # moves row i at the least cost to the rows that are kept
+            direction = whitening @ (self.x[i] @ whitening)  # moves row i at the least cost to the rows that are kept
             direction *= resid[i] / (self.x[i] @ direction)
             moved = resid - self.x @ direction
             if (moved_loss := rho(moved) @ self.freq) < loss * (1 - 1e-9):
@@ -243,6 +250,7 @@ def _quick_search(searches: list[_Search], extra: Array | None) -> list[SearchRe
     ample = stack.count >= width * (_ROWS_PER_COLUMN_SUFFICIENT if width in _SUFFICIENT_SETS else _ROWS_PER_COLUMN)
     if not (1 < width <= _FEW_COLUMNS and ample and stack.grams.batched):
         return [None] * len(searches)
+    # Take a few IRLS steps from every start, and Newton steps from the best of them.
     randoms = [np.random.default_rng(1) for _ in searches]
     count = _SUFFICIENT_SETS.get(width, _QUICK_SETS)
     starts = batch = np.stack([rows.elemental(count, random) for rows, random in zip(searches, randoms, strict=True)])
@@ -251,18 +259,20 @@ def _quick_search(searches: list[_Search], extra: Array | None) -> list[SearchRe
     tried, rough = stack.irls_steps(batch, _QUICK_STEPS, 1)
     leading = np.hstack([best_of(tried, rough, _MUST_AGREE), np.stack([rows.whitened(extra) for rows in searches])])
     coefs, scales, converged = stack.newton_steps(leading, stack.scales(stack.residuals(leading), None, 6))
+    # The starts agree if all the leading ones reach one minimum, to 1e-4·σ, and no distant start comes close in scale.
     best, least = coefs[:, :1], scales[:, :1]
     unit = least * stack.freq.sum() ** 0.5  # the columns are whitened
     agreed = (converged & (row_norms(coefs - best) < 1e-4 * unit)).all(axis=1)
     agreed &= least[:, 0] > 1e-3 * np.median(rough, axis=1)  # a scale that is collapsing needs the full search
     agreed &= ((rough > _COMPETING_SCALE * least) | (row_norms(tried - best) < _COMPETING_DISTANCE * unit)).all(axis=1)
+    # Accept a minimum only if moving it onto a rejected row of high leverage does not improve it.
     concentrated = stack.concentrated(best)
     results: list[SearchResult | None] = [None] * len(searches)
     for i in np.flatnonzero(agreed):
         rows, minimum, scale = searches[i], best[i, 0], least[i, 0]
         if rows.through_rejected_rows(minimum, scale) is minimum:
             exact_fits = rows.exact_fit(np.vstack([starts[i], concentrated[i]]), scale)
-            results[i] = SearchResult([Minimum(rows.root @ minimum, scale, True)], exact_fits)
+            results[i] = SearchResult([Minimum(rows.whitening @ minimum, scale, True)], exact_fits)
     return results
 
 
@@ -271,9 +281,11 @@ def _full_search(searches: list[_Search], extra: Array | None) -> list[SearchRes
     stack, randoms = CandidateSteps.stacked(searches), [np.random.default_rng(0) for _ in searches]
     starts = list(map(_Search.starts, searches, randoms))
     l1_fits = stack.l1_fits(np.stack(list(map(_Search.subsets, searches))))
+    # Choose the most promising starts, iterate them to near their minima, and rank those.
     finalists = np.stack([rows.finalists(starts[i], l1_fits[i], extra) for i, rows in enumerate(searches)])
     ranked = list(map(_Search.ranked, searches, *stack.finish(finalists)))
     concentrated = stack.concentrated(np.stack([coefs[:_MAX_MINIMA] for coefs, _, _ in ranked]))
+    # Repeat minima until all data sets have equally many, so that they can take their Newton steps together.
     most = max(len(distinct) for _, _, distinct in ranked)
     coefs = np.stack([coefs[np.resize(distinct, most)] for coefs, _, distinct in ranked])
     scales = np.stack([scales[np.resize(distinct, most)] for _, scales, distinct in ranked])
@@ -282,7 +294,7 @@ def _full_search(searches: list[_Search], extra: Array | None) -> list[SearchRes
         coefs, scales, converged = stack.newton_steps(coefs, scales)
     return [
         SearchResult(
-            [Minimum(rows.root @ coefs[i, j], scales[i, j], converged[i, j]) for j in range(len(distinct))],
+            [Minimum(rows.whitening @ coefs[i, j], scales[i, j], converged[i, j]) for j in range(len(distinct))],
             rows.exact_fit(np.vstack([starts[i], concentrated[i]]), least[0]),
         )
         for i, (rows, (_, least, distinct)) in enumerate(zip(searches, ranked, strict=True))

@@ -3,6 +3,9 @@
 The score is σ·Σ ψ(t) w x, for standardised residuals t and leverage weights w. The curvature is the matrix XᵀDX that
 stands for minus its derivative in θ. D blends Newton's weights ψ′(t) with the IRLS weights ψ(t)/t, and `blend` is
 always the share of the IRLS weights. `pivotal_rows.py` explains the "pivotal" rows of high leverage.
+
+The "working columns" are a well-conditioned basis of full rank for the columns of X (see `basis.py`). A whitening
+matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts G.
 """
 
 from collections.abc import Callable
@@ -62,8 +65,8 @@ class ScoreEvaluator:
     def __init__(self, problem: Problem) -> None:
         """Begin without a factored curvature, which the first pass over the data computes."""
         self.problem = problem
-        self.root = np.empty((0, 0))  # root·rootᵀ is the inverse of the curvature
-        self._sizes = np.sqrt(problem.gram.diagonal() / problem.nobs)  # each column's weighted root mean square
+        self.whitening = np.empty((0, 0))  # the W for which WWᵀ is the inverse of the curvature
+        self._column_rms = np.sqrt(problem.gram.diagonal() / problem.nobs)  # each column's weighted root mean square
         self._scale_deriv = np.zeros(len(problem.gram))  # derivative of the score in σ
         self._bulk_curvature = problem.gram  # the curvature of the rows that are not pivotal
         self._cached: tuple[Array, Array] | None = None  # the latest θ and its residuals
@@ -83,9 +86,10 @@ class ScoreEvaluator:
             return self.evaluate_at(coefs, rule.solve(rows, resid, scale), step, blend)
         # A pass over many blocks is costly. Compute the score at the previous σ in the pass that finds the new one, and
         # then correct it to first order.
+        # The band that is searched for σ is wide enough for roughly 1,000 rows, but at most ±20%.
         reach = min(max(reach, 1000 / rows.size), 0.2)
         band, limit = min(reach, _MAX_NEAR_MEDIAN / rows.size), rows.gather_limit
-        near_root = self.root.size and reach < _MAX_STEP_BANDS * band
+        near_root = self.whitening.size and reach < _MAX_STEP_BANDS * band
 
         def probe(block: Block, resid: Array) -> tuple[Any, MedianBand | None]:
             """Collect from one block what the scale rule needs to update σ, and to forecast it."""
@@ -94,7 +98,7 @@ class ScoreEvaluator:
 
         point, (probed, near_median) = self._pass(coefs, scale, step, blend, probe)
         new = rule.update(rows, resid, scale, reach, probed)
-        if abs(new - scale) > 0.05 * scale:
+        if abs(new - scale) > 0.05 * scale:  # a change of over 5% is too large for a first-order correction
             return self.evaluate_at(coefs, new, step, blend)
         return point._replace(scale=new, score=point.score + (new - scale) * self._scale_deriv, near_median=near_median)
 
@@ -114,7 +118,7 @@ class ScoreEvaluator:
         """
         problem = self.problem
         norm, weighting = problem.norm, problem.weighting
-        first, cached = not self.root.size, self._cached[1] if self._cached and self._cached[0] is coefs else None
+        first, cached = not self.whitening.size, self._cached[1] if self._cached and self._cached[0] is coefs else None
 
         def sums(block: Block) -> tuple[Array, float, Any, Any]:
             """Return one block's share of the score, the increase in Σρ, the curvature and the probe."""
@@ -130,25 +134,27 @@ class ScoreEvaluator:
         if curvature is not None:
             matrix, self._scale_deriv = curvature
             if not blend:  # `matrix` is then only Σψ′, and the curvature is XᵀX times the mean of ψ′
+                # The floor of 0.1, a heuristic, keeps the step bounded when most rows have ψ′ ≤ 0.
                 slope = max(matrix / problem.nobs, 0.1)
                 matrix = problem.gram * slope
+            # Steps treat the pivotal rows exactly, so they need the curvature of the other rows alone.
             if (pivotal := problem.pivotal) is not None:
                 t = residuals(pivotal, coefs) / scale
                 share = pivotal_rows.curvature(pivotal, norm, t, blend) if blend else pivotal.gram() * slope
                 self._bulk_curvature = matrix - share
-            root = least_change_whitener(matrix, problem.gram) if blend == 1 else whitener(matrix)
-            if root is None:
+            whitening = least_change_whitener(matrix, problem.gram) if blend == 1 else whitener(matrix)
+            if whitening is None:
                 return self._pass(coefs, scale, step, 1.0, probe)
-            self.root, self._sizes = root, np.sqrt(np.abs(matrix.diagonal()) / problem.nobs)
+            self.whitening, self._column_rms = whitening, np.sqrt(np.abs(matrix.diagonal()) / problem.nobs)
         return Iterate(coefs, scale, scale * score, rise), probed
 
     def term_size(self, coefs: Array) -> float:
         """Return the typical size of Σ|xⱼθⱼ|, which determines the rounding error of a fitted value."""
-        return float(self._sizes @ np.abs(coefs))
+        return float(self._column_rms @ np.abs(coefs))
 
     def step_size(self, point: Iterate) -> float:
         """Return the root mean square change in the fitted values that the next unaccelerated step would make."""
-        whitened = point.score @ self.root / point.scale
+        whitened = point.score @ self.whitening / point.scale
         return float((whitened @ whitened / self.problem.nobs) ** 0.5) * point.scale
 
     def score_is_small(self, point: Iterate, threshold: float) -> bool:
@@ -166,7 +172,7 @@ class ScoreEvaluator:
 
     def advance(self, coefs: Array, score: Array) -> Array:
         """Return `coefs` plus the Newton-like step (curvature)⁻¹·`score`."""
-        return np.asarray(coefs + self.root @ (score @ self.root))
+        return np.asarray(coefs + self.whitening @ (score @ self.whitening))
 
     def forecast_scale(self, point: Iterate, coefs: Array, scale: float) -> tuple[Array, float]:
         """Forecast σ at the proposed `coefs`, and return θ and σ, each adjusted for the other's change.
@@ -175,7 +181,8 @@ class ScoreEvaluator:
         learn, so σ is forecast from the rows near the median at `point`. If they do not determine it, `coefs` and the σ
         of `point` are returned.
         """
-        moved, per_scale = 0.0, self.root @ (self._scale_deriv @ self.root)
+        moved, per_scale = 0.0, self.whitening @ (self._scale_deriv @ self.whitening)
+        # θ and σ depend on each other, so update them in turn a few times.
         for _ in range(4):
             step = coefs + moved * per_scale - point.coefs
             if point.near_median is None or not (new := self.problem.scale.forecast(point.near_median, step)):
@@ -198,7 +205,7 @@ class ScoreEvaluator:
         if (rows := self.problem.pivotal) is None:
             return None
         if solved := pivotal_rows.solve(rows, self.problem.norm, coefs, scale, bulk_score, self._bulk_curvature):
-            self.root = solved[1]
+            self.whitening = solved[1]
         return solved and solved[0]
 
 

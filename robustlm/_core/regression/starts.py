@@ -1,4 +1,10 @@
-"""Starting values for a regression: least squares and Huber's fit for an M-estimate, and the S-estimate for MM."""
+"""Starting values for a regression: least squares and Huber's fit for an M-estimate, and the S-estimate for MM.
+
+A `Basis` holds the rows in "working columns", a well-conditioned basis for the columns of X. The "subsample" is the
+part of large data on which starts are computed; for small data it is all the rows. The "canonical order" of the rows
+depends only on their values (see `canonical.py`). A whitening matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts
+G.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -75,9 +81,9 @@ def _least_squares(problem: Problem, basis: Basis) -> Array:
     block = problem.rows.data
     low, high = basis.y_centre - 1e3 * basis.y_spread, basis.y_centre + 1e3 * basis.y_spread
     y = block.y.clip(low, high) if block.root is None else block.y.clip(low * block.root, high * block.root)
-    root = partial_whitener(problem.gram)
+    whitening = partial_whitener(problem.gram)
     caps = _leverage_caps(block, problem.typical_weight)
-    coefs: Array = root @ (block.moment(y if caps is None else y * caps) @ root)
+    coefs: Array = whitening @ (block.moment(y if caps is None else y * caps) @ whitening)
     return coefs
 
 
@@ -97,9 +103,9 @@ def reweighted(problem: Problem, coefs: Array, scale: float) -> tuple[Array, flo
             break
         t = problem.weighting.standardise(block, resid, scale)
         weights = problem.weighting.in_slope(block, problem.norm.weights(t))
-        root = least_change_whitener(block.gram(weights), problem.gram)
-        step = block.moment(weights * resid) @ root
-        coefs = coefs + root @ step
+        whitening = least_change_whitener(block.gram(weights), problem.gram)
+        step = block.moment(weights * resid) @ whitening
+        coefs = coefs + whitening @ step
         if step @ step < _NEAR_ROOT * scale * scale * problem.nobs:
             break
     return coefs, scale
@@ -118,9 +124,9 @@ def _break_ties(problem: Problem, coefs: Array, scale: float) -> Array:
     them. Without the shift, rounding error would choose the side.
     """
     assert isinstance(problem.rows, MemoryRows)
-    block, root = problem.rows.data, partial_whitener(problem.gram)
+    block, whitening = problem.rows.data, partial_whitener(problem.gram)
     caps = _leverage_caps(block, problem.typical_weight)
-    constant = root @ (block.moment(np.ones(len(block.x)) if caps is None else caps) @ root)
+    constant = whitening @ (block.moment(np.ones(len(block.x)) if caps is None else caps) @ whitening)
     return np.asarray(coefs - _TIE_SHIFT * scale * skew_sign(residuals(block, coefs), block.freq) * constant)
 
 
@@ -183,8 +189,10 @@ def _refined(
             return RegressionSolution(minimum.coefs, minimum.scale, 0, True)
         return solve(on_sample, minimum.coefs, 0.0, rough, STEPS, trust_start=True)
 
+    # Rank the minima on the subsample, and solve from the best on all the rows.
     best, *alternatives = sorted(map(solve_on_sample, found.minima), key=lambda fit: float(tie_rounded(fit.scale)))
     best = solve(problem, best.coefs, best.scale, tol, maxiter, trust_start=True)
+    # The subsample may have sided with the outliers of a rare level. Refit such levels while that lowers σ.
     for _ in range(_MAX_LEVEL_REFITS):
         if not best.scale or (moved := refit_disputed_levels(problem, best.coefs, best.scale)) is None:
             break
@@ -198,6 +206,7 @@ def _tied_response(basis: Basis) -> list[tuple[Array, float]]:
     """If most responses may share one value, return that constant fit and a tolerance, in a list."""
     sample, centre = basis.sample, basis.y_centre
     tied = sample.take(np.abs(sample.y - centre * sample.sqrt_weights) <= 1e-14 * abs(centre) * sample.sqrt_weights)
+    # A subsample may show a little under half of its responses tied when over half of all the responses are.
     if tied.nobs <= sample.nobs * (0.5 if basis.fraction >= 1 else 0.45) or (centre and basis.constant is None):
         return []
     if len(np.unique(tied.x, axis=0)) <= basis.rank:  # any k rows lie on a hyperplane

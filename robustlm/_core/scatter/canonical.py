@@ -21,13 +21,14 @@ def column_order(rows: Rows, means: Array, sds: Array) -> Array:
     """
 
     def statistics(block: Block) -> Array:
-        """Return, for each column, the sum of its absolute z-scores weighted by the root of each row's total."""
-        sizes = np.abs(block.x - means)
-        sizes /= sds
-        np.fmax(sizes, 0, out=sizes)  # a missing value counts as zero
-        return np.asarray(block.times_freq(np.sqrt(sizes @ np.ones(len(means)))) @ sizes)
+        """Return, for each column, the sum of its absolute z-scores weighted by the square root of each row's total."""
+        abs_z = np.abs(block.x - means)
+        abs_z /= sds
+        np.fmax(abs_z, 0, out=abs_z)  # a missing value counts as zero
+        return np.asarray(block.times_freq(np.sqrt(abs_z @ np.ones(len(means)))) @ abs_z)
 
     totals = rows.reduce(statistics)
+    # Rounding to 12 digits keeps rounding error from ordering columns that tie.
     return np.asarray((totals / totals.max()).round(12).argsort(kind="stable"))
 
 
@@ -37,7 +38,7 @@ def row_order(x: Array) -> Array:
 
 
 def rearranged(rows: Rows, columns: Array) -> Rows:
-    """Put the columns in the order `columns`, and sort the rows if they are few."""
+    """Return the rows with their columns in the order `columns`, and sorted if they are both few and in memory."""
 
     def permuted(block: Block) -> Block:
         return block._replace(x=block.x[:, columns])

@@ -69,8 +69,8 @@ class Ellipsoids:
         z = self.frame.standardise(block.x).T
         freq = block.times_freq(np.ones(len(z)))
         centred = z - freq @ z / freq.sum()
-        root = whitener((centred.T * freq) @ centred)
-        sphered = z if root is None else centred @ root
+        whitening = whitener((centred.T * freq) @ centred)
+        sphered = z if whitening is None else centred @ whitening
         order = row_norms(sphered).argsort(kind="stable")
         self.x, self.z, self.freq, self.sphered = block.x[order], z[order], freq[order], sphered[order]
         self._grams = Grams(np.column_stack([np.ones(len(z)), self.z]))

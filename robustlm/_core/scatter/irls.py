@@ -137,9 +137,9 @@ def _full_step(frame: Frame, residual: _Residual, settings: Settings) -> Frame:
 
     Huber's step is the linear approximation to this one, and is used instead if H is singular.
     """
-    if (root := whitener(residual.scatter)) is None:
+    if (whitening := whitener(residual.scatter)) is None:
         return _huber_step(frame, residual, settings)
-    return frame.moved(_bounded_stretch(root.T - np.eye(len(root)), settings), residual.shift)
+    return frame.moved(_bounded_stretch(whitening.T - np.eye(len(whitening)), settings), residual.shift)
 
 
 def _newton_step(rows: Rows, frame: Frame, equations: Equations, residual: _Residual, settings: Settings) -> Frame:
@@ -171,6 +171,7 @@ def _newton_step(rows: Rows, frame: Frame, equations: Equations, residual: _Resi
         return jacobian, moment
 
     jacobian, moment = rows.reduce(weight_derivatives)
+    # Add the part that comes from the change in z. The unknowns are the lower triangle of S, followed by d.
     size, row, column, axis = len(j), j[:, None], k[:, None], np.arange(width)
     jacobian[:size, :size] += (row == j) * sums.scatter[column, k] + (column == j) * sums.scatter[row, k]
     jacobian[:size, size:] -= (row == axis) * moment[column] + (column == axis) * moment[row]
@@ -250,9 +251,11 @@ def solve(
         plain = plain_step(frame, residual, settings)
         if residual.size <= settings.tol or last <= residual.size < _ROUNDING:
             return ScatterSolution(plain, iteration, True)
+        # The scatter has collapsed if A has grown a millionfold in some direction.
         if (np.abs(plain.transform) > bound).any() and stretch_between(anchors[-1], plain)[0] > 1e6:
             return ScatterSolution(plain, iteration, False, True, stretch_between(anchors[-1], plain)[1])
         last = residual.size
+        # Near the solution, try a fast step, and keep it unless it makes the equations fit much worse.
         if residual.size < fast_below and not wait:
             if settings.method == "auto":
                 fast = accelerator.step(frame, plain, settings)
@@ -289,18 +292,18 @@ def rough_start(sample: Block, centred: bool) -> Frame:
     """
     centres, spreads = column_centres(sample)
     width = len(centres)
-    units = np.maximum(spreads, 0 if centred else np.abs(centres))
-    units = np.where(units > 0, units, 1)
-    frame = Frame(centres if centred else np.zeros(width), np.diag(1 / units))
+    column_scales = np.maximum(spreads, 0 if centred else np.abs(centres))
+    column_scales = np.where(column_scales > 0, column_scales, 1)
+    frame = Frame(centres if centred else np.zeros(width), np.diag(1 / column_scales))
     for _ in range(20):
         z = frame.standardise(sample.x)
         t = row_norms(z.T)
         radius = 2 * median_of(t, sample.freq) or 1.0
         z *= np.sqrt(sample.times_freq(np.ones(len(t)))) / np.maximum(t / radius, 1)
-        if (root := whitener(z @ z.T / sample.nobs)) is None:
+        if (whitening := whitener(z @ z.T / sample.nobs)) is None:
             break
-        frame = frame._replace(transform=root.T @ frame.transform)
-        if np.abs(root / root.diagonal().mean() - np.eye(width)).max() < 0.2:
+        frame = frame._replace(transform=whitening.T @ frame.transform)
+        if np.abs(whitening / whitening.diagonal().mean() - np.eye(width)).max() < 0.2:
             break
     return frame
 

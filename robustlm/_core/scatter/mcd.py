@@ -90,10 +90,10 @@ def _mean_and_cov(moments: Array, frame: Frame) -> Frame:
     """
     mean = moments[0, 1:] / moments[0, 0]
     scatter = moments[1:, 1:] / moments[0, 0] - np.outer(mean, mean)
-    root = whitener(scatter)
-    if root is None or np.abs(root).max() > 1e6:
+    whitening = whitener(scatter)
+    if whitening is None or np.abs(whitening).max() > 1e6:
         raise ExactFit(np.linalg.eigh(np.nan_to_num(scatter))[1][:, 0] @ frame.transform)
-    return Frame(mean, root.T)
+    return Frame(mean, whitening.T)
 
 
 def _split(block: Block, frame: Frame, low: float, high: float) -> tuple[Array, Block]:
@@ -177,11 +177,13 @@ def concentrate(rows: Rows, frame: Frame, count: float, settings: Settings) -> C
 
     Each of the at most `settings.maxiter` iterations is one pass over the rows, which may hold many C-steps.
     """
+    # The band holds the rows at distances from `low` to `high`. With few rows, it holds them all.
     low, high, radius = 0.0, np.inf, len(frame.location) ** 0.5
     if rows.size > 2 * _BAND_ROWS:
         low, high = _find_band(rows, frame, count, radius)
     for iteration in range(1, settings.maxiter + 1):
         inner_moments, band = rows.reduce(partial(_split, frame=frame, low=low, high=high))
+        # If the boundary has left the band, find a new band, widened a little against rounding error.
         if not inner_moments[0, 0] < count <= inner_moments[0, 0] + band.nobs + 1e-6:
             low, high = _find_band(rows, frame, count, radius)
             inner_moments, band = rows.reduce(
@@ -194,6 +196,7 @@ def concentrate(rows: Rows, frame: Frame, count: float, settings: Settings) -> C
         if change <= max(settings.tol, 1e-10) or (low, high) == (0, np.inf):
             return Concentrated(frame, radius, iteration, True)
         if low > 0 and high < np.inf:
+            # Centre the band on the new boundary, keeping its relative width.
             low, high = radius * (low / high) ** 0.5, radius * (high / low) ** 0.5
     return Concentrated(frame, radius, settings.maxiter, False)
 

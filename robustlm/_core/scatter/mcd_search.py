@@ -165,20 +165,24 @@ def search(block: Block, part: float, extra: Frame | None, count: int, may_overr
     """
     concentrator, wide = _Concentrator(block, part), block.x.shape[1] > MANY_COLUMNS
     rows, limit = concentrator.rows, _WIDE_STEPS if wide else _STEPS
+    # Concentrate the deterministic starts and the user's.
     starts = np.vstack([_deterministic(rows), *([rows.nearest_half(extra)] if extra else [])])
     starts, start_sizes = concentrator.c_steps(starts, limit)
+    # If the best of them absorbs a cluster that another rejects, keep only the starts that reject it too.
     overruled = False
     for i in _smallest_distinct(start_sizes, len(starts))[1:] if may_overrule else []:
         if not concentrator.avoids_cluster(starts[[start_sizes.argmin()]], starts[i], _CLEAR_CLUSTER)[0]:
             kept = concentrator.avoids_cluster(starts, starts[i])
             starts, start_sizes, overruled = starts[kept], start_sizes[kept], True
             break
+    # Concentrate the random starts in three rounds, keeping the best after each. Wide data keeps a quarter as many.
     seeded = rows.starts(np.random.default_rng(0))
     for n_steps, n_kept in ((2, 3 * _FINALISTS), (2, _FINALISTS), (limit, _FINALISTS)):
         seeded, sizes = concentrator.c_steps(seeded, n_steps)
         chosen = np.flatnonzero(concentrator.avoids_cluster(seeded, starts[start_sizes.argmin()]))
         chosen = chosen[_smallest_distinct(sizes[chosen], n_kept // (1 + 3 * wide))]
         seeded, sizes = seeded[chosen], sizes[chosen]
+    # Pool both kinds of start, and return those of smallest determinant.
     finalists = np.vstack([starts, seeded])[_smallest_distinct(np.r_[start_sizes, sizes], count)]
     finalists = finalists[concentrator.avoids_cluster(finalists, starts[start_sizes.argmin()])]
     locations, transforms, _, sizes = rows.shapes(finalists)

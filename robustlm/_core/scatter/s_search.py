@@ -73,6 +73,7 @@ def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -
     """
     rows, target = Ellipsoids(block), breakdown * block.nobs
     weights, scales = _improve(rows, target, rows.starts(np.random.default_rng(0)), 2, 2)
+    # Refine the starts of smallest scale, and also those that reject the most rows.
     smallest, strictest = scales.argsort(kind="stable"), np.lexsort([scales, -((weights == 0) @ rows.freq)])
     finalists = weights[np.r_[smallest[:_FINALISTS], strictest[: _FINALISTS // 2]]]
     if extra is not None:
@@ -84,6 +85,7 @@ def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -
     def frame(i: int) -> Frame:
         return rows.frame.moved(transforms[i] * (tuning / scales[i]), locations[i])
 
+    # Go through the candidates from the best, and stop early at one that rejects a cluster which the best absorbs.
     distinct: list[int] = []
     order = scales.argsort(kind="stable")
     for i in order:
