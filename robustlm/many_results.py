@@ -22,7 +22,7 @@ from ._many.table import ManyFits
 from ._report import many as report
 from ._report.tables import Summary
 from ._storage.files import Storable
-from ._support import Monitor, checks, issue_warnings
+from ._support import Monitor, checks, issue_warnings, plural
 from ._support.aliases import Vector
 from .results import RobustLMResults
 
@@ -184,7 +184,8 @@ class ManyResults(Storable):
             raise KeyError(f"{key!r} matches {len(matches):,} fits. Give a full key, from an index without duplicates.")
         flags = table.kinds[table.flags[matches[0]]]
         if "not_fitted" in flags:
-            raise ValueError(f"{key!r} was not fitted, so it has no results. It has {table.nobs[matches[0]]:g} row(s).")
+            rows = plural(table.nobs[matches[0]], "row")
+            raise ValueError(f"{key!r} was not fitted, so it has no results. It has {rows}.")
         part = part_of(data, sets.rows(matches[0]))
         with Monitor() as monitor:
             fitted, inference = run(part, self._job, monitor)

@@ -71,7 +71,7 @@ def test_an_absent_level_is_nan_and_the_other_coefficients_stand(estimator):
     data = balanced(3, 90).assign(k=lambda d: (d.year % 3).map("abc".__getitem__))
     data = data.query("not (firm == 1 and k == 'c' or firm == 2 and k == 'a')")
     many, messages = with_warnings(F("y ~ x + k", data, estimator=estimator).fit_groups, "firm")
-    assert "no row at 'c' of 'k'" in messages["rank_deficient"] and many.params.isna().equals(many.bse.isna())
+    assert "no row with 'k' = 'c'" in messages["rank_deficient"] and many.params.isna().equals(many.bse.isna())
     # Without the reference level, only the slope keeps its meaning.
     for firm, known in [(1, ["Intercept", "x", "k[T.b]"]), (2, ["x"])]:
         single = F("y ~ x + k", data[data.firm == firm], estimator=estimator).fit()
@@ -103,7 +103,7 @@ def test_a_group_whose_rows_are_all_missing_is_listed(form, subset):
     data = balanced(6, 50).assign(x=lambda d: d.x.mask(d.firm.isin([2, 5])), chosen=lambda d: d.firm < 4)
     model = F("y ~ x", dd.from_pandas(data, 6) if form == "dask" else data, subset, M="ls")
     model = {"copy": copy.deepcopy, "pickle": lambda m: pickle.loads(pickle.dumps(m))}.get(form, lambda m: m)(model)
-    with pytest.warns(EstimationWarning, match="have the flag 'not_fitted': 2"):
+    with pytest.warns(EstimationWarning, match="has the flag 'not_fitted': 2"):
         many = model.fit_groups("firm")
     assert many.nobs.tolist() == [50, 50, 0, 50, 50, 0][: 4 if subset else 6]
     assert flagged(many, "not_fitted") == ([2] if subset else [2, 5]) and "No Group" not in str(many.summary())

@@ -234,7 +234,7 @@ def test_singular_s1_keeps_the_standard_errors_that_exist():
     data = frame().assign(pair=lambda d: (d.index >= 118) * 1.0)
     data.loc[118:, "y"] += [-8, 8]
     model = RobustLM.from_formula("y ~ x + pair", data)
-    result = flagged(SingularMatrixWarning, "Every row that", "singular_s1", lambda: model.fit(cov_type="observed"))
+    result = flagged(SingularMatrixWarning, "every row that", "singular_s1", lambda: model.fit(cov_type="observed"))
     assert list(result.bse.isna()) == [False, False, True]
 
 
@@ -304,7 +304,7 @@ def test_a_level_that_loses_its_rows_is_named(estimator):
     data.loc[1:5, "g"] = "odd"
     data.loc[1:5, "y"] += [-300, -100, 0, 120, 250]
     model = RobustLM.from_formula("y ~ x + g", data, estimator=estimator)
-    flagged(EstimationWarning, "'g' at level 'odd'", "level_rejected", lambda: model.fit())
+    flagged(EstimationWarning, "'g' = 'odd'", "level_rejected", lambda: model.fit())
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -197,7 +197,7 @@ def test_few_clusters_do_not_suggest_cr3_past_its_size():
 def test_few_clusters_under_cr3_go_with_smaller_groups_or_fewer_coefficients():
     (y, x), groups = arrays(120, 8), np.arange(120) // 4
     result, text = expect("few_clusters", clustered(RobustLM(y, x), groups // 10, "CR3"))
-    assert "smaller groups" in text and "fewer coefficients" in text and np.isnan(result.f_pvalue)
+    assert "smaller groups" in text and "a few at a time" in text and np.isnan(result.f_pvalue)
     assert remedied(clustered(RobustLM(y, x), groups, "CR3")).f_pvalue < 0.01
     assert np.isfinite(remedied(clustered(RobustLM(y, x[:, :2]), groups // 10, "CR3")).f_pvalue)
 
@@ -220,7 +220,7 @@ def test_few_times_go_with_clustering_by_unit():
 def test_covariance_repaired_goes_with_each_way_alone():
     model = F("y ~ x", balanced(12, 3, seed=4))
     _, text = expect("covariance_repaired", clustered(model, ["firm", "year"], "CR3"))
-    assert "each way alone" in text
+    assert "each alone" in text
     for way in ("firm", "year"):
         assert np.linalg.eigvalsh(remedied(clustered(model, way, "CR3")).cov_params()).min() > 0
 
@@ -342,6 +342,6 @@ def test_many_outliers_under_the_mcd_go_with_leaving_out_the_cluster():
     x = np.random.default_rng(0).normal(size=(300, 10))
     x[:90] = 0.1 * x[:90] + 1
     result, text = expect("many_outliers", RobustCov(x, "mcd").fit)
-    assert "least distances" in text and "weights=" not in text
+    assert "smallest distances" in text and "weights=" not in text
     better, _ = expect("", RobustCov(x[np.argsort(result.distances)[90:]], "mcd").fit)
     assert np.abs(better.location).max() < 0.3 < np.abs(result.location).max()

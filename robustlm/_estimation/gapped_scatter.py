@@ -28,7 +28,7 @@ from .._core.sampling import centre_and_spread
 from .._core.scatter import canonical, irls, mcd
 from .._core.scatter.gaps import GappedRows, RowSpan, RowWeights, Sums, estimate_shrinkage, shrunk_sums
 from .._core.scatter.sums import AT_CENTRE, Frame, SumCalculator
-from .._support import FitWarning, Monitor, quoted
+from .._support import FitWarning, Monitor, plural, quoted
 from . import scatter
 from .scatter_checks import Degenerate, involved_columns
 from .scatter_ties import check_ties
@@ -72,7 +72,8 @@ def _check_missingness(rows: GappedRows, names: list[Any], shrinking: bool) -> l
         )
     if len(sparse := np.flatnonzero(counts < _SPARSE_SHARE * len(seen))):
         findings.append(
-            f"{quoted([names[j] for j in sparse])} is nearly all missing, so its estimates rest on few values."
+            f"Nearly all values of {quoted([names[j] for j in sparse])} are missing, so the estimates there are "
+            "imprecise."
         )
     pair = " and ".join(repr(names[j]) for j in np.unravel_index(together.argmin(), together.shape))
     if not (least := together.min()):
@@ -80,7 +81,7 @@ def _check_missingness(rows: GappedRows, names: list[Any], shrinking: bool) -> l
         if not shrinking:
             raise Degenerate(f"{findings[-1]} Leave one of them out.")
     elif not findings and least < min(_MIN_PAIRS, _SPARSE_SHARE * len(seen)):
-        findings.append(f"{pair} are seen together in only {least:g} row(s), so their covariance is imprecise.")
+        findings.append(f"{pair} are seen together in only {plural(least, 'row')}, so their covariance is imprecise.")
     remedy = "Leave out a column that is named here, or do not rely on those estimates."
     return [FitWarning("many_dropped", " ".join([*findings, remedy]))] if findings else []
 

@@ -16,7 +16,7 @@ from .._core.scatter import irls
 from .._core.scatter.sums import Equations, Frame
 from .._input.dataset import Dataset
 from .._input.layout import Layout
-from .._support import FitWarning, Monitor, quoted
+from .._support import FitWarning, Monitor, plural, quoted
 from .scatter_checks import dependence_error, involved_columns
 
 _USE_OTHER_COLUMNS = (
@@ -144,8 +144,9 @@ def find_weights(
         remedy = "Leave such columns out." if standalone else _USE_OTHER_COLUMNS
         advice = f"Too many rows share a value of {labels}, so the equations may have no solution. {remedy}"
     message = (
-        f"The leverage weights, {functions.label}, did not converge in {solution.n_iter} iterations. The weights of "
-        f"the last iteration are used, and may be inaccurate. {advice}"
+        f"The leverage weights, {functions.label}, did not converge in {plural(solution.n_iter, 'iteration')}. The "
+        "weights of the last iteration are used, so they and any coefficients and standard errors that rest on them "
+        f"may be inaccurate. {advice}"
     )
     return fit, [FitWarning("leverage_not_converged", message)]
 

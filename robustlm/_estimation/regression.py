@@ -15,7 +15,7 @@ from .._core.regression.irls import RegressionSolution, silent
 from .._core.scatter.irls import Settings
 from .._core.threads import interruptible
 from .._input.dataset import Dataset
-from .._support import FitWarning, Monitor
+from .._support import FitWarning, Monitor, plural
 from .._support.fit_warnings import merged
 from .design_types import DesignType, FitRows, design_type_of
 from .estimators import Choices
@@ -171,10 +171,10 @@ def _leverage_label(choices: Choices, fit: LeverageFit | None) -> str | None:
 def _not_converged(design: DesignType, final: RegressionSolution, s_fit: RegressionSolution | None) -> list[FitWarning]:
     """Return a warning for each of the initial S-estimate and the final fit that did not converge."""
     advice = f"Raise maxiter, give start_params, or try another scale_est.{design.convergence_hint()}"
-    message = "The {} did not converge in {} iterations, so the estimates may be inaccurate. {}"
+    message = "The {} did not converge in {}, so the coefficients and standard errors may be inaccurate. {}"
     stages = (("S-estimate that starts the fit", s_fit), ("regression", final))
-    failed = [(name, stage.n_iter) for name, stage in stages if stage is not None and not stage.converged]
-    return [FitWarning("not_converged", message.format(name, n_iter, advice)) for name, n_iter in failed]
+    failed = [(name, plural(fit.n_iter, "iteration")) for name, fit in stages if fit is not None and not fit.converged]
+    return [FitWarning("not_converged", message.format(name, iterations, advice)) for name, iterations in failed]
 
 
 def _zero_scale(rows: Rows, fitted_model: FittedModel, rule: ScaleChoice) -> FitWarning:
@@ -182,7 +182,7 @@ def _zero_scale(rows: Rows, fitted_model: FittedModel, rule: ScaleChoice) -> Fit
     nonzero = rows.map(lambda block: block.take(fitted_model.scaled_resid(block) != 0))
     if rows.reduce(lambda block: int(np.count_nonzero(fitted_model.scaled_resid(block)))):
         typical = median(nonzero, lambda block: np.abs(fitted_model.scaled_resid(block)))
-        mean = "" if fitted_model.least_squares else ", or fit its mean with estimator='m' and M='ls'"
+        mean = "" if fitted_model.least_squares else ", or fit its mean by least squares (estimator='m', M='ls')"
         remedy = (
             "If the response is heavily tied, as binary outcomes, ratings and counts are, use a logistic, ordinal or "
             f"count model{mean}. To keep this model, fix the scale: scale_est={typical:.3g} is the median size of the "
@@ -191,7 +191,7 @@ def _zero_scale(rows: Rows, fitted_model: FittedModel, rule: ScaleChoice) -> Fit
     else:
         remedy = "Every residual is 0. Check that the response varies, and that no predictor is computed from it."
     message = (
-        f"The scale is zero: the fit is exact for so many rows that the scale ({rule.label}) collapsed. Those "
-        f"rows have weight 1, any others 0, and standard errors are NaN. {remedy}"
+        f"The scale is zero: the fit is exact for so many rows that the scale ({rule.label}) collapsed. The "
+        f"coefficients describe only those rows, since any others get weight 0, and standard errors are NaN. {remedy}"
     )
     return FitWarning("zero_scale", message)

@@ -30,7 +30,7 @@ from .._core.scatter.ellipsoids import least_determinant
 from .._core.scatter.gaps import GappedRows
 from .._core.scatter.mcd import ExactFit
 from .._core.scatter.sums import AT_CENTRE, Frame
-from .._support import FitWarning, Monitor, quoted
+from .._support import FitWarning, Monitor, plural, quoted
 from .mcd import fit_mcd, search_samples
 from .scatter_checks import Degenerate, dependence_error, involved_columns
 from .scatter_ties import check_ties
@@ -377,8 +377,8 @@ def fit(
 
 def convergence_warning(n_iter: int, advice: str) -> FitWarning:
     """Return the warning that a fit of location and scatter did not converge, followed by `advice`."""
-    finding = f"The location and scatter did not converge in {n_iter} iterations, so they may be inaccurate."
-    return FitWarning("not_converged", f"{finding} The last iterate is reported. {advice}")
+    finding = f"The location and scatter did not converge in {plural(n_iter, 'iteration')}, so they may be inaccurate."
+    return FitWarning("not_converged", f"{finding} The last values are reported. {advice}")
 
 
 def _median_distance_ratio(rows: Rows, frame: Frame) -> float:

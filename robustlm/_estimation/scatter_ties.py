@@ -93,8 +93,8 @@ def check_ties(x: Array, names: list[Any], frame: Frame, marked: float) -> list[
         worst = min(tied, key=lambda j: tied[j].fitted_sd / tied[j].expected_sd)
         value, share, fitted_sd, expected_sd = tied.pop(worst)
         finding = (
-            f"The column {names[worst]!r} has the value {value:g} in {share:.0%} of the rows, and the fit has closed "
-            f"in on those rows. Its robust variance is {fitted_sd**2:.2g}, where the other values imply about "
+            f"The column {names[worst]!r} has the value {value:g} in {share:.0%} of the rows, and the fit has shrunk "
+            f"onto those rows. Its robust variance is {fitted_sd**2:.2g}, where the other values imply about "
             f"{expected_sd**2:.2g}."
         )
         if tied:
@@ -106,9 +106,8 @@ def check_ties(x: Array, names: list[Any], frame: Frame, marked: float) -> list[
     elif marked > _MIN_MARKED and (combination := _tied_combination(x[~np.isnan(x).any(axis=1)], names, frame)):
         involved, (_, share, fitted_sd, expected_sd) = combination
         finding = (
-            f"A linear combination of {involved} has one value in {share:.0%} of the rows, and the fit has closed in "
-            f"on those rows. Its robust variance is {(fitted_sd / expected_sd) ** 2:.2g} times what the other rows "
-            "imply."
+            f"A linear combination of {involved} has one value in {share:.0%} of the rows, and the fit has shrunk onto "
+            f"those rows. Its robust variance is {(fitted_sd / expected_sd) ** 2:.2g} times what the other rows imply."
         )
         remedy = "Leave one of those columns out."
     else:

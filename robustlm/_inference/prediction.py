@@ -16,7 +16,7 @@ from .._estimation.fitted import RegressionFit
 from .._input import read
 from .._input.dataset import Dataset, PerRow
 from .._input.new_data import as_table
-from .._support import Monitor, warn
+from .._support import Monitor, plural, warn
 from .._support.aliases import Matrix, Vector
 from .covariance.cov_types import compute_covariance
 from .covariance.estimates import Estimates
@@ -44,9 +44,9 @@ def means(estimates: Estimates, effects: Effects, block: Block) -> Array:
     estimable = effects.estimable(block, estimates.aliased, estimates.slack)
     if not estimable.all():
         warn(
-            f"{np.count_nonzero(~estimable):,} prediction(s) are not estimable, and are NaN: columns that were "
-            "collinear in the fit are not so in those rows"
-            + (", or the rows combine fixed-effect levels that no rows connect in the fit" if effects.groups else "")
+            f"{plural(np.count_nonzero(~estimable), 'prediction is', 'predictions are')} not estimable, and so NaN: "
+            "columns that were collinear in the fit are not so in those rows"
+            + (", or the fit cannot compare the fixed-effect levels that they combine" if effects.groups else "")
             + ". Check those rows, or refit without the redundant terms."
         )
     return np.where(estimable, effects.added_to(block.x @ estimates.params, block), np.nan)
@@ -217,7 +217,7 @@ class Prediction:
     def __repr__(self) -> str:
         if not isinstance(self._table, pd.DataFrame):
             return "<Prediction: lazy; compute its summary_frame()>"
-        return f"<Prediction of {len(self._table):,} row(s), with 95% intervals>\n{self.summary_frame()!r}"
+        return f"<Prediction of {plural(len(self._table), 'row')}, with 95% intervals>\n{self.summary_frame()!r}"
 
     @cached_property
     def predicted_mean(self) -> Vector:

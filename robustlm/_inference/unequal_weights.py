@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._input.dataset import Dataset
-from .._support import warn
+from .._support import plural, warn
 
 # The largest rank·(design effect − 1)/n that passes without a warning. At 0.04, a test at the 5% level rejects about
 # 10% of true models, so the limit is set well below that.
@@ -25,6 +25,6 @@ def warn_if_unequal(data: Dataset, rank: int, test: str) -> None:
     if rank * (design_effect - 1) / nobs > _MAX_OVERFITTING:
         warn(
             f"{test} rejects too often here: the sampling weights are so unequal that the {nobs:,.0f} rows count as "
-            f"{nobs / design_effect:,.0f} (the effective sample size), for {rank:,} coefficients. Its p-values are "
-            "too small. Call it on a fit without sampling_weights."
+            f"{nobs / design_effect:,.0f} (the effective sample size), for {plural(rank, 'coefficient')}. Its p-values "
+            "are too small. Call it on a fit without sampling_weights."
         )

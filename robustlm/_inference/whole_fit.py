@@ -8,7 +8,7 @@ from .._estimation.estimators import Choices
 from .._estimation.fitted import RegressionFit
 from .._estimation.stages import Options
 from .._input.dataset import Dataset
-from .._support import Monitor, quoted
+from .._support import Monitor
 from .._support.fit_warnings import merged
 from .covariance.cov_types import rows_for
 from .covariance.records import CovarianceRequest
@@ -34,7 +34,7 @@ def run(data: Dataset, job: Job, monitor: Monitor) -> tuple[RegressionFit, Infer
     monitor.stage = "covariance"
     inference = infer(point, job.request, layout, job.use_t)
     monitor.stage = "checking the fit"
-    checks = layout.many_dropped() + layout.row_order(quoted(layout.by_position))
+    checks = layout.many_dropped() + layout.row_order()
     checks += level_warnings(rows, fitted, layout) + tied_rows(rows, fitted, point, layout)
     checks += rejected_replicates(data, rows, fitted.fitted_model, point)
     minority, decided = influential_rows(data, rows, job.choices, job.options, fitted.fitted_model, point)

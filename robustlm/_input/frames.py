@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array, Block
-from .._support import warn
+from .._support import plural, warn
 from . import columns
 from .absorbed import Absorption, check_factor_labels, drop_singletons
 from .arrays import RowWeights, check_count, check_weighted_count, frequencies, make_block, profile_of, read_weights
@@ -136,15 +136,16 @@ class Survey:
         self.check_count(self.n_rows, 0)
         for text, count in self.invalid.items():
             warn(
-                f"{text!r} is undefined (NaN) for {count:,} row(s) whose inputs are present, as the log of "
-                "a negative number is. They are dropped as missing."
+                f"{text!r} is undefined (NaN) for {plural(count, 'row')} whose inputs are present, as the log of a "
+                "negative number is. Such rows are dropped as missing, which can bias the coefficients. To keep them, "
+                "correct the inputs or use another transformation."
             )
         for text, count in sorted(self.no_level.items()):
             if recoding := never_treated_advice(text, as_python(text), self.seen[text].value):
                 warn(
-                    f"{text!r} has no level in {count:,} row(s), which are dropped as missing. If they are the "
-                    "never-treated units of an event study, that removes the control group. To keep them, give them "
-                    f"the reference level: {recoding}."
+                    f"{text!r} has no level in {plural(count, 'row')}. Such rows are dropped as missing. If they are "
+                    "the never-treated units of an event study, that removes the control group. To keep them, give "
+                    f"them the reference level: {recoding}."
                 )
         return build(formula, self.seen, states, not_row_wise, np.inf if has_frequencies else self.n_rows)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support import warn
+from .._support import plural, warn
 from . import columns
 
 PASS_CODES = "pass their codes, pandas.factorize(labels)[0]"  # how to skip the checks for labels given as values
@@ -106,7 +106,7 @@ def check_labels(name: str, levels: pd.Index, declared: bool, advice: str) -> No
         if first_with_key.setdefault(keys[i], i) != i:
             similar.append((labels[first_with_key[keys[i]]], labels[i]))
     if similar:
-        more = f", and {len(similar) - 1:,} more such pairs" * (len(similar) > 1)
+        more = f", and {plural(len(similar) - 1, 'more such pair')}" * (len(similar) > 1)
         warn(
             f"{name!r} has the levels {similar[0][0]!r} and {similar[0][1]!r}{more}. They differ only in case, a full "
             f"stop or an invisible character, but are treated as separate levels. Recode them if they are one. {advice}"

@@ -1,5 +1,6 @@
 """A `Layout` describes a data set's columns and row counts. It is built from a `Profile`, one pass over the rows."""
 
+import re
 from collections.abc import Collection, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ import pandas as pd
 from .._core import Array, Block
 from .._core.numerics.linalg import cross
 from .._core.threads import serial_blas
-from .._support import FitWarning, quoted, warn
+from .._support import FitWarning, plural, quoted, warn
 
 # These limits on a design matrix are heuristics. They turn a mistake, such as an identifier used as a factor, into an
 # error before it exhausts memory.
@@ -177,31 +178,37 @@ class Layout:
         message = f"Only {self.n_rows:,} of the {self.n_rows + self.n_missing + self.n_alone:,} rows are in the fit."
         if self.n_alone:
             message += (
-                f" {self.n_alone:,} were dropped as singletons, being alone in their level of "
+                f" {plural(self.n_alone, 'was', 'were')} dropped as singletons, being alone in their level of "
                 f"{quoted([factor.name for factor in self.absorbed])}. Each value of an absorbed variable gets a fixed "
-                "effect, so it must be a factor, and not a measurement or an instrument. If it is a measurement, "
-                "do not absorb it: make it a predictor."
+                "effect, so it must be a factor, and not a measurement or an instrument. If it is a measurement, do "
+                "not absorb it: make it a predictor."
             )
         if self.n_missing:
             message += (
-                f" {self.n_missing:,} were dropped for a missing value, and those that are left may not be typical. "
-                f"Look for a column that is mostly missing{remedy}."
+                f" {plural(self.n_missing, 'was', 'were')} dropped for a missing value, so the estimates may be biased "
+                f"if the rest are not typical. Look for a column that is mostly missing{remedy}."
             )
         return [FitWarning("many_dropped", message)]
 
-    def row_order(self, operation: str) -> list[FitWarning]:
+    def row_order(
+        self, operation: str = "", effect: str = "The coefficients and their standard errors may be wrong."
+    ) -> list[FitWarning]:
         """Return a list with a warning if the rows do not seem to be in time order, and otherwise an empty list.
 
-        `operation` names whatever treats row order as time order. If it is empty, there is no warning.
+        `operation` names whatever treats row order as time order, and `effect` says which results it can spoil. Without
+        an `operation`, the warning is about the formula's terms that rely on row order, if it has any.
         """
-        if not operation or self.disorder is None:
+        terms = [] if operation else self.by_position
+        if not (operation or terms) or self.disorder is None:
             return []
-        remedy = "Give the model time=, and unit= for a panel. Write any lag or difference with lag() or diff()."
+        remedy = "Give the model time=, and unit= for a panel."
         if self.timed:
             remedy = "Use lag() and diff(), which follow unit and time."
+        elif not all(re.search(r"(?<![\w.])(lag|diff)\(", term) for term in terms):  # x.shift() would ignore time=
+            remedy += " Write any lag or difference with lag() or diff()."
         message = (
-            f"{operation} takes the order of the rows as time order, but {self.disorder}. Unrelated rows may then be "
-            f"treated as consecutive periods, which makes the results wrong. {remedy}"
+            f"{operation or quoted(terms)} take{'s' * (len(terms) < 2)} the order of the rows as time order, but "
+            f"{self.disorder}. Unrelated rows may then be treated as consecutive periods. {effect} {remedy}"
         )
         return [FitWarning("row_order", message)]
 

@@ -65,7 +65,7 @@ def _absent_levels(layout: Layout, block: Block) -> str:
     """Describe the levels of the first factor that has some with no row in `block`; empty if no factor has."""
     for factor in layout.factors:
         if len(absent := np.flatnonzero(np.bincount(factor.codes(block), minlength=len(factor.labels)) == 0)):
-            return f"{quoted([factor.labels[j] for j in absent], 3)} of {factor.name!r}"
+            return f"{factor.name!r} = {quoted([factor.labels[j] for j in absent], 3)}"
     return ""
 
 
@@ -137,7 +137,7 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
             if aliased.any() and (absent := _absent_levels(layout, active(part.block))):
                 table.params[i, aliased] = np.nan
                 message = (
-                    f"The fit has no row at {absent}, so it cannot estimate the coefficients of "
+                    f"The fit has no row with {absent}, so it cannot estimate the coefficients of "
                     f"{quoted(layout.pick(np.flatnonzero(aliased)))}, which are NaN. The others are unaffected. To "
                     "estimate them all, merge rare levels."
                 )
@@ -152,7 +152,7 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
 
 def _data_warnings(layout: Layout) -> list[FitWarning]:
     """Return the warnings about the data as a whole: many dropped rows, or terms that rely on a doubtful row order."""
-    return layout.many_dropped() + layout.row_order(quoted(layout.by_position))
+    return layout.many_dropped() + layout.row_order()
 
 
 def fit_groups(data: Dataset, job: Job, by: Any, progress: bool | None) -> ManyFits:
@@ -194,7 +194,8 @@ def fit_rolling(data: Dataset, job: Job, window: int, min_nobs: int | None, prog
     table.add_flag((2 * filled < capacity) & ~table.flagged("not_fitted"), sparse_window(window))
     # With min_nobs the user has said how full a window must be, so neither side of that limit warns.
     expected = {"not_fitted": early | ~wanted, "many_dropped": np.full(len(early), min_nobs is not None)}
-    data_warnings = _data_warnings(layout) + ([] if layout.timed else layout.row_order("fit_rolling"))
+    effect = "Each window's coefficients and standard errors may describe a mixture of periods."
+    data_warnings = _data_warnings(layout) + ([] if layout.timed else layout.row_order("fit_rolling", effect))
     return ManyFits(table, merged(data_warnings + table.fit_warnings(expected)), window, sets, times=data.times)
 
 

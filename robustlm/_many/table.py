@@ -75,8 +75,8 @@ class FitTable:
         summaries = []
         for flag, message in self.examples.items():
             raised = self.flagged(flag) & ~(expected or {}).get(flag, np.False_)
-            if raised.any():
-                which = f"{raised.sum():,} of the {len(raised):,} fits have the flag {flag!r}"
+            if count := raised.sum():
+                which = f"{count:,} of the {len(raised):,} fits {'has' if count == 1 else 'have'} the flag {flag!r}"
                 summaries.append(FitWarning(flag, f"{which}: {quoted(self.keys[raised], 4)}. For example: {message}"))
         return summaries
 

@@ -88,6 +88,11 @@ def quoted(names: Collection[Any], most: int = 8) -> str:
     return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
+def plural(count: float, one: str, many: str = "") -> str:
+    """Return `count` followed by the words `one` if it is 1, and otherwise by `many`, which defaults to `one` + "s"."""
+    return f"{count:,.12g} {one if count == 1 else many or one + 's'}"
+
+
 def by_name(argument: str, value: Any, names: list[Any], named: bool) -> Array:
     """Return a finite vector with one number for each of the columns `names`.
 

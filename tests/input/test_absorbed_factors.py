@@ -128,7 +128,7 @@ def test_levels_that_no_rows_connect_give_no_prediction():
     data = panel(size=9).assign(year=lambda d: d.year + 5 * (d.firm % 2))
     result = fit(FORMULA, data)
     assert result.fixed_effects["year"][[0, 5]].tolist() == [0, 0]
-    with pytest.warns(Warning, match="no rows connect"):
+    with pytest.warns(Warning, match="cannot compare the fixed-effect levels"):
         assert result.predict({"x": [0, 0], "z": [1, 1], "firm": [0, 0], "year": [1, 6]}).isna().tolist() == [
             False,
             True,

@@ -108,7 +108,8 @@ class Absorbed(DesignType):
         return estimator.absorbed_cov or estimator.default_cov
 
     def convergence_hint(self) -> str:
-        return " Few rows may connect the levels of the absorbed factors." if len(self.layout.absorbed) > 1 else ""
+        hint = " Convergence is slow if the absorbed factors overlap little, as when few workers change firms."
+        return hint if len(self.layout.absorbed) > 1 else ""
 
     def fit_rows(self, rows: Rows, estimator: Estimator, singletons: bool = True, tied: bool = False) -> FitRows:
         """Return the rows to fit, without tied levels if `tied` is true.

@@ -32,10 +32,11 @@ def rank_warning(layout: Layout, basis: Basis) -> list[FitWarning]:
     involved = np.flatnonzero(basis.null.any(axis=1))
     rank = len(layout.names) - len(basis.dependent)  # `basis.rank` leaves out the singletons' coefficients
     message = (
-        f"The design has rank {rank} for {len(layout.names)} columns: {quoted(layout.pick(basis.dependent))} "
-        f"is collinear with the others. The coefficients of {quoted(layout.pick(involved))} cannot be estimated "
-        "separately: the minimum-norm solution is reported, and their standard errors are NaN. Fitted values are "
-        "unaffected. Drop the collinear columns to remove this warning."
+        f"The design has rank {rank} for {len(layout.names)} columns, because {quoted(layout.pick(basis.dependent))} "
+        f"{'is' if len(basis.dependent) == 1 else 'are'} collinear with the others. The coefficients of "
+        f"{quoted(layout.pick(involved))} cannot be estimated separately: one of many equally good solutions (the "
+        "minimum-norm one) is reported, and their standard errors are NaN. Fitted values are unaffected. Drop the "
+        "collinear columns to remove this warning."
     )
     return [FitWarning("rank_deficient", message)]
 

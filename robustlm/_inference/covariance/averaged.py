@@ -22,7 +22,8 @@ ZERO_CORRECTION = FitWarning(
     "zero_correction",
     "Standard errors are NaN, because the correction factor of the covariance is zero or undefined: nearly every "
     "residual is either zero or so large that the fit caps or removes its influence. The scale or the norm's tuning "
-    "constant is probably too small. Give a larger scale_est or tuning constant, or leave them at their defaults.",
+    "constant is probably too small, which also makes the coefficients imprecise. Give a larger scale_est or tuning "
+    "constant, or leave them at their defaults.",
 )
 
 

@@ -74,8 +74,9 @@ def _within_absorbed_factors(design_type: DesignType, fit: WorkingFit, bse: Arra
     cov_type = one_way_cov_type(design_type, clustered, sizes.sum() ** 2 / (sizes @ sizes.astype(float)))
     message = (
         f"The errors are correlated within {factor.name!r}, so the default standard errors are too small. With "
-        f"clustering, that of {layout.texts[ratios.argmax()]!r} is about {ratios.max():.1f} times as large. Use "
-        f"fit(cov_type={cov_type!r}, cov_kwds={{'groups': {factor.name!r}}})."
+        f"clustering, the standard error of {layout.texts[ratios.argmax()]!r} is about {ratios.max():.1f} times as "
+        f"large. The coefficients are unaffected. Use fit(cov_type={cov_type!r}, "
+        f"cov_kwds={{'groups': {factor.name!r}}})."
     )
     return [FitWarning("correlated_errors", message)]
 
@@ -106,8 +107,9 @@ def serial_warning(maxlags: int, example: str = "") -> FitWarning:
     """Return the warning for autocorrelated errors. `example` is a clause that says by how much they matter."""
     message = (
         "The errors are correlated over time, so the default standard errors of coefficients and predictions can be "
-        f"too small{example}. If the series trend or wander, fit their differences instead. Otherwise use "
-        f"fit(cov_type='HAC', cov_kwds={{'maxlags': {maxlags}}})."
+        f"too small{example}. If the series trend or wander, the coefficients can be spurious too, so fit their "
+        "differences instead. Otherwise keep the model, and use fit(cov_type='HAC', "
+        f"cov_kwds={{'maxlags': {maxlags}}})."
     )
     return FitWarning("correlated_errors", message)
 
@@ -128,7 +130,7 @@ def _over_time(design_type: DesignType, fit: WorkingFit, bse: Array) -> list[Fit
     # With a constant or a factor, predictions are affected whatever the coefficients' ratios in this coding are.
     if ratios.max() <= _MIN_EXCESS and layout.constant is None and all(f.upper is not None for f in layout.factors):
         return []
-    ratio = f": under 'HAC', that of {layout.texts[ratios.argmax()]!r} is {ratios.max():.1f} times as large"
+    ratio = f": the 'HAC' standard error of {layout.texts[ratios.argmax()]!r} is {ratios.max():.1f} times as large"
     return [serial_warning(request.maxlags, ratio * bool(ratios.max() > _MIN_EXCESS))]
 
 

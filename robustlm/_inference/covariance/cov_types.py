@@ -168,11 +168,15 @@ def compute_covariance(design_type: DesignType, fit: WorkingFit, request: Covari
         result.unknown = np.hstack([result.unknown, null])
         result.fit_warnings.append(_ONLY_REJECTED)
     if method.keyword == "maxlags" and request.maxlags and not design_type.layout.timed:
-        result.fit_warnings += design_type.layout.row_order(f"cov_type={request.name!r}")
+        effect = "The standard errors may be wrong, but this does not affect the coefficients."
+        result.fit_warnings += design_type.layout.row_order(f"cov_type={request.name!r}", effect)
     if not swept.sweep_converged:
         message = (
-            "Partialling the fixed effects out of the predictors did not converge, so standard errors are inexact. Few "
-            "rows connect the levels of the absorbed factors. Absorb fewer or coarser factors."
+            "Removing the fixed effects from the predictors did not converge, so standard errors are inexact, by an "
+            "unknown amount. The coefficients do not depend on this step. It is slow when the absorbed factors overlap "
+            "little, as when few workers change firms. To keep the model, absorb only the factor with the most levels, "
+            "and write the others as C(factor). If they have too many levels for that, absorb fewer or coarser "
+            "factors, which changes the model."
         )
         result.fit_warnings.append(FitWarning("not_converged", message))
     if swept.basis.rank > fit.basis.rank:

@@ -141,9 +141,9 @@ class Estimates:
         if not (bad := np.isnan(self.bse) & ~self.undefined).any():
             return []
         message = (
-            f"The variance of {checks.quoted([names[j] for j in np.flatnonzero(bad)])} is not positive and finite, "
-            "so the standard error is NaN. Too few rows or clusters may support it; try another cov_type. If the "
-            "columns' units are extreme, rescale them."
+            f"The variance of {checks.quoted([names[j] for j in np.flatnonzero(bad)])} is not positive and finite, so "
+            "the standard error is NaN. The coefficients are unaffected. Too few rows or clusters may support it; try "
+            "another cov_type. If the columns' units are extreme, rescale them."
         )
         return [FitWarning("nonpositive_variance", message)]
 

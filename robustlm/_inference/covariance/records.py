@@ -92,10 +92,10 @@ def sandwich(fit: WorkingFit, label: str, diagonals: Diagonals, bread: Array, me
         # H1 is not allowed with sampling weights.
         other = "" if fit.sampled else " Try cov_type='H1' if the errors have equal variances."
         message = (
-            "Some standard errors cannot be computed, and are NaN. Every row that determines those coefficients has so "
-            "large a residual that the fit caps or removes its influence, as when all the rows of a factor level are "
-            "outliers. The coefficients themselves are then poorly determined. Inspect the rows with the lowest "
-            f"robustness weights, and correct or drop any that are errors.{other}"
+            "A standard error cannot be computed if every row that determines the coefficient has so large a residual "
+            "that the fit caps or removes its influence, as when all the rows of a factor level are outliers. The "
+            "coefficient itself is then poorly determined. Inspect the rows with the lowest robustness weights, and "
+            f"correct or drop any that are errors.{other}"
         )
         result.fit_warnings.append(FitWarning("singular_s1", message))
     return result

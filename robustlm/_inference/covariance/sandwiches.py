@@ -13,7 +13,7 @@ from ..._core import Array, Block, residuals
 from ..._core.numerics.bisquare import s_chi
 from ..._core.numerics.linalg import partial_whitener, row_norms, spectrum
 from ..._estimation.fitted import WorkingFit
-from ..._support import FitWarning
+from ..._support import FitWarning, plural
 from . import score_sums
 from .leave_out import UNIT_LEVERAGE_TOL, ClusterGrams
 from .records import Covariance, CovarianceRequest, inverse_bread, observed_diagonals, project_out, sandwich
@@ -22,14 +22,15 @@ _TIMES_PER_LAG = 10  # "DK" should have this many time periods for each of its m
 # Under independence, HAC loses the share of the variance that is the mean Bartlett weight over all pairs of rows.
 _MAX_HAC_LOSS = 0.2  # at this loss, 95% intervals cover about 88% in simulation
 ONE_TIME = (
-    "Some coefficients cannot be estimated without the rows of one particular time, as in an event study, so 'DK' "
-    "cannot estimate their variance. Their standard errors are NaN; the others are unaffected. In a panel, cluster "
-    "by unit instead."
+    "'DK' gives no standard error for a coefficient that cannot be estimated without the rows of one particular time, "
+    "as in an event study. The coefficients and the other standard errors are unaffected. In a panel, cluster by unit "
+    "instead."
 )
 ONE_CLUSTER = (
-    "Some coefficients cannot be estimated without one particular cluster, as with a single treated group, so "
-    "clustering cannot estimate their variance. Their standard errors are NaN; the others are unaffected. If they are "
-    "only dummies for the clusters themselves, absorb them, as in y ~ x | firm."
+    "Clustering gives no standard error for a coefficient that cannot be estimated without one particular cluster. The "
+    "coefficients and the other standard errors are unaffected. For dummies of the clusters themselves, absorb them, "
+    "as in y ~ x | firm. For a single treated group, use a placebo test: refit with each other group as the treated "
+    "one, and see how extreme the real estimate is among those."
 )
 
 
@@ -83,9 +84,10 @@ def singletons_message(label: str, count: int, sampled: bool) -> str:
     """Return the warning that the covariance `label` is undefined for `count` rows of leverage 1."""
     other = "" if sampled else ", or use cov_type='H1'"  # H1 is not allowed with sampling weights
     return (
-        f"{label} is undefined for {count:,} row(s) of leverage 1, such as the only row of a factor level that is not "
-        "rejected as an outlier. The fit passes through such a row, so its error variance cannot be estimated. "
-        f"Standard errors that depend on these rows are NaN; pool such levels with others{other}."
+        f"{label} is undefined for {plural(count, 'row')} of leverage 1, such as the only row of a factor level that "
+        "is not rejected as an outlier. The fit passes through such a row, so its error variance cannot be estimated. "
+        "A coefficient that depends on it is reported, but its standard error is NaN; pool such levels with "
+        f"others{other}."
     )
 
 
@@ -216,7 +218,8 @@ def _too_many_lags(fit: WorkingFit, maxlags: int) -> list[FitWarning]:
         return []
     message = (
         f"maxlags={maxlags} is large for {count:,.0f} rows. Even with independent errors, the variances of 'HAC' would "
-        f"be about {loss:.0%} too small, so the intervals are too short. Use maxlags={lag_limit(count)} or fewer."
+        f"be about {loss:.0%} too small, so the intervals are too short. The coefficients are unaffected. Use "
+        f"maxlags={lag_limit(count)} or fewer."
     )
     return [FitWarning("few_clusters", message)]
 
@@ -240,8 +243,9 @@ def driscoll_kraay(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     if count < (enough := _TIMES_PER_LAG * (request.maxlags + 1)):
         fewer = f"Use maxlags={lag_limit(count)} or fewer. " * (count >= _TIMES_PER_LAG)
         message = (
-            f"There are few times: with maxlags={request.maxlags}, 'DK' needs about {enough}, and with {count} its "
-            f"standard errors tend to be too small. {fewer}In a panel, you can cluster by unit instead."
+            f"There are few time periods: with maxlags={request.maxlags}, 'DK' needs about {enough}, and with {count} "
+            f"its standard errors tend to be too small. The coefficients are unaffected. {fewer}In a panel, you can "
+            "cluster by unit instead."
         )
         result.fit_warnings.append(FitWarning("few_clusters", message))
     return result
@@ -286,8 +290,9 @@ def _combine(linear: Linearised, name: str, counts: list[int], meats: list[Array
             meat = (back * np.maximum(values, 0)) @ back.T
             message = (
                 "The two-way cluster covariance was not positive semi-definite, and was repaired by setting its "
-                "negative eigenvalues to zero, which makes some standard errors larger. One way may have too "
-                "few clusters; compare with clustering by each way alone."
+                "negative eigenvalues to zero, which makes some standard errors larger. The coefficients are "
+                "unaffected. One of the two grouping variables may have too few clusters; compare with clustering by "
+                "each alone."
             )
             fit_warnings.append(FitWarning("covariance_repaired", message))
     result = linear.covariance(f"{name} ({' x '.join(f'{count:,}' for count in counts[:2])} groups)", meat)

@@ -30,6 +30,7 @@ from .sandwiches import singletons_message
 # `rejected_leverage` is raised if a standard error is below this fraction of its value with each row counted by its
 # robustness weight. The value is a heuristic; at this ratio a 95% interval covers about 88%.
 MIN_SE_RATIO = 0.8
+_UNDEFINED_FLAGS = ("full_leverage", "singular_s1")  # the flags of warnings that explain an undefined variance
 
 
 def critical_value(alpha: float, df: float | None) -> float:
@@ -148,10 +149,11 @@ def _rejected_leverage(design: DesignType, fit: WorkingFit, estimates: Estimates
     names, better = design.layout.texts, "HC3" if has_jackknife(design, fit.basis.rows, "rows") else "HC1"
     message = (
         f"The standard error of {quoted([names[j] for j in short])} is too small, so intervals and p-values overstate "
-        "the precision. The fit down-weights some rows as outliers, typically rows with extreme predictor values, but "
-        f"the {cov.label!r} covariance still counts them as fully informative. Allowing for their low weights makes "
-        f"the standard error {'up to ' * (len(short) > 1)}{1 / ratios[short].min():.3g} times as large. "
-        f"Use cov_type={better!r}, or cov_type='weighted' if the estimator is 'm' or 'mm'."
+        "the precision. The coefficients are unaffected. The fit down-weights some rows as outliers, typically rows "
+        f"with extreme predictor values, but the {cov.label!r} covariance still counts them as fully informative. "
+        "Allowing for their low weights makes the standard error "
+        f"{'up to ' * (len(short) > 1)}{1 / ratios[short].min():.3g} times as large. Use cov_type={better!r}, or "
+        "cov_type='weighted' if the estimator is 'm' or 'mm'."
     )
     return [FitWarning("rejected_leverage", message)]
 
@@ -160,7 +162,7 @@ def _with_fallback(result: Covariance, other: Covariance) -> Covariance:
     """Return the covariance `result`, with the variance of `other` in the directions where its own is undefined."""
     null, precision = result.unknown, invert(other.matrix)[0]
     axes = null @ partial_whitener(null.T @ precision @ null) if null.size else null
-    kept = [warning for warning in result.fit_warnings if warning.flag not in ("full_leverage", "singular_s1")]
+    kept = [warning for warning in result.fit_warnings if warning.flag not in _UNDEFINED_FLAGS]
     return replace(
         result,
         matrix=project_out(null, precision, project_out(null, precision, result.matrix).T) + axes @ axes.T,
@@ -168,6 +170,13 @@ def _with_fallback(result: Covariance, other: Covariance) -> Covariance:
         fit_warnings=kept + other.fit_warnings,
         singleton_variance=other.singleton_variance,
     )
+
+
+def _name_undefined(fit_warnings: list[FitWarning], estimates: Estimates, layout: Layout) -> list[FitWarning]:
+    """Return the warnings, with the names of the coefficients put before any that explains an undefined variance."""
+    names = layout.pick(np.flatnonzero(estimates.unknown.any(axis=1) & ~estimates.aliased.any(axis=1)))
+    opening = f"The standard error is NaN for {quoted(names)}. " if names else ""
+    return [FitWarning(flag, opening * (flag in _UNDEFINED_FLAGS) + message) for flag, message in fit_warnings]
 
 
 def _infer(fit: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: bool) -> tuple[Inference, Diagonals]:
@@ -186,7 +195,7 @@ def _infer(fit: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: b
         notes.append(
             f"The default covariance, {request.name}, is undefined for {quoted(layout.pick(lacking))}, as when a level "
             f"has only one row that is not rejected. The missing variances are taken from {request.fallback}, which "
-            f"assumes equal error variances; any other standard errors are those of {request.name}."
+            f"assumes equal error variances; any other standard errors come from {request.name}."
         )
     n_singletons = 0 if fit.basis.singletons is None else np.count_nonzero(fit.basis.singletons.counts == 1)
     if n_singletons and result.singleton_variance is None and result.matrix.any():
@@ -201,7 +210,7 @@ def _infer(fit: WorkingFit, request: CovarianceRequest, layout: Layout, use_t: b
         request=request,
         label=result.label,
         df=result.df or fit.df_resid,
-        fit_warnings=merged(fit_warnings),
+        fit_warnings=_name_undefined(merged(fit_warnings), estimates, layout),
         notes=notes,
         clusters=list(zip(cluster_names(request.groups), result.clusters, strict=False)),
         use_t=use_t,

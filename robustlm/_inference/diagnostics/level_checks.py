@@ -7,7 +7,7 @@ from ..._core.ties import row_keys
 from ..._estimation.design_types import design_type_of
 from ..._estimation.fitted import RegressionFit, WorkingFit
 from ..._input.layout import AbsorbedFactor, Factor, Layout
-from ..._support import FitWarning, quoted
+from ..._support import FitWarning, plural, quoted
 
 # A row counts as rejected if its robustness weight is below this. It is a heuristic: such a row has next to no effect.
 REJECTED_WEIGHT = 0.1
@@ -21,8 +21,10 @@ _MIN_REPEATED_SHARE = 0.08
 def _describe_levels(levels: list[tuple[Factor | AbsorbedFactor, Array]], max_listed: int = 5) -> str:
     """Return text that names the `levels`, given as pairs of a factor and level codes, or "" if there are none."""
     labelled = [(factor.name, np.asarray(factor.labels, dtype=object)[codes]) for factor, codes in levels if len(codes)]
-    parts = [f"{name!r} at level {quoted(labels)}" for name, labels in labelled[:max_listed]]
-    return "; ".join(parts) + f"; and {len(labelled) - max_listed:,} more factors" * (len(labelled) > max_listed)
+    parts = [f"{name!r} = {quoted(labels)}" for name, labels in labelled[:max_listed]]
+    return "; ".join(parts) + f"; and {plural(len(labelled) - max_listed, 'more factor')}" * (
+        len(labelled) > max_listed
+    )
 
 
 def level_warnings(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[FitWarning]:
@@ -49,10 +51,10 @@ def level_warnings(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Fi
         if n_rejected == n_rows:
             meaning = "No row of such a level lies near its estimate, so the estimate describes none of them."
         elif emptied := _describe_levels(all_rejected):
-            meaning += f" All the rows of {emptied} are rejected, so the estimate there describes none of them."
+            meaning += f" All the rows with {emptied} are rejected, so the estimate there describes none of them."
         message = (
-            f"Half or more of the rows of {_describe_levels(half_rejected)} are rejected as outliers ({n_rejected:g} "
-            f"of {n_rows:g} rows in {sum(len(codes) for _, codes in half_rejected):,} level(s) have a robustness "
+            f"Half or more of the rows with {_describe_levels(half_rejected)} are rejected as outliers ({n_rejected:g} "
+            f"of {n_rows:g} rows in {plural(sum(len(codes) for _, codes in half_rejected), 'level')} have a robustness "
             f"weight below {REJECTED_WEIGHT}). {meaning} Check whether those rows are errors. If they are correct and "
             "the level is only more variable than the others, give its rows smaller var_weights."
         )
@@ -62,9 +64,10 @@ def level_warnings(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Fi
         columns = quoted(layout.pick(np.flatnonzero(model.singleton_marker)))
         where = _describe_levels(singleton_levels) or f"a combination of {columns}"
         message = (
-            f"{n_singletons:,} row(s) are alone in their level (singletons): {where}. Such a row is fitted exactly, so "
-            "it cannot be down-weighted even if it is an error, and it does not affect the scale or the other "
-            "estimates. Check that it is a real observation, and not a total or a misspelt label; or pool such levels."
+            f"{plural(n_singletons, 'row is alone in its', 'rows are alone in their')} level: {where}. Such a row (a "
+            "singleton) is fitted exactly, so its level's estimate is wrong if the row is an error. It does not affect "
+            "the scale or the other estimates. Check that it is a real observation, and not a total or a misspelt "
+            "label; or pool such levels."
         )
         fit_warnings.append(FitWarning("single_row_level", message))
     return fit_warnings
@@ -97,12 +100,13 @@ def tied_rows(rows: Rows, fitted: RegressionFit, fit: WorkingFit, layout: Layout
             copies[copies] = 2 * np.max(same_x, axis=0) > same_y[copies]
         if copies.mean() >= _MIN_REPEATED_SHARE and not design.ties_are_chance(sample.y[~copies]):
             message = (
-                f"About {copies.mean():.0%} of the rows repeat the response and a predictor of most rows in their "
-                f"level, as in {_describe_levels([(factor, np.unique(codes[copies])[:3])])}. This happens when values "
-                "are carried forward or filled with zeros. It distorts the scale, so good rows can look like outliers "
-                "and confidence intervals can be too short. If the values stand in for unknown ones, mark them as "
-                "missing. If they are true, as zeros in spending data are, keep them: fit the mean with estimator='m', "
-                "M='ls' and cov_type='HC3', or use a two-part model."
+                f"In some levels, such as {_describe_levels([(factor, np.unique(codes[copies])[:3])])}, most rows have "
+                f"the same response{' and the same value of a predictor' * bool(layout.continuous)}. About "
+                f"{copies.mean():.0%} of all rows are such repeats. This happens when values are carried forward or "
+                "filled with zeros. It distorts the residual scale, so the coefficients can ignore good rows as "
+                "outliers, and the standard errors can be too small. If the values stand in for unknown ones, mark "
+                "them as missing. If they are true, as zeros in spending data are, keep them: fit the mean by least "
+                "squares (estimator='m', M='ls' and cov_type='HC3'), or use a two-part model."
             )
             return [FitWarning("tied_rows", message)]
     return []

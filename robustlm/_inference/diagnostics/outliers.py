@@ -145,7 +145,7 @@ def many_outliers(fit: scatter.ScatterFit) -> list[FitWarning]:
     message = (
         f"{fit.marked:.0%} of the rows are marked as outliers, which is more than {fit.label} can withstand, so the "
         "location and covariance may be wrong. Usually the estimate describes a tight cluster, and the marked rows are "
-        "the good ones; or the rows come from several populations. Look at the rows with the least distances, and "
+        "the good ones; or the rows come from several populations. Look at the rows with the smallest distances, and "
         f"refit without them if they are such a cluster.{remedy}"
     )
     return [FitWarning("many_outliers", message)]

@@ -9,7 +9,7 @@ from ..._estimation.design_types import design_type_of
 from ..._estimation.fitted import FittedModel, WorkingFit
 from ..._input.dataset import Dataset
 from ..._input.layout import Layout
-from ..._support import FitWarning
+from ..._support import FitWarning, plural
 from .level_checks import REJECTED_WEIGHT
 
 # A predictor is checked only if it has at most this many distinct values. A designed experiment seldom has more.
@@ -71,14 +71,16 @@ def rejected_replicates(data: Dataset, rows: Rows, model: FittedModel, fit: Work
     for j, table in zip(candidates, rows.reduce(counts), strict=True):
         values, (sizes, rejected) = table.keys.view(np.float64), table.sums
         for i in sorted(np.flatnonzero(_rejected_beyond_chance(sizes, rejected)), key=values.__getitem__):
-            parts.append(f"{names[j]!r} = {values[i]:g} ({rejected[i]:g} of {sizes[i]:g} rows)")
+            parts.append(f"{names[j]!r} = {values[i]:g}, {rejected[i]:g} of {sizes[i]:g} rows")
     if not parts:
         return []
-    listed = "; ".join(parts[:_MAX_LISTED]) + f"; and {len(parts) - _MAX_LISTED:,} more" * (len(parts) > _MAX_LISTED)
+    others = "".join(f"; at {part}" for part in parts[1:_MAX_LISTED])
+    others += f"; and most rows at {plural(len(parts) - _MAX_LISTED, 'more value')}" * (len(parts) > _MAX_LISTED)
     message = (
-        f"Most of the rows are rejected as outliers, with a robustness weight below {REJECTED_WEIGHT}, at {listed}. "
-        "The fit does not describe the response there, as when a detector saturates, so do not predict at such a "
-        "value. Check whether those rows are errors. If they are correct, allow for curvature, or leave that value out "
-        "of the fit's range; if they are only more variable, give them smaller var_weights."
+        f"At {parts[0]} are rejected as outliers (robustness weight below {REJECTED_WEIGHT}){others}. The coefficients "
+        "come almost wholly from the other rows, and do not describe the response there, so do not predict at such a "
+        "value. Check whether those rows are errors. If they are correct, as when a detector saturates, allow for "
+        "curvature, or leave that value out of the fit's range; if they are only more variable, give them smaller "
+        "var_weights."
     )
     return [FitWarning("level_rejected", message)]

@@ -15,7 +15,7 @@ from ..._estimation.estimators import check_choices
 from ..._estimation.fitted import FittedModel, RegressionFit, WorkingFit
 from ..._estimation.stages import Options
 from ..._input.dataset import Dataset
-from ..._support import Monitor, issue_warnings, warn
+from ..._support import Monitor, issue_warnings, plural, warn
 from ..covariance import score_sums
 from ..covariance.cov_types import rows_for
 from ..covariance.records import CovarianceRequest
@@ -137,7 +137,10 @@ def compare(
     variances, axes = np.linalg.eigh(cov)
     positive, count = variances > max(_NEGLIGIBLE_VARIANCE, 1e-13 * variances[-1]), len(variances)
     if count >= df and inference.clusters:
-        warn(f"There is no test: {df + 1:g} clusters are too few for {count} slopes. Compare the coefficients instead.")
+        warn(
+            f"There is no test: {df + 1:g} clusters are too few for {plural(count, 'slope')}. The p-value is NaN; "
+            "compare the coefficients in the table."
+        )
         return table, np.nan, np.nan, (count, df)
     statistic = float(((difference @ slopes @ axes[:, positive]) ** 2 / variances[positive]).sum() / count)
     return table, statistic, float(stats.f.sf(statistic, count, df)), (count, df)

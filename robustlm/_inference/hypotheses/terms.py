@@ -129,7 +129,10 @@ def anova(inference: Inference, data: Dataset, typ: Any) -> pd.DataFrame:
             contrasts = np.linalg.svd(np.nan_to_num(cross_cov))[2][len(higher) :] @ combined
         tests.append((term.name, contrasts))
     if untested := [name for name, rows in tests if rows is None]:
-        warn(f"{quoted(untested)} is collinear with other terms, so its test is NaN. Remove the redundant terms.")
+        warn(
+            f"The test is NaN for {quoted(untested)}, because of collinearity with other terms. Remove the redundant "
+            "terms."
+        )
     return _test_table(inference, tests, data.layout.texts)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
 from ..._core import Array
-from ..._support import warn
+from ..._support import plural, warn
 from ..covariance.standard_errors import Inference
 from . import restrictions
 
@@ -52,7 +52,11 @@ def wald_test(inference: Inference, contrasts: Array, values: Array, use_f: bool
         )
         statistic = np.nan
     elif df < n_given:
-        warn(f"Only {df} of the {n_given} hypotheses are independent; the test has {df} degrees of freedom.")
+        warn(
+            f"Only {df} of the {n_given} hypotheses {'is' if df == 1 else 'are'} independent, so the test has "
+            f"{plural(df, 'degree')} of freedom. It is still valid; leave out the redundant hypotheses to remove this "
+            "warning."
+        )
     if use_f:
         if reason := inference.joint_test_refusal(df):
             warn(reason)

@@ -202,8 +202,9 @@ class Design:
         check_values(evaluation, keep, frame.index)
         if self.not_row_wise:
             warn(
-                f"{quoted(self.not_row_wise)} depends on other rows, and is computed here from the new data, not "
-                "from that of the fit, so predictions may be wrong. Use center(), scale() or a precomputed column."
+                f"The value of {quoted(self.not_row_wise)} depends on other rows, and is computed here from the new "
+                "data, not from the data of the fit, so predictions may be wrong. Use center(), scale() or a "
+                "precomputed column."
             )
         x = self.fill(evaluation, keep, frame.index)[0] if keep.any() else np.empty((0, len(self.names)))
         return x, keep, evaluation.labels(self.absorbed)

@@ -236,8 +236,8 @@ class Syntax:
                 collapsed += [f"I({_as_code(f)}**2)" for f in repeated]
         if absent:
             warn(
-                f"The formula removes {quoted(absent)}, which is not among its terms, so that has no effect. For a "
-                "difference, write I(a - b)."
+                f"The formula removes {quoted(absent)}, but has no such term, so that has no effect. For a difference, "
+                "write I(a - b)."
             )
         if collapsed:
             warn(

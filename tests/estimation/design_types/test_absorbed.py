@@ -180,7 +180,7 @@ def test_one_wild_x_is_withstood_or_named(wild):
     data.loc[5, "x"] = wild
     for estimator in ("mm", "mallows"):
         assert abs(fit("y ~ x + z | firm + year", data, estimator=estimator).params["x"] - 2) < 0.2
-    with pytest.warns(Warning, match=r"\(5\) decide the coefficient of 'x'"):
+    with pytest.warns(Warning, match=r"\(5\) decides the coefficient of 'x'"):
         fit("y ~ x + z | firm + year", data)
 
 
@@ -222,5 +222,5 @@ def test_a_weakly_connected_design_converges_or_says_that_it_did_not(monkeypatch
     with pytest.raises(ValueError, match="'CR3' is not available at this size.*'cluster'"):
         result.get_robustcov_results("CR3", groups="firm")
     monkeypatch.setattr(dummies, "_MOST_STEPS", 3)
-    with pytest.warns(ConvergenceWarning, match="Few rows"):
+    with pytest.warns(ConvergenceWarning, match="overlap little"):
         assert not fit("y ~ x | worker + firm", data, {"maxiter": 10}).converged

@@ -65,7 +65,7 @@ def test_under_least_squares_their_own_coefficients_are_those_of_ols(formula):
 def test_a_total_row_is_named():
     data = frame()
     data.loc[120] = {"x": data.x.sum(), "z": data.z.sum(), "g": "Total", "firm": 0, "y": data.y.sum()}
-    with pytest.warns(EstimationWarning, match="'g' at level 'Total'"):
+    with pytest.warns(EstimationWarning, match="'g' = 'Total'"):
         assert RobustLM.from_formula("y ~ x + z + g", data).fit().flags == ("single_row_level",)
 
 
@@ -76,7 +76,7 @@ def test_a_row_that_is_merely_far_out_is_not_alone(estimator):
     result = RobustLM(y, x, estimator=estimator).fit(cov_type="HC0")
     rest = RobustLM(np.delete(y, 5), np.delete(x, 5, axis=0)[:, :3], estimator=estimator).fit(cov_type="HC0")
     assert_allclose([*result.params[:3], result.scale], [*rest.params, rest.scale], rtol=1e-6)
-    assert "1 row(s) are alone" in result.summary().extra_txt
+    assert "1 row is alone" in result.summary().extra_txt
 
 
 @pytest.mark.filterwarnings("ignore:The design has rank")

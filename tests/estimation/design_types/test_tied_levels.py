@@ -77,6 +77,6 @@ def test_where_they_cannot_be_set_aside_they_are_flagged(formula):
     carried = balanced()
     carried.loc[(carried.firm < 20) & (carried.year > 2), ["x", "y"]] = np.nan
     for data in (idle()[0], carried.ffill()):
-        with pytest.warns(Warning, match="repeat the response.*'(C.)?firm.?'"):
+        with pytest.warns(Warning, match="'(C.)?firm.?'.*have the same response"):
             assert "tied_rows" in RobustLM.from_formula(formula, data).fit().flags
     assert not RobustLM.from_formula(formula, balanced().round()).fit().flags

@@ -64,7 +64,7 @@ def test_healthy_predictors_raise_no_alarm(draw, n):
 
 def test_a_level_that_loses_half_its_rows_warns():
     model = RobustLM.from_formula("invest ~ value + capital + firm", dataset("grunfeld"), estimator="mm")
-    with pytest.warns(EstimationWarning, match="Half or more of the rows of 'firm'"):
+    with pytest.warns(EstimationWarning, match="Half or more of the rows with 'firm'"):
         assert model.fit().flags == ("level_rejected",)
 
 

@@ -16,7 +16,7 @@ from ...._estimation.estimators import Choices
 from ...._estimation.fitted import FittedModel, WorkingFit
 from ...._estimation.stages import Options
 from ...._input.dataset import Dataset, MemoryDataset
-from ...._support import FitWarning, Monitor, quoted
+from ...._support import FitWarning, Monitor, plural, quoted
 from ...covariance.cov_types import compute_covariance
 from ...covariance.estimates import Estimates
 from ...covariance.records import CovarianceRequest
@@ -118,7 +118,7 @@ class CoefficientChange(NamedTuple):
 
 
 def _describe_rows(data: Dataset, model: FittedModel, minority: Minority, max_listed: int = 5) -> str:
-    """Return text with the number of influential rows, and the labels of those farthest from the alternative fit."""
+    """Return words such as "2 rows (4, 7) decide", which name the influential rows farthest from the other fit."""
 
     def distances(block: Block) -> Array:
         distance = np.abs(model.resid(block) - _shifts(block, minority))
@@ -128,7 +128,7 @@ def _describe_rows(data: Dataset, model: FittedModel, minority: Minority, max_li
     marked = table[table["distance"] > 0]
     count, farthest = len(marked), marked.nlargest(max_listed, "distance")
     labels = (farthest.compute() if data.layout.lazy else farthest).index
-    return f"{count:,} row(s) ({quoted(labels)}{', ...' * (count > max_listed)})"
+    return f"{plural(count, 'row')} ({quoted(labels)}{', ...' * (count > max_listed)}) decide{'s' * (count == 1)}"
 
 
 def _how_to_refit(data: Dataset) -> str:
@@ -181,10 +181,11 @@ def influential_rows(
         return None, []
     parts = [f"{layout.names[j]!r}, which is {before[j]:.4g} with them and {after[j]:.4g} without" for j in listed]
     message = (
-        f"{_describe_rows(data, model, minority)} decide the coefficient of {'; and of '.join(parts)}. The remaining "
-        "rows are fitted better without them, but that does not show which fit is right. Check whether the rows that "
-        f"result.influential_rows marks are errors, and if so, {_how_to_refit(data)}. If they are correct but extreme "
-        "values of a skewed predictor, transform that predictor, for example with a log."
+        f"{_describe_rows(data, model, minority)} the coefficient of {'; and of '.join(parts)}. The remaining rows are "
+        "fitted better without them, but that does not show which fit is right, and the standard errors do not allow "
+        "for this doubt. Check whether the rows that result.influential_rows marks are errors, and if so, "
+        f"{_how_to_refit(data)}. If they are correct but extreme values of a skewed predictor, transform that "
+        "predictor, for example with a log."
     )
     if not high_breakdown:
         message += " estimator='mm' may reject such rows, but extreme values of a skewed predictor can decide it too."
