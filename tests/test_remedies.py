@@ -141,7 +141,7 @@ def shuffled_series():
 @pytest.mark.parametrize("term", ["lag(x)", "x.shift()"])
 def test_a_lag_of_shuffled_rows_is_right_with_time_and_lag(term):
     ordered, shuffled = shuffled_series()
-    before = warned(F(f"y ~ {term}", shuffled).fit, "row_order", "time=", "lag()")
+    before = warned(F(f"y ~ {term}", shuffled).fit, "row_order", "time=", *["lag()"] * (term != "lag(x)"))
     after = F("y ~ lag(x)", shuffled, time="day").fit()
     assert abs(before.params.iloc[1]) < 0.3 and abs(after.params.iloc[1] - 1) < 0.2
     assert_allclose(after.params, F("y ~ lag(x)", ordered).fit().params, rtol=1e-6)
@@ -169,7 +169,7 @@ def test_a_shift_in_a_panel_stays_within_units_as_a_lag():
 
 def test_a_group_that_is_too_small_is_fitted_with_fewer_predictors_or_in_a_larger_group():
     data = normal(204, 4).rename(columns={3: "y"}).assign(g=np.arange(204) // 100)
-    with pytest.warns(Warning, match="'not_fitted'.*fewer predictors, or larger groups"):
+    with pytest.warns(Warning, match="'not_fitted'.*fewer terms, or larger groups"):
         assert F("y ~ a + b + c", data).fit_groups("g").flags[2] == ("not_fitted",)
     assert np.isfinite(F("y ~ 1", data).fit_groups("g").bse.loc[2]).all()
     assert F("y ~ a + b + c", data.assign(g=data.g.clip(upper=1))).fit_groups("g").converged.all()

@@ -37,7 +37,7 @@ def test_rank_deficient_states_the_whole_rank_and_names_the_column_to_drop():
     data = frame().assign(twin=lambda d: d.x, g=lambda d: np.where(d.g == "a", "a", "b"))
     data.loc[[1, 2, 3], "g"] = ["p", "q", "r"]
     result, text = expect("rank_deficient single_row_level", F("y ~ x + z + twin + g", data).fit)
-    assert "rank 7 for 8 columns: 'twin'" in text and result.rank == 7
+    assert "rank 7 for 8 columns, because 'twin'" in text and result.rank == 7
     better, _ = expect("single_row_level", F("y ~ x + z + g", data).fit)
     assert better.bse.notna().all()
     assert_allclose(better.fittedvalues, result.fittedvalues, rtol=1e-6)
@@ -62,8 +62,9 @@ def test_not_converged_effects_go_with_fewer_factors(monkeypatch):
     model = F("y ~ x | firm + other", data, M="ls")
     result = remedied(model.fit)
     monkeypatch.setattr(dummies, "_MOST_STEPS", 2)
-    assert "Absorb fewer" in expect("not_converged", lambda: result.get_robustcov_results("HC1"))[1]
+    assert "as C(factor)" in expect("not_converged", lambda: result.get_robustcov_results("HC1"))[1]
     remedied(lambda: F("y ~ x | firm", data, M="ls").fit(cov_type="HC1"))
+    remedied(lambda: F("y ~ x + C(lot) | firm", data.assign(lot=data.index % 3), M="ls").fit(cov_type="H1"))
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -30,8 +30,9 @@ _MAX_EXACT_ROWS = 1000
 # infinite but for rounding: no row with a positive weight bears on the effect. The value is a heuristic.
 _INFINITE_VARIANCE_RATIO = 1e11
 _APPROXIMATE = (
-    "These intervals treat the absorbed factors as balanced, so they are too narrow where few rows connect the "
-    f"factors' levels. For exact intervals, predict at most {_MAX_EXACT_ROWS:,} rows at a time."
+    "These intervals treat the absorbed factors as balanced, so they are too narrow where the factors overlap little, "
+    "as when few workers change firms. The predictions themselves are unaffected. For exact intervals, predict at most "
+    f"{_MAX_EXACT_ROWS:,} rows at a time."
 )
 _ALL_REJECTED = (
     "Some rows belong to a level of an absorbed factor in which the fit rejected every observation. Its fixed effect "
@@ -44,7 +45,7 @@ def means(estimates: Estimates, effects: Effects, block: Block) -> Array:
     estimable = effects.estimable(block, estimates.aliased, estimates.slack)
     if not estimable.all():
         warn(
-            f"{plural(np.count_nonzero(~estimable), 'prediction is', 'predictions are')} not estimable, and so NaN: "
+            f"{plural(np.sum(~estimable).item(), 'prediction is', 'predictions are')} not estimable, and so NaN: "
             "columns that were collinear in the fit are not so in those rows"
             + (", or the fit cannot compare the fixed-effect levels that they combine" if effects.groups else "")
             + ". Check those rows, or refit without the redundant terms."

@@ -59,9 +59,9 @@ _METHODS = {
 
 _ONLY_REJECTED = FitWarning(
     "singular_s1",
-    "Some coefficients depend only on rows that the fit rejects as outliers (robustness weight 0), as when all the "
-    "rows of a factor level are rejected. Those coefficients are arbitrary, and their standard errors are NaN. Inspect "
-    "the rows of weight 0 and correct any errors, or use estimator='m' with M='huber', which rejects none.",
+    "A coefficient is arbitrary, and has no standard error, if it depends only on rows that the fit rejects as "
+    "outliers (robustness weight 0), as when all the rows of a factor level are rejected. Inspect the rows of weight 0 "
+    "and correct any errors, or use estimator='m' with M='huber', which rejects none.",
 )
 
 
