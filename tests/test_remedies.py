@@ -59,7 +59,9 @@ def test_a_shrunk_fit_converges_with_more_shrinkage():
 def test_a_fit_with_gaps_converges_without_the_column_that_has_most():
     data = normal().assign(a=lambda d: d.a[:45], b=lambda d: d.b[5:])
     model = RobustCov(data, missing="keep")
-    warned(lambda: model.fit(maxiter=10), "not_converged", "Raise maxiter", "leave out columns with many gaps")
+    warned(
+        lambda: model.fit(maxiter=10), "not_converged", "Raise maxiter", "leave out columns with many missing values"
+    )
     assert model.fit(maxiter=500).converged
     assert RobustCov(data.drop(columns="a"), missing="keep").fit(maxiter=10).converged
 

@@ -27,8 +27,8 @@ def test_a_rejected_standard_is_named_however_the_rows_are_given():
         RobustLM(data.y, data[["conc"]].assign(const=1), estimator="mm"),
     ]
     for model in models:
-        assert "'conc' = 100 (4 of 4 rows)" in expect("level_rejected", model.fit)[1]
-    assert "(6 of 6 rows)" in expect("level_rejected", F("y ~ conc", data, estimator="mm", freq_weights="w").fit)[1]
+        assert "'conc' = 100, 4 of 4 rows" in expect("level_rejected", model.fit)[1]
+    assert ", 6 of 6 rows" in expect("level_rejected", F("y ~ conc", data, estimator="mm", freq_weights="w").fit)[1]
 
 
 def test_stray_outliers_among_replicates_are_not_flagged():
