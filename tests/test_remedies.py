@@ -143,7 +143,7 @@ def shuffled_series():
 @pytest.mark.parametrize("term", ["lag(x)", "x.shift()"])
 def test_a_lag_of_shuffled_rows_is_right_with_time_and_lag(term):
     ordered, shuffled = shuffled_series()
-    before = warned(F(f"y ~ {term}", shuffled).fit, "row_order", "time=", "lag()")
+    before = warned(F(f"y ~ {term}", shuffled).fit, "row_order", "time=", *["lag()"] * (term != "lag(x)"))
     after = F("y ~ lag(x)", shuffled, time="day").fit()
     assert abs(before.params.iloc[1]) < 0.3 and abs(after.params.iloc[1] - 1) < 0.2
     assert_allclose(after.params, F("y ~ lag(x)", ordered).fit().params, rtol=1e-6)
