@@ -1,12 +1,17 @@
 """An order and a subsample of the rows that depend on the data alone.
 
-A random search gives the same answer however a model is written only if it meets the same rows in the same order.
-Both are therefore derived from least-squares residuals and leverages. These do not change with the order of the rows
-or of the columns, or with the coding of a factor, and a change of units only rescales them.
+A random search gives the same answer however a model is written only if it meets the same rows in the same order. Both
+are therefore derived from least-squares residuals and leverages. These do not change with the order of the rows or of
+the columns, or with the coding of a factor, and a change of units only rescales them.
 
 That order is called "canonical", and a sample that is drawn in this way is drawn "by content". The "working columns"
 are a well-conditioned basis of full rank for the columns of X (see `basis.py`). A whitening matrix W of a Gram matrix G
 has WᵀGW = I, so WWᵀ inverts G.
+
+A `Block` holds some rows, with their frequency weights `freq`, the square roots `root` of their variance weights, and
+their leverage weights `lev`. `rows.reduce` makes one pass over all the blocks. A "lottery" is a function that gives
+each row of a block a pseudo-random number and a leverage. A "pivotal" row has such high leverage that the regression
+solver keeps its equation exact instead of linearising it.
 """
 
 from collections.abc import Callable
@@ -51,21 +56,21 @@ def pseudo_random(resid: Array, leverage: Array) -> Array:
 
 
 def canonical_order(block: Block) -> Array:
-    """Return the order of the rows by the size of their least-squares residuals.
+    """Return the order of the rows by the size of their least-squares residuals, perturbed slightly to break ties.
 
-    Ties are broken by leverage, by the residuals of the rows with similar predictors, and by sign. The response is
-    clipped first, because one absurd value would swamp the residuals of the others.
+    The perturbation depends on the leverage, the residuals of the rows with similar predictors, the sign and the
+    frequency. The response is first clipped at 1,000 MADs, because one absurd value would swamp the other residuals.
     """
     centre, spread = centre_and_spread(block.y / block.sqrt_weights, block.freq)
     y = block.y.clip((centre - 1e3 * spread) * block.sqrt_weights, (centre + 1e3 * spread) * block.sqrt_weights)
-    clipped = (block.y - y) / (spread or 1.0)
+    excess = (block.y - y) / (spread or 1.0)  # what clipping removed, in MADs
     z = block.x @ partial_whitener(block.gram())
     resid = y - z @ (block.times_freq(y) @ z)
     resid -= z @ (block.times_freq(resid) @ z)  # a second projection removes the rounding error of the first
     resid *= skew_sign(resid, block.freq) / (np.abs(resid).mean() or 1.0)
     neighbours = z @ (block.times_freq(np.tanh(resid)) @ z)
     # The multipliers are arbitrary. They differ so that the terms are unlikely to cancel.
-    tie_breaks = row_norms(z) + 0.7 * np.tanh(neighbours) + 0.013 * np.sign(resid) * np.log1p(np.abs(resid + clipped))
+    tie_breaks = row_norms(z) + 0.7 * np.tanh(neighbours) + 0.013 * np.sign(resid) * np.log1p(np.abs(resid + excess))
     if block.freq is not None:
         tie_breaks += 0.11 * np.log(block.freq / block.freq.max())
     return np.asarray((np.abs(resid) + 1e-3 * tie_breaks).argsort())
@@ -93,6 +98,8 @@ def _least_squares(
     """Return the least-squares coefficients, the root-mean-square residual and the number of observations.
 
     One pass is enough, because it sums the residuals of a fit to the `pilot` sample, in which little cancels.
+
+    `working` converts a block to working columns, and `whitening` belongs to the Gram matrix of all the rows.
     """
     pilot_whitening = partial_whitener(pilot.gram())
     rough = pilot_whitening @ (pilot.moment(pilot.y) @ pilot_whitening)
@@ -119,6 +126,8 @@ def _sample_with_copies(rows: Rows, lottery: _Lottery, fraction: float, mean_fre
 
     One pass bounds each row's probability by adding up those of all the rows in its hash bin. A second gathers the rows
     that the bound admits and merges their copies, after which the exact probabilities decide.
+
+    `fraction` is the sampling fraction, and `mean_freq` is the mean frequency weight of the rows.
     """
 
     def numbers_and_chances(block: Block) -> tuple[Array, Array]:
@@ -148,6 +157,9 @@ def draw_by_content(
 
     Return a sample whose frequencies make it stand for a `fraction` of the `nobs` observations, and all the rows whose
     leverage exceeds `high_leverage`.
+
+    Copies of a row share one number, so they are drawn all together or not at all. If a histogram of the numbers shows
+    that copies are common, the sample is drawn again by `_sample_with_copies`.
     """
 
     def draw(block: Block) -> tuple[Block, Block, Array]:
@@ -167,10 +179,13 @@ def content_sample(rows: Rows, working: Callable[[Block], Block], gram: Array, p
     """Draw a subsample by the content of the `rows`, with frequencies that make it stand for a `fraction` of them.
 
     `working` converts a block to the columns whose Gram matrix is `gram`. `pilot` is any subsample in those columns.
+
+    The result holds the subsample and the pivotal rows (or None) in working columns, and the subsample's original x.
     """
     whitening = partial_whitener(gram)
     coefs, spread, nobs = _least_squares(rows, lambda block: _bounded(working(block)), whitening, _bounded(pilot))
-    high_leverage = len(gram) / min(_MAX_PIVOTAL, rows.size / 50)  # the leverages add up to the number of columns
+    # The leverages add up to the number of columns, so at most `_MAX_PIVOTAL` rows, and 2% of all, can exceed this.
+    high_leverage = len(gram) / min(_MAX_PIVOTAL, rows.size / 50)
 
     def lottery(block: Block) -> tuple[Array, Array]:
         block = _bounded(working(block))

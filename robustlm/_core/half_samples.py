@@ -34,13 +34,19 @@ def _skewed_projections(z: Array, whitened: Array, continuous: Array, freq: Arra
 
     A cluster of outliers shows as a long tail. Each direction is signed so that its long tail is at the high end. A
     column that is symmetric or not continuous puts all the rows at 0.
+
+    `z` holds the standardised columns and `whitened` the whitened (x, residual), both with the observations along the
+    last axis. The result has the `_SKEWED_COLUMNS` columns first, and then one direction found from each.
     """
     z, shares = z.clip(-_MOMENT_CLIP, _MOMENT_CLIP), freq / freq.sum()
     z = z - (z @ shares)[..., None]
+    # 1e-9 guards against a constant column, and rounding lets equally skewed columns tie.
     skewness = np.round((z * z * z) @ shares / ((z * z) @ shares + 1e-9) ** 1.5, 9) * continuous
     chosen = np.argsort(-np.abs(skewness), kind="stable")[..., np.arange(_SKEWED_COLUMNS) % skewness.shape[-1], None]
     columns = positions = np.take_along_axis(z * np.sign(skewness)[..., None], chosen, -2)
     for _ in range(_DIRECTION_STEPS):
+        # Turn each direction towards its long tail: the new one is the sum of the whitened rows, each weighted by its
+        # squared position if that is positive. Then standardise the positions along it, and clip the high end.
         positions = (np.maximum(positions, 0) ** 2 * freq) @ whitened.swapaxes(-1, -2) @ whitened
         positions = positions - (positions @ shares)[..., None]
         positions = (positions / np.sqrt(positions**2 @ shares + 1e-300)[..., None]).clip(max=_MOMENT_CLIP)
@@ -59,9 +65,10 @@ def half_samples(
     """Return masks of the n rows, along the last axis. With the default `n_drawn` there are `N_HALF_SAMPLES`.
 
     The first mask holds all the rows, and the second the half that is most central in x. The next `n_drawn` hold the
-    half that lies away from a drawn row once (x, residual) is whitened, and the last ones the half that lies away
-    from the long tail of a skewed direction. Rows are drawn by the rank of their absolute residuals, so neither the
-    order of the rows nor the units change the result.
+    half that lies away from a drawn row once (x, residual) is whitened, and the last ones the half that lies away from
+    the long tail of a skewed direction. Rows that tie with the median are kept, so a half can be larger. Rows are drawn
+    by the rank of their absolute residuals, so the units do not matter, and the order of the rows matters only among
+    tied residuals.
 
     `z` has shape (k, n) and holds the robustly standardized columns, with the constant if there is one. `resid` holds
     the residuals of any preliminary fit, `continuous` is the mask of the continuous columns, and `remoteness` is each
@@ -85,8 +92,8 @@ def half_samples(
     # mean of the fifth of the rows that lie farthest along it.
     turned = positions[..., ::2, :]
     for _ in range(_DIRECTION_STEPS):
-        count = (counted := turned[..., median_rows]).shape[-1] // 5 + 1
-        farthest = turned >= np.partition(counted, -count)[..., -count, None] - _TIE
+        count = (of_median_rows := turned[..., median_rows]).shape[-1] // 5 + 1
+        farthest = turned >= np.partition(of_median_rows, -count)[..., -count, None] - _TIE
         turned[:] = (farthest * freq) @ whitened.swapaxes(-1, -2) @ whitened
     # Keep the lower half along each direction. The first direction is all zeros, and so keeps every row.
     skewed = _skewed_projections(z, whitened, continuous, freq)

@@ -29,6 +29,8 @@ def factor_order(block: Block, sizes: Sequence[int]) -> list[int]:
     """Return the absorbed factors from the most levels to the fewest, whatever the order in which they were written.
 
     Among factors with equally many levels, the one whose levels explain more of the response comes first.
+
+    `block.effects` has a column of level codes for each factor, and `sizes` gives their numbers of levels.
     """
 
     def key(j: int) -> tuple[int, float]:
@@ -165,6 +167,7 @@ class Projector:
         self.mass = dummies.sums(np.ones(len(dummies.codes)) if weights is None else weights)
         main_mass, rest_mass = self.mass[dummies.in_main], self.mass[~dummies.in_main]
         self._inv_mass = np.divide(1, main_mass, out=np.zeros_like(main_mass), where=main_mass != 0)
+        # `_units` scales the reduced system: it is 1/√|total weight| for each of its levels, or 0 if that weight is 0.
         self._units = np.divide(1, np.sqrt(np.abs(rest_mass)), out=np.zeros_like(rest_mass), where=rest_mass != 0)
         self.exact = len(rest_mass) <= MOST_DENSE
         if not dummies.others:
@@ -261,6 +264,7 @@ class Projector:
         """
         means, width = sparse.csr_matrix(self._means).sorted_indices(), len(self._units)
         owners = np.repeat(np.arange(means.shape[0]), np.diff(means.indptr))
+        # Work on as many main levels at a time as keep the dense product to 2²¹ floats (16 MB).
         values, step = np.empty(means.nnz), 2**21 // width
         for start in range(0, means.shape[0], step):
             part = slice(means.indptr[start], means.indptr[min(start + step, means.shape[0])])
@@ -275,6 +279,7 @@ class Projector:
         """
         main, rest = codes[:, self.dummies.main], self.dummies.rest(codes)
         values: Array = self._inv_mass[main]
+        # Work on as many rows at a time as keep their dense dummies to 2²⁰ floats (8 MB).
         step = max(2**20 // max(len(self._units), 1), 1)
         for start in range(0, len(codes) if self.dummies.others else 0, step):
             part = slice(start, start + step)
@@ -302,6 +307,7 @@ class Projector:
             if terms is None:
                 balanced = (self._units[rest] ** 2).sum(axis=1) * (1 - len(self._inv_mass) / len(self.dummies.codes))
                 return np.asarray(values + balanced)
+            # With d the row's other dummies and c their mean in its main level, add (d − c)S⁻¹(d − c)ᵀ term by term.
             squares, cells, products = terms
             values = values + squares[main]
             for column in rest.T:

@@ -4,6 +4,11 @@ An iteration solves the equation of each level of the main (largest) factor on i
 step in all the coefficients together, so that factors which share a constant cannot both correct it. Anderson
 acceleration extrapolates those steps and σ. The curvature blends Newton's weights ψ′(t) with the IRLS weights ψ(t)/t,
 and the "blend" is the share of the IRLS weights.
+
+`coefs` holds the `panel.width` slopes and then the effects, and a `point` is an `_Iterate`. `panel.ols` holds the
+factored normal equations of least squares, in which rows that are remote in x are down-weighted. A `projector` solves
+for the effects, and its `mass` is each level's total weight. A block's `root` holds the square roots of its variance
+weights, and `lev` its leverage weights. An "exact fit" has so many zero residuals that σ is zero.
 """
 
 from dataclasses import dataclass, replace
@@ -76,7 +81,12 @@ class PanelProblem:
         return entries
 
     def scale_of(self, rows: Block, guess: float, reach: float = 1.0) -> float:
-        """Return σ of the residuals in `rows.y`. It is expected within `reach`·`guess` of `guess`, which may be 0."""
+        """Return σ of the residuals in `rows.y`. It is expected within `reach`·`guess` of `guess`, which may be 0.
+
+        If the rows span several blocks and `reach` is at most 5%, σ is updated from one pass that looks only near
+        `guess`, and may be approximate. That range is widened to hold roughly 1,000 rows. Otherwise σ is solved for in
+        full.
+        """
         scaled, resid = MemoryRows(rows if rows.root is None else rows._replace(y=rows.y * rows.root)), attrgetter("y")
         if scaled.whole is not None or reach > 0.05:
             return self.rule.solve(scaled, resid, guess)
@@ -100,7 +110,10 @@ class PanelProblem:
         return 100 * self.rounding
 
     def exact_fit(self, coefs: Array, n_iter: int) -> RegressionSolution:
-        """Return the solution that reports `coefs` as an exact fit, with a scale of zero."""
+        """Return the solution that reports `coefs` as an exact fit, with a scale of zero.
+
+        Residuals up to 1e5 times the rounding error count as zero, a heuristic margin for effects that are iterated.
+        """
         return RegressionSolution(coefs, 0.0, n_iter, True, 1e5 * self.rounding)
 
     def update_levels(self, coefs: Array, scale: float, atol: float) -> _Iterate:
@@ -133,8 +146,8 @@ class PanelProblem:
         def weights(block: Block) -> list[Array]:
             """Return one block's weights, in a list so that the blocks' results are joined and not added."""
             t = equations.t(block, point.scale)
-            slopes = (1 - blend) * np.maximum(norm.psi_deriv(t), 0) + blend * norm.weights(t)
-            return [equations.curvature_weights(block, slopes)]
+            derivs = (1 - blend) * np.maximum(norm.psi_deriv(t), 0) + blend * norm.weights(t)
+            return [equations.curvature_weights(block, derivs)]
 
         blended, prior = np.concatenate(MemoryRows(point.rows).reduce(weights)), self.panel.ols.projector.weights
         # A trace of weight on every row lets a level whose rows are all rejected move along with the slopes.
@@ -160,8 +173,10 @@ def solve(
     """Solve for the slopes, the effects and σ by iterating from `coefs`. `scale` is a hint for σ, or 0.
 
     The iteration stops when the next step would change the fitted values (root mean square) and σ by less than `tol`·σ.
-    A step that is seen to raise Σρ is replaced by a pure IRLS step. If σ cycles, it is found by a bracketed search
-    instead.
+    The curvature is refactored if it is over two iterations old and the steps shrink slowly, or if, under a
+    redescending norm, it would move a level too far. Steps are checked for descent if the norm redescends, if some rows
+    are remote in x, or after a stall. A checked step that raises Σρ is replaced by a pure IRLS step. If σ cycles, it is
+    found by a bracketed search instead.
     """
     panel, estimated, nobs = problem.panel, not isinstance(problem.rule, FixedScale), problem.panel.block.nobs
     start, floor = panel.residuals(coefs), problem.floor
@@ -172,6 +187,8 @@ def solve(
     # The least-squares curvature discounts remote rows, so its steps can overshoot wildly for them.
     check_descent, blend, anderson = problem.equations.redescends or panel.has_remote_rows, _FIRST_BLEND, Anderson(5)
     curvature = problem.curvature(point, blend) if check_descent or start.lev is not None else panel.ols
+    # `change` is the size of a step in the fitted values, and `age` counts the iterations since the curvature was
+    # factored. `point.scale` is the σ at which the scores were computed, and `sigma` is that of the residuals.
     change, last, smallest, n_stalled, age = np.inf, np.inf, np.inf, 0, 0
     for iteration in range(1, maxiter + 1):
         # Update σ, and compute the Newton-like step in all the coefficients.
@@ -203,7 +220,8 @@ def solve(
         state, forward = np.r_[point.coefs, point.scale], np.r_[step, sigma - point.scale]
         proposal = np.add(*anderson.blend(state * state_scales, forward * state_scales)) / state_scales
         backwards = ((proposal - state) * state_scales**2) @ forward <= 0
-        if change > _FAR_FROM_ROOT * point.scale or backwards or proposal[-1] < 0.1 * sigma:  # do not extrapolate
+        # Take the plain step if the root is far, or if the extrapolation reverses that step or makes σ collapse.
+        if change > _FAR_FROM_ROOT * point.scale or backwards or proposal[-1] < 0.1 * sigma:
             proposal = state + forward
             anderson.forget(but=1)
         # Solve the levels more exactly as the steps shrink. If Σρ rose, take a pure IRLS step instead.

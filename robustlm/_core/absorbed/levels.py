@@ -1,4 +1,8 @@
-"""Estimates of one factor's fixed effects with all else held fixed: medians, or M-estimates of location by level."""
+"""Estimates of one factor's fixed effects with all else held fixed: medians, or M-estimates of location by level.
+
+A block's `root` holds the square roots of its variance weights, and `codes` gives each row's level. `weighting` applies
+the leverage weights w, if there are any, in Mallows' or Schweppe's form.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,18 +18,22 @@ _MIDWAY = 1e-5  # in σ: a level this near an unstable root is taken to be on it
 
 
 def level_medians(values: Array, codes: Array, weights: Array, count: int, lower: bool = False) -> Array:
-    """Return the weighted median of each of `count` levels, or with `lower` the lower of its two middle values."""
+    """Return the weighted median of each of `count` levels, or with `lower` the lower of its two middle values.
+
+    A level without rows gets 0.
+    """
     order = values.argsort()
     # Sort by level and then by value, with the level in the high 32 bits of one integer and the rank in the low.
     keys = codes[order].astype(np.int64) << 32 | np.arange(len(order))
     keys.sort()
     order = order[keys & 0xFFFFFFFF]
-    reached, counts = np.r_[0, weights[order].cumsum()], np.bincount(codes, minlength=count)
+    running, counts = np.r_[0, weights[order].cumsum()], np.bincount(codes, minlength=count)
     ends = counts.cumsum()[counts > 0]
     starts = ends - counts[counts > 0]
-    mass = reached[ends] - reached[starts]
+    # Find the two middle values of each level. The margin of 1e-8 allows for rounding in the cumulative weights.
+    mass = running[ends] - running[starts]
     low, high = (
-        order[np.clip(reached.searchsorted(reached[starts] + mass * half) - 1, starts, ends - 1)]
+        order[np.clip(running.searchsorted(running[starts] + mass * half) - 1, starts, ends - 1)]
         for half in (0.5 - 1e-8, 0.5 + 1e-8)
     )
     medians = np.zeros(count)
@@ -74,12 +82,14 @@ class LevelEquations:
     def solve_levels(self, block: Block, codes: Array, count: int, scale: float, atol: float) -> Array:
         """Return the change in each of `count` effects that solves its level's equation, by safeguarded Newton steps.
 
-        `codes` gives each row's level. A level is finished after a step below `atol`, or after a short pure Newton
-        step. Twice an IRLS step cannot raise Σρ, so Newton's step is at first limited to that. The limit doubles as the
-        iteration goes on, and once a level has changed direction it stays inside the bracket that it has found.
+        `codes` gives each row's level. A level is finished after a step below `atol`, or after a pure Newton step below
+        0.03·σ, since the next would be far shorter. Twice an IRLS step cannot raise Σρ, so Newton's step is at first
+        limited to that. The limit (`bound`) doubles with each step after the first or second, and once a level has
+        changed direction it stays inside the bracket that it has found.
         """
         moves, levels, part, part_codes = np.zeros(count), np.arange(count), block, codes
         low, high, bound = np.full(count, -np.inf), np.full(count, np.inf), 2.0
+        # σ/unit is the least change in an effect that can move a weighted residual by σ.
         unit = 1.0 if block.root is None else block.root.max()
         for _ in range(_MAX_STEPS):
             # Sum each level's score, and its derivative under Newton's weights and under those of IRLS.
@@ -95,7 +105,7 @@ class LevelEquations:
             # Newton step returns the level to that root.
             midway = (slope < -_MIDWAY * irls_slope) & (np.abs(score) <= _MIDWAY * scale / unit * irls_slope)
             step[midway] = score[midway] / slope[midway]
-            step[np.abs(score) <= 1e-11 * scale * irls_slope] = 0
+            step[np.abs(score) <= 1e-11 * scale * irls_slope] = 0  # such a score is only rounding error
             # Narrow the bracket, and bisect it where the step would leave it.
             low, high = np.where(step > 0, here, low), np.where(step < 0, here, high)
             outside = (here + step < low) | (here + step > high)
@@ -126,6 +136,7 @@ class LevelEquations:
             return moves
         rows = np.flatnonzero(clipped[codes])
         block, codes, t = block.take(rows), codes[rows], t[rows]
+        # Rows within 1% of the clip point count as clipped, and doubling t gives them the clipped value of ψ.
         scores = self.scores(block, 2 * t, 1.0)
         room = block.y * (1 - self._clip_point / np.abs(t))  # the move at which a row would cease to be clipped
         low, high = np.full(count, -np.inf), np.full(count, np.inf)

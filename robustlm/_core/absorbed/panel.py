@@ -2,6 +2,10 @@
 
 The rows are sorted by the main factor, which has the most levels. The predictors become "working columns": they are
 centred, and any collinearity with each other or with the effects is removed.
+
+Z is the matrix of the factors' dummies, and a `Projector` solves weighted least squares on Z; its `mass` is each
+level's total weight. In a block, `effects` has a column of level codes for each factor, `root` holds the square roots
+of the variance weights, and `lev` holds the leverage weights. Elsewhere `effects` are fitted fixed effects.
 """
 
 from dataclasses import dataclass
@@ -57,7 +61,7 @@ class Curvature:
     """The factored normal equations of weighted least squares on the predictors and the dummies together.
 
     `effects` holds the fixed effects of each predictor, and `gram` is XᵀWX after those have been subtracted (the
-    Frisch–Waugh–Lovell theorem). `whitening` is the W for which WWᵀ is the inverse of `gram`.
+    Frisch–Waugh–Lovell theorem). `whitening` is a matrix A for which AAᵀ is the inverse of `gram`.
     """
 
     def __init__(self, projector: Projector, effects: Array, gram: Array) -> None:
@@ -80,6 +84,7 @@ class Curvature:
         """
         mass = np.abs(self.projector.mass)
         size = row_norms(sums[mass > 0] / np.sqrt(mass[mass > 0]))
+        # Solve for the effects at fixed slopes, to 1e-7 of the size of their score, or to `floor` if that is larger.
         direct = self.projector.solve(sums[:, None], np.maximum(size, 1e7 * floor), 1e-7)[:, 0]
         whitened = (moment - sums @ self.effects) @ self.whitening
         slopes = self.whitening @ whitened
@@ -109,6 +114,8 @@ def _within_columns(
     `precision_factors`, and 0 for any other, so that collinearity in float32 columns is tested at float32 precision.
     """
     width = len(gram)
+    # Centring is enough if each predictor keeps over 1e-6 of its norm (more for float32) once the effects are removed,
+    # and every variance inflation factor is below 1e5. Otherwise the columns are orthogonalised by QR.
     if (gram.diagonal() > np.maximum(1e-6 * norms, 1e-10 * coarse) ** 2).all() and whitener(gram, 1e5) is not None:
         return WithinColumns(centres, np.eye(width), np.empty((width, 0)), ())
     column_scales = np.where(norms > 0, norms, 1)
@@ -146,6 +153,7 @@ class Panel:
         keys = block.effects[:, factors[0]].astype(np.int64) << 32 | np.arange(len(block.x))
         keys.sort()
         order = keys & 0xFFFFFFFF
+        # About 4,000 rows are enough to tell which columns hold float32 values.
         sample = block.take(slice(None, None, len(order) // 4000 | 1))
         # Centre x and y at their medians, in a sorted copy of the rows.
         centres, spreads = _centres_and_spreads(block.x, block.freq)
@@ -170,6 +178,7 @@ class Panel:
         if columns.dependent or not np.array_equal(columns.to_params, np.eye(len(gram))):
             block, effects = block._replace(x=block.x @ columns.to_params), effects @ columns.to_params
             gram = Block.of_points(within @ columns.to_params, weights).gram()
+        # No slope can be estimated. A placeholder keeps the factorisation from failing on an empty matrix.
         if not len(gram):
             gram = np.ones((1, 1))
         return cls(block, dummies, columns, offset, y_spread, Curvature(projector, effects, gram), damping is not None)

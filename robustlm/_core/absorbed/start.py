@@ -3,6 +3,11 @@
 The slopes come from a robust fit to the differences between pairs of rows in the same level of the main (largest)
 factor, which cancels its effects (after Aquaro and Čížek 2010). The effects then come from a median polish. A
 variable's "trend" is the part of it that the other absorbed factors explain; it is subtracted before differencing.
+
+`coefs` holds the `panel.width` slopes and then the effects of all the levels. `panel.ols` holds the factored normal
+equations of least squares, and `ols.effects` the fixed effects of each predictor. `dummies.others` lists the factors
+other than the main one, and `dummies.in_main` marks the main factor's effects. A block's `root` or `sqrt_weights` holds
+the square roots of its variance weights. An "exact fit" has so many zero residuals that σ is zero.
 """
 
 from collections.abc import Callable
@@ -40,7 +45,8 @@ def _pairs(panel: Panel) -> tuple[Array, Array, Array]:
     """Return pairs of rows within the levels of the main factor: the first rows, the second rows, and weights.
 
     The weights make each level count in proportion to its rows. The rows of a level are put in a pseudo-random order
-    that depends only on their values. If there are too many pairs, they are sampled, favouring those of high leverage.
+    that depends only on their values. Up to `_ALL_PAIRS` pairs, all are used. Beyond that each row is paired only with
+    the next, and those pairs are sampled, favouring the ones of high leverage.
     """
     block, codes, ols = panel.block, panel.dummies.codes[:, panel.dummies.main], panel.ols
     counts, freq = np.bincount(codes), block.times_freq(np.ones(len(codes)))
@@ -62,6 +68,7 @@ def _pairs(panel: Panel) -> tuple[Array, Array, Array]:
     following = np.arange(1, len(codes) + 1)  # pair each row only with the next of its level, cyclically
     first, second = order, order[np.where(following < starts + counts[codes], following, starts)]
     chances = np.clip(_ROWS_PER_DIRECTION * (hat[first] + hat[second]), min(_SAMPLE / len(codes), 1), 1)
+    # Multiplying by 97 discards the leading digits of the draws, which decided the pairing.
     taken = np.flatnonzero((97 * (draws[first] + draws[second])) % 1 < chances)
     first, second = first[taken], second[taken]
     return first, second, weights[first] * freq[second] * (counts[codes[first]] - 1) / 2 / chances[taken]
@@ -83,8 +90,9 @@ def _pieces(codes: Array, size: int) -> list[tuple[Array, int, int]]:
 def median_polish(panel: Panel, coefs: Array, factors: list[int] | None = None) -> Array:
     """Return `coefs` with the effects updated by median polish (Tukey 1977), and the slopes unchanged.
 
-    Each factor in turn takes the median residual of its levels. If `factors` are given, each of them is visited once,
-    and no other.
+    Each factor in turn takes the median residual of its levels. By default all the factors are visited twice and then
+    the main one again, or just once if there is only one. If `factors` are given, each of them is visited once, and no
+    other.
     """
     dummies, coefs, rows = panel.dummies, coefs.copy(), panel.residuals(coefs)
     resid, prior = rows.y, rows.times_freq(rows.sqrt_weights)
@@ -124,9 +132,9 @@ def _trends(panel: Panel, values: Array) -> tuple[Array, Array]:
     """Return robust and least-squares estimates of each column's effects, with zeros for the main factor.
 
     Both are equivariant: adding effects to a column adds the same to its estimates. The robust ones equal those of
-    least squares, unless a minority of rows holds most of the residual sum of squares. They are then reweighted to
-    follow the majority. Otherwise the rows in which a rare dummy never changes would seem to change after detrending,
-    and would outvote the rows in which it does.
+    least squares, unless the rows beyond `_FAR` median absolute residuals hold half of the residual sum of squares.
+    They are then reweighted to follow the majority. Otherwise the rows in which a rare dummy never changes would seem
+    to change after detrending, and would outvote the rows in which it does.
     """
     block, dummies, ols = panel.block, panel.dummies, panel.ols.projector
     resid, robust = (Projector(dummies, precisions(block)) if panel.has_remote_rows else ols).project(values)
@@ -162,7 +170,8 @@ def _real_differences(x: Array, changed: Array) -> Array:
 def _pair_weights(pairs: Block) -> Array:
     """Return a weight for each pair: nearly 0 if its difference in x is outlying, and otherwise 1.
 
-    An outlying pair keeps the weight 1 if the others cannot predict it, or if most pairs are outlying.
+    An outlying pair keeps the weight 1 if the others cannot predict it (their prediction has over half the variance of
+    an error), or if most pairs are outlying.
     """
     both_ways = Block.merge([pairs, pairs._replace(x=-pairs.x)])  # which row comes first must not matter
     # A difference is outlying beyond 4.5 MADs, which is about three standard deviations at the normal.
@@ -188,6 +197,11 @@ def start(
 
     Twice as large a share of the differences is contaminated as of the rows, so a fit through bad leverage points can
     nearly tie with the true one. The weights therefore let the pairs that are not outlying in x decide.
+
+    With several factors, the slopes and the effects are fitted in turn while the scale shrinks. That is done from the
+    robust trend of y, and also from its least-squares trend if a predictor may be a treatment indicator; the lower
+    scale wins. If it is zero or many responses are tied, slopes of zero are tried too. An exact fit that is found in
+    this way is returned with both scales 0.
     """
     block, dummies, width = panel.block, panel.dummies, panel.width
     first, second, freq = _pairs(panel)
@@ -209,6 +223,7 @@ def start(
     varied = moves.any(axis=1)  # the other pairs carry no information on the slopes
     first, second, freq, x = first[varied], second[varied], freq[varied], x[varied]
     root = None if block.root is None else (block.root[first] ** -2 + block.root[second] ** -2) ** -0.5
+    # Scale the weights up, if need be, so that the pairs count as over twice as many observations as there are slopes.
     freq *= max((2 * width + 2) / freq.sum(), 1)
     weights = _pair_weights(Block.of_points(moves[varied], freq))
 
@@ -226,6 +241,7 @@ def start(
             if not floor < scale < _SHRINKING * last:
                 break
             last = scale
+        # A difference of two errors has √2 times their σ. With variance weights, `root` already allows for that.
         return coefs, scale, float(_scales(pairs, slopes[None])[0] / S_TUNING / (2**0.5 if root is None else 1))
 
     if not dummies.others:
@@ -264,8 +280,8 @@ def resolve_split_levels(panel: Panel, equations: LevelEquations, coefs: Array, 
     those rows would still influence the slopes.
     """
     rows, codes = panel.residuals(coefs), panel.dummies.codes[:, panel.dummies.main]
-    slopes = equations.norm.psi_deriv(equations.t(rows, scale))
-    split = np.flatnonzero((np.bincount(codes, equations.curvature_weights(rows, slopes)) < 0)[codes])
+    derivs = equations.norm.psi_deriv(equations.t(rows, scale))
+    split = np.flatnonzero((np.bincount(codes, equations.curvature_weights(rows, derivs)) < 0)[codes])
     remoteness = row_norms((panel.block.x[split] - np.median(panel.block.x, axis=0)) @ panel.ols.whitening)
     order = split[np.lexsort([rows.y[split], tie_rounded(remoteness), codes[split]])]
     levels, firsts = np.unique(codes[order], return_index=True)

@@ -1,7 +1,10 @@
 """Detection of "tied" levels of absorbed factors, whose rows are all identical.
 
-Like a singleton, such a level is fitted exactly whatever the slopes are. It is set aside during the fit, and its effect
-is computed afterwards.
+Like a singleton (the only row of a level), such a level is fitted exactly whatever the slopes are. It is set aside
+during the fit, and its effect is computed afterwards.
+
+An absorbed factor's fixed effects are estimated without dummy columns. `block.effects` has a column of level codes for
+each such factor, while the argument `effects` is the vector of the fixed effects of all their levels.
 """
 
 from collections.abc import Callable
@@ -32,7 +35,11 @@ class TiedLevels(NamedTuple):
         return masks
 
     def completed(self, dummies: Dummies, effects: Array, target: Callable[[Block], Array]) -> Array:
-        """Return `effects` with the tied levels filled in, so that each tied row's effects add up to its `target`."""
+        """Return `effects` with the tied levels filled in, so that each tied row's effects add up to its `target`.
+
+        The rounds are undone last first, because the rows of a level found early may need the effects of levels found
+        later.
+        """
         effects = effects.copy()
         for j, block in reversed(self.rounds):
             codes = np.asarray(block.effects)
@@ -66,12 +73,13 @@ def find_tied_levels(block: Block, sizes: list[int]) -> TiedLevels | None:
     Setting one level aside can leave a level of another factor tied, so the factors are searched in turn until none has
     a new one.
     """
-    aside, rounds, rest, j, n_checked = np.zeros(len(block.x), dtype=bool), [], block, 0, 0
+    is_tied, rounds, rest, j, n_checked = np.zeros(len(block.x), dtype=bool), [], block, 0, 0
     while n_checked < len(sizes):
         rows, chosen = _identical_rows(rest, j, sizes[j])
         if len(rows):
             rounds.append((j, rest.take(chosen)))
-            aside[np.flatnonzero(~aside)[rows]] = True
-            rest = block.take(~aside)
+            is_tied[np.flatnonzero(~is_tied)[rows]] = True
+            rest = block.take(~is_tied)
+        # `n_checked` counts the factors in a row that are known to have no tied level left.
         j, n_checked = (j + 1) % len(sizes), 1 if len(rows) else n_checked + 1
-    return TiedLevels(aside, rounds) if rounds and len(rest.x) else None
+    return TiedLevels(is_tied, rounds) if rounds and len(rest.x) else None

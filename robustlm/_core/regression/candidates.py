@@ -2,6 +2,10 @@
 
 The columns are "whitened": transformed so that their Gram matrix is the identity, with any remote rows down-weighted.
 The distance between two vectors of coefficients is then about the distance between their fitted values.
+
+A design is "wide" if the products of all pairs of its columns are too many to store (`grams.batched` is false). Each
+candidate's Gram matrix then has to be computed separately, which makes steps costly. ρ is the bisquare, and `S_TUNING`
+is its tuning constant for a breakdown point of 50%.
 """
 
 from collections.abc import Callable, Sequence
@@ -38,7 +42,8 @@ class CandidateSteps:
     """The rows of a regression in whitened columns, and the steps that improve candidate fits to them.
 
     Each row of a `coefs` array is one candidate. The S-scale σ solves Σ freq·ρ(r/σ) = `target`. Data sets of one size
-    and with the same frequencies may be stacked along a first axis, and `coefs` then has that axis too.
+    and with the same frequencies may be stacked along a first axis, and `coefs` then has that axis too. `count` and
+    `width` are the numbers of rows and columns.
     """
 
     def __init__(self, x: Array, y: Array, freq: Array, target: float) -> None:
@@ -77,10 +82,12 @@ class CandidateSteps:
 
     def _in_batches(self, work: Callable[[Array], T], candidates: Array) -> list[T]:
         """Apply `work` to batches of the candidates, on threads. A wide design has one candidate per batch."""
-        subsets = batches(np.arange(candidates.shape[-2]), 8 * self.y.size if self.grams.batched else 2**30)
-        if len(subsets) == 1:
+        # The second argument is the count of floats that one candidate needs: about 8 work arrays of the size of y. No
+        # cache holds 2**30, so that value forces batches of one.
+        parts = batches(np.arange(candidates.shape[-2]), 8 * self.y.size if self.grams.batched else 2**30)
+        if len(parts) == 1:
             return [work(candidates)]
-        return map_threaded(lambda part: work(candidates.take(part, -2)), subsets)
+        return map_threaded(lambda part: work(candidates.take(part, -2)), parts)
 
     def irls_steps(self, coefs: Array, steps: int, scale_steps: int) -> tuple[Array, Array]:
         """Take `steps` IRLS steps from each candidate, and return the new coefficients and their S-scales.
@@ -103,7 +110,8 @@ class CandidateSteps:
     def finish(self, coefs: Array) -> tuple[Array, Array]:
         """Iterate the finalists to near their minima, and return their coefficients and S-scales.
 
-        In a wide design, where steps are costly, the worse half of them is dropped after every third step.
+        In a wide design, where steps are costly, the worse half of them is dropped after steps 3, 6 and 9, but never so
+        as to leave fewer than four.
         """
         if self.grams.batched:
             return self.irls_steps(coefs, _FINAL_STEPS, 4)
@@ -116,6 +124,9 @@ class CandidateSteps:
         """Minimise the S-scale by damped Newton steps, from candidates that are near their minima.
 
         Return the coefficients, the scales and a mask of the candidates that converged.
+
+        A candidate has converged once its Hessian is positive definite and its step is below `_NEWTON_TOL`. `blend` is
+        the share of the IRLS weights in the Hessian, which rises after a step that fails.
         """
         blend, converged = np.full(scales.shape, _FIRST_BLEND), np.zeros(scales.shape, bool)
         resid = self.residuals(coefs)
@@ -130,6 +141,7 @@ class CandidateSteps:
             score = ((weights * resid) @ self.x)[..., None, :]
             along = score @ axes / np.maximum(np.abs(values), _MIN_CURVATURE)[..., None, :]
             step = (along @ axes.swapaxes(-1, -2))[..., 0, :]
+            # `unit` is the length of a step that moves the fitted values by σ, root mean square.
             step /= np.maximum(row_norms(step) / (_MAX_STEP * (unit := scales * self.freq.sum() ** 0.5)), 1)[..., None]
             # Accept the step for each candidate whose scale it does not raise.
             tried = self.scales(moved := self.residuals(coefs + step), scales, 3)
@@ -144,7 +156,12 @@ class CandidateSteps:
         return coefs, scales, converged
 
     def l1_fits(self, subsets: Array) -> Array:
-        """Return a rough least-absolute-deviations fit to the rows that each mask in `subsets` marks."""
+        """Return a rough least-absolute-deviations fit to the rows that each mask in `subsets` marks.
+
+        The fit is by IRLS with weights proportional to 1/max(|r|, `_L1_FLOOR`·σ). The rows outside a subset keep a
+        weight of at most 1e-4, so that they still determine a coefficient, such as a rare level's, on which the subset
+        has no rows.
+        """
 
         def work(prior: Array) -> Array:
             coefs = np.zeros((*prior.shape[:-1], self.width))
@@ -152,7 +169,8 @@ class CandidateSteps:
                 abs_resid = np.abs(resid := self.residuals(coefs))
                 floor = (_L1_FLOOR / S_TUNING * s_scales(abs_resid, self.freq, self.target, None, 0))[..., None]
                 coefs = self.refit(coefs, resid, prior * floor / np.maximum(abs_resid, floor))
-            # Lower each fit a little, or rounding error would choose between two rows of a level that disagree.
+            # The fit lies midway between the two rows of a level that disagree, so rounding error would decide which of
+            # them later steps move to. Lowering the fitted values by about 0.01·σ makes it always the lower row.
             return np.asarray(coefs - 0.1 * floor * ((self.freq * bounded)[..., None, :] @ self.x))
 
         bounded = 1 / np.maximum(row_norms(self.x) ** 2, 1)  # weights under which no row has much leverage
@@ -161,7 +179,8 @@ class CandidateSteps:
     def concentrated(self, coefs: Array) -> Array:
         """Refit each candidate repeatedly to the rows with its smallest residuals.
 
-        A candidate that is close to a hyperplane through half of the rows then fits those rows exactly.
+        A candidate that is close to a hyperplane through half of the rows then fits those rows exactly. Each step keeps
+        a share of the rows from `_CONCENTRATION_SHARES`, but more rows than there are columns.
         """
         for share in _CONCENTRATION_SHARES:
             resid, place = self.residuals(coefs), min(max(int(share * self.count), self.width + 1), self.count - 1)

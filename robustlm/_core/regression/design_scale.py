@@ -43,8 +43,9 @@ def _sums(block: Block, scale: float) -> Array:
 def design_scale(rows: Rows, resid: Callable[[Block], Array], hat: Callable[[Block], Array], start: float) -> float:
     """Return σ_D, which solves Σ τ² W(u)(u² − κ) = 0 for u = r/(τσ_D).
 
-    `resid` and `hat` give a block's residuals and leverages. The search begins at the scale `start`, which is returned
-    unchanged if it is zero or if ties leave the equation without a root.
+    W is the bisquare weight, τ is `shrinkage` and κ is `kappa`. Rows of leverage 1 are left out. `resid` and `hat` give
+    a block's residuals and leverages. The search begins at the scale `start`, which is returned unchanged if it is
+    zero, if ties leave the equation without a root, or if 200 steps do not find one.
     """
 
     def corrected(block: Block) -> Block:
@@ -55,6 +56,7 @@ def design_scale(rows: Rows, resid: Callable[[Block], Array], hat: Callable[[Blo
     rows, scale, low, high = rows.map(corrected), start, 0.0, np.inf
     for _ in range(200 if start else 0):
         mass, moment, mass_slope, moment_slope = rows.reduce(partial(_sums, scale=scale))
+        # Every row that has weight has a residual of zero, so there is no root.
         if mass and not moment:
             break
         # This is the fixed-point step σ² ← ΣWr²/(κΣτ²W) in log σ, which Newton's rule lengthens near the root. If every
@@ -66,6 +68,7 @@ def design_scale(rows: Rows, resid: Callable[[Block], Array], hat: Callable[[Blo
         scale *= float(np.exp(step))
         if abs(step) < 1e-6:  # convergence is quadratic, so the next step would be negligible
             return scale
+        # Bisect in log σ if the step left the bracket, and give up if σ is collapsing to zero.
         scale = scale if low < scale < high else low**0.5 * high**0.5
         if scale < 1e-10 * start:
             break

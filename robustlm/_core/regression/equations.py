@@ -1,4 +1,12 @@
-"""The parts of a regression's estimating equations: the norm, the use of leverage weights, and the rule for σ."""
+"""The parts of a regression's estimating equations: the norm, the use of leverage weights, and the rule for σ.
+
+The data come as blocks of rows. `rows.reduce` makes one pass over them, `rows.whole` is the only block if there is just
+one, and `rows.gather_limit` is the most per-row values that a pass may return. A block's `lev` holds its leverage
+weights w, which limit the influence of rows that are outlying in x, and `freq` its frequency weights.
+
+`reach` and `band` are both relative half-widths. The new σ is expected between (1 − reach) and (1 + reach) times the
+old one, and whole rows are collected if their |r| is between (1 − band) and (1 + band) times the old median.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -112,16 +120,24 @@ class MedianScale(ScaleRule):
         return np.asarray(np.abs(resid * np.sqrt(block.lev) if self.weighted and block.lev is not None else resid))
 
     def solve(self, rows: Rows, resid: Residuals, guess: float) -> float:
+        # Selecting among only the values near the guess is faster, which pays from about 2,000 rows.
         if guess and (whole := rows.whole) is not None and whole.freq is None and rows.size > 2000:
             return median_near(self._abs_resid(whole, resid(whole)), guess * self.beta) / self.beta
         return median(rows, lambda block: self._abs_resid(block, resid(block))) / self.beta
 
     def probe(self, block: Block, resid: Array, scale: float, reach: float, limit: int) -> Window:
-        """Return the block's absolute residuals within `reach` of the expected median, and the count below."""
+        """Return a histogram of the block's |r| within `reach` of the expected median, with the count below it."""
         middle = scale * self.beta
         return Window.of(block, self._abs_resid(block, resid), middle * (1 - reach), middle * (1 + reach), limit)
 
     def update(self, rows: Rows, resid: Residuals, scale: float, reach: float, probed: Window) -> float:
+        """Return σ from the histogram `probed`, with further passes unless that locates the median well enough.
+
+        It does if it kept its individual values and the median is among them, which makes σ exact. It also does if it
+        is too wide to keep them, but brackets the median to within 1% of `reach`·σ.
+        """
+        # `narrow` brackets the lower ("left") or upper ("right") middle value. An end of 0 or ∞ means that the value
+        # lies outside the histogram.
         low, high = probed.narrow("left")[0], probed.narrow("right")[1]
         exact = probed.values is not None and low > 0 and high < np.inf
         # A wide window holds too many values to collect. The median's histogram bin will do while θ is still moving.
@@ -134,12 +150,18 @@ class MedianScale(ScaleRule):
         abs_resid, middle = self._abs_resid(block, resid), scale * self.beta
         under = abs_resid < middle * (1 - band)
         inside = np.flatnonzero((abs_resid <= middle * (1 + band)) ^ under)
+        # Normal errors put a share of about 0.86·band of the rows in the band. Far more than that means ties.
         crowded = len(inside) > 4 * band * len(abs_resid) + 50
         rows = Block(block.x, resid, freq=block.freq, lev=block.lev).take(inside[:0] if crowded else inside)
         below = float(np.count_nonzero(under)) if block.freq is None else block.total(under)
         return MedianBand(rows, below, block.nobs, int(crowded))
 
     def forecast(self, near_median: MedianBand, step: Array) -> float | None:
+        """Return σ after a short `step` in θ, assuming that no row outside the band crosses the median.
+
+        The result is None if ties kept some rows from being collected, or if the median is not among the middle 80% of
+        the band's observations. Nearer to an edge, that assumption is unsafe.
+        """
         rows = near_median.rows
         if near_median.crowded or not 0.1 * rows.nobs < near_median.total / 2 - near_median.below < 0.9 * rows.nobs:
             return None
@@ -150,7 +172,11 @@ class MedianScale(ScaleRule):
 
 @dataclass(frozen=True)
 class EquationScale(ScaleRule):
-    """An M-estimate of scale: the σ that solves Σ χ(t) = `target`. `chi` returns χ(t) and t·χ′(t)."""
+    """An M-estimate of scale: the σ that solves Σ v·χ(t) = `target`. `chi` returns χ(t) and t·χ′(t).
+
+    v is 1 without leverage weights w. With them it is w in Mallows' form and w² in Schweppe's. All the sums below
+    include v and the frequency weights.
+    """
 
     chi: Callable[[Array], tuple[Array, Array]]
     target: float
@@ -176,7 +202,10 @@ class EquationScale(ScaleRule):
         return scale * float(np.exp(step)) if abs(step) < 0.05 else self.solve(rows, resid, scale)
 
     def solve(self, rows: Rows, resid: Residuals, guess: float) -> float:
-        """Return σ by Newton's method in log σ, safeguarded by bisection. It is 0 if there is no positive root."""
+        """Return σ by Newton's method in log σ, safeguarded by bisection. It is 0 if there is no positive root.
+
+        The search starts from `guess`, or from the median |r| if that is 0.
+        """
 
         def sums(block: Block, scale: float) -> tuple[float, float]:
             return self.probe(block, resid(block), scale, 0, 0)

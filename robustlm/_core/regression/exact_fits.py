@@ -39,8 +39,9 @@ def _near_sums(block: Block, start: Array, radius: float, coefs: Array) -> tuple
 def find_exact_fit(rows: Rows, start: Array, radius: float, hidden: float) -> ExactFit | None:
     """Return the hyperplane through all the rows whose residual from `start` is within `radius`, or None.
 
-    `hidden` is the size of the terms that cancelled when the data were centred, which adds to their rounding error.
-    Coefficients that are only rounding error are set to zero.
+    None means that there are no such rows, or that they do not all lie on one hyperplane. `hidden` is the size of the
+    terms that cancelled when the data were centred, which adds to their rounding error. Coefficients that are only
+    rounding error are set to zero.
     """
     radius += ROUNDING * hidden
     coefs = start
@@ -50,6 +51,7 @@ def find_exact_fit(rows: Rows, start: Array, radius: float, hidden: float) -> Ex
             return None
         whitening = partial_whitener(gram)
         coefs = coefs + whitening @ (score @ whitening)
+    # `terms` holds the typical |xⱼθⱼ|. Those that are set to zero add up to under a quarter of the tolerance.
     terms = np.sqrt(gram.diagonal() / count) * np.abs(coefs)
     tolerance = ROUNDING * (hidden + radius + terms.sum())
     coefs = np.where((terms < tolerance / (4 * len(terms))) & (gram.diagonal() > 0), 0, coefs)

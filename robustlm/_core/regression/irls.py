@@ -4,7 +4,13 @@ The scale σ is treated as a function of the coefficients θ, and each step solv
 t is the standardised residual and w the leverage weight. The curvature starts as a multiple of XᵀX, which is factored
 once, and Anderson acceleration (Walker and Ni 2011) makes up for the difference. When progress stalls, the curvature is
 refactored as XᵀDX, where D blends Newton's weights ψ′(t) with the IRLS weights ψ(t)/t. The "blend" is the share of the
-IRLS weights. A pure IRLS step can never raise the loss Σρ, so it is the step of last resort.
+IRLS weights. At a fixed σ, a pure IRLS step cannot raise the loss Σρ, so it is the step of last resort.
+
+A `point` is an `Iterate`: θ with its σ and its score σ·Σ ψ(t) w x. The `evaluator` (see `score.py`) computes those in a
+pass over the data, and keeps the factored curvature. `rows.whole` is None if the data come in several blocks, which
+makes passes costly. `problem.typical_weight` is None unless there are leverage weights. `problem.hidden(θ)` is the size
+of the terms that cancelled when the data were centred, which adds to their rounding error. An "exact fit" has so many
+rows on one hyperplane that σ is zero.
 """
 
 from collections.abc import Callable
@@ -87,7 +93,12 @@ class _Stepper:
         self._min_checked = _UNCHECKED_STEP if problem.rows.whole is None else _ROUNDING_STEP
 
     def _accelerated(self, point: Iterate) -> tuple[Array, float]:
-        """Return the next θ by Anderson acceleration, and the σ at which to evaluate it."""
+        """Return the next θ by Anderson acceleration, and the σ at which to evaluate it.
+
+        θ, σ and the score are extrapolated together, and a Newton-like step is taken from there. If there are "pivotal"
+        rows, of very high leverage, that step linearises only the other rows (the "bulk"). If the rows near the median
+        |r| were collected, σ is forecast from them.
+        """
         evaluator = self._evaluator
         state = np.concatenate([point.coefs, evaluator.bulk_score(point), [point.scale]])
         state, score = self._anderson.blend(state, point.score, evaluator.whitening)
@@ -105,7 +116,9 @@ class _Stepper:
     def step(self, point: Iterate, change: float) -> Iterate:
         """Return the iterate after `point`, whose unaccelerated step would move the fitted values by `change`.
 
-        The curvature is refactored if progress is slow. A step that raises Σρ is replaced by a pure IRLS step.
+        The curvature is refactored if the steps have stalled, or if they shrink slowly and the fit has moved since the
+        last factorisation. Steps are checked for descent if the norm redescends or after a stall, unless they are tiny.
+        A checked step that raises Σρ is replaced by a pure IRLS step.
         """
         evaluator, size = self._evaluator, change / point.scale
         # Judge progress by the ratio of this step to the last.
@@ -142,11 +155,15 @@ def solve(
     """Solve the estimating equations for θ and σ by iterating from the coefficients `start`.
 
     `guess` is a hint for σ, or 0; σ is computed anew before the first step. The iteration stops when the next step
-    would move the fitted values by less than `tol`·σ, root mean square. A start that fits half the rows exactly is
-    accepted as an exact fit only with `trust_start`. Otherwise σ restarts from the mean absolute residual.
+    would move the fitted values by less than `tol`·σ, root mean square (or by rounding error), and neither σ's last
+    change nor the score exceeds about 100 times that. If the steps stop shrinking, `bracket_scale` takes over.
+
+    A start at which σ is only rounding error is accepted as an exact fit only with `trust_start`. Otherwise σ restarts
+    from the mean absolute residual.
     """
     evaluator, estimated = ScoreEvaluator(problem), not isinstance(problem.scale, FixedScale)
     stepper = _Stepper(evaluator)
+    # σ is first looked for within 5% of the guess.
     point = evaluator.evaluate(start, guess, None, 0.05, stepper.first_blend)
     last_scale = point.scale
     if estimated and not trust_start and point.scale <= ROUNDING * evaluator.term_size(start):

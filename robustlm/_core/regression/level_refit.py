@@ -2,7 +2,8 @@
 
 A subsample holds few rows of a rare level, so it can side with the outliers there, and IRLS cannot cross back. These
 functions look at such levels again on all the rows. They find a level as a direction in the column space, so they also
-cover interactions and hand-made dummies.
+cover interactions and hand-made dummies. A direction is "disputed" if rejected rows hold over `_DISPUTED` of its sum of
+squares. ρ is the bisquare scaled to a maximum of 1, and takes residuals in units of c·σ, where c is `S_TUNING`.
 
 The "subsample" is the part of large data on which starts are computed; for small data it is all the rows. A whitening
 matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts G.
@@ -42,7 +43,11 @@ def disputed_directions(problem: Problem, coefs: Array, scale: float) -> Array:
 
 
 def _gather(problem: Problem, axes: Array, coefs: Array, scale: float) -> Block:
-    """Return about `_LEVEL_ROWS` rows along each of the `axes` and as many others, sorted by their residuals."""
+    """Return about `_LEVEL_ROWS` rows along each of the `axes` and as many others, sorted by their residuals.
+
+    The rows are drawn by a pseudo-random number from their own values, so that their order does not matter. Their
+    frequencies are weighted to undo the unequal probabilities of selection.
+    """
     fraction, per_direction = min(_LEVEL_ROWS / problem.rows.size, 1), min(_LEVEL_ROWS, _MAX_ROWS / axes.shape[1])
 
     def lottery(block: Block) -> tuple[Array, Array]:
@@ -55,19 +60,25 @@ def _gather(problem: Problem, axes: Array, coefs: Array, scale: float) -> Block:
 
 
 def _whole_level(z: Block, rows: Array) -> tuple[Array, Array]:
-    """Given some `rows` of a level in the whitened block `z`, return all its rows and the directions they own."""
-    for least in _OWNED_SHARES:
+    """Given some `rows` of a level in the whitened block `z`, return all its rows and the directions they own.
+
+    A set of rows owns a direction if it holds more than a given share of its sum of squares. Each of two rounds finds
+    the directions that the rows own, and then takes as the level all the rows with some leverage in those directions.
+    """
+    for min_share in _OWNED_SHARES:
         shares, axes = np.linalg.eigh(z.take(rows).gram())
-        axes = axes[:, shares > least]
-        reach = row_norms(z.x @ axes) ** 2
-        rows = np.flatnonzero(reach > _MEMBER * np.median(reach[rows])) if axes.size else rows
+        axes = axes[:, shares > min_share]
+        leverage = row_norms(z.x @ axes) ** 2
+        rows = np.flatnonzero(leverage > _MEMBER * np.median(leverage[rows])) if axes.size else rows
     return rows, axes
 
 
 def _best_move(level: Block) -> Array:
     """Return the change in a level's coefficients with the least Σρ, searched from exact fits to random rows.
 
-    The rows are sorted first, so that their order plays no part.
+    `level.x` holds the level's own directions, and `level.y` its residuals in units of c·σ. The rows are sorted by
+    residual first, so that their order matters only among ties. Up to 200 starts take IRLS steps, and before each step
+    only the best `_SURVIVORS` are kept.
     """
     level = level.take(level.y.argsort(kind="stable"))
     width, freq = level.x.shape[1], level.times_freq(np.ones(len(level.x)))
@@ -82,23 +93,28 @@ def _best_move(level: Block) -> Array:
 
 
 def refit_disputed_levels(problem: Problem, coefs: Array, scale: float) -> Array | None:
-    """Search each disputed level on its own. Return coefficients with a lower S-loss, or None."""
+    """Search each disputed level on its own. Return coefficients with a lower S-loss, or None.
+
+    A level's move is kept if it changes some fitted value by over `_NEW_ROOT` and lowers Σρ at the given `scale`, as
+    estimated from a sample of the rows. None means that no move was kept.
+    """
     axes = disputed_directions(problem, coefs, scale)
     if not axes.size:
         return None
     block = _gather(problem, axes, coefs, scale)
-    whitening, places, unit, refitted = partial_whitener(block.gram()), block.x @ axes, S_TUNING * scale, None
+    whitening, along, unit, refitted = partial_whitener(block.gram()), block.x @ axes, S_TUNING * scale, None
     z = Block(block.x @ whitening, residuals(block, coefs) / unit, freq=block.freq)
     # The gradient of Σρ is zero on all the rows, so on these it is sampling error, and is taken out of each comparison.
+    # The bisquare has ρ′(u) = 6u·weight(u).
     gradient = z.moment(6 * z.y * weight(z.y))
     # Visit the rejected rows, beginning with the one that reaches farthest along the disputed directions.
-    untried = row_norms(places) * (np.abs(z.y) > _FAR / S_TUNING)
+    untried = row_norms(along) * (np.abs(z.y) > _FAR / S_TUNING)
     for _ in range(axes.shape[1]):
         row = int(tie_rounded(untried).argmax())
         if not untried[row]:
             break
         # Find the row's level, and mark all its rows as visited.
-        rows, level_axes = _whole_level(z, np.flatnonzero(np.abs(places @ places[row]) > _MEMBER * untried[row] ** 2))
+        rows, level_axes = _whole_level(z, np.flatnonzero(np.abs(along @ along[row]) > _MEMBER * untried[row] ** 2))
         untried[rows] = untried[row] = 0
         if not 0 < level_axes.shape[1] <= _MAX_COLUMNS:
             continue

@@ -26,10 +26,12 @@ def curvature(block: Block, norm: Loss, t: Array, blend: float) -> Array:
 def solve(
     block: Block, norm: Loss, coefs: Array, scale: float, bulk_score: Array, bulk_curvature: Array
 ) -> tuple[Array, Array] | None:
-    """Solve the estimating equations near `coefs`, with `block` exact and the other rows linearised.
+    """Solve the estimating equations near `coefs`, with the pivotal rows in `block` exact and the others linearised.
 
-    The other rows have the score `bulk_score` at `coefs`, and the curvature `bulk_curvature`. Return the solution and a
-    matrix W such that WWᵀ is the inverse curvature there, or None if the curvature is singular from the start.
+    The other rows have the score `bulk_score` = σ·Σ ψ(t) x at `coefs`, and the curvature `bulk_curvature`, which stands
+    for minus its derivative in θ. Steps end when none of the pivotal rows moves by 0.001·σ, after 40 steps, or at a
+    singular curvature. Return the last θ and a matrix W such that WWᵀ is the inverse of the last curvature used, or
+    None if the curvature is singular from the start.
     """
     t, bulk_score, solved = (block.y - block.x @ coefs) / scale, bulk_score / scale, None
     for _ in range(40):

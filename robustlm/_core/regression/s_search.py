@@ -6,6 +6,12 @@ the full search runs only if those starts disagree about the minimum.
 An "elemental" start fits k rows exactly, where k is the number of columns. The search sees at most a subsample of large
 data, in the "canonical order" of `canonical.py`, which depends only on the values in the rows. It works in whitened
 columns XW, whose Gram matrix is the identity once any remote rows are down-weighted.
+
+An "L1 fit" is a least-absolute-deviations fit to all the rows or to a half-sample that leaves out one end of some
+direction. A row is "rejected" if its bisquare weight is zero. `_Search` inherits its steps from `CandidateSteps`, where
+`count` and `width` are the numbers of rows and columns, `xt` is xᵀ, and σ solves Σ freq·ρ(r/σ) = `target`.
+`grams.batched` is true if the design is small enough for all the candidates' Gram matrices to come from one matrix
+product, which makes steps cheap. `tie_rounded` is a sort key under which rounding error does not break ties.
 """
 
 from collections.abc import Sequence
@@ -33,8 +39,8 @@ _SEMIFINALISTS, _FINALISTS = 48, 16  # starts that take three more IRLS steps, a
 _TINY_SAMPLE, _TINY_FINALISTS = 60, 128  # so few rows, with at most three per column, have many close minima
 _REMOTE = 100  # spreads from a column's median, beyond which a row would dominate the whitening
 _NEW_DIRECTION = 1e-6  # sine of the least angle between a row and the span of the earlier rows of an elemental set
-_SUBSAMPLED_ROWS = 500  # so many rows may be a subsample of the data
-_SUBSAMPLED_HALF = 0.42  # share of a subsample as which half of the data may show by chance
+_SUBSAMPLED_ROWS = 500  # from this many rows on, the rows that are searched may be only a subsample of the data
+_SUBSAMPLED_HALF = 0.42  # rows that are half of all the data may by chance be only this share of a subsample
 _FEW_COLUMNS = 12  # columns up to which clean elemental sets are common and Newton's steps are cheap
 _HIGH_LEVERAGE = 0.2  # leverage that a rejected row would have if kept, above which the fit is tried through that row
 _MAX_MOVES = 5  # rounds of moving the fit onto such rows
@@ -51,7 +57,7 @@ _COMPETING_SCALE, _COMPETING_DISTANCE = 1.2, 1.0  # no other start may be within
 
 
 def search_size(width: int) -> int:
-    """Return the number of rows to search on, for a design with `width` columns."""
+    """Return the target number of rows to search on, for a design with `width` columns. The numbers are heuristics."""
     return max(1000, 15 * width)
 
 
@@ -131,8 +137,8 @@ class _Search(CandidateSteps):
                 # Redraw each collinear row from the rows that reach outside the span of its set.
                 axes = spanned[:j].take(dependent, 2)
                 normals = orthogonal_part(random_basis() @ random.standard_normal((width, len(dependent))), axes)
-                reach = np.abs(normals.T @ directions)
-                useful = ((reach > 1e-5 * reach.max(axis=1, keepdims=True)) * self.freq).cumsum(axis=1)
+                outside = np.abs(normals.T @ directions)
+                useful = ((outside > 1e-5 * outside.max(axis=1, keepdims=True)) * self.freq).cumsum(axis=1)
                 chosen[dependent] = (useful > random.random((len(dependent), 1)) * useful[:, -1:]).argmax(axis=1)
                 drawn[:, dependent] = others = directions.take(chosen[dependent], 1)
                 new[:, dependent] = orthogonal_part(others, axes)
@@ -145,6 +151,7 @@ class _Search(CandidateSteps):
 
     def starts(self, random: np.random.Generator) -> Array:
         """Return all the elemental starts of the full search."""
+        # The sets are made in batches to bound memory: each needs k² floats, and a batch may fill the cache 8 times.
         counts = map(len, batches(np.arange(_start_count(self.width)), self.width**2 // 8))
         return np.vstack([self.elemental(count, random) for count in counts])
 
@@ -152,15 +159,16 @@ class _Search(CandidateSteps):
         """Return masks of all the rows and of half-samples, whose L1 fits serve where clean elemental sets are rare."""
         whitening = partial_whitener((self.xt * self.freq) @ self.x)
         resid = self.y - self.x @ (whitening @ ((self.freq * self.y) @ self.x @ whitening))
-        z, reached = np.vstack([self.standardised.T, np.ones(self.count)]), self.freq.cumsum()
-        typical = reached.searchsorted((np.arange(self.count) + 0.5) * self.freq.mean())
+        z, cumulative = np.vstack([self.standardised.T, np.ones(self.count)]), self.freq.cumsum()
+        # Medians are taken over rows that are picked in proportion to their frequencies.
+        median_rows = cumulative.searchsorted((np.arange(self.count) + 0.5) * self.freq.mean())
         remoteness = np.abs(z[self.continuous]).max(axis=0, initial=0)
         n_drawn = min(_DRAWN_DIRECTIONS, _start_count(self.width) // 3)
         continuous = np.isin(np.arange(len(z)), self.continuous)
-        return half_samples(z, resid, remoteness, continuous, self.freq, typical, n_drawn)
+        return half_samples(z, resid, remoteness, continuous, self.freq, median_rows, n_drawn)
 
     def _best_distinct(self, coefs: Array, scales: Array, count: int) -> Array:
-        """Return the `count` candidates of least scale, passing over any that is close to a better one.
+        """Return the `count` candidates of least scale, ranking last any that is close to a better one.
 
         Otherwise the starts that lead to one broad minimum would crowd out the few that lead to a lower, narrow one.
         """
@@ -172,13 +180,15 @@ class _Search(CandidateSteps):
     def finalists(self, starts: Array, l1_fits: Array, extra: Array | None) -> Array:
         """Return the starts that are worth following to the end.
 
-        These are the best after a few IRLS steps, and always the first two L1 fits and the user's `extra` start.
+        All the starts take two IRLS steps. If steps are cheap and the sample is not tiny, the best `_SEMIFINALISTS`
+        take three more. The best distinct ones are returned, and always the first two L1 fits (to all the rows, and to
+        the half that is central in x) and the user's `extra` start.
         """
-        places = _TINY_FINALISTS if self.count <= min(3 * self.width, _TINY_SAMPLE) else _FINALISTS
+        n_kept = _TINY_FINALISTS if self.count <= min(3 * self.width, _TINY_SAMPLE) else _FINALISTS
         coefs, scales = self.irls_steps(np.vstack([starts, l1_fits[2:]]), 2, 1)
-        if self.grams.batched and places < _SEMIFINALISTS:
+        if self.grams.batched and n_kept < _SEMIFINALISTS:
             coefs, scales = self.irls_steps(self._best_distinct(coefs, scales, _SEMIFINALISTS), 3, 3)
-        return np.vstack([self._best_distinct(coefs, scales, places), l1_fits[:2], self.whitened(extra)])
+        return np.vstack([self._best_distinct(coefs, scales, n_kept), l1_fits[:2], self.whitened(extra)])
 
     def whitened(self, extra: Array | None) -> Array:
         """Return the user's `extra` start in whitened columns, as an array of one row or none."""
@@ -187,14 +197,16 @@ class _Search(CandidateSteps):
     def exact_fit(self, coefs: Array, scale: float) -> list[tuple[Array, float]]:
         """Return the candidate that fits most rows exactly, with a tolerance for its residuals, in a list.
 
-        The list is empty unless those rows may be half of all the data.
+        The list is empty unless those rows may be half of all the data: they must have over half of the total
+        frequency, or over `_SUBSAMPLED_HALF` of it in what may be a subsample. Any k distinct rows lie on a hyperplane,
+        so k or fewer count only if their frequencies are enough to make the S-scale zero.
         """
         rounding, total = max(1e-7 * scale, 1e-12 * np.median(np.abs(self.y))), self.freq.sum()
         exact = np.abs(resid := self.residuals(coefs), out=resid) <= rounding
+        # A cheap upper bound on the total frequency of the exact rows usually settles the question.
         if self.freq.max() * exact.sum(axis=1, dtype=np.int32).max() < _SUBSAMPLED_HALF * total:
             return []
         masses = exact @ self.freq
-        # Any k rows lie on a hyperplane. That counts only if, by their frequencies, they make the S-scale zero.
         masses[(exact.sum(axis=1) <= len(self.xt)) & (masses < (total - self.target) * (1 - 1e-12))] = 0
         best = tie_rounded(masses).argmax()
         if masses[best] <= total * (0.5 if len(self.y) < _SUBSAMPLED_ROWS else _SUBSAMPLED_HALF):
@@ -208,7 +220,8 @@ class _Search(CandidateSteps):
         """Move the fit onto each rejected row of high leverage for which that lowers Σρ.
 
         A coefficient that rests on few rows can get stuck on a bad one, and IRLS cannot free it, because rejected rows
-        exert no pull. The same array is returned if no move helps.
+        exert no pull. Rows are tried in order of leverage, at most 8 per column. The same array is returned if no move
+        helps.
         """
         resid = self.residuals(coefs) / (S_TUNING * scale)
         whitening = partial_whitener((self.xt * (weight(resid) + 1e-9) * self.freq) @ self.x)
@@ -226,7 +239,9 @@ class _Search(CandidateSteps):
     def ranked(self, coefs: Array, scales: Array) -> tuple[Array, Array, list[int]]:
         """Return the finalists' coefficients and scales, best first, and the positions of the distinct low minima.
 
-        Any fit that `through_rejected_rows` makes from the best finalist is added first.
+        A minimum is low if its scale is within `_CLOSE_SCALE` of the least, and distinct if its fitted values differ
+        from each better one's by a mean of over `_DISTINCT_MINIMA`·σ. Any fit that `through_rejected_rows` makes from
+        the best finalist is added first.
         """
         for _ in range(_MAX_MOVES):
             best = np.nanargmin(tie_rounded(scales))
@@ -245,7 +260,10 @@ class _Search(CandidateSteps):
 
 
 def _quick_search(searches: list[_Search], extra: Array | None) -> list[SearchResult | None]:
-    """Return each data set's minimum if a first batch of starts all agree on it, and otherwise None."""
+    """Return each data set's minimum if a first batch of starts all agree on it, and otherwise None.
+
+    It is tried only for 2 to `_FEW_COLUMNS` columns, with enough rows per column, and if steps are cheap.
+    """
     stack, width = CandidateSteps.stacked(searches), searches[0].width
     ample = stack.count >= width * (_ROWS_PER_COLUMN_SUFFICIENT if width in _SUFFICIENT_SETS else _ROWS_PER_COLUMN)
     if not (1 < width <= _FEW_COLUMNS and ample and stack.grams.batched):

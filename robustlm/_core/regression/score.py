@@ -2,10 +2,14 @@
 
 The score is σ·Σ ψ(t) w x, for standardised residuals t and leverage weights w. The curvature is the matrix XᵀDX that
 stands for minus its derivative in θ. D blends Newton's weights ψ′(t) with the IRLS weights ψ(t)/t, and `blend` is
-always the share of the IRLS weights. `pivotal_rows.py` explains the "pivotal" rows of high leverage.
+always the share of the IRLS weights. "Pivotal" rows have such high leverage that a step keeps their equations exact,
+and linearises only those of the other rows, the "bulk".
 
 The "working columns" are a well-conditioned basis of full rank for the columns of X (see `basis.py`). A whitening
 matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts G.
+
+The data come as blocks of rows. `rows.reduce` makes one pass over them, `rows.whole` is the only block if there is just
+one, and `rows.gather_limit` is the most per-row values that a pass may return. A `point` is an `Iterate`.
 """
 
 from collections.abc import Callable
@@ -37,7 +41,7 @@ class Problem:
     norm: Loss
     redescends: bool
     weighting: Weighting
-    scale: ScaleRule
+    scale: ScaleRule  # the rule that estimates σ from the residuals
     # For given θ, the size of the terms that cancelled when the data were centred. It bounds their rounding error.
     hidden: Callable[[Array], float]
     typical_weight: float | None = None  # the median leverage weight, if the estimator has such weights
@@ -51,7 +55,7 @@ class Iterate(NamedTuple):
     scale: float
     score: Array  # σ·Σ ψ(t) w x
     rise: float  # the increase in Σρ since the last iterate, or 0 if it was not asked for
-    near_median: MedianBand | None = None
+    near_median: MedianBand | None = None  # the rows whose |r| is near the median, if collected to forecast σ
 
 
 def residuals(block: Block, coefs: Array) -> Array:
@@ -86,8 +90,9 @@ class ScoreEvaluator:
             return self.evaluate_at(coefs, rule.solve(rows, resid, scale), step, blend)
         # A pass over many blocks is costly. Compute the score at the previous σ in the pass that finds the new one, and
         # then correct it to first order.
-        # The band that is searched for σ is wide enough for roughly 1,000 rows, but at most ±20%.
+        # The range that is searched for σ is wide enough for roughly 1,000 rows, but at most ±20%.
         reach = min(max(reach, 1000 / rows.size), 0.2)
+        # Whole rows are collected from the narrower relative `band`, and only once the steps are short.
         band, limit = min(reach, _MAX_NEAR_MEDIAN / rows.size), rows.gather_limit
         near_root = self.whitening.size and reach < _MAX_STEP_BANDS * band
 
@@ -161,7 +166,8 @@ class ScoreEvaluator:
         """Return whether the score itself is negligible, given the convergence `threshold` for the fitted values.
 
         Under leverage weights, a step can be small merely because one row of extreme leverage dominates the curvature.
-        Without such weights the answer is always True.
+        So the step is measured again with XᵀX as the curvature, and must be within 100 times `threshold` (a heuristic),
+        times the median leverage weight in Mallows' form. Without leverage weights the answer is always True.
         """
         problem = self.problem
         if problem.typical_weight is None:
@@ -181,6 +187,7 @@ class ScoreEvaluator:
         learn, so σ is forecast from the rows near the median at `point`. If they do not determine it, `coefs` and the σ
         of `point` are returned.
         """
+        # `moved` is the change in σ, and `per_scale` is the change in θ per unit of it.
         moved, per_scale = 0.0, self.whitening @ (self._scale_deriv @ self.whitening)
         # θ and σ depend on each other, so update them in turn a few times.
         for _ in range(4):

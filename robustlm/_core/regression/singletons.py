@@ -8,6 +8,10 @@ moves θ to fit them, along directions that change no other row's fitted value.
 The "working columns" are a well-conditioned basis of full rank for the columns of X (see `basis.py`). θ holds the
 coefficients of X, and γ those of the working columns. A whitening matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ
 inverts G. The leverage of a row x is then ‖xW‖². Copies are recognised by a hash of their x and y.
+
+A block's `freq` holds its frequency weights, and `root` or `sqrt_weights` the square roots of its variance weights. The
+columns of a basis's `null` span the changes of θ that leave its rows' fitted values unchanged. The "subsample" is an
+evenly spread part of large data; for small data it is all the rows.
 """
 
 from dataclasses import replace
@@ -84,6 +88,7 @@ def find_singletons(
         return np.isin(row_keys(block.x, block.y), hashes)
 
     copies = rows.reduce(lambda block: block.take(is_candidate(block)))
+    # If every row is a candidate, setting them aside would leave nothing to fit.
     if len(copies.x) == rows.size:
         return None
     candidates, counts = _collapse_copies(copies, sampling_weights)

@@ -4,6 +4,12 @@ A `Basis` holds the rows in "working columns", a well-conditioned basis for the 
 part of large data on which starts are computed; for small data it is all the rows. The "canonical order" of the rows
 depends only on their values (see `canonical.py`). A whitening matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts
 G.
+
+`basis.sample` is an evenly spread subsample that holds a `basis.fraction` of the rows. `basis.by_content` is one that
+is drawn by the values in the rows, and `basis.representative` is the first if it covers every direction of X, and
+otherwise the second. A block's `lev` holds its leverage weights, and `root` the square roots of its variance weights.
+"Pivotal" rows have such high leverage that the solver does not linearise their equations. A direction of X, or a level,
+is "disputed" if rows with large residuals hold much of its sum of squares.
 """
 
 from collections.abc import Sequence
@@ -40,7 +46,11 @@ def _leverage_caps(block: Block, typical: float | None) -> Array | None:
 
 
 def _subsample(basis: Basis, redescends: bool) -> Sample:
-    """Return the rows to start from. If the equations have several roots, their order must not decide which."""
+    """Return the subsample to start from.
+
+    A redescending norm has several roots, and the order of the rows must not decide which is found, so its subsample is
+    drawn by the values in the rows.
+    """
     return basis.by_content if redescends else basis.representative
 
 
@@ -76,7 +86,10 @@ def _on_sample(problem: Problem, basis: Basis) -> Problem:
 
 
 def _least_squares(problem: Problem, basis: Basis) -> Array:
-    """Return least squares with y clipped, since each factor of ten in an absurd value costs an iteration."""
+    """Return the least-squares coefficients, with rows of small leverage weight down-weighted.
+
+    y is clipped at 1,000 MADs from its median, since each factor of ten in an absurd value costs an iteration.
+    """
     assert isinstance(problem.rows, MemoryRows)
     block = problem.rows.data
     low, high = basis.y_centre - 1e3 * basis.y_spread, basis.y_centre + 1e3 * basis.y_spread
@@ -126,6 +139,7 @@ def _break_ties(problem: Problem, coefs: Array, scale: float) -> Array:
     assert isinstance(problem.rows, MemoryRows)
     block, whitening = problem.rows.data, partial_whitener(problem.gram)
     caps = _leverage_caps(block, problem.typical_weight)
+    # These are the coefficients whose fitted values are nearest to 1.
     constant = whitening @ (block.moment(np.ones(len(block.x)) if caps is None else caps) @ whitening)
     return np.asarray(coefs - _TIE_SHIFT * scale * skew_sign(residuals(block, coefs), block.freq) * constant)
 
@@ -133,7 +147,10 @@ def _break_ties(problem: Problem, coefs: Array, scale: float) -> Array:
 def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
     """Return starting coefficients for an M-estimate, and a guess of σ or 0.
 
-    A redescending norm has many roots, so it starts from the fit with the `huber` norm.
+    A redescending norm has many roots, so it starts from the fit with the `huber` norm. That is fitted to the
+    subsample, and again to all the rows if it leaves a direction disputed, in which case it is the start. Otherwise, on
+    large data, the start is the problem's own solution on the subsample. On small data it is least squares for a
+    monotone norm, and for a redescending one Huber's fit after the plain IRLS steps of `reweighted`.
     """
     on_sample = _on_sample(problem, basis)
     coefs, scale = _least_squares(on_sample, basis), 0.0
@@ -149,7 +166,10 @@ def m_start(problem: Problem, basis: Basis, huber: Loss) -> tuple[Array, float]:
 
 
 def _search_rows(basis: Basis, gram: Array) -> Block:
-    """Return the rows for the S-search in canonical order, with their original predictors as `variables`."""
+    """Return the rows for the S-search in canonical order, with their original predictors as `variables`.
+
+    The subsample, whose Gram matrix is `gram`, is thinned to about `search_size` rows if it has over twice as many.
+    """
     sample = basis.by_content
     block = sample.rows.data._replace(variables=sample.original_x, levels=None, groups=None)
     return thinned(block.take(canonical_order(block)), gram, sampling_fraction(sample.rows, search_size(basis.rank)))
@@ -175,7 +195,11 @@ def s_minima(
 def _refined(
     found: SearchResult, basis: Basis, problem: Problem, on_sample: Problem, tol: float, maxiter: int
 ) -> list[RegressionSolution]:
-    """Return an exact fit if there is one, and otherwise the minima, the best one first and refined on all rows."""
+    """Return an exact fit if there is one, and otherwise the minima, the best one first and refined on all rows.
+
+    `found` is the result of the search, and `on_sample` is `problem` on the subsample. The other minima are solved only
+    on the subsample.
+    """
     for coefs, rounding in [*_tied_response(basis), *found.exact_fits]:
         # Half the rows on a hyperplane are enough, though the S-scale itself is zero only from (n + k)/2.
         if hyperplane := exact_fit_near(replace(problem, scale=MedianScale(1.0)), coefs, rounding):
@@ -204,7 +228,11 @@ def _refined(
 
 
 def _tied_response(basis: Basis) -> list[tuple[Array, float]]:
-    """If most responses may share one value, return that constant fit and a tolerance, in a list."""
+    """If most responses may share one value, return that constant fit and a tolerance, in a list.
+
+    The list is empty otherwise, and also if the value is not zero and the model has no constant. `basis.y_centre` is
+    the median response, and `basis.constant` holds the coefficients whose fitted values are all 1.
+    """
     sample, centre = basis.sample, basis.y_centre
     tied = sample.take(np.abs(sample.y - centre * sample.sqrt_weights) <= 1e-14 * abs(centre) * sample.sqrt_weights)
     # A subsample may show a little under half of its responses tied when over half of all the responses are.
