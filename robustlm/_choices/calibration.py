@@ -2,6 +2,8 @@
 
 The corrections are interpolated in calibration.json, which examples/calibrate.py simulates from normal data. Each
 estimator's table is indexed by breakdown point, number of columns and number of rows per column.
+
+Throughout, alpha is the proportion of normal rows whose distances should exceed the cut-off for outliers.
 """
 
 import json
@@ -29,6 +31,7 @@ def _classical_corrections(n: float, m: int) -> Array:
     entry at a breakdown point of 0.
     """
     alphas = np.array(_tables()["alphas"])
+    # The floor of 0.5 keeps the beta distribution defined when n <= m + 1.
     exact = n * special.betaincinv(m / 2, max(n - m - 1, 0.5) / 2, 1 - alphas)
     return np.asarray(np.log(exact / special.chdtri(m, alphas)))
 
@@ -49,10 +52,12 @@ def corrections(kind: str, breakdown: float, n: float, m: int) -> Array:
     columns = np.array(tables["columns"][: cells.shape[1]])
     by_columns = []
     for j, width in enumerate(columns):
+        # "ratios" holds the simulated rows per column. An entry of zero is added for m/n = 0, an infinite sample.
         m_over_n = np.r_[0, width / np.ceil(width * np.array(tables["ratios"][::-1]))]
         values = np.concatenate([0 * cells[:, j, :1], cells[:, j, ::-1]], axis=1)
         by_columns.append(PchipInterpolator(m_over_n, values, axis=1)(min(m / n, m_over_n[-1])))
     by_breakdown = PchipInterpolator(np.log(columns), by_columns)(np.log(min(m, columns[-1])))
+    # The classical covariance needs no correction, hence the 0. Resizing repeats or cuts the entries to fit `kind`.
     classical = np.resize(np.r_[_classical_corrections(n, m), 0], cells.shape[-1])
     return np.asarray(PchipInterpolator([0, *tables["breakdowns"]], [classical, *by_breakdown])(breakdown))
 

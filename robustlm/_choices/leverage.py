@@ -105,6 +105,7 @@ class CustomKind(LeverageKind):
         return user_functions.call("u", self.u, t, signed=False)
 
     def _f(self, t: Array, m: int) -> Array:
+        # f must not be negative, but may be infinite at t = 0, as 1/t is.
         return user_functions.call("f", self.f, t, signed=False, pole=True)
 
     def _label(self, m: int) -> str:

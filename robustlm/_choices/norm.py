@@ -138,7 +138,10 @@ class TunedNorm(Norm):
 
 
 def widened(norm: T, factor: float) -> T:
-    """Return `norm` with all of its tuning constants multiplied by `factor`."""
+    """Return `norm` with all of its tuning constants multiplied by `factor`.
+
+    A factor above 1 down-weights fewer rows, and so raises the efficiency at normal errors.
+    """
     make: Callable[..., T] = type(norm)
     return norm if factor == 1 else make(*(factor * constant for constant in astuple(norm)))
 

@@ -1,4 +1,9 @@
-"""The built-in norms (loss functions), and the conversion of a model's argument `M` into a norm."""
+"""The built-in norms (loss functions), and the conversion of a model's argument `M` into a norm.
+
+Each norm gives the loss ρ(t) of a standardised residual t, ψ = ρ′, ψ′, and the robustness weight ψ(t)/t. `_redescends`
+says whether ψ decreases anywhere. `_pieces` describes ψ for t >= 0 as a piecewise polynomial: it lists each piece's
+upper end and its coefficients of 1, t, t², and so on. Beyond the last piece, ψ is 0.
+"""
 
 from __future__ import annotations
 
@@ -353,6 +358,7 @@ class Custom(Norm):
     def rho(self, t: ArrayLike) -> Array:
         if self._rho is not None:
             return user_functions.call("rho", self._rho, t)
+        # Take the stored integral of ψ up to the start of the interval that holds |t|, and integrate the remainder.
         starts, areas = self._areas
         size = np.abs(_floats(t)).ravel()
         panel = starts.searchsorted(size, side="right") - 1

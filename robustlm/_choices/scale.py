@@ -1,4 +1,9 @@
-"""The estimators of the residual scale σ, their consistency constants, and the conversion of `scale_est` into one."""
+"""The estimators of the residual scale σ, their consistency constants, and the conversion of `scale_est` into one.
+
+Leverage weights w limit the influence of rows that are outlying in the predictors. `Weighting.schweppe` says how they
+enter: Schweppe's form standardises a residual as r/(σw), and Mallows' form as r/σ. A `Distribution` holds the sorted
+values of w in `points`, and its `mean` averages over them. A `ScaleRule` updates σ at each iteration.
+"""
 
 import math
 from collections.abc import Callable
@@ -86,7 +91,9 @@ class Chi:
             # E χ(Z) is Schweppe's constant for a single leverage weight of 1.
             return mean_weight * self._consistency_constant(Weighting(True), Distribution(np.ones(1), np.ones(1)))
         if self.chi is None:
+            # w²·E χ(Z/w) is E min(Z², (d·w)²)/2.
             return leverage.mean(clipped_square_mean(self.d * leverage.points)) / 2
+        # Each expectation needs a quadrature, so it is interpolated from 32 values per unit of log w.
         return leverage.mean_of(lambda w: w * w * normal_expectation(lambda z: self._values(z / w)), 32)
 
 
@@ -104,6 +111,7 @@ class ScaleChoice(NamedTuple):
 def _mallows_mad_constant(leverage: Distribution) -> float:
     """Return the consistency constant β₁ of the MAD of √w·r, which solves mean Φ(β₁/√w) = 3/4 over the weights w."""
     roots = np.sqrt(leverage.points)
+    # β₁ lies between the values for the smallest and the largest weight. The factors of 2 make the bracket strict.
     low, high = NORMAL_QUARTILE * roots[0] / 2, NORMAL_QUARTILE * roots[-1] * 2
 
     def excess(log_beta: float) -> float:
@@ -143,6 +151,9 @@ def resolve_scale(
 
     `widening` multiplies the default d when χ was chosen by name. `weighting` says how leverage weights enter the
     equations, and `leverage` is called only if their distribution is needed. `df_resid` is n − k.
+
+    A number gives a fixed σ, "mad" the median absolute residual over β₁, and anything else the M-scale of `Chi`. Only
+    Mallows' form weights the residuals in the MAD.
     """
     if isinstance(choice, float):
         return ScaleChoice(FixedScale(choice), 1.0, "fixed")

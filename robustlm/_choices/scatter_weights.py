@@ -2,6 +2,10 @@
 
 A row x is standardised as z = A(x − θ), and t = ‖z‖ is its distance. The location θ and the matrix A solve
 Σ w(t) z = 0 and Σ [u(t) z zᵀ − v(t) I] = 0. Throughout, n is the number of rows and m the number of columns.
+
+`Equations` holds a function that gives (u, w, v) at the distances t, with None for v = 1, and one for their
+derivatives. `corrections` gives simulated small-sample factors, and `cutoff_factor` interpolates them in alpha, the
+proportion of normal rows that should be flagged as outliers.
 """
 
 import math
@@ -78,7 +82,10 @@ def scatter_equations(family: Family, m: int, v: str) -> Equations:
 
 
 def distance_cutoff(family: Family, n: float, m: int, alpha: float) -> float:
-    """Return the robust distance, not squared, that a proportion `alpha` of n normal rows exceed in their own fit."""
+    """Return the robust distance, not squared, that about a proportion `alpha` of n normal rows exceed.
+
+    It is the root of the χ² quantile, with a small-sample correction only for the MCD and the bisquare.
+    """
     return float((special.chdtri(m, alpha) * family._cutoff_factor(n, m, alpha)) ** 0.5)
 
 
@@ -416,6 +423,7 @@ class MCD(HighBreakdown):
 
 def mcd_corrections(family: MCD, n: float, m: int) -> Array:
     """Return the MCD's log small-sample factors: one for the cut-off at each tabulated alpha, then the covariance's."""
+    # The first half of the entries is for the reweighted estimate, and the second for the raw one.
     return np.split(corrections("mcd", family.breakdown, n, m), 2)[not family.reweight]
 
 
@@ -543,6 +551,7 @@ class Custom(Family):
         With v = 1, the trace of the scatter equation requires mean u(t)·t² = m. That is impossible if u(t)·t² never
         exceeds m, unless it equals m throughout, as it does for Tyler's weights.
         """
+        # The grid ends at 600 because a u that calls math.exp overflows near 710.
         t = np.geomspace(1e-3, 600, 200)
         moments = user_functions.call("u", self.u, t) * t * t
         if v == "one" and 0 < moments.max() <= m * (1 + 1e-12) and 0 <= moments.min() < m * (1 - 1e-9):
@@ -581,6 +590,7 @@ def normal_correction(equations: Equations, m: int) -> float | None:
 
         return chi_expectation(integrand, m)
 
+    # An excess of zero at both τ = 1/e and τ = e is taken to mean that it is zero everywhere.
     if max(abs(excess(-1)), abs(excess(1))) < 1e-10:
         return None
     # Step from τ = 1 to the nearest root at which the excess is increasing. A redescending u has a second root, at

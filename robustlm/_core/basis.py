@@ -6,6 +6,11 @@ of the user's columns, and γ the coefficients of the working columns.
 
 The "subsample" is the part of large data on which starts are computed; for small data it is all the rows. A whitening
 matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts G.
+
+A `Block` holds some rows in memory, with their frequency weights (`freq`) and the square roots of their variance
+weights (`root`), by which `scaled()` multiplies x and y. `Rows` is the whole data set, and its `reduce` makes one pass,
+adding up a function's results over the blocks. A singleton is a row that is fitted exactly whatever its response. A
+"dependent" column is one that is collinear with earlier columns.
 """
 
 from collections.abc import Callable, Sequence
@@ -88,7 +93,10 @@ class Coordinates:
 
     @staticmethod
     def of(block: Block, nobs: float, to_params: Array, null: Array, slack: float) -> "Coordinates":
-        """Return the coordinates for a block of rows that are already in working columns."""
+        """Return the coordinates for a block of rows that are already in working columns.
+
+        `sample_size(0)` is the smallest size of subsample, with no allowance for the number of columns.
+        """
         rows = MemoryRows(block)
         fraction = sampling_fraction(rows, sample_size(0))
         sample, gram = systematic_sample(block, fraction), rows.reduce(Block.gram)
@@ -114,14 +122,20 @@ class Coordinates:
 
     @cached_property
     def representative(self) -> Sample:
-        """Return a subsample that represents every direction of X. It may depend on the order of the rows."""
+        """Return a subsample that represents every direction of X. It may depend on the order of the rows.
+
+        It is the systematic sample if that covers every linear combination of the columns well, and else `by_content`.
+        """
         if self.fraction >= 1 or covers_design(self.sample, self.gram, self.fraction):
             return Sample(MemoryRows(self.sample))
         return self.by_content
 
     @cached_property
     def by_content(self) -> Sample:
-        """Return a subsample that represents every direction of X and does not depend on the order of the rows."""
+        """Return a subsample that represents every direction of X and does not depend on the order of the rows.
+
+        Rows are drawn by their values, and those of high leverage are drawn more often.
+        """
         rows, working = self.source or (self.rows, lambda block: block)
         return content_sample(rows, working, self.gram, self.sample, self.fraction)
 
@@ -146,6 +160,7 @@ class Basis(Coordinates):
 
     def coefs(self, params: Array) -> Array:
         """Return the working coefficients γ that have the same fitted values as θ = `params`."""
+        # θ − origin is a unique sum of three parts: working columns, null space and singletons. Keep the first.
         square = np.hstack([self.to_params, self.null, *([self.singletons.directions] if self.singletons else [])])
         return np.linalg.solve(square, params - self.origin)[: self.rank]
 
@@ -289,6 +304,7 @@ def _orthogonalise(
         # Undo the centring in the null vectors. The constant's entry is zeroed if it is within rounding error of the
         # `terms` that cancel in it.
         terms = np.abs(null[constant] * centres[constant]) + (np.abs(shift) + typical) @ np.abs(null)
+        # The tolerance is 100 times `_COLLINEAR_TOL`, or float32's rounding error if such a column is involved.
         terms = terms * np.where(null != 0, precision_factors(sample.x)[:, None] / 100, 1).max(axis=0).clip(1)
         null[constant] -= shift @ null / centres[constant]
         null[constant, np.abs(null[constant] * centres[constant]) < 100 * _COLLINEAR_TOL * terms] = 0
@@ -330,6 +346,7 @@ def independent_columns(r: Array, magnitudes: Array) -> tuple[list[int], Array, 
             kept.append(j)
         else:
             # A column is dropped from the relation if its contribution is no larger than rounding error.
+            # The cut-off is 100 times wider if the column is collinear to ten digits (a heuristic).
             cutoff = rounding if length > 1e-10 * np.linalg.norm(column) else 100 * rounding
             negligible = np.abs(relation) * row_norms(r.T) < cutoff
             negligible[j] = False
@@ -351,7 +368,11 @@ def minimum_norm(params: Array, null: Array) -> Array:
 
 
 def _implicit_constant(rows: Rows, sample: Block, gram: Array, sums: Array) -> Array | None:
-    """Return the γ whose fitted values are all 1, as with a full set of dummies, or None if there is none."""
+    """Return the γ whose fitted values are all 1, as with a full set of dummies, or None if there is none.
+
+    `gram` and `sums` are XᵀX and Xᵀ1, so γ is the least-squares fit to a column of ones. It must fit every row to
+    within 1e-9. The `sample` is tested first, which usually saves a pass.
+    """
     whitening = partial_whitener(gram)
     coefs: Array = whitening @ (sums @ whitening)
 

@@ -1,4 +1,10 @@
-"""Medians and distributions of per-row values, computed from sums over blocks so that they also work on Dask."""
+"""Medians and distributions of per-row values, computed from sums over blocks so that they also work on Dask.
+
+A `Block` holds some rows in memory, with their frequency weights in `freq` (None if all are 1). `Rows` is the whole
+data set, and its `reduce` makes one pass, adding up a function's results over the blocks. `rows.whole` is the only
+block of small data, and otherwise None. `rows.gather_limit` is the largest number of per-row values that a pass may
+bring back.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -50,7 +56,10 @@ def median_of(values: Array, freq: Array | None = None) -> float:
 
 
 def median_near(values: Array, guess: float) -> float:
-    """Return the exact median of `values`. This is faster than `median_of` if it lies within 5% of `guess`."""
+    """Return the exact median of `values`. This is faster than `median_of` if it lies within 5% of `guess`.
+
+    Only the values within 5% of `guess`, which must not be negative, are then partitioned.
+    """
     under = values < 0.95 * guess
     inside, place = values[(values <= 1.05 * guess) ^ under], len(values) // 2 - np.count_nonzero(under)
     if not 0 < place < len(inside):
@@ -152,6 +161,7 @@ def median(rows: Rows, values: Callable[[Block], Array], window: Window | None =
 
     windows = [window or histogram(0.0, np.inf)]
     middle = 0.0
+    # Locate the lower and then the upper middle value, intersecting the ranges that all the histograms so far give.
     for side in _SIDES:
         while True:
             lows, highs = zip(*(seen.narrow(side) for seen in windows), strict=True)
@@ -181,6 +191,7 @@ class Distribution:
         """
         logs = np.log(np.clip(self.points, 1e-6, 1e6))
         distinct, index = np.unique(logs, return_inverse=True)
+        # The five extra points ensure that even a narrow range has enough for a cubic.
         count = int((distinct[-1] - distinct[0]) * density) + 5
         if len(distinct) <= count:
             return self.mean(np.array([function(w) for w in np.exp(distinct)])[index])
@@ -192,7 +203,8 @@ def distribution(rows: Rows, values: Callable[[Block], Array], limit: int, digit
     """Return the empirical distribution of the per-row `values`, which is exact for up to `limit` rows.
 
     With more rows, values that agree in their first `digits` binary digits are replaced by two points with the same
-    mean and variance. The mean of a smooth function then has a relative error near 8^-digits.
+    mean and variance. The mean of a smooth function then has a relative error near 8^-digits. `GroupSums` adds up the
+    bins' moments across blocks.
     """
     if rows.size <= limit:
         pieces = rows.reduce(lambda block: [(values(block), block.times_freq(np.ones(len(block.x))))])

@@ -2,6 +2,10 @@
 
 A solver never sees more than one `Block` at a time. `MemoryRows` processes blocks on threads, and `DaskRows` (in the
 input layer) processes them on a cluster. `order.py` builds medians on these sums.
+
+A pass is one reading of all the blocks. Variance weights are inversely proportional to the error variances, leverage
+weights limit the influence of rows that are outlying in x, and an absorbed factor is one whose fixed effects are
+estimated without dummy columns.
 """
 
 from abc import ABC, abstractmethod
@@ -27,7 +31,7 @@ class _Fields(NamedTuple):
 
     x: Array
     y: Array
-    freq: Array | None = None  # frequency weights
+    freq: Array | None = None  # frequency weights, or sampling weights, which the solvers treat alike
     root: Array | None = None  # square roots of the variance weights
     lev: Array | None = None  # leverage weights
     levels: Array | None = None  # one column of level codes for each factor
@@ -102,6 +106,7 @@ class Block(_Fields):
         The boundaries depend only on the shape of x, so that results do not depend on the number of threads.
         """
         count, width = self.x.shape
+        # At least 8 rows per column, so that a block's Gram matrix is much smaller than the block itself.
         step = max(min(_BLOCK_CELLS // max(width, 1), _BLOCK_ROWS), 8 * width)
         if count <= step:
             return [self]
@@ -207,7 +212,7 @@ class _ViewedRows(Rows):
 class MemoryRows(Rows):
     """Rows that are held in memory, and whose blocks are processed on threads."""
 
-    gather_limit = 2**19
+    gather_limit = 2**19  # 4 MB of floats
 
     def __init__(self, data: Block, on_pass: Callable[[], None] = _ignore) -> None:
         self.data = data
@@ -224,6 +229,7 @@ class MemoryRows(Rows):
         return total
 
     def viewed(self, function: Callable[[Block], Block]) -> Rows:
+        # Up to eight blocks' worth of x (16 MB), one copy is preferred to transforming at every pass.
         return self.map(function) if self.data.x.size <= 8 * _BLOCK_CELLS else _ViewedRows(self, function)
 
     def map(self, function: Callable[[Block], Block]) -> "MemoryRows":

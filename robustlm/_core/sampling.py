@@ -1,6 +1,9 @@
 """Deterministic subsamples that give starting values on large data, and robust summaries of columns.
 
 A whitening matrix W of a Gram matrix G has WᵀGW = I, so WWᵀ inverts G. The leverage of a row x is then ‖xW‖².
+
+A `Block` holds some rows in memory, with their frequency weights in `freq` (None if all are 1). `times_freq` multiplies
+by them, and `gram()` is the weighted XᵀX. A "direction of X" is a linear combination of its columns.
 """
 
 from functools import partial
@@ -21,7 +24,10 @@ ROWS_PER_DIRECTION = 30
 
 
 def sample_size(width: int) -> int:
-    """Return the target number of rows in a subsample for a design with `width` columns."""
+    """Return the target number of rows in a subsample for a design with `width` columns.
+
+    Both numbers are heuristics that trade the accuracy of a start against its time.
+    """
     return max(16_000, 40 * width)
 
 
@@ -50,6 +56,8 @@ def residual_uniforms(sresid: Array) -> Array:
     """Return a pseudo-random number in [0, 1) for each row, from the later digits of its standardised residual.
 
     Unlike random draws, the numbers do not depend on the order of the rows or on the units of the data.
+
+    The factor 997 is an arbitrary large prime that discards the leading digits. Equal |residuals| get equal numbers.
     """
     return np.asarray(997 * np.log1p(np.abs(sresid)) % 1)
 
@@ -59,7 +67,8 @@ class Sample(NamedTuple):
 
     rows: MemoryRows
     pivotal: Block | None = None  # the rows of the full data that have very high leverage, if there are any
-    original_x: Array | None = None  # the rows' predictors as the user gave them, if the sample was drawn by content
+    # The predictors as the user gave them, if rows were drawn by their values rather than by their positions.
+    original_x: Array | None = None
 
 
 def leverages(block: Block, gram: Array) -> Array:
@@ -69,16 +78,19 @@ def leverages(block: Block, gram: Array) -> Array:
 
 
 def leverage_chances(leverage: Array, fraction: Array | float) -> Array:
-    """Return probabilities of selection that are at least `fraction`, and that cover every direction of X.
+    """Return each row's probability of selection: `ROWS_PER_DIRECTION` times its leverage, within [`fraction`, 1].
 
-    A rare level, or a predictor with heavy tails, rests on rows that an even sample misses. Those rows have high
-    leverage, so they are taken more often and counted for less.
+    A rare level of a factor, or a predictor with heavy tails, rests on rows that an even sample misses. Those rows have
+    high leverage, so they are taken more often, and the caller weights them down to compensate.
     """
     return np.asarray(np.maximum(ROWS_PER_DIRECTION * leverage, fraction).clip(max=1))
 
 
 def covers_design(sample: Block, gram: Array, fraction: float) -> bool:
-    """Return whether an even `fraction` of the rows represents every direction of X well."""
+    """Return whether `sample`, an even `fraction` of the rows, represents every direction of X well.
+
+    `gram` is the Gram matrix of all the rows.
+    """
     whitening = partial_whitener(gram)
     coverage = np.linalg.eigvalsh(whitening.T @ sample.gram() @ whitening) / fraction
     highest = leverage_chances(leverages(sample, gram).max(), fraction)
@@ -121,6 +133,7 @@ def centre_and_spread(values: Array, freq: Array | None = None) -> tuple[float, 
 def column_centres(block: Block) -> tuple[Array, Array]:
     """Return the medians and the MADs of the columns of x, as `centre_and_spread` defines them."""
     summarise = partial(centre_and_spread, freq=block.freq)
+    # Threads repay their start-up time only for long columns. The limit is a heuristic.
     summaries = map_threaded(summarise, block.x.T) if len(block.x) > 50_000 else map(summarise, block.x.T)
     centres, spreads = zip(*summaries, strict=True)
     return np.array(centres), np.array(spreads)
@@ -135,6 +148,9 @@ def draw_rows(random: np.random.Generator, freq: Array, shape: int | tuple[int, 
 
 
 def batches(candidates: Array, cells: int) -> list[Array]:
-    """Split `candidates` along its first axis into batches that fit the cache, if each needs `cells` numbers."""
+    """Split `candidates` along its first axis into batches that fit the cache, if each needs `cells` numbers.
+
+    A batch needs at most 2¹⁹ numbers (4 MB), unless a single candidate needs more.
+    """
     step = max(2**19 // max(cells, 1), 1)
     return [candidates[start : start + step] for start in range(0, len(candidates), step)]

@@ -1,4 +1,7 @@
-"""Processing of row blocks on threads, during which BLAS is limited to one thread."""
+"""Processing of row blocks on threads, during which BLAS is limited to one thread.
+
+A pass is one reading of all the blocks of rows. `pulse` tells the progress bar that the fit is still running.
+"""
 
 import math
 import os
@@ -29,7 +32,11 @@ def _blas() -> Any:
 
 
 def cpu_quota(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> float:
-    """Return the number of cores that Linux control groups (a container's CPU limit) allow, or infinity."""
+    """Return the number of cores that Linux control groups (a container's CPU limit) allow, or infinity.
+
+    The result is the smallest ratio of allowed CPU time to period, in cgroup version 1 or 2, over the process's groups
+    and their ancestors. `root` is the cgroup file system, and the file `membership` lists those groups.
+    """
 
     def words(path: Path) -> list[str]:
         """Return the words in a file, or none if it cannot be read."""
@@ -44,6 +51,7 @@ def cpu_quota(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/pro
         cgroup_v1 = root / "cpu" / group
         v1_limit = words(cgroup_v1 / "cpu.cfs_quota_us") + words(cgroup_v1 / "cpu.cfs_period_us")
         for limit in (words(root / group / "cpu.max"), v1_limit):
+            # A group without a limit has "max" or "-1" in place of the first number.
             if len(limit) == 2 and all(word.isdigit() and int(word) for word in limit):
                 quota = min(quota, int(limit[0]) / int(limit[1]))
     return quota

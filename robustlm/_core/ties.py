@@ -14,6 +14,7 @@ def row_keys(*columns: Array) -> Array:
     """Return a 64-bit hash of each row of `columns`, which are vectors or matrices of equal length."""
     keys = np.zeros(len(columns[0]), dtype=np.uint64)
     for values in np.column_stack(columns).T + 0.0:  # adding 0.0 turns −0.0 into 0.0, so that both hash alike
+        # This is multiplicative hashing by 2⁶⁴ over the golden ratio. The shift mixes high bits into the low ones.
         keys = (keys ^ values.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         keys ^= keys >> np.uint64(31)
     return keys
@@ -47,5 +48,7 @@ def dependence_slack(x: Array, null: Array) -> float:
 
     Each column of `null` is a vector v with x·v = 0. The tolerance is relative to the terms of that product, and is
     wider if a float32 column is involved.
+
+    Both values are heuristics that lie well above the rounding error of their precision.
     """
     return 1e-6 if null.size and null[single_precision(x)].any() else 1e-9

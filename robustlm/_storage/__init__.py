@@ -16,7 +16,8 @@ _MIGRATIONS = [format_2.migrate, format_3.migrate, format_4.migrate]  # entry i 
 
 def pack(kind: str, /, **parts: Any) -> dict[str, Any]:
     """Return the state to pickle for a result of this `kind`, whose components are `parts`."""
-    # Only these three kinds must still open where the user's own functions cannot be imported.
+    # These three kinds ("many" is fits by group or window) must open even where a user's own function cannot be
+    # imported, so such functions are pickled separately. With `live`, they are left to the outer pickler.
     live = kind not in ("regression", "scatter", "many")
     return {"format_version": FORMAT_VERSION, "record": encode(format_4.KINDS[kind].write(parts), live)}
 

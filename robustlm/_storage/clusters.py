@@ -14,6 +14,10 @@ def with_storable_groups(inference: Inference, data: Dataset) -> Inference:
     """Return `inference` with integer codes in place of any cluster labels that were given as a Series or an array.
 
     Column names are kept. Labels are left out if the rows are not saved, or if they no longer match the rows.
+
+    `inference.request.groups` holds the user's `groups`, and `without_rows` drops any per-row labels from it.
+    `data.source` stands for the original table, and `active_positions` are the positions in it of the rows that take
+    part in the fit.
     """
     if inference.request.groups is None or not isinstance(data, MemoryDataset):
         return inference.without_rows()

@@ -3,6 +3,13 @@
 Each `Record` lists the keys of one class (see `mapping`). The keys never change, so some keep an old name: "plane"
 holds the fitted model, "troubles" the fit's warnings, and "tally" the fit statistics. `KINDS` has the top-level record
 of each kind of result.
+
+`Record(cls, "a b", c=codec, d=("field", codec))` saves an object as a dict: a and b unchanged, c through a codec (a
+pair of functions, `write` and `read`), and the attribute `field` under the key d. A layout describes the data's columns
+and row counts, a design is the recipe that builds X from a formula, and a block holds the per-row arrays. The other
+keys are the names of fields, which their classes document. Three are not obvious: "root" holds the square roots of the
+variance weights, "lev" the leverage weights, and "yardstick" a homoscedastic covariance against which a variance is
+judged to be rounding error.
 """
 
 from dataclasses import replace
@@ -73,6 +80,10 @@ def _write_rows(data: Dataset, groups: Any, columns: Record) -> dict[str, Any] |
 
     `columns` declares the arrays to save. Of the original data frame, only the cluster columns named in `groups` are
     saved, as numeric codes.
+
+    The record holds those arrays ("block") and codes ("named", NaN where missing), the length and index of the original
+    data, and the positions in it of the rows that were kept. Clusters that are an absorbed factor need no codes,
+    because the arrays hold its levels.
     """
     if not isinstance(data, MemoryDataset):
         return None

@@ -2,6 +2,17 @@
 
 It adds absorbed fixed effects, sampling weights, singletons (under the keys with "lone" or "alone") and the
 design-adaptive scale.
+
+`Record(cls, "a b", c=codec, d=("field", codec))` saves an object as a dict: a and b unchanged, c through a codec (a
+pair of functions, `write` and `read`), and the attribute `field` under the key d. `extended` adds or redeclares keys. A
+layout describes the data's columns and row counts, a design is the recipe that builds X from a formula, and a block
+holds the per-row arrays. `KINDS` has the top-level record of each kind of result. `migrate` gives each new key the
+value that means that the feature was not used, unless a comment says otherwise.
+
+A singleton is a row that is fitted exactly whatever its response. "n_alone" counts those dropped as the only row in a
+level of an absorbed factor, and "n_lone" the coefficients that only rows set aside during the fit determine. "sampled"
+says whether the frequencies are sampling weights, "plane" holds the fitted model, "effects" the fixed effects (in a
+block, the level codes), and "kept" the ellipsoid of the rows that the MCD keeps.
 """
 
 from dataclasses import replace
@@ -26,6 +37,7 @@ EFFECTS = Record(Effects, "values rank groups aliases")
 def some_effects(record: Record) -> Codec:
     """Return a codec that saves absorbed fixed effects by `record`, and saves None for a model without any."""
     return Codec(
+        # `rank` is the number of independent fixed effects.
         lambda effects: record.write(effects) if effects.rank else None,
         lambda saved: record.read(saved) if saved else NO_EFFECTS,
     )

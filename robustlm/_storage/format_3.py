@@ -2,6 +2,16 @@
 
 It adds panel times, tied rows, the alternative fit (under the key "rival"), fits by group or window ("many"), and
 records for the smaller results, such as predictions.
+
+`Record(cls, "a b", c=codec, d=("field", codec))` saves an object as a dict: a and b unchanged, c through a codec (a
+pair of functions, `write` and `read`), and the attribute `field` under the key d. `extended` adds or redeclares keys. A
+layout describes the data's columns and row counts, a design is the recipe that builds X from a formula, and a block
+holds the per-row arrays. `KINDS` has the top-level record of each kind of result. `migrate` gives each new key the
+value that means that the feature was not used, unless a comment says otherwise.
+
+Tied rows belong to a level of a factor whose rows are all identical. The alternative fit is one that suits most rows
+better than the reported fit, and "minority" defines the influential rows by it. "plane" holds the fitted model, and
+"troubles" the warnings.
 """
 
 import re
@@ -25,7 +35,10 @@ DESIGN = format_2.DESIGN.extended(clock=optional(Record(Clock, "unit time step c
 
 
 def data_codec(layout: Record, design: Record) -> Codec:
-    """Return the codec of a data set, extended by the unit and time of each row and, from format 4, the subset."""
+    """Return the codec of a data set, extended by the unit and time of each row and, from format 4, the subset.
+
+    The codec writes a pair (data set, cluster `groups` of its fit), and reads back the data set alone.
+    """
     untimed = format_1.data_codec(layout, design, format_2.BLOCK)
 
     def read(saved: dict[str, Any]) -> Any:
@@ -50,7 +63,11 @@ def _graph(data: Dataset) -> AsItIs | None:
 
 
 def rows_codec(in_memory: Codec) -> Codec:
-    """Return the codec of a small result's data set: `in_memory` for rows in memory, and the graph for Dask."""
+    """Return the codec of a small result's data set: `in_memory` for rows in memory, and the graph for Dask.
+
+    A small result is one without a regression fit of its own, such as leverage weights. `AsItIs` marks the Dask data
+    set to be pickled whole, so it is read back as a `Dataset`.
+    """
     return Codec(
         lambda data: _graph(data) or in_memory.write((data, None)),
         lambda saved: saved if isinstance(saved, Dataset) else in_memory.read(saved),
@@ -112,10 +129,12 @@ def migrate(kind: str, record: dict[str, Any]) -> None:
         record["fit"].update(shrinkage=0.0, log_distances=None)
     if kind == "regression":  # version 2 has the numbers of clusters only in the covariance's label
         inference = record["inference"]
+        # The label ends in, for example, "(50 groups)" or, for two-way clustering, "(50 x 1,200 groups)".
         match = re.search(r"\((.*) groups\)", inference["label"])
         counts = [int(count.replace(",", "")) for count in match[1].split(" x ")] if match else []
         inference.update(clusters=list(zip(cluster_names(inference["request"]["groups"]), counts, strict=False)))
         inference.update(wishart_df=None)  # so that the result's hypothesis tests do not change
+        # This is the default relative tolerance within which a contrast counts as estimable.
         inference["estimates"].update(slack=1e-9)
         record["fitted"].update(n_tied=0.0, n_copies=0.0, minority=None)
         (record["fitted"]["plane"]["effects"] or {}).update(tied=[])

@@ -1,6 +1,15 @@
 """Version 4 of the saved format: the keys that it adds to version 3, and the migration that fills them in.
 
 It adds the name of the variance weights' column, the boolean predictors, the subset, and the fallback covariance.
+
+`Record(cls, "a b", c=codec, d=("field", codec))` saves an object as a dict: a and b unchanged, c through a codec (a
+pair of functions, `write` and `read`), and the attribute `field` under the key d. `extended` adds or redeclares keys. A
+layout describes the data's columns and row counts, a design is the recipe that builds X from a formula, and a block
+holds the per-row arrays. `KINDS` has the top-level record of each kind of result. `migrate` gives each new key the
+value that means that the feature was not used, unless a comment says otherwise.
+
+"fallback" names the cov_type that supplies standard errors which the default leaves undefined, "default" says whether
+the user left cov_type at its default, and "plane" holds the fitted model.
 """
 
 from typing import Any
@@ -28,7 +37,7 @@ KINDS = {
 def migrate(kind: str, record: dict[str, Any]) -> None:
     """Bring a record of format 3 up to this one, in place."""
     data = record.get("model", record).get("data")
-    if isinstance(data, dict):  # a small result has no data, or has a Dask graph in its place
+    if isinstance(data, dict):  # some results, such as predictions, have no data, or a Dask graph in its place
         data["layout"].update(var_weights_column=None)
         if (design := data["design"]) is not None:
             # The types of the data's columns were saved, but not those of expressions such as I(x > 0).

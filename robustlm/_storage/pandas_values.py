@@ -1,4 +1,8 @@
-"""Save pandas objects as a tag and simpler parts, as their own pickles do not open under older pandas or NumPy."""
+"""Save pandas objects as a tag and simpler parts, as their own pickles do not open under older pandas or NumPy.
+
+`describe` takes an object apart, and `MAKERS` rebuilds it. A time zone is saved by its name, and an index's frequency
+(its "step") by the class and arguments of its offset.
+"""
 
 import datetime
 from collections.abc import Callable
@@ -44,6 +48,7 @@ def _index_parts(index: pd.Index) -> list[Any]:
 def _index_with_dtype(values: Any, dtype: Any) -> pd.Index:
     """Return an index of `values` with this `dtype`, or with an inferred one if this installation lacks it."""
     with suppress(TypeError, ValueError, ImportError, NotImplementedError):
+        # Before pandas 3, "str" names no dtype of its own, and would turn missing values into text.
         return pd.Index(values, dtype=object if dtype == "str" and pd.__version__ < "3" else dtype, tupleize_cols=False)
     return pd.Index(values, tupleize_cols=False)
 

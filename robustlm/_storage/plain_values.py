@@ -2,6 +2,8 @@
 
 In the encoded form every tuple starts with a tag, as in ("array", dtype, shape, bytes). Only the user's own objects,
 and values wrapped in `AsItIs`, are pickled as they are.
+
+A "choice" is one of robustlm's norms, scale rules or weight functions, which is saved by name and arguments.
 """
 
 import importlib

@@ -19,6 +19,7 @@ _CALL = re.compile(r"([\w.]+)\((.*)\)", re.DOTALL)
 
 def zone_name(zone: datetime.tzinfo | None) -> str | None:
     """Return the saved name of a time zone: its IANA key, or the text of a call that creates it."""
+    # A fixed offset with a name of its own, such as "CET", needs both saved. An unnamed one prints as its offset.
     if isinstance(zone, datetime.timezone) and str(zone) != str(datetime.timezone(zone.utcoffset(None))):
         return f"timezone({str(zone)!r}, {zone.utcoffset(None).total_seconds()})"
     if isinstance(zone, ZoneInfo) and zone.key:  # pandas 2 would take the bare key for pytz's
@@ -67,6 +68,7 @@ def in_zone(instants: Any, name: str | None) -> Any:
         return instants
     utc, call = instants.tz_localize("UTC"), _CALL.fullmatch(name)
     with suppress(LookupError, ValueError, SyntaxError, TypeError, OSError):
+        # A name such as "ZoneInfo('Asia/Tokyo')" is a call of one of `_MAKERS`, with literal arguments only.
         return utc.tz_convert(_MAKERS[call[1]](*ast.literal_eval(f"[{call[2]}]")) if call else name)
     warn(
         f"The saved time zone {name!r} is not known here, so its times are given in UTC. They are the same instants; "
@@ -87,6 +89,7 @@ def describe_step(step: Any) -> tuple[str, int, dict[str, Any]] | None:
 
     The class names of offsets are stable across versions of pandas, whereas their aliases are not.
     """
+    # A business-day offset's "calendar" is left out, as pandas rebuilds it from the weekmask and the holidays.
     return step and (type(step).__name__, step.n, {key: value for key, value in step.kwds.items() if key != "calendar"})
 
 

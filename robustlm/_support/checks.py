@@ -1,7 +1,7 @@
-"""Checks of single arguments.
+"""Checks of single arguments, and two helpers (`quoted` and `plural`) that word messages.
 
-Each check takes the argument's name, for the error message, and its value. It returns the value as a plain type, or
-raises a TypeError or ValueError that says what is allowed.
+A check raises a TypeError or ValueError that says what is allowed. Most take the argument's name, for that message, and
+its value, and return the value as a plain Python type or a float array.
 """
 
 import math
@@ -96,7 +96,9 @@ def plural(count: float, one: str, many: str = "") -> str:
 def by_name(argument: str, value: Any, names: list[Any], named: bool) -> Array:
     """Return a finite vector with one number for each of the columns `names`.
 
-    A Series or a dict is matched by label if the columns are `named`. Anything else is matched by position.
+    `named` says whether the names are the user's, and not generated ones such as "x1". If so, a Series or a dict is
+    matched by label, and other labels are an error, except that a Series with pandas' default RangeIndex is matched by
+    position. Anything else is matched by position. `argument` is the name for error messages.
     """
     value = pd.Series(value) if isinstance(value, dict) else value
     if isinstance(value, pd.Series) and named:
@@ -108,7 +110,11 @@ def by_name(argument: str, value: Any, names: list[Any], named: bool) -> Array:
 
 
 def start_transform(value: Any, width: int) -> Array:
-    """Return a starting transform, which must be a nonsingular lower triangular `width` by `width` matrix."""
+    """Return the argument `start_transform`, which must be a nonsingular lower triangular matrix of order `width`.
+
+    It is the starting value of the matrix A that standardises a row x as z = A(x − location), in the iteration for a
+    robust scatter matrix or for leverage weights. The scatter that it implies is (AᵀA)⁻¹.
+    """
     transform = finite_array("start_transform", value, (width, width))
     if not transform.diagonal().all():
         place = int(np.argmin(transform.diagonal() != 0))
@@ -121,8 +127,9 @@ def start_transform(value: Any, width: int) -> Array:
 def covariance(argument: str, value: Any, names: list[Any]) -> Array:
     """Return a user's covariance matrix of the coefficients `names` as an array.
 
-    A DataFrame is matched by label, and anything else by position. The matrix must be finite and symmetric, apart from
-    the rows and columns of coefficients whose variance is NaN.
+    A DataFrame is matched by label, and other labels are an error, except that one with pandas' default RangeIndex is
+    matched by position, as anything else is. The matrix must be finite, and symmetric to within 1e-6 on the scale of
+    correlations, apart from the rows and columns of coefficients whose variance is NaN.
     """
     if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns) == set(names):
         value = value.loc[names, names]

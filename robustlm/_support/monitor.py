@@ -1,4 +1,8 @@
-"""Report on a running fit through the user's callback, the printed output of `disp`, and the progress bar."""
+"""Report on a running fit through the user's callback, the printed output of `disp`, and the progress bar.
+
+A pass is one reading of all the rows. `serial_blas` limits BLAS to one thread, because the solvers run their own
+threads. `listener` holds the function that a solver calls to refresh the bar during work that makes no pass.
+"""
 
 import sys
 import time

@@ -44,7 +44,11 @@ def call(name: str, function: UserFunction, t: Any, *, signed: bool = True, pole
 
 
 def derivative(function: Function, t: Any, least: float = 1.0) -> Array:
-    """Return the derivative of `function` at `t` by central differences, with the step 2^-20 max(|t|, least)."""
+    """Return the derivative of `function` at `t` by central differences, with the step 2^-20 max(|t|, least).
+
+    The relative step of about 1e-6 balances truncation against rounding error. With `least` = 0, the step never crosses
+    zero, as a function of a distance requires.
+    """
     t = np.asarray(t, dtype=float)
     step = 2.0**-20 * np.maximum(np.abs(t), least)
     above, below = t + step, t - step

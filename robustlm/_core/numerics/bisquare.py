@@ -48,14 +48,16 @@ def s_scales(abs_resid: Array, freq: Array, target: float, guess: Array | None, 
 
     The last axis of `abs_resid` holds one candidate's absolute residuals or distances. The function takes `steps`
     Newton steps in log σ from `guess`, or from a quantile of |r| if that is None. σ includes the tuning constant.
+
+    `freq` holds the rows' frequency weights, and `target` is their sum times the wanted mean of ρ.
     """
     if guess is None:
         cumulative = freq.cumsum()
         # Start from a rough quantile of |r|, taken from 101 rows that are evenly spaced by frequency.
         spaced_rows = cumulative.searchsorted((np.arange(101) + 0.5) * (cumulative[-1] / 101))
         # About `target` rows lie at or above this quantile. The median would not do: with few rows, the median residual
-        # of an elemental fit is only rounding error. Subtracting a quarter of a row moves the quantile off the boundary
-        # between two rows, towards the larger, when `target` is a whole number.
+        # of an exact fit to a subset is only rounding error. Subtracting a quarter of a row moves the quantile off the
+        # boundary between two rows, towards the larger, when `target` is a whole number.
         rank = min(int(101 * (1 - (target - 0.25) / cumulative[-1])), 100)
         quantile = np.partition(abs_resid.take(spaced_rows, -1), rank)[..., rank]
         # ρ(1/2.3) is near 1/2, so a row at the quantile starts with half the maximum loss. The floor keeps σ positive.

@@ -34,6 +34,7 @@ class Grams:
         (count, width), self.x = x.shape[-2:], np.ascontiguousarray(x)
         self._products = None
         if count * width * (width + 1) // 2 <= _MAX_PRODUCTS:
+            # Clipping keeps the products finite, so that a weight of zero still cancels an extreme outlier.
             columns, (j, k, _) = np.clip(x.swapaxes(-1, -2), -1e100, 1e100, order="C"), _pairs(width)
             self._products = columns.take(j, -2)
             self._products *= columns.take(k, -2)
@@ -44,7 +45,7 @@ class Grams:
         return self._products is not None
 
     def of(self, weights: Array) -> Array:
-        """Return Σ weight·x xᵀ for each row of `weights`. Weights may be negative only if `batched` is true."""
+        """Return Σ weight·x xᵀ for each row of `weights`."""
         if self._products is None:
             grams = map_threaded(partial(symmetric_gram, self.x), weights.reshape(-1, len(self.x)))
             return np.reshape(grams, weights.shape[:-1] + grams[0].shape)
@@ -58,6 +59,7 @@ class Grams:
         if self._products is None:
             return np.array(map_threaded(self._tiled_squares, transforms))
         j, k, _ = _pairs(self.x.shape[1])
+        # ‖Tx‖² = xᵀ(TᵀT)x, in which each product off the diagonal occurs twice. Rounding can make it negative.
         forms = (np.swapaxes(transforms, 1, 2) @ transforms)[:, j, k] * np.where(j == k, 1, 2)
         return np.asarray(np.maximum(forms @ self._products, 0))
 

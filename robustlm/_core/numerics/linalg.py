@@ -36,6 +36,7 @@ def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     after scaling to a unit diagonal, so V and N are not orthonormal.
     """
     size = np.sqrt(np.abs(matrix.diagonal()))
+    # A zero on the diagonal gives no unit, so the largest is used.
     size[size == 0] = size.max() or 1.0
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix / size / size[:, None], posinf=0, neginf=0))
     vectors /= size[:, None]
@@ -54,7 +55,8 @@ def partial_whitener(matrix: Array) -> Array:
 def least_change_whitener(matrix: Array, metric: Array) -> Array:
     """Return a `partial_whitener` W for which W·Wᵀ·b is the solution of least norm in `metric`.
 
-    A step that solves a singular system in this way does not depend on the basis of the columns.
+    That is, among the solutions s of matrix·s = b, it has the smallest sᵀ·metric·s. A step that solves a singular
+    system in this way does not depend on the basis of the columns.
     """
     if (whitening := whitener(matrix)) is not None:
         return whitening
@@ -84,6 +86,7 @@ def cross(left: Array, right: Array) -> Array:
     NumPy holds the interpreter lock during a product whose result has 500 entries or fewer, which would leave the other
     threads idle. A stack of partial products is large enough for NumPy to release it.
     """
+    # Short products (a heuristic limit) end too soon for the lock to matter.
     if len(right) < 8192 or (pieces := 500 // (left[0].size * right[0].size) + 1) == 1:
         return np.asarray(left.T @ right)
     even = len(right) // pieces * pieces
@@ -95,6 +98,8 @@ def cross(left: Array, right: Array) -> Array:
 def symmetric_gram(x: Array, weights: Array) -> Array:
     """Return Σ weight·x xᵀ, skipping rows of zero weight and in a form for which BLAS computes only one triangle."""
     gram, count = np.zeros((x.shape[1],) * 2), max(2**17 // x.shape[1], 512)  # `count` rows fit the cache
+    # Positive and negative weights are summed separately, as each needs a square root. A NaN counts as positive, so
+    # that it reaches the result.
     for sign, rows in ((1, np.flatnonzero(~(weights <= 0))), (-1, np.flatnonzero(weights < 0))):
         for start in range(0, len(rows), count):
             part = rows[start : start + count]
@@ -114,6 +119,8 @@ def solve_each(matrices: Array, vectors: Array) -> Array:
     """Solve a stack of positive semi-definite linear systems.
 
     A tiny ridge is added to `matrices` in place, so that one singular system does not make the whole stack fail.
+
+    Many small systems are solved together by Gauss-Jordan elimination, and any others by LAPACK.
     """
     diagonal, width = np.einsum("...jj->...j", matrices), vectors.shape[-1]
     diagonal += 1e-12 * diagonal + 1e-200
@@ -135,8 +142,10 @@ def lower_triangular(transform: Array) -> Array:
     """
     if transform.shape[0] != transform.shape[1]:
         return transform
+    # Reversing the rows and columns turns the upper triangular factor of QR into a lower triangular one.
     if np.triu(transform, 1).any():
         transform = qr_factor(transform[::-1, ::-1])[::-1, ::-1]
+    # Adding 0.0 turns −0.0 into 0.0.
     return np.asarray(transform * np.sign(transform.diagonal())[:, None] + 0.0)
 
 

@@ -31,6 +31,9 @@ def integrate(function: Function, edges: Array) -> tuple[Array, Array]:
 
     Returns the sorted left ends of the final intervals and the integral over each. SciPy's `quad` evaluates one point
     at a time, which is a hundred times slower for array functions.
+
+    The tolerance is relative to the integral over the original interval plus the mean of those integrals. Halving stops
+    without an error after 45 rounds, or if 4,096 intervals are still inexact, as for a noisy function.
     """
     starts, widths = edges[:-1], np.diff(edges)
     whole = panel_integrals(function, starts, widths)
@@ -56,6 +59,7 @@ def chi_expectation(function: Function, df: int) -> float:
     def integrand(r: Array) -> Array:
         return np.asarray(function(r) * np.exp(log_constant + (df - 1) * np.log(r) - r * r / 2))
 
+    # R has negligible probability beyond 10 from √df. The lower end is positive because log r is taken.
     edges = np.linspace(max(df**0.5 - 10, 1e-15), df**0.5 + 10, 33)
     return float(integrate(integrand, edges)[1].sum())
 
@@ -67,6 +71,7 @@ def normal_expectation(function: Function) -> float:
 
 def _clipped_square_formula(s: Array) -> Array:
     """Return g(s) = E min(Z², s²) from a closed form that avoids cancellation for both large and small s."""
+    # Beyond 40 the tail terms underflow to zero, and an infinite s would give NaN.
     s = np.minimum(s, 40.0)
     tail = special.erfc(s * 0.5**0.5)
     g: Array = 1 - tail - s * np.exp(-s * s / 2) * (2 / np.pi) ** 0.5 + s * s * tail
@@ -90,6 +95,7 @@ def clipped_square_mean(s: Array) -> Array:
 
     Large arrays are interpolated in a table, which is several times faster than evaluating erfc.
     """
+    # The table does not pay for small arrays (a heuristic limit), and cannot be indexed by a negative s or NaN.
     if s.size < 8192 or not s.min() >= 0:
         return _clipped_square_formula(s)
     places = np.minimum(s, _TABLE_END) * _CELLS_PER_UNIT

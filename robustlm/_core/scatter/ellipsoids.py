@@ -2,6 +2,10 @@
 
 A candidate is a vector of row weights. Its weighted mean and covariance define an ellipsoid, and the searches process a
 stack of candidates at once.
+
+There are n rows and m columns, and `freq` holds the rows' frequency weights. A `Frame` is an estimate: a location θ and
+a lower triangular whitening matrix A (`transform`), whose scatter is (AᵀA)⁻¹. Its "z units" are z = A(x − θ), and a
+row's distance is ‖z‖. `whitener(M)` returns a W with WᵀMW = I, or None if M is singular.
 """
 
 from collections.abc import Callable
@@ -44,6 +48,7 @@ def least_determinant(frames: list[Frame], refine: Callable[[Frame], Frame]) -> 
 
     If there are several, each is first passed through `refine`, which iterates on more rows than the search used.
     """
+    # The determinant of the scatter is smallest where that of the triangular A is largest.
     refined = map(refine, frames) if len(frames) > 1 else frames
     return max(refined, key=lambda frame: np.log(frame.transform.diagonal()).sum())
 
@@ -60,8 +65,10 @@ class Shapes(NamedTuple):
 class Ellipsoids:
     """The rows of a search, with methods that compute and compare candidate ellipsoids.
 
-    `x` holds the rows, sorted by classical Mahalanobis distance so that neither their order nor their units matter. `z`
-    holds them standardised by the rough robust estimate `frame`, and `sphered` by the classical estimate.
+    `x` holds the rows, sorted by classical Mahalanobis distance so that their units do not matter, nor their order
+    unless distances tie. `z` holds them standardised by the rough robust estimate `frame`, and `sphered` by the
+    classical estimate (it is `z` if that is singular). `batched` says whether the data is small enough for one matrix
+    product to serve all the candidates.
     """
 
     def __init__(self, block: Block) -> None:
@@ -80,6 +87,8 @@ class Ellipsoids:
         """Return the ellipsoid of the weighted mean and covariance of `z`, for each row of `weights`."""
         pulse()
         weights = weights * self.freq
+        # These are the weighted means of (1, z)(1, z)ᵀ. The tiny constants here and in the ridge keep a candidate
+        # without weight, or one whose rows lie on a hyperplane, from making the whole stack fail.
         moments = self._grams.of(weights) / (weights.sum(axis=1) + 1e-300)[:, None, None]
         locations = moments[:, 0, 1:]
         ridge = 1e-13 * np.einsum("kjj->kj", moments)[:, 1:].max(axis=1, keepdims=True) + 1e-200
@@ -89,19 +98,25 @@ class Ellipsoids:
         sizes = np.exp(np.log(np.einsum("kjj->kj", factors)).mean(axis=1))
         factors /= sizes[:, None, None]
         transforms = np.array([lapack.dtrtri(factor, lower=1)[0] for factor in factors])
+        # Each matrix in `shifted` maps (1, z) to A(z − location), and `squares` gives the squared norms of those.
         shifted = np.concatenate([-transforms @ locations[:, :, None], transforms], axis=2)
         return Shapes(locations, transforms, np.sqrt(self._grams.squares(shifted)), sizes)
 
     def lower_half(self, values: Array) -> Array:
-        """Return 0/1 weights that select the ⌊(n + m + 1)/2⌋ smallest entries (and ties) in each row of `values`."""
+        """Return 0/1 weights that select the ⌊(n + m + 1)/2⌋ smallest entries (and ties) in each row of `values`.
+
+        Each row of the data counts once here, whatever its frequency weight.
+        """
         count = (len(self.z) + self.z.shape[1] + 1) // 2
         return (values <= np.partition(values, count - 1, axis=1)[:, count - 1, None]).astype(float)
 
     def starts(self, random: np.random.Generator) -> Array:
         """Return the row weights of the starting candidates: half-samples, followed by random subsets of m + 2 rows.
 
-        One half-sample is nearest the rough centre, and the others have the smallest projections on random rows or on
-        coordinate axes. Rows outside a random subset get a tiny weight, which keeps its covariance non-singular.
+        One half-sample is nearest the rough centre. The others have the smallest projections on `_DIRECTIONS` random
+        rows and, unless there are over `MANY_COLUMNS` columns, on up to as many signed coordinate axes. Rows outside a
+        random subset get a tiny weight, which keeps its covariance non-singular; it falls with the squared distance, so
+        that a far outlier has no more effect than any other row.
         """
         count, width = self.z.shape
         # After whitening by the classical covariance, a row in a tight cluster points towards that cluster. So the
@@ -121,8 +136,10 @@ class Ellipsoids:
     def is_cluster(self, members: Array, transform: Array, distances: Array, radius: float, rule: ClusterRule) -> bool:
         """Return whether the rows in the mask `members` form a tight cluster well outside a candidate's ellipsoid.
 
-        The candidate has the whitening matrix `transform`, the row `distances` and the `radius`. `rule` says how large
-        and how tight a cluster must be.
+        The candidate has the whitening matrix `transform`, the row `distances` and the `radius`. Three conditions must
+        hold. The members reach both the share and the number of rows in `rule`. Their median distance from their own
+        mean is below `rule.max_spread` times the median distance of the rows within the radius. And their median
+        distance from the candidate exceeds `CLUSTER_DISTANCE` times the radius.
         """
         freq, within = self.freq[members], distances < radius
         if freq.sum() < max(rule.min_share * self.freq.sum(), rule.min_rows):

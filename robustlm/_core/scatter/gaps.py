@@ -1,4 +1,12 @@
-"""The sums of the scatter equations for rows with missing values ("gaps"), and for shrinkage towards the identity."""
+"""The sums of the scatter equations for rows with missing values ("gaps"), and for shrinkage towards the identity.
+
+A `Frame` is an estimate: a location θ and a lower triangular whitening matrix A (`transform`), whose scatter is
+(AᵀA)⁻¹. Its "z units" are z = A(x − θ), and a row's distance is ‖z‖.
+
+The equations are Σ w z = 0 and Σ [u z zᵀ − v I] = 0, with weights u, w and v that depend on the distance. `ScatterSums`
+holds Σ u z zᵀ (`scatter`), Σ v, Σ w z and Σ w. A `Sums` function computes them at an estimate; its flag `track_nearest`
+asks for the row nearest the location, which is not tracked for rows with gaps.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -45,14 +53,16 @@ class GappedRows:
             for rows in batches(np.flatnonzero(self.counts == count), max((width - count) ** 2, width))
         ]
 
-    def filled(self, frame: Frame, counted: Array | None = None) -> tuple[Array, Array]:
+    def filled(self, frame: Frame, included: Array | None = None) -> tuple[Array, Array]:
         """Return the centred rows, with missing values replaced by their conditional means under the estimate `frame`.
 
-        The second value is the sum of the conditional covariances of the missing values, weighted by the per-row
-        `counted`. It is empty if `counted` is None.
+        The second value is the sum of the conditional covariances of the missing values, over the rows for which
+        `included` is 1 rather than 0. It is empty if `included` is None.
         """
         centred, width = np.where(self.gaps, 0, self.x - frame.location), self.x.shape[1]
-        cov_sum = np.zeros(width * width * (counted is not None))
+        cov_sum = np.zeros(width * width * (included is not None))
+        # With P the precision matrix, a row's missing part g has the conditional covariance (P_gg)⁻¹, and the
+        # conditional mean −(P_gg)⁻¹ times the g entries of P·(the centred row with zeros in its gaps).
         precision = frame.transform.T @ frame.transform if self._batches else np.empty(0)
         scores = centred @ precision if self._batches else centred
         for rows, columns in self._batches:
@@ -61,9 +71,9 @@ class GappedRows:
             np.einsum("gjj->gj", blocks)[:] *= 1 + 1e-14
             inverses = 1 / blocks if columns.shape[1] == 1 else np.linalg.inv(blocks)
             centred[rows[:, None], columns] = -np.einsum("gij,gj->gi", inverses, scores[rows[:, None], columns])
-            if counted is not None:
+            if included is not None:
                 cells = columns[:, :, None] * width + columns[:, None]
-                cov_sum += np.bincount(cells.ravel(), (inverses * counted[rows, None, None]).ravel(), width * width)
+                cov_sum += np.bincount(cells.ravel(), (inverses * included[rows, None, None]).ravel(), width * width)
         return centred, cov_sum.reshape(width, -1)
 
     def imputed(self, frame: Frame) -> Array:
@@ -75,26 +85,27 @@ class GappedRows:
         normals = np.empty(self.x.shape)
         normals[self.distances(frame).argsort(kind="stable")] = np.random.default_rng(0).normal(size=self.x.shape)
         noise = solve_triangular(frame.transform, normals.T, lower=True).T
+        # A draw from the whole normal, corrected by the conditional mean of x minus that draw, is a conditional draw.
         return np.where(self.gaps, GappedRows(self.x - noise).filled(frame)[0] + noise + frame.location, self.x)
 
     def distances(self, frame: Frame) -> Array:
         """Return each row's Mahalanobis distance in the columns that it has observed."""
         return row_norms(self.filled(frame)[0] @ frame.transform.T)
 
-    def sums(self, weights: RowWeights, counted: Array) -> Sums:
+    def sums(self, weights: RowWeights, included: Array) -> Sums:
         """Return a function that gives the sums of the robust EM iteration of Little and Smith (1987) at an estimate.
 
-        `counted` is 1 for the rows to include and 0 for the others.
+        `included` is 1 for the rows to include and 0 for the others.
         """
 
         def sums_at(frame: Frame, track_nearest: bool) -> ScatterSums:
             """Return the sums of the imputed rows, with the conditional covariances added to the scatter."""
-            centred, cov_sum = self.filled(frame, counted)
+            centred, cov_sum = self.filled(frame, included)
             z = centred @ frame.transform.T
-            u, w = (values * counted for values in weights(row_norms(z)))
+            u, w = (values * included for values in weights(row_norms(z)))
             scaled = z * np.sqrt(u)[:, None]
             scatter = scaled.T @ scaled + frame.transform @ cov_sum @ frame.transform.T
-            return ScatterSums(scatter, float(counted.sum()), w @ z, float(w.sum()), 0.0, None)
+            return ScatterSums(scatter, float(included.sum()), w @ z, float(w.sum()), 0.0, None)
 
         return sums_at
 
@@ -104,7 +115,8 @@ class RowSpan:
 
     The location and the unshrunk scatter lie in the space that is spanned by the rows and by the axes of the columns
     with gaps. Outside that space the shrunk scatter is a multiple of the identity, so one more coordinate, which is
-    zero in every row, stands for all the other directions. Rows that span too much keep their own coordinates.
+    zero in every row, stands for all the other directions. The data's own columns are kept if this would not
+    give fewer. The attribute `rows` holds the rows in the chosen coordinates.
     """
 
     def __init__(self, rows: GappedRows) -> None:
@@ -147,6 +159,7 @@ def shrunk_sums(sums: Sums, shrinkage: float, width: int) -> Sums:
         """Return the sums at `frame`, with the scatter term shrunk."""
         unshrunk, transform = sums(frame, track_nearest), frame.transform
         inverse = solve_triangular(transform, np.eye(len(transform)), lower=True, check_finite=False)
+        # This is the mean diagonal entry of the unshrunk scatter, in the units of x.
         size = ((inverse @ unshrunk.scatter) * inverse).sum() / width / unshrunk.v_sum
         identity = shrinkage * unshrunk.v_sum * transform @ transform.T  # in z units
         return unshrunk._replace(scatter=(1 - shrinkage) / size * unshrunk.scatter + identity)
@@ -155,10 +168,14 @@ def shrunk_sums(sums: Sums, shrinkage: float, width: int) -> Sums:
 
 
 def estimate_shrinkage(z: Array) -> float:
-    """Return the shrinkage intensity of Chen, Wiesel and Hero (2011) for centred rows with missing values set to 0."""
+    """Return the shrinkage intensity of Chen, Wiesel and Hero (2011) for centred rows with missing values set to 0.
+
+    Rows of zeros have no direction and are left out. The result is capped at 1, and is 1 where the formula fails.
+    """
     z = z[z.any(axis=1)]
     (n, m), directions = z.shape, z / row_norms(z)[:, None]
     products = directions @ directions.T if n < m else directions.T @ directions
+    # This is tr(R²), where R is m/n times the sum of the outer products of the rows' unit directions.
     a = (m / n) ** 2 * (products * products).sum()
     denominator = m * m - n * m - 2 * n + (n + 1 + 2 * (n - 1) / m) * a
     return float(min((m * m + (1 - 2 / m) * a) / denominator, 1.0)) if denominator > 0 and m > 1 else 1.0

@@ -3,6 +3,12 @@
 Here z = A(x − θ) and t = ‖z‖. The solver computes leverage weights (with θ fixed at 0) and M-estimates, and it refines
 S-estimates. A step replaces A by (I + S)A for a lower triangular S. H denotes Σ u z zᵀ / Σ v, which is I at the
 solution. Sums and steps are in z units, so the units and the origin of the data do not matter.
+
+A `Frame` holds θ (`location`) and A (`transform`). `frame.moved(stretch, shift)` is the estimate under which z becomes
+stretch·(z − shift). `ScatterSums` holds Σ u z zᵀ (`scatter`), Σ v, Σ w z and Σ w over the rows that are off the
+location, the number of rows on it (`n_central`), and optionally the `nearest` other row. `Rows` is the whole data set,
+and its `reduce` makes one pass, adding up a function's results over the blocks. `whitener(M)` returns a W with WᵀMW =
+I, or None if M is singular. A "residual" here is the error in the equations, and not that of a row.
 """
 
 from collections.abc import Callable
@@ -78,6 +84,7 @@ def _residual(sums_at: Sums, frame: Frame, limits: tuple[float, float, float], w
     `limits` holds the limits of u·t², w·t and v as t tends to 0, which give the terms of rows at the location.
     """
     ut2_limit, wt_limit, v_limit = limits
+    # The limit is evaluated at a tiny t, so it is far below 1e-3 for a bounded w.
     has_pole = wt_limit > 1e-3  # w behaves like 1/t, as Tyler's does, so the location can settle on a row
     sums = sums_at(frame, has_pole)
     scatter, wz_sum, identity = sums.scatter, sums.wz_sum, np.eye(len(sums.wz_sum))
@@ -103,7 +110,9 @@ def _residual(sums_at: Sums, frame: Frame, limits: tuple[float, float, float], w
 def _shift_near_pole(sums: ScatterSums, nearest: Nearest, wt_limit: float) -> Array:
     """Return the location step for weights w(t) = `wt_limit`/t, treating the nearest row exactly.
 
-    That row's weight is huge, so the ordinary IRLS step would barely move.
+    That row's weight is huge, so the ordinary IRLS step would barely move. Instead the step goes to the weighted mean
+    of the other rows, and is then pulled back towards the nearest row by its copies × `wt_limit` / Σ w of the others.
+    It stops on that row if the pull is large enough, or if the others' weight is lost in rounding.
     """
     weight = nearest.copies * wt_limit / nearest.distance
     w_sum = sums.w_sum - weight
@@ -161,12 +170,14 @@ def _newton_step(rows: Rows, frame: Frame, equations: Equations, residual: _Resi
             t = np.maximum(row_norms(z.T), AT_CENTRE)
             assert equations.slopes is not None
             du, dw, dv = equations.slopes(t)
+            # `term_slopes` holds the derivative in t of each equation's term. The derivative of t in the unknowns is
+            # (products, −z)/t. Rows at the location have no derivative, and are left out.
             products = z[j] * z[k]
-            effects = np.vstack([du * products, z * (0 if dw is None else dw)])
+            term_slopes = np.vstack([du * products, z * (0 if dw is None else dw)])
             if dv is not None:
-                effects[: len(j)] -= residual.scatter[j, k][:, None] * dv
+                term_slopes[: len(j)] -= residual.scatter[j, k][:, None] * dv
             away = part.times_freq(t > AT_CENTRE)
-            jacobian += (effects * (away / t)) @ np.vstack([products, -z]).T
+            jacobian += (term_slopes * (away / t)) @ np.vstack([products, -z]).T
             moment += z @ (equations.weights(t)[0] * away)
         return jacobian, moment
 
@@ -191,6 +202,7 @@ class _Accelerator:
 
     def __init__(self) -> None:
         self._anchor: Frame | None = None
+        # The number of earlier steps that are remembered is a heuristic.
         self._anderson = Anderson(6)
 
     def step(self, frame: Frame, plain: Frame, settings: Settings) -> Frame:
@@ -213,6 +225,7 @@ class _Accelerator:
         jump = proposal - current
         if jump @ plain_move <= 0 or stretch.diagonal().min() <= 0:
             return plain
+        # Shorten the jump so that no coordinate changes by more than `bl`, `bd` or 0.5.
         proposal = current + jump * min(1, min(settings.bl, settings.bd, 0.5) / np.abs(jump).max())
         return anchor.moved(proposal[width:].reshape(width, width), proposal[:width])
 
@@ -234,6 +247,8 @@ def solve(
 
     If the user gave the start, `reference` is an estimate on the scale of the data, against which collapse is judged.
     `sums` replaces the sums over `rows`, for missing values or shrinkage; it cannot be used with Newton's method.
+
+    The equations hold once the size of the residual is at most `tol`, or is below `_ROUNDING` and no longer falling.
     """
     u, w, v = equations.weights(np.array([AT_CENTRE]))
     limits = (u[0] * AT_CENTRE**2, 0.0 if w is None else w[0] * AT_CENTRE, 1.0 if v is None else v[0])
@@ -270,6 +285,7 @@ def solve(
                     continue
             wait = 2
         frame, residual, accelerator, wait = plain, residual_at(plain), _Accelerator(), max(wait - 1, 0)
+    # There was no convergence. A direction that has shrunk 30-fold (a heuristic) suggests a slow collapse.
     ratio, direction = stretch_between(anchors[-1], frame)
     return ScatterSolution(frame, settings.maxiter, False, False, direction if ratio > 30 else None)
 
@@ -289,6 +305,9 @@ def rough_start(sample: Block, centred: bool) -> Frame:
 
     The location is the column medians if `centred`, and otherwise zero. The scatter is the covariance of the rows after
     those beyond twice the median distance have been pulled in to that distance, iterated to low accuracy.
+
+    The iteration starts from the columns' MADs. It ends after 20 steps, if the covariance is singular, or once a step
+    is within 0.2 of a multiple of the identity in every entry. These limits are heuristics.
     """
     centres, spreads = column_centres(sample)
     width = len(centres)
@@ -313,7 +332,8 @@ def solve_from_given(
 ) -> ScatterSolution:
     """Solve from the user's `start`, which is first rescaled if it is clearly in other units than the data.
 
-    The units are judged by the median distance of the `sample` from the location of `reference`, a rough estimate.
+    The units are judged by the median distance of the `sample` from the location of `reference`, a rough estimate,
+    under the start's scatter. If that is outside 1e-4 to 1e4 (a heuristic), the start is rescaled to make it 1.
     """
     typical = median_of(start._replace(location=reference.location).distances(sample.x), sample.freq)
     if typical and not 1e-4 < typical < 1e4:

@@ -4,6 +4,13 @@ A C-step replaces an estimate by the mean and covariance of the h rows that are 
 Driessen 1999). Only rows near the boundary of the ellipsoid change sides. So one pass sums the rows well inside it and
 collects a band of rows around the boundary, and C-steps are taken within that band. The result is accepted when a new
 pass changes nothing.
+
+A `Frame` is an estimate: a location θ and a lower triangular whitening matrix A (`transform`), whose scatter is
+(AᵀA)⁻¹. Its "z units" are z = A(x − θ), and a row's distance is ‖z‖. `frame.moved(stretch, shift)` is the estimate
+under which z becomes stretch·(z − shift). A `Block` holds some rows in memory, with their frequency weights in `freq`
+(None if all are 1). `Rows` is the whole data set, and its `reduce` makes one pass, adding up a function's results over
+the blocks. `whitener(M)` returns a W with WᵀMW = I, or None if M is singular. The argument `count` is h, counted with
+the frequency weights.
 """
 
 from functools import partial
@@ -43,7 +50,11 @@ class Concentrated(NamedTuple):
 
 
 def subset_size(n: float, m: int, breakdown: float) -> float:
-    """Return h, the number of rows that the MCD keeps, for n rows, m columns and the given breakdown point."""
+    """Return h, the number of rows that the MCD keeps, for n rows, m columns and the given breakdown point.
+
+    h runs linearly from ⌊(n + m + 1)/2⌋ at a breakdown point of 0.5 to n at 0. Adding 1e-6 keeps rounding error from
+    lowering a whole number.
+    """
     half = (round(n) + m + 1) // 2
     return float(np.floor(2 * half - n + 2 * (n - half) * (1 - breakdown) + 1e-6))
 
@@ -57,10 +68,13 @@ def consistency(fraction: float, m: int) -> float:
 
 
 def invariant_sample(rows: Rows, classical: Frame, size: int, multiplier: int) -> Block:
-    """Return a sample of about `size` rows that does not depend on the order of the rows or on their units.
+    """Return a sample of about `size` rows, drawn by their values so that their order and units do not matter.
 
     Rows are selected by the later digits of their Mahalanobis distances under the `classical` estimate. Different large
     primes as `multiplier` give independent samples. All the rows are returned if they are at most twice `size`.
+
+    The draw is rejected if a block gave over ten times its share, if it has over 1.5 × `size` rows, or if it has under
+    0.7 × `size` distinct distances (heuristics). The fallback for Dask data does depend on the order of the rows.
     """
     if (fraction := sampling_fraction(rows, size)) == 1:
         return rows.reduce(lambda block: block)
@@ -86,7 +100,7 @@ def invariant_sample(rows: Rows, classical: Frame, size: int, multiplier: int) -
 def _mean_and_cov(moments: Array, frame: Frame) -> Frame:
     """Return the mean and covariance that `moments`, the Gram matrix of (1, z), implies, in the z units of `frame`.
 
-    Raises `OnHyperplane` if the covariance is singular.
+    Raises `OnHyperplane` if the covariance is singular, or if some standard deviation is below about 1e-6 in z units.
     """
     mean = moments[0, 1:] / moments[0, 0]
     scatter = moments[1:, 1:] / moments[0, 0] - np.outer(mean, mean)
@@ -118,11 +132,15 @@ def _histogram(block: Block, frame: Frame, low: float, high: float) -> Window:
 def _find_band(rows: Rows, frame: Frame, count: float, guess: float) -> tuple[float, float]:
     """Return two distances that enclose about `_BAND_ROWS` rows around the `count`-th nearest.
 
-    `guess` is a rough value of that row's distance.
+    `guess` is a rough value of that row's distance. Each of at most six passes makes a histogram of the distances, and
+    narrows its range. The search ends once that row is inside the range and no bin holds twice `_BAND_ROWS` rows.
+    `Window.bin_of(k)` gives the ends of the bin with the k-th nearest row, or the whole range below or above the
+    histogram if the row is there.
     """
     low, high = guess / 2, guess * 2
     for _ in range(6):
         window = rows.reduce(partial(_histogram, frame=frame, low=low, high=high))
+        # This is half the band, converted from rows to a sum of frequency weights.
         margin = _BAND_ROWS / 2 * window.total / rows.size
         (inner, _), (_, outer) = (window.bin_of(max(count + side * margin, 0)) for side in (-1, 1))
         low, high = window.bin_of(count)
@@ -140,6 +158,8 @@ def _best_swap(z: Array, weights: Array, frame: Frame, distances: Array) -> Arra
     order, count = distances.argsort(kind="stable"), weights.sum()
     inner, outer = order[weights[order] == 1][-60:], order[weights[order] == 0][:60]
     leaving, joining = (frame.standardise(z[part]) / count**0.5 for part in (inner, outer))
+    # For each pair, a and b are the squared distances of the two rows and c is their inner product, all divided by h.
+    # `ratios` is the determinant after the swap over that before; its last term allows for the move of the mean.
     a, b, c = (leaving**2).sum(axis=0)[:, None], (joining**2).sum(axis=0), leaving.T @ joining
     ratios, weights = (1 - a) * (1 + b) + c * c - (a + b - 2 * c) / count, weights.copy()
     if ratios.min(initial=1) < 1 - 1e-12:
@@ -156,7 +176,9 @@ def _steps_in_band(inside: Array, band: Block, frame: Frame, count: float) -> tu
     """
     identity, moments, first_change = np.eye(len(frame.location)), inside, None
     current, weights = Frame(0 * frame.location, identity), np.zeros(len(band.x))
+    # Swaps need unweighted rows that are all in the band. `inside[0, 0]` is the number of rows always kept.
     can_swap = band.freq is None and not inside[0, 0] and band.x.size * len(inside) <= _MAX_SWAP_WORK
+    # C-steps cannot raise the determinant, so this limit only guards against cycling among ties.
     for _ in range(500):
         distances = current.distances(band.x)
         moved = nearest_weights(distances[None], band.freq, count - inside[0, 0])[0]
@@ -168,6 +190,7 @@ def _steps_in_band(inside: Array, band: Block, frame: Frame, count: float) -> tu
         current, weights = _mean_and_cov(moments, frame), moved
         if first_change is None:
             first_change = max(np.abs(current.location).max(), np.abs(current.transform - identity).max())
+    # The boundary is midway between the last row kept and the next, but at most 0.05% beyond the former.
     last = distances[weights > 0].max()
     return current, (last + distances[weights == 0].min(initial=1.001 * last)) / 2, first_change or 0.0
 
@@ -193,6 +216,7 @@ def concentrate(rows: Rows, frame: Frame, count: float, settings: Settings) -> C
         frame = frame.moved(step.transform, step.location)
         if settings.report:
             settings.report(iteration, frame, change)
+        # Stop if the first C-step of this pass moved nothing beyond rounding error, or if the band held every row.
         if change <= max(settings.tol, 1e-10) or (low, high) == (0, np.inf):
             return Concentrated(frame, radius, iteration, True)
         if low > 0 and high < np.inf:
@@ -203,6 +227,7 @@ def concentrate(rows: Rows, frame: Frame, count: float, settings: Settings) -> C
 
 def reweighted(rows: Rows, frame: Frame, limit: float) -> tuple[Frame, float]:
     """Return the mean and covariance of the rows within the distance `limit` under `frame`, and their number."""
+    # An upper end of 0 makes the band empty, since only the inner rows are needed.
     moments = rows.reduce(lambda block: _split(block, frame, limit, 0)[0])
     step = _mean_and_cov(moments, frame)
     return frame.moved(step.transform, step.location), float(moments[0, 0])

@@ -3,6 +3,12 @@
 Concentration steps (C-steps) start from the six deterministic estimates of Hubert, Rousseeuw and Verdonck (2012), and
 from seeded random half-samples and subsets. A candidate is a vector of row weights, and its size is the 2m-th root of
 the determinant of its covariance.
+
+There are m columns, and `freq` holds the rows' frequency weights. A `Frame` is an estimate: a location θ and a lower
+triangular whitening matrix A (`transform`), whose scatter is (AᵀA)⁻¹. Its "z units" are z = A(x − θ), and a row's
+distance is ‖z‖. `Ellipsoids` holds the rows (`x`, and `z` after a rough standardisation). Its `shapes` gives each
+candidate's mean, whitening matrix, row distances and size, and its `starts` gives the random starts. A candidate
+"absorbs" a cluster if it keeps the cluster's rows.
 """
 
 from collections.abc import Iterator
@@ -36,7 +42,8 @@ _CLEAR_CLUSTER = ClusterRule(min_share=0.12, min_rows=8, max_spread=0.5)
 def nearest_weights(distances: Array, freq: Array | None, count: float) -> Array:
     """Return weights that select the `count` nearest observations, for each candidate (row) in `distances`.
 
-    Observations that tie for the last place share the remaining weight.
+    Observations count `freq` times, or once if that is None. Those that tie for the last place, to within rounding
+    error, share the remaining weight.
     """
     if freq is None:
         place = min(max(int(np.ceil(count - 1e-9)), 1), distances.shape[1]) - 1
@@ -57,7 +64,11 @@ def _row_medians(values: Array) -> Array:
 
 
 def _tau_scales(values: Array) -> Array:
-    """Return the τ scale (Maronna and Zamar 2002) of each row of `values`, without a consistency factor."""
+    """Return the τ scale (Maronna and Zamar 2002) of each row of `values`, without a consistency factor.
+
+    As in that paper, the location uses bisquare weights that vanish at 4.5 MADs, and deviations from it are clipped at
+    3 MADs. The other constants only prevent overflow and division by zero.
+    """
     deviations = values - _row_medians(values)
     mad = _row_medians(np.abs(deviations)) + 1e-100
     deviations = np.clip(deviations / mad, -1e6, 1e6)
@@ -70,7 +81,7 @@ def _initial_scatters(z: Array) -> Iterator[Array]:
     """Yield the initial scatter matrices of Hubert, Rousseeuw and Verdonck (2012) for the standardised rows `z`.
 
     They are the correlations of tanh(z), of ranks and of normal scores; the spatial sign covariance; the covariance of
-    the central half; and the pairwise (OGK) estimate, which is skipped if too few rows can be afforded for it.
+    the central half; and the pairwise (OGK) estimate, which is skipped if thinning leaves under 100 rows for it.
     """
     count, width = z.shape
     ranks, norms = stats.rankdata(z, axis=0), row_norms(z)
@@ -98,6 +109,7 @@ def _deterministic(rows: Ellipsoids) -> Array:
     expanded = cumulative.searchsorted((np.arange(len(cumulative)) + 0.5) * rows.freq.mean())
     centres, spreads = column_centres(Block.of_points(rows.x[expanded]))
     z = (rows.x - centres) / np.where(spreads > 0, 1.4826 * spreads, 1)
+    # For one column, the starts are the halves nearest 13 quantiles from 20% to 80% (a heuristic grid).
     if z.shape[1] == 1:  # in one dimension, the MCD subset is a run of the sorted values
         distances = np.abs(z.T - np.quantile(z[expanded], np.linspace(0.2, 0.8, 13))[:, None])
         return np.asarray(distances <= np.sort(distances[:, expanded])[:, len(z) // 2, None], dtype=float)
@@ -136,9 +148,14 @@ class _Concentrator:
         """Return a mask of the `candidates` that do not absorb a tight cluster lying far from the candidate `trusted`.
 
         A thin ellipsoid that joins such a cluster to some clean rows can have the smallest determinant of all, and
-        random starts are good at finding it. A candidate that consists almost wholly of far rows is not excluded.
+        random starts are good at finding it.
+
+        A row is far if it lies beyond `CLUSTER_DISTANCE` times the radius of `trusted`. A candidate fails if the far
+        rows that it keeps are as many and as tight as `rule` requires. It passes if over 95% of its rows are far,
+        because it then describes another group instead of joining two.
         """
         rows, (_, transforms, (distances,), _) = self.rows, self.rows.shapes(trusted[None])
+        # The radius is the largest distance that `trusted` keeps, scaled up to the 97.5% point for normal rows.
         tails = special.chdtri(rows.z.shape[1], [0.025, max(1 - self.count / rows.freq.sum(), 0.025)])
         radius = distances[trusted > 0].max() * (tails[0] / tails[1]) ** 0.5
         joined = (candidates > 0) & (distances > CLUSTER_DISTANCE * radius)

@@ -2,6 +2,11 @@
 
 A candidate is a vector of row weights. Its scale is the M-scale of the rows' distances under its shape matrix, which
 has a determinant of 1. The S-estimate is the candidate of smallest scale.
+
+A `Frame` is an estimate: a location θ and a lower triangular whitening matrix A (`transform`), whose scatter is
+(AᵀA)⁻¹. Its "z units" are z = A(x − θ), and a row's distance is ‖z‖. `Ellipsoids` holds the rows, standardised by its
+rough estimate `frame`, and their frequency weights `freq`. Its `shapes` gives each candidate's mean, whitening matrix
+and row distances. `s_scales` takes Newton steps towards the M-scales; its last argument is the number of steps.
 """
 
 import numpy as np
@@ -29,6 +34,8 @@ def _improve(rows: Ellipsoids, target: float, weights: Array, c_steps: int, step
 
     A concentration step refits to the nearest half of the rows. `target` is the value of Σ ρ that defines the M-scale.
     Returns the candidates' new weights and their scales.
+
+    The scales are approximate, and belong to the candidates before their last IRLS step. `steps` must be at least 1.
     """
     improved, scales = [], []
     for batch in batches(weights, 4 * len(rows.z)):
@@ -48,7 +55,9 @@ def _improve(rows: Ellipsoids, target: float, weights: Array, c_steps: int, step
 def _refine_finalists(rows: Ellipsoids, target: float, weights: Array) -> Array:
     """Return the candidates' weights after up to 15 IRLS steps.
 
-    If steps are costly, candidates that have converged to each other are merged, and all stop once none moves.
+    Steps are cheap if one matrix product serves all the candidates (`rows.batched`), and then all 15 are taken.
+    Otherwise they are taken in five rounds of three. Duplicate candidates are dropped before each round, and the rounds
+    end once no weight changes by as much as a twentieth of `_SAME_WEIGHT`.
     """
     if rows.batched:
         return _improve(rows, target, weights, 0, 15)[0]
@@ -83,6 +92,7 @@ def search(block: Block, breakdown: float, tuning: float, extra: Frame | None) -
     scales = s_scales(distances, rows.freq, target, None, 10)
 
     def frame(i: int) -> Frame:
+        # Convert candidate i to the data's units, scaled so that its weights reach 0 at the distance `tuning`.
         return rows.frame.moved(transforms[i] * (tuning / scales[i]), locations[i])
 
     # Go through the candidates from the best, and stop early at one that rejects a cluster which the best absorbs.

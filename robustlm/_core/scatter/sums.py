@@ -2,6 +2,10 @@
 
 With z = A(x − θ) and t = ‖z‖, the equations are Σ w(t) z = 0 and Σ [u(t) z zᵀ − v(t) I] = 0 (Maronna 1976). A `Frame`
 holds a location θ and a matrix A, and "z units" are the coordinates that it defines.
+
+A `Block` holds some rows in memory, with their frequency weights in `freq` (None if all are 1). `total` and `gram` are
+sums weighted by them. `Rows` is the whole data set, and its `reduce` makes one pass, adding up a function's results
+over the blocks.
 """
 
 from collections.abc import Callable, Sequence
@@ -36,7 +40,7 @@ class Equations:
 
     weights: Callable[[Array], ScatterWeights]  # gives u, w and v at the distances t
     slopes: Callable[[Array], ScatterWeights] | None = None  # their derivatives, for Newton's step
-    flat: float = 0.0  # within this distance every weight is 1
+    flat: float = 0.0  # within this distance every weight is 1; 0 if there is no such distance
     width: int | None = None  # the number of the data's columns, if the rows are given in fewer coordinates
 
 
@@ -88,7 +92,7 @@ class ScatterSums(NamedTuple):
     scatter: Array  # Σ u z zᵀ
     v_sum: float  # Σ v
     wz_sum: Array  # Σ w z
-    w_sum: float  # Σ w
+    w_sum: float  # Σ w; if the location is fixed, a positive placeholder, and `wz_sum` is zero
     n_central: float  # the number of rows at the location, which the other sums leave out
     nearest: Nearest | None  # computed only on request
 
@@ -122,11 +126,17 @@ class SumCalculator:
 
     def __init__(self, rows: Rows, equations: Equations, has_location: bool) -> None:
         self._rows, self._equations, self._has_location = rows, equations, has_location
+        # With fewer rows than this heuristic limit, summing them all at each call is fast enough.
         self._should_split = equations.flat and isinstance(rows, MemoryRows) and rows.size > 100_000
+        # After a split: the estimate at which it was made, the inner rows' sums there, and the outer rows.
         self._inner: tuple[Frame, ScatterSums, MemoryRows] | None = None
 
     def _split_block(self, block: Block, frame: Frame) -> tuple[ScatterSums, list[Block | None]]:
-        """Return the sums of a block's inner rows, and a list that holds its outer rows, or None if they are many."""
+        """Return the sums of a block's inner rows, and a list of one item: its outer rows, or None if they are many.
+
+        The item is in a list because `reduce` concatenates lists. A block may have 100 outer rows beyond
+        `_MAX_OUTER_SHARE`, so that a short block does not prevent the split.
+        """
         z = frame.standardise(block.x)
         outer = np.flatnonzero(np.einsum("ji,ji->i", z, z) > (_INNER_RADIUS * self._equations.flat) ** 2)
         rest = Block(block.x[outer], block.y[outer], freq=None if block.freq is None else block.freq[outer])
@@ -150,6 +160,7 @@ class SumCalculator:
         # Use the stored sums only if no inner row can have moved beyond the distance at which weights fall below 1.
         if not np.linalg.norm(stretch, 2) * (_INNER_RADIUS + np.linalg.norm(shift) / self._equations.flat) <= 1:
             return self._rows.reduce(of_block)
+        # Convert the stored moments of z to those of stretch·(z − shift), and add the outer rows.
         wz_sum = inner.wz_sum - inner.w_sum * shift
         scatter = stretch @ (inner.scatter - np.outer(shift, inner.wz_sum) - np.outer(wz_sum, shift)) @ stretch.T
         sums = rest.reduce(of_block)
