@@ -1,4 +1,9 @@
-"""This module reads the factors of absorbed fixed effects, drops singletons, and codes the levels of new rows."""
+"""This module reads the factors of absorbed fixed effects, drops singletons, and codes the levels of new rows.
+
+A factor is absorbed if its fixed effects are estimated without dummy columns. A singleton is the only observation in
+its level of such a factor. A `Categorical` is a column as (codes, levels, whether the order of the levels is fixed,
+whether it was declared a factor), and a `RowSource` holds the user's rows before any was dropped.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -40,6 +45,8 @@ def read_labels(absorb: Any, source: RowSource) -> Labels:
         named = list(absorb.items())
     else:
         given_columns = list(absorb.T) if isinstance(absorb, np.ndarray) and absorb.ndim == 2 else [absorb]
+        # A list about as long as the data is one column of labels. A shorter list of names or sequences is several
+        # columns.
         if isinstance(absorb, list | tuple) and len(absorb) < source.count - 1:
             given_columns = list(absorb) if all(hasattr(column, "__len__") for column in absorb) else given_columns
         names = [column if isinstance(column, str) else getattr(column, "name", None) for column in given_columns]
@@ -93,6 +100,7 @@ def _interaction(parts: Sequence[Categorical], keep: Array | slice) -> tuple[Arr
         return codes, parts[0].levels
     for part in parts[1:]:
         codes = pd.factorize(codes.astype(np.int64) * len(part.levels) + part.codes[keep], sort=True)[0]
+    # Find one row of each combination, from which to read its labels.
     rows = np.zeros(codes.max(initial=-1) + 1, dtype=np.intp)
     rows[codes] = np.arange(len(codes))
     return codes, pd.MultiIndex([part.levels for part in parts], [part.codes[keep][rows] for part in parts])
@@ -115,13 +123,13 @@ def drop_singletons(labels: Labels, keep: Array, weights: Mapping[str, Array]) -
     errors and fixed effects: a bad mix"). Rows with a zero in any of `weights` do not count, and are kept.
     """
     rows = slice(None) if keep.all() else keep
-    cells = [_interaction(ways, rows) for ways in labels.values()]
+    coded = [_interaction(parts_of_factor, rows) for parts_of_factor in labels.values()]
     weighted = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])[rows]
-    # A row with a frequency above 1 stands for several observations, so it is never a singleton.
+    # Each row counts as 0 (zero weight or dropped), 1, or 2 (a frequency above 1, so that it is never a singleton).
     copies = weighted * (1.0 + (weights["freq_weights"][rows] > 1) if "freq_weights" in weights else 1.0)
     while True:
-        sizes = [np.bincount(codes, copies, len(levels)) for codes, levels in cells]
-        singletons = [(size == 1)[codes] for size, (codes, _) in zip(sizes, cells, strict=True) if (size == 1).any()]
+        sizes = [np.bincount(codes, copies, len(levels)) for codes, levels in coded]
+        singletons = [(size == 1)[codes] for size, (codes, _) in zip(sizes, coded, strict=True) if (size == 1).any()]
         if not singletons:
             break
         copies[np.logical_or.reduce(singletons)] = 0
@@ -131,8 +139,9 @@ def drop_singletons(labels: Labels, keep: Array, weights: Mapping[str, Array]) -
             f"No rows left to fit: each is alone in its level of {quoted(labels)}, or becomes so once singletons "
             "are dropped. A level needs two rows to say anything about the slopes. Absorb fewer or coarser factors."
         )
-    factors, table = [], np.empty((np.count_nonzero(retained), len(cells)), dtype=np.int32)
-    for j, (name, size, (codes, levels)) in enumerate(zip(labels, sizes, cells, strict=True)):
+    # Renumber the levels that still have observations from 0. The others get the code −1.
+    factors, table = [], np.empty((np.count_nonzero(retained), len(coded)), dtype=np.int32)
+    for j, (name, size, (codes, levels)) in enumerate(zip(labels, sizes, coded, strict=True)):
         codes = codes if retained.all() else codes[retained]
         table[:, j] = codes if size.all() else np.where(size > 0, (size > 0).cumsum() - 1, -1)[codes]
         parts = columns.cell_names(name) if levels.nlevels > 1 else [name]
@@ -150,6 +159,8 @@ def new_codes(
 
     A level that is not in the fit gets −1 if `allow_unknown`, and is otherwise an error, which names the row by
     `index`.
+
+    The `labels` are matched to the factors by name if all the names are there, and otherwise by position.
     """
     names = [factor.name for factor in factors]
     given = [labels[name] for name in names] if set(names) <= set(labels) else list(labels.values())

@@ -1,4 +1,10 @@
-"""This module reads a model's data from arrays and DataFrames in memory, without a formula."""
+"""This module reads a model's data from arrays and DataFrames in memory, without a formula.
+
+A `Block` holds rows in memory: the design matrix, the response and the weights. A `Profile` summarizes rows (their
+count, the constant and binary columns, and a checksum), and a `Layout` describes the columns and row counts without
+holding any rows. A singleton is the only observation in its level of an absorbed factor (a fixed effect without dummy
+columns).
+"""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
@@ -117,7 +123,11 @@ def frequencies(weights: RowWeights) -> Array | None:
 
 
 def make_block(x: Array, y: Array, weights: RowWeights) -> Block:
-    """Return x, y and their weights as a `Block`, which holds variance weights as their square roots."""
+    """Return x, y and their weights as a `Block`, which holds variance weights as their square roots.
+
+    Its fields are `freq` for frequency or sampling weights, `root` for those square roots, and `lev` for the user's
+    leverage weights, which limit the influence of rows with outlying predictors.
+    """
     root = np.sqrt(weights["var_weights"]) if "var_weights" in weights else None
     return Block(x, y, freq=frequencies(weights), root=root, lev=weights.get("leverage"))
 
@@ -160,7 +170,8 @@ def rows_with_values(x: Array, names: Iterable[Any], index: pd.Index | None) -> 
 def table(data: Any, missing: str) -> MemoryDataset:
     """Return a data set without a response, for estimating location and scatter. It may have fewer rows than columns.
 
-    With ``missing="keep"``, missing cells stay as NaN, and only rows with no observed value are dropped.
+    With ``missing="keep"``, missing cells stay as NaN, and only rows with no observed value are dropped. The layout's
+    `n_gaps` counts those cells.
     """
     if missing != "keep":
         return from_arrays(..., data, {}, missing, "data", any_width=True)
@@ -255,8 +266,9 @@ def from_arrays(
     source = per_row.RowSource(len(x), index, None if frame is None else columns.frozen(frame))
     weights = read_weights(source, given, None)
     labels = {} if absorb is None else absorbed.read_labels(absorb, source)
+    # A large x is `borrowed`: it is the user's own array. It is copied after all if there are weights.
     block, profile = make_block(x.copy(order="K") if borrowed and weights else x, y, weights), None
-    keep, effects, timeline = None, None, read_timeline(source, *when)
+    keep, absorption, timeline = None, None, read_timeline(source, *when)
     if not (weights or labels or timeline):
         profile = profile_of(block)
     # With nothing but x and y, a finite checksum shows that x is complete, which saves a scan of each column.
@@ -269,18 +281,20 @@ def from_arrays(
         named += [(name, np.where(mask, np.nan, 0)) for name, mask in masks]
         keep = complete_rows(named, weights, index, missing)
         absorbed.check_factor_labels(labels, keep, in_formula=False)
-        effects = absorbed.drop_singletons(labels, keep, weights) if labels else None
-        keep = effects.keep if effects else keep
-        block = (block if keep.all() else block.take(keep))._replace(effects=effects.codes if effects else None)
+        absorption = absorbed.drop_singletons(labels, keep, weights) if labels else None
+        keep = absorption.keep if absorption else keep
+        block = (block if keep.all() else block.take(keep))._replace(effects=absorption.codes if absorption else None)
         profile = profile_of(block)
+    # Scale any sampling weights to a mean of 1. Dropped singletons, `n_alone`, do not count as missing rows.
     positions = None if keep is None or keep.all() else np.flatnonzero(keep)
     profile, mean_weight = profile.normalized(weights)
-    block, n_missing = block.rescaled(mean_weight), len(x) - len(block.x) - (effects.n_alone if effects else 0)
+    block, n_missing = block.rescaled(mean_weight), len(x) - len(block.x) - (absorption.n_alone if absorption else 0)
     check_weighted_count(profile, len(block.x), x.shape[1], weights)
     check_count(profile.nobs, 0 if any_width else x.shape[1], n_missing)
     layout = lay_out(profile, names, y_name, index is not None, len(block.x), n_missing)
-    layout = replace(layout, absorbed=effects.factors, n_alone=effects.n_alone) if effects else layout
+    layout = replace(layout, absorbed=absorption.factors, n_alone=absorption.n_alone) if absorption else layout
     layout = replace(layout, timed=bool(timeline), disorder=None if timeline else disorder(index, bool(labels)))
+    # A `Loan` detects later changes to the user's array, if the model still shares it.
     loan = Loan(x, profile.checksum) if block.x is x and borrowed else None
     times = timeline.of_rows(positions) if timeline else None
     return MemoryDataset(layout, None, block, source, positions, loan, times)

@@ -77,6 +77,7 @@ def kind(values: pd.Series) -> str:
     if dtype != np.dtype(object):
         return "text"
     inferred = pd.api.types.infer_dtype(values, skipna=True)
+    # A mixture of types, such as Decimal and float, is numeric if each converts to float and none is text.
     if inferred.startswith("mixed"):
         present = values.dropna()
         if all(hasattr(cls, "__float__") and not issubclass(cls, str) for cls in set(map(type, present))):
@@ -103,6 +104,7 @@ def numbers(name: Hashable, values: pd.Series, remedy: str) -> Array:
     if column_kind == "number":
         return floats(values)
     refuse_dates_and_complex(name, values, column_kind)
+    # Only a few examples are needed for the message. A column with no value at all counts as missing numbers.
     distinct = values.dropna().iloc[:5000].unique()
     if not len(distinct):
         return np.full(len(values), np.nan)
@@ -144,8 +146,9 @@ def refuse_misread_column(name: Hashable, values: pd.Series) -> None:
 def refuse_misread(name: Hashable, levels: Sequence[Any], word: str | None, *, as_factor: bool) -> None:
     """Raise an error if most of a text column's distinct values, `levels`, look like numbers or dates.
 
-    Of many levels, a few thousand are examined. `word` is the example to quote, from `first_non_number`.
-    With `as_factor`, the message also says how to declare the column a factor.
+    Of many levels, 2,000 to 4,000 evenly spaced ones are examined, ignoring marks for missing values such as "n/a".
+    `word` is the example to quote, from `first_non_number`. With `as_factor`, the message also says how to declare the
+    column a factor.
     """
     texts = [str(levels[i]) for i in range(0, len(levels), max(len(levels) // 2000, 1))]
     informative = [text.strip() for text in texts if text.strip().lower() not in _PLACEHOLDERS]
@@ -173,6 +176,9 @@ def absent(name: Hashable, columns: Sequence[Hashable], where: str) -> ValueErro
     """Return the error for a `name` that is not among `columns`, with a hint at the likeliest cause.
 
     `where` describes the table, as in "the new data".
+
+    The causes are tried in this order: a wrong separator, a difference in spaces or case, a wrong encoding, a wrong
+    header line, and a misspelling.
     """
     texts = [str(column) for column in columns]
     wanted = str(name)
@@ -197,6 +203,9 @@ def check_separator(table: Any) -> None:
     """Refuse or warn of a pandas table that seems to be a file read with the wrong separator.
 
     pandas reads ``1,5;2,3`` under the header ``a;b`` as the value 3 with the index (1, "5;2"), which is numeric.
+
+    If a column name holds a semicolon, tab or bar, it is an error for over half of the first 20 rows to have that
+    character beside a digit. Otherwise a table whose only column has a semicolon or tab in its name gives a warning.
     """
     if not isinstance(table, pd.DataFrame | pd.Series):
         return

@@ -1,4 +1,10 @@
-"""A `Dataset` holds a model's rows for the solvers, and the labels to put on their results."""
+"""A `Dataset` holds a model's rows for the solvers, and the labels to put on their results.
+
+A `Block` holds rows in memory: the design matrix, the response and the weights. `Rows` gives the solvers all the
+blocks, and a pass is one reading of them. A block's `freq` holds frequency or sampling weights, `root` the square roots
+of the variance weights, `lev` the leverage weights, and `effects` the level codes of the absorbed factors (fixed
+effects without dummy columns).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -33,6 +39,7 @@ def pair(first: Block, second: Block) -> Block:
 
     The blocks must have the same response, frequency weights, variance weights and absorbed levels.
     """
+    # Fields 1 to 3 of a block are y, freq and root.
     for of_first, of_second in zip([*first[1:4], first.effects], [*second[1:4], second.effects], strict=True):
         if not np.array_equal(of_first, of_second):  # type: ignore[arg-type]  # None equals only None
             raise different_rows()
@@ -51,7 +58,8 @@ def different_rows() -> ValueError:
 class Dataset(ABC):
     """The interface to a model's data, whether it is in memory, on Dask, or no longer available.
 
-    `layout` describes the columns. `design` builds them for new data, and is None if the model has no formula.
+    `layout` describes the columns and row counts. `design` is the recipe that builds the columns from a table of new
+    data, and is None if the model has no formula.
     """
 
     layout: Layout
@@ -81,7 +89,7 @@ class Dataset(ABC):
 
     @abstractmethod
     def per_row(self, function: PerRow, columns: list[str] | None = None) -> Any:
-        """Return `function` evaluated for every row, including those of zero weight, labelled like the input.
+        """Return `function` evaluated for every kept row, including those of zero weight, labelled like the input.
 
         If `columns` is given, the function returns a matrix, and the result is a DataFrame with these columns.
         """
@@ -130,7 +138,7 @@ class NoRows(Dataset):
 class Loan:
     """A detector of changes to a large array of the user's, which the model uses without a copy to save memory.
 
-    It stores the array's `checksum` and up to 500 evenly spaced rows.
+    It stores `total`, the array's column sums weighted by row number, and up to 500 evenly spaced rows.
     """
 
     def __init__(self, x: Array, total: Array) -> None:
@@ -176,7 +184,11 @@ class MemoryDataset(Dataset):
 
     @property
     def dropped_positions(self) -> Array:
-        """The positions in the source of the rows that were dropped as missing, and not left out by a subset."""
+        """The positions in the source of the rows that were dropped as missing, and not left out by a subset.
+
+        The result is empty if they cannot be told from other dropped rows, such as the singletons of an absorbed
+        factor.
+        """
         if self.positions is None or not self.layout.n_missing:
             return np.empty(0, dtype=np.intp)
         dropped = np.setdiff1d(np.arange(self.source.count) if self.subset is None else self.subset, self.positions)
@@ -184,7 +196,10 @@ class MemoryDataset(Dataset):
 
     @interruptible
     def checked(self, thorough: bool = True) -> Block:
-        """Return the block, after verifying that the user has not changed an array that it shares."""
+        """Return the block, after verifying that the user has not changed an array that it shares.
+
+        Unless `thorough`, only a sample of the rows is compared.
+        """
         if self.borrowed is not None:
             self.borrowed.verify(self.block, thorough)
         return self.block
@@ -204,6 +219,7 @@ class MemoryDataset(Dataset):
         return MemoryRows(block._replace(groups=np.array(list(map(keys, split_groups(groups))), np.uint64).T), on_pass)
 
     def paired(self, other: Dataset) -> Rows:
+        # In this case, let `other` raise its own error, which says that its rows are gone.
         if isinstance(other, NoRows):
             return other.paired(self)  # type: ignore[no-any-return]
         if not isinstance(other, MemoryDataset):

@@ -1,4 +1,15 @@
-"""This module builds a model's data from a DataFrame and a formula. Dask partitions go through the same steps."""
+"""This module builds a model's data from a DataFrame and a formula. Dask partitions go through the same steps.
+
+An expression is one operand of a term, such as ``np.log(x)`` in ``np.log(x):g``, and is identified by its `text`. An
+`Evaluation` holds the values of the expressions and masks of their missing rows. A stateful transform, such as
+center(), learns a state (a mean, knots) from the data through a `Learner`. A `Design` is the recipe that builds the
+design matrix.
+
+A `Block` holds rows in memory: the design matrix, the response and the weights. A `Profile` summarizes rows (their
+count, the constant and binary columns, and a checksum), and a `Layout` describes the columns and row counts without
+holding any rows. A singleton is the only observation in its level of an absorbed factor (a fixed effect without dummy
+columns).
+"""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -49,8 +60,9 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
 def complete_mask(formula: Formula, evaluation: Evaluation, weights: RowWeights, missing: str) -> Array:
     """Return a mask of the rows with no missing value in the formula's variables or in `weights`.
 
-    Missing weights are recorded in `evaluation`, and undefined values in rows of zero weight are no longer reported by
-    it. With ``missing="raise"``, an incomplete row is an error.
+    With ``missing="raise"``, an incomplete row is an error. `evaluation` is updated in place: missing weights are added
+    to its `missing` masks, and rows of zero weight are removed from its `invalid` masks, so that a value such as
+    log(-1) in such a row gives no warning.
     """
     formula.response_values(evaluation)  # raises an error if the response is not a numeric column
     for name, values in weights.items():  # a column may be called "leverage" too
@@ -72,7 +84,7 @@ class Survey:
     gaps: Counter[str]  # the number of missing values in each column or expression
     invalid: Counter[str]  # the number of rows dropped because an expression, such as a log, turned numbers into NaN
     seen: dict[str, Seen]  # the levels or distinct values of each predictor expression
-    variables: dict[str, frozenset[Any]]  # the result of `few_values` for each column that an expression transforms
+    variables: dict[str, frozenset[Any]]  # up to three distinct values of each column that an expression transforms
     no_level: Counter[str]  # the number of rows dropped only because a factor, other than a lag, is missing
 
     @classmethod
@@ -96,6 +108,7 @@ class Survey:
             int(keep.sum()),
             int((~keep).sum()),
             Counter({name: int(mask.sum()) for name, mask in evaluation.missing.items()}),
+            # A unary plus drops the counts that are zero.
             +Counter(evaluation.lost_to_invalid()),
             {text: Seen.of(evaluation.values[text], keep, frame.index) for text in formula.predictors},
             {name: values(name) for name in evaluator.columns if name in transformed},
@@ -107,6 +120,7 @@ class Survey:
         """Combine the surveys of several Dask partitions into the survey of all their rows."""
 
         def union(name: str) -> frozenset[Any]:
+            """Return up to three of a column's distinct values, which is enough to tell whether it is binary."""
             return frozenset(list(frozenset().union(*(part.variables[name] for part in parts)))[:3])
 
         return cls(
@@ -170,6 +184,8 @@ class Survey:
         names, factors = list(design.names), [factor for factor, _ in design.level_sets()]
         discrete, coded = columns_where(is_discrete), columns_where(design.levels.__contains__)
         layout = lay_out(profile, names, formula.response, True, self.n_rows, self.n_missing, discrete, coded, factors)
+        # Record which columns are continuous variables themselves, and not their powers, products or splines. That is
+        # unknown if the formula reads a table from outside the data.
         if design.outside:
             return layout
         own_columns = [j for variable in design.variables if (j := design.column_of(variable.text)) is not None]
@@ -200,6 +216,7 @@ def fill(
     """
     rows = slice(None) if keep.all() else keep
     x, codes = design.fill(evaluation, rows, index)
+    # For each combination of factors that occurs in a term, number the cell of each row.
     cells = [
         np.ravel_multi_index([codes[text] for text in texts], [len(design.levels[text]) for text in texts])
         for _, texts in design.level_sets()
@@ -213,7 +230,11 @@ def fill(
 
 
 def _with_row_order(layout: Layout, formula: Formula, timeline: Timeline | None, index: pd.Index) -> Layout:
-    """Return `layout` with the expressions that treat row order as time order, and any reason to doubt that order."""
+    """Return `layout` with the expressions that treat row order as time order, and any reason to doubt that order.
+
+    Those expressions, `by_position`, include lag() and diff() only if the model has no time variable. Shifts within a
+    groupby are left out. The reason, `disorder`, is a clause for a warning.
+    """
     evaluator = formula.evaluator
     shifted = [text for text in evaluator.shifted if "groupby" not in evaluator.expressions[text].methods]
     if timeline is None:
@@ -247,6 +268,7 @@ def _build_dataset(
     re-estimate stateful transforms on the rows that remain, and build the design matrix and its layout.
     """
     assert source.index is not None
+    # A partial mask is a Boolean Series that lacks some rows, as one computed from an earlier fit's residuals may.
     formula, partial_mask = parsed, source.lacks_rows(subset)
     chosen = None if subset is None or partial_mask else source.subset(subset)
     weights = read_weights(source, given, chosen)
@@ -255,6 +277,7 @@ def _build_dataset(
     early, late = (None, chosen) if formula.evaluator.lagged or formula.evaluator.shifted else (chosen, None)
     if timeline:
         timeline.refuse_repeats(early)
+    # Collect the formula's inputs: columns of the data or the caller's scope, and then the caller's per-row tables.
     wanted = {name: formula.per_row.get(name, name) for name in formula.evaluator.columns}
     used = {name: source.align(name, value, early).array for name, value in wanted.items()}
     inputs = pd.DataFrame(used, copy=False, index=pd.RangeIndex(source.count if early is None else len(early)))
@@ -282,19 +305,19 @@ def _build_dataset(
         for name, mask in timeline.missing_by_column.items() if timeline else []:
             evaluation.missing[name] = (mask if chosen is None else mask[chosen]) | evaluation.missing.get(name, False)
         keep = complete_mask(formula, evaluation, weights, missing)
-        effects = drop_singletons(evaluation.labels(formula.absorbed), keep, weights) if formula.absorbed else None
-        return evaluation, effects.keep if effects else keep, effects
+        absorption = drop_singletons(evaluation.labels(formula.absorbed), keep, weights) if formula.absorbed else None
+        return evaluation, absorption.keep if absorption else keep, absorption
 
-    evaluation, keep, effects = rows_of_fit(learner)
+    evaluation, keep, absorption = rows_of_fit(learner)
     if partial_mask:  # only now is it known which rows the mask has to cover
         return _build_dataset(parsed, source, timeline, source.completed(subset, keep), given, missing)
-    n_singletons, incomplete = effects.n_alone if effects else 0, evaluation.incomplete()
+    n_singletons, incomplete = absorption.n_alone if absorption else 0, evaluation.incomplete()
     check_factor_labels(formula.labels(evaluation), ~incomplete, in_formula=True)
     fitted = np.logical_and.reduce([keep, *(values != 0 for values in weights.values())])
     if learner.used and fitted.any() and not fitted.all():
         # Stateful transforms, such as center(), must use only the rows of the fit, which are known only now.
         learner = Learner({}, inputs.index, spread(fitted), learner.freq, learner.sampled)
-        evaluation, keep, effects = rows_of_fit(learner)
+        evaluation, keep, absorption = rows_of_fit(learner)
         # A dropped singleton may now lie outside a spline's boundary knots, which deserves no warning.
         evaluation.invalid.update({text: part & (incomplete | fitted) for text, part in evaluation.invalid.items()})
 
@@ -314,9 +337,9 @@ def _build_dataset(
         for name, values in zip(design.names, block.x.T, strict=True):
             columns.refuse_infinite(name, values, frame.index[keep])
     layout = survey.layout(formula, design, profile, weights)
-    if effects:
-        layout = replace(layout, absorbed=effects.factors, n_alone=n_singletons)
-        block = block._replace(effects=effects.codes)
+    if absorption:
+        layout = replace(layout, absorbed=absorption.factors, n_alone=n_singletons)
+        block = block._replace(effects=absorption.codes)
     layout = _with_row_order(layout, formula, timeline, source.index)
     times = timeline.of_rows(positions) if timeline else None
     subset = None if keep.all() else chosen

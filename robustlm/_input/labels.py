@@ -49,6 +49,7 @@ def _normalized(texts: list[str]) -> list[str] | None:
     processed as one string, so that a million labels take a fraction of a second.
     """
     joined = "\n".join(texts)
+    # Newlines separate the texts, so any within a text must be replaced.
     if joined.count("\n") >= len(texts):
         joined = "\n".join(text.replace("\n", "\r") for text in texts)
     tidy = _INVISIBLE.sub("", unicodedata.normalize("NFKC", joined))
@@ -56,12 +57,14 @@ def _normalized(texts: list[str]) -> list[str] | None:
     if not tidy.isascii() or any(edge in framed for edge in ("\n ", " \n", ".\n")):
         tidy = "\n".join([text.strip().rstrip(". ") for text in tidy.split("\n")])
     folded = tidy.casefold()
+    # Distinct texts stay distinct if nothing was tidied and all are in one case. Two newlines in a row mark a blank.
     one_case = joined == tidy and (folded == tidy or (tidy.isascii() and tidy.upper() == tidy))
     return None if one_case and "\n\n" not in framed else folded.split("\n")
 
 
 def _refuse_large_floats(name: str, levels: pd.Index, advice: str) -> None:
     """Raise an error if float labels are too large for their type to tell consecutive integers apart."""
+    # These are the binary digits in the significand of a float32 and of a float64.
     digits = 24 if str(levels.dtype).lower().startswith(("float32", "float[")) else 53
     if len(levels) and (largest := np.abs(levels.to_numpy(dtype=float)).max()) >= 2**digits:
         raise ValueError(
@@ -86,6 +89,7 @@ def check_labels(name: str, levels: pd.Index, declared: bool, advice: str) -> No
     keys = texts if (normalized := _normalized(texts)) is None else normalized
     if (normalized is None and texts is labels) or len(set(keys) - {""}) == len(keys):
         return
+    # Labels that print alike share a `visible` text, which is an error. Sharing only a normalized key gives a warning.
     key_series, first_visible, first_with_key, similar = (
         pd.Series(keys, dtype=object),
         dict[str, int](),

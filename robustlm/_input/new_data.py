@@ -2,6 +2,9 @@
 
 A fit's `Layout` describes its columns without holding any rows. Its `Design`, which is None unless the model has a
 formula, turns a table into those columns.
+
+An absorbed factor is one whose fixed effects were estimated without dummy columns, so a prediction needs each row's
+level of it as well as the row of the design matrix.
 """
 
 from collections.abc import Mapping
@@ -38,6 +41,7 @@ def _with_effects(rows: NewRows, layout: Layout, levels: absorbed.Labels, unseen
     """
     complete = rows.complete & ~np.logical_or.reduce(list(absorbed.missing_labels(levels).values()))
     codes = absorbed.new_codes(layout.absorbed, levels, complete, rows.row_labels, unseen_as_missing)
+    # A level that is not in the fit has the code −1.
     complete[complete] = known = (codes >= 0).all(axis=1)
     return NewRows(rows.x[complete[rows.complete]], complete, rows.row_labels, codes[known])
 

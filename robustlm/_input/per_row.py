@@ -82,7 +82,8 @@ class RowSource:
     def _listed(self, subset: Any) -> Array:
         """Return the positions of the rows whose labels are listed in `subset`.
 
-        If the data's index is not numeric, a list or array of integers is read as positions.
+        If the data's index is not numeric, a list or array of integers is read as positions. A 0 or 1 for each of three
+        or more rows is refused, since it is probably meant as a mask.
         """
         assert self.index is not None
         labels = pd.Index(subset)
@@ -99,7 +100,8 @@ class RowSource:
     def cells(self, name: str, value: Any, needed: Array | None) -> list[tuple[pd.Series, bool]]:
         """Return the aligned columns of a grouping variable, each paired with whether it was written in C(...).
 
-        There are several columns if `value` names an interaction, such as ``"industry:year"``.
+        There are several columns if `value` names an interaction, such as ``"industry:year"``. C(...) declares that the
+        labels are meant as they are, so they are not checked for typing errors. The arguments are those of `align`.
         """
         parts = split_interaction(value, self.frame, self.index)
         return [(self.align(name, part, needed), declared) for part, declared in parts]
@@ -114,7 +116,7 @@ class RowSource:
             part, levels = pd.factorize(values)
             if checked and not declared:
                 check_cluster_labels(grouping, values, levels)
-            if len(codes):
+            if len(codes):  # in an interaction, number the combinations with the columns so far
                 part = pd.factorize(np.where((codes < 0) | (part < 0), np.nan, codes * float(len(levels)) + part))[0]
             codes = part
         return codes
@@ -142,6 +144,7 @@ def split_groups(groups: Any) -> list[Any]:
         groupings = table
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         groupings = list(groups.T)
+    # A short list of names or sequences is a list of variables. Three are let through so as to get the error below.
     elif isinstance(groups, list | tuple) and len(groups) <= 3:
         groupings = (
             list(groups) if all(isinstance(item, str) or hasattr(item, "__len__") for item in groups) else [groups]
@@ -201,6 +204,7 @@ def _match_by_label(name: str, values: pd.Series, index: pd.Index) -> pd.Series:
 def weights(argument: str, values: pd.Series, index: pd.Index | None) -> Array:
     """Return weights as float64. Negative weights are an error, and so are infinite ones, except for `leverage`.
 
+    `argument` is the name of the model's argument, such as "var_weights", and `index` labels the rows in messages.
     Missing weights stay NaN, for the caller to drop or refuse.
     """
     name = argument if values.name in (None, argument) else f"{argument} (the column {values.name!r})"

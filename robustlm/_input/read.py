@@ -1,4 +1,9 @@
-"""These are the entry points of the input layer. Each passes data to the reader for memory or the reader for Dask."""
+"""These are the entry points of the input layer. Each passes data to the reader for memory or the reader for Dask.
+
+A `Dataset` holds a model's rows and their labels. Its `Layout` describes the columns without holding any rows. Its
+`Design` is the recipe that builds the columns from a table, and is None if the model has no formula. An absorbed factor
+is one whose fixed effects are estimated without dummy columns.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -44,7 +49,10 @@ def _with_captions(data: Dataset, *tables: Any) -> Dataset:
 
 
 def _with_weights_column(data: Dataset, given: dict[str, Any]) -> Dataset:
-    """Record the name that `var_weights` was given as. A Series' name is no guide: ``1 / data.x`` is named "x"."""
+    """Return `data` with the column name of its variance weights recorded, if they were given as a name.
+
+    The name of a Series is not recorded, since it can mislead: ``1 / data.x`` is named "x".
+    """
     name = given.get("var_weights")
     return replace(data, layout=replace(data.layout, var_weights_column=name)) if isinstance(name, str) else data
 
@@ -137,6 +145,8 @@ def on_new_rows(
         """Evaluate `function` on new data in memory, or on one Dask partition."""
         data = as_table(layout, design, data)
         rows = read_new(layout, design, data, absorb, lenient)
+        # `function` takes a `Block` of rows, which holds the square roots of the variance weights and the absorbed
+        # level codes. New data has no response, so y is zero.
         root = None if weights is None else np.sqrt(read_new_weights(weights, data, rows))
         values = np.full((len(rows.complete), len(names)) if names else len(rows.complete), np.nan)
         values[rows.complete] = function(Block(rows.x, np.zeros(len(rows.x)), root=root, effects=rows.effects))
@@ -150,10 +160,13 @@ def on_new_rows(
 
     if layout.absorbed and design is None:
         raise reading.no_absorption()
+    # `chunks` is None unless `new` is a Dask array. Weights that vary by row are joined to the frame as a column.
     frame, chunks = reading.as_frame(new, "the new data")
     joined, needed = joining.Joined(frame, chunks), list(frame.columns)
     if per_row := weights is not None and not isinstance(weights, Real):
         joined = joined.with_value("weights", weights)
+    # Match columns by name if both sides have names, and otherwise by position. A missing name is an error now, and not
+    # only when the result is computed.
     if by_name := chunks is None and (design is not None or layout.named):
         needed = list(layout.names if design is None else design.evaluator.columns)
         for name in needed:

@@ -1,4 +1,8 @@
-"""This module reads the units and times of a panel or time series, and finds the row that a lag refers to."""
+"""This module reads the units and times of a panel or time series, and finds the row that a lag refers to.
+
+A unit is one member of a panel, such as a firm. Times are converted to ticks, which count from 0 at the earliest time.
+A tick is one time step, the distance of ``lag(x, 1)``, unless new data has finer times than the fit had.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -78,6 +82,8 @@ def _integer_times(name: str, times: pd.Index) -> tuple[Array, bool]:
 def _warn_of_coded_dates(name: str, times: Array) -> None:
     """Warn if integer times look like dates, such as 202012 and 202101, and jump at the end of a year, month or day."""
     for form, (fields, remedy) in _DIGIT_FORMS.items():
+        # Peel off the fields from the right. `varying` holds the times cut off after each field that is not constant,
+        # so a jump needs two entries, and the second tells on which side of it each time lies.
         prefix, varying, valid = times, [], True
         for base, low, high in reversed([_YEAR, *fields]):
             value = prefix % base
@@ -98,12 +104,16 @@ def _warn_of_unaligned_dates(timeline: "Timeline", fitted: Clock | None) -> None
     """Warn if one unit's dates fall between the consecutive dates of another, so that a period is several steps.
 
     `fitted` is the fit's clock if `timeline` is for new data, and otherwise None.
+
+    The sign of this is two consecutive dates of a unit that are several steps apart, but less than `_LONGEST_PERIOD`
+    periods. It counts only if, from the earlier date, more units make such a move than move by one step.
     """
     calendar, (unit_labels, times) = timeline.clock.calendar, timeline.labels
     if calendar is None or unit_labels is None:
         return
     rows = np.flatnonzero(~timeline.missing)
     rows = rows[timeline.keys[rows].argsort()]
+    # Pair each row with its unit's next row. `start` and `stop` are the positions of their dates in the calendar.
     paired = (np.diff(timeline.units[rows]) == 0) & (np.diff(timeline.ticks[rows]) > 0)
     before, after = rows[:-1][paired], rows[1:][paired]
     start, stop = timeline.ticks[before], timeline.ticks[after]
@@ -158,6 +168,8 @@ class Timeline:
         distinct = pd.Index(np.asarray(distinct) if isinstance(times.dtype, pd.CategoricalDtype) else distinct)
         time_name, unit_name = _column_name("time", time), None if unit is None else _column_name("unit", unit)
         instants, dated = _integer_times(time_name, distinct) if len(distinct) else (np.zeros(1, np.int64), False)
+        # New data keeps the fit's step: its dates are merged with the fit's calendar, and its whole numbers are counted
+        # in ticks that divide both its own spacing and that step.
         calendar, step, stride = None, 1, 1
         if dated:
             known = None if fitted is None else fitted.calendar
@@ -211,7 +223,7 @@ class Timeline:
         keys, ticks = self.keys, self.ticks - steps * self.stride
         inside = ~self.missing & (ticks >= 0) & (ticks <= self.ticks.max(initial=0))
         wanted, size = np.where(inside, keys - steps * self.stride, -1), int(keys.max(initial=0)) + 2
-        if size <= 8 * len(keys):  # the keys are dense enough for a look-up table, which is faster than hashing
+        if size <= 8 * len(keys):  # a look-up table is faster than hashing, and is used up to 8 entries per row
             table = np.full(size, -1)
             table[keys] = np.arange(len(keys))
             table[-1] = -1  # for the rows that have no key, and for keys beyond the last
@@ -245,7 +257,10 @@ def new_timeline(clock: Clock, frame: pd.DataFrame) -> Timeline:
 
 
 def disorder(index: pd.Index | None, absorbed: bool) -> str | None:
-    """Return a clause that says why the rows do not seem to be one series in time order, or None if they may be."""
+    """Return a clause that says why the rows do not seem to be one series in time order, or None if they may be.
+
+    `absorbed` says whether the model has absorbed fixed effects.
+    """
     if absorbed:
         return "absorbed factors suggest a panel"
     if index is not None and index.nlevels > 1:

@@ -1,6 +1,9 @@
 """This module matches per-row arguments to a Dask frame, partition by partition, by the same rules as in memory.
 
 Dask's own `assign` is not used, since it always joins by label and silently fills absent labels with missing values.
+
+Chunks are the row counts of a Dask array's pieces, and divisions are the index values at which a Dask frame's
+partitions begin. `_meta` is Dask's empty frame of the same columns. A `Box` hides a value from Dask's hashing.
 """
 
 from dataclasses import dataclass, field, replace
@@ -39,6 +42,7 @@ class Joined:
         value = value[value.columns[0]] if isinstance(value, dd.DataFrame) and len(value.columns) == 1 else value
         value = value[:, 0] if isinstance(value, da.Array) and value.shape[1:] == (1,) else value
         joined = self
+        # An array has no index, so other Series are first aligned with the response, and then matched by position.
         if self.chunks is not None and isinstance(value, dd.Series):
             if name == "endog":
                 joined = replace(self, response=value.to_frame())
@@ -67,6 +71,7 @@ class Joined:
             return value
         if name == "endog" and (current[0] < wanted[0] or current[-1] > wanted[-1]):
             raise arrays.indexes_disagree("endog", "exog")
+        # Dask can widen the outer divisions but not narrow them, so keep the wider of each.
         divisions = [min(current[0], wanted[0]), *wanted[1:-1], max(current[-1], wanted[-1])]
         return value.repartition(divisions=divisions, force=True)
 
@@ -151,15 +156,15 @@ def _join(partition: pd.DataFrame, *others: pd.Series, plan: Box) -> pd.DataFram
     source, subset = RowSource(len(index), index, None), values.pop("subset", None)
     if subset is not None:  # rows that the mask lacks stay, and the reader checks that they are incomplete
         unlisted = ~index.isin(subset.index) if source.lacks_rows(subset) else np.zeros(len(index), dtype=bool)
-        values = {"unlisted": pd.Series(unlisted, index), **values}  # `Watch` needs the groups to come last
+        # This column goes first, since the check for changed data needs any cluster labels to come last.
+        values = {"unlisted": pd.Series(unlisted, index), **values}
         subset = source.completed(subset, ~unlisted) if unlisted.any() else subset
     chosen = source.subset(subset) if subset is not None and len(index) else None
     selected = {name: columns.column(partition, name) for name in join.needed}
     for name, value in values.items():
+        # Only the rows of the fit need a cluster label, so a label that is absent becomes NaN instead of an error.
         may_be_missing = name.startswith("groups") and index.is_unique and value.index.is_unique
-        selected[PREFIX + name] = (
-            value.reindex(index) if may_be_missing else value
-        )  # only the rows of the fit need a cluster
+        selected[PREFIX + name] = value.reindex(index) if may_be_missing else value
     aligned = {
         name: source.align(str(name).removeprefix(PREFIX), value, chosen).array for name, value in selected.items()
     }

@@ -1,4 +1,10 @@
-"""This module turns one Dask partition into a block of rows, with the same columns for every partition."""
+"""This module turns one Dask partition into a block of rows, with the same columns for every partition.
+
+A `Block` holds rows in memory: the design matrix, the response and the weights. A partition arrives with the response
+and the weights joined to it as columns whose names start with `PREFIX`. A stateful transform, such as center(), learns
+a state (a mean, knots) from the rows of the fit, which are the complete rows of non-zero weight. A `Survey` holds the
+row counts and factor levels that must be known before the `Design`, the recipe for the design matrix, can be made.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Collection
@@ -104,6 +110,7 @@ class FormulaReader:
         if not len(partition):
             return None
         evaluation, keep, _ = self._evaluate(partition, self.learner(partition.index))
+        # This column marks the rows that the index of `subset` lacks, which is allowed only for incomplete rows.
         if PREFIX + "unlisted" in partition:
             per_row.refuse_unlisted(keep & partition[PREFIX + "unlisted"].to_numpy(), partition.index)
         rows = np.flatnonzero(keep)
@@ -114,7 +121,7 @@ class FormulaReader:
         """Return the formula's calls of stateful transforms, a mask of the rows of the fit, and the rows' frequencies.
 
         Each call is a tuple (transform, other positional arguments, keyword arguments, x), in which x holds the values
-        of the first argument, or None if they are not numeric.
+        of the first argument, or None if they are not numeric. The calls are keyed by "<expression>#<number of call>".
         """
         recorded: dict[str, Any] = {}
 
@@ -155,9 +162,11 @@ def refusal(texts: list[str], why: str) -> ValueError:
 def learn(reader: FormulaReader, partitions: Any, watch: Watch, on_pass: Callable[[], object]) -> dict[str, Any]:
     """Return the state of each stateful transform, such as the mean for center(), from sums over all partitions.
 
-    `on_pass` is called at each pass over the data. A transform that cannot be estimated from sums is an error.
+    `on_pass` is called at each pass over the data, and `watch` checks that the data does not change between passes. A
+    transform that cannot be estimated from sums is an error, and so is more than one transform in an expression.
     """
     evaluator = reader.formula.evaluator
+    # Bare column names involve no transform.
     if all(expression.lookup for expression in evaluator.expressions.values()):
         return {}
 

@@ -1,4 +1,11 @@
-"""This module builds a model's data set from Dask collections, without gathering the rows in one place."""
+"""This module builds a model's data set from Dask collections, without gathering the rows in one place.
+
+A `Reader` converts a partition to a `Block` (the design matrix, response and weights of its complete rows) and the mask
+of those rows. `Joined` is the user's frame with the response, weights and cluster labels attached as columns. A `Watch`
+sums a function over the partitions, in one pass, and checks that the data has not changed since the first pass. A `Box`
+hides a value from Dask's hashing. A `Profile` summarizes rows (their count, the constant and binary columns, and a
+checksum), and a `Layout` describes the columns and row counts without holding any rows.
+"""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -45,6 +52,7 @@ def _active_rows(partition: pd.DataFrame, reader: Reader, ways: list[list[str]])
     keys = np.zeros((len(needed), len(ways)), dtype=np.uint64)
     for j, names in enumerate(ways):
         for name in names:
+            # Combine the hashes of an interaction's columns. The multiplier is a prime, and sums wrap at 2**64.
             keys[:, j] = keys[:, j] * np.uint64(2**31 - 1) + _hashes(partition[PREFIX + name].iloc[needed])
     return active(block)._replace(groups=keys)
 
@@ -128,6 +136,7 @@ class DaskDataset(Dataset):
         if isinstance(groups, dd.DataFrame | da.Array) and groups.ndim == 2:
             by_position = groups if isinstance(groups, da.Array) else groups.iloc
             groups = [by_position[:, j] for j in range(groups.shape[1])]
+        # `ways` lists the joined columns of each clustering variable, and `to_check` those whose labels need checking.
         joined, meta, ways, to_check = self.joined, self.joined.frame._meta, list[list[str]](), {}
         for grouping in [] if groups is None else per_row.split_groups(groups):
             parts = split_interaction(grouping, meta, meta.index)
@@ -157,7 +166,7 @@ class DaskDataset(Dataset):
         return DaskRows(partial(sum_partitions, pairs), lambda pair: pair.iloc[0].value, self.size, lambda: None)
 
     def per_row(self, function: PerRow, columns: list[str] | None = None, padded: bool = True) -> Any:
-        """Return `function` of every row as a lazy collection. `padded` is explained in `_per_row`."""
+        """Return `function` of every complete row as a lazy collection. `padded` is explained in `_per_row`."""
         read = partial(_per_row, reader=self.reader, function=function, names=columns, padded=padded and not columns)
         values, chunks = map_rows(self._partitions, read, columns), self.joined.chunks
         return values if columns or chunks is None else to_array(values, None if self.layout.n_missing else chunks)
@@ -219,7 +228,9 @@ def from_formula(
     partitions = joined.select(reader.needed)
     watch = Watch(len(partitions.columns))
     reader = replace(reader, states=learn(reader, partitions, watch, passes.__next__))
+    # Survey the levels, and sample about 256 rows in all, on which to test whether an expression uses other rows.
     surveyed = watch.sum(partitions, partial(reader.survey, trial_rows=max(256 // partitions.npartitions, 2)))
+    # A count of zero, here and below, raises the error that no rows are left.
     arrays.check_count(surveyed is not None, 0, 0)
     survey, trials = surveyed
     if varying := formula.evaluator.not_row_wise(pd.concat(trials, ignore_index=True), reader.learner):

@@ -1,4 +1,9 @@
-"""This module implements `Rows` on Dask. Each pass over the data is one task graph, and only its sums come back."""
+"""This module implements `Rows` on Dask. Each pass over the data is one task graph, and only its sums come back.
+
+A `Block` holds rows in memory: the design matrix, the response and the weights. `Rows` is the solvers' view of the
+data: `reduce` applies a function to every block and sums the results, and `map` transforms the blocks. To sum is to
+`merge`: numbers and arrays are added, lists are concatenated, and tuples are merged field by field.
+"""
 
 import uuid
 from collections.abc import Callable
@@ -66,6 +71,7 @@ class Watch:
         """Return the sum of `function` over the partitions of `frame`, after checking that the data is unchanged."""
         widths = sorted({self._width, len(frame.columns)})
         value, fingerprint = sum_partitions(frame, partial(_watched, function=function, widths=widths))
+        # The first pass fills `_rows` and `_groups` in place, and later passes are compared with them.
         for known, current in ((self._rows, fingerprint[:2].tolist()), (self._groups, fingerprint[2:].tolist())):
             if known and current and known != current:
                 before, now = self._rows[0], int(fingerprint[0])
@@ -132,11 +138,12 @@ class DaskRows(Rows):
     """Rows that are read from Dask partitions at every pass, so the data may be far larger than the cluster's memory.
 
     `total` sums a function over the partitions, `read` converts a partition to a `Block`, and `steps` are the
-    transformations that `map` has added.
+    transformations that `map` has added. `size` is an upper bound on the number of rows, and `on_pass` is called at
+    each pass, to report progress.
     """
 
-    # This bounds the values that one pass may bring back, as for a median. It is a heuristic, and is lower than in
-    # memory because the values cross the network.
+    # This bounds the number of per-row values that one pass may bring back, as for a median. It is a heuristic, and is
+    # lower than in memory because the values cross the network.
     gather_limit = 2**14
 
     def __init__(

@@ -73,15 +73,16 @@ def _floats(value: Any) -> Array | None:
 
 
 def _agree(first: Array, second: Array | None) -> bool:
-    """Return whether two results are equal to within rounding error. A `second` of None counts as equal."""
+    """Return whether two results are equal to a relative 1e-12. A `second` of None counts as equal."""
     return second is None or (first.shape == second.shape and np.allclose(first, second, 1e-12, 0, equal_nan=True))
 
 
 def _has_overflowed(function: Callable[..., Any], args: tuple[Any, ...], as_int: Array, as_float: Array | None) -> bool:
     """Return whether `as_int`, the result of `function` on fixed-width integers, has overflowed.
 
-    The test recomputes it with Python's unbounded integers. If `function` works row by row, only the rows where
-    `as_int` differs most from `as_float`, the floating-point result, are recomputed.
+    The test recomputes it with Python's unbounded integers. If `function` gives the same results on a subset of the
+    rows, only that subset is recomputed: up to `_MAX_RECHECKED_ROWS` rows in which `as_int` differs most from
+    `as_float`, the floating-point result.
     """
     if as_float is not None and as_float.shape == as_int.shape and len(as_int) > 1:
         with np.errstate(invalid="ignore"):
@@ -123,6 +124,7 @@ def without_overflow(function: Callable[..., Any], args: tuple[Any, ...]) -> Any
         return as_int
     if _agree(int_values, float_values := _floats(as_float)):
         return as_int
+    # No 64-bit integer can hold such a result, so the third run is not needed.
     if float_values is not None and (np.abs(float_values) >= 2.0**64).any():
         return as_float
     try:

@@ -1,4 +1,8 @@
-"""Strategies for calling the functions in a formula expression, with protection from integer overflow."""
+"""Strategies for calling the functions in a formula expression, with protection from integer overflow.
+
+`arithmetic.without_overflow` runs a function on integers, and on floats if the integers overflow. `lag`, `diff` and
+`indicators` are the formula functions ``lag``, ``diff`` and ``i``.
+"""
 
 import copy
 import inspect
@@ -78,7 +82,7 @@ def _equal_arguments(first: Any, second: Any) -> bool:
 
 
 def _defensive_copy(value: Any) -> Any:
-    """Return a copy of a mutable value, so that a function that writes to its argument cannot alter the cache."""
+    """Return a copy of a column, list or dict, so that writing to it cannot alter the cache."""
     if isinstance(value, FactorValues):
         return FactorValues(_defensive_copy(value.__wrapped__), metadata=value.__formulaic_metadata__)
     return value.copy() if isinstance(value, _Column) else copy.copy(value) if isinstance(value, list | dict) else value
@@ -97,8 +101,10 @@ class RememberedCalls(Calls):
 
     def call(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         owner, target = _split_method(function)
+        # The key is the function, its keyword names, the column whose method it is, and then the arguments' values.
         key = [target, list(kwargs), owner, *args, *kwargs.values()]
         applies_function = any(map(callable, key[3:]))  # as in x.map(f)
+        # NumPy's ufuncs, the formula functions and plain methods of a column are too fast to be worth caching.
         cheap = (
             isinstance(target, np.ufunc) or library.is_built_in(target) or (owner is not None and not applies_function)
         )

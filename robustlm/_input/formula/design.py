@@ -2,6 +2,11 @@
 
 formulaic names the columns, picks the contrasts and keeps the matrix at full rank. It needs only one dummy row for
 that. We copy its `ModelSpec` into plain records, which can be saved, and fill the matrix ourselves.
+
+An expression is one operand of a term, such as ``np.log(x)`` in ``np.log(x):g``, and is identified by its `text`. A
+`Seen` summarizes an expression over all the rows: its type and its levels or columns. An `Evaluation` holds the values
+of the expressions on some rows. ``i(factor, variable)`` is fixest's notation for the indicators of a factor, times a
+variable. An absorbed factor, written after ``|``, has fixed effects but no columns.
 """
 
 import itertools
@@ -79,7 +84,7 @@ class Design:
     states: dict[str, State]  # what transforms such as center() learnt from the data of the fit
     not_row_wise: list[str]  # the expressions whose value depends on other rows, such as x - x.mean()
     outside: list[str]  # tables in the caller's scope that supplied a value per row, and are not kept
-    variables: Sequence[Expression] = ()  # see `variables_behind`; needed only to read the rows of the fit
+    variables: Sequence[Expression] = ()  # what underlies the numeric predictors, as x does bs(x) and I(x**2)
     absorbed: dict[str, list[str]] = field(default_factory=dict)  # the expressions of each absorbed fixed effect
     clock: Clock | None = None  # describes the unit and time variables, if the model has them
     booleans: Sequence[str] = ()  # the predictors whose values are True and False
@@ -136,7 +141,10 @@ class Design:
         return x, codes
 
     def reference_levels(self) -> dict[str, Any]:
-        """Return the reference level of each factor that has treatment (dummy) coding."""
+        """Return the reference level of each factor that has treatment (dummy) coding.
+
+        Such a coding holds only zeros and ones, and the reference level is its only row of zeros.
+        """
         parts = [part for term in self.terms for _, parts in term.products for part in parts]
         return {
             part.text: self.levels[part.text][zeros[0]]
@@ -153,6 +161,7 @@ class Design:
         for term in self.terms:
             for part in (part for _, parts in term.products if len(parts) == 2 for part in parts):
                 named = re.fullmatch(r"C\((\w+), *(?:contr\.t|T)reatment\((?:\w+=)?(.+)\)\)", part.text)
+                # The reference level has a column if no row of the coding is all zero.
                 if named and part.coding is not None and part.coding.any(axis=1).all():
                     other = next(text for text in term.factors if text != part.text)
                     better = f"i({named[1]}, {other}, ref={named[2]})"
@@ -247,6 +256,9 @@ def _indicator_parts(formula: Formula, seen: dict[str, Seen]) -> dict[str, tuple
 
     Each entry holds the factor's levels, the positions of the levels that get a column, and the parts whose product
     gives those columns.
+
+    The reference levels get no column. If none is named, the first level is left out only if the formula has an
+    intercept and the expression has no variable.
     """
     codings, has_intercept = {}, any(str(term) == "1" for term in formula.terms)
     for text in formula.predictors:
@@ -326,8 +338,9 @@ def build(
 ) -> Design:
     """Return the `Design` of a formula, after checking that its factors are usable.
 
-    `seen` summarizes each predictor over all the rows, of which there are at most `nobs`. `states` holds the fitted
-    transforms, and `not_row_wise` lists the expressions whose value depends on other rows.
+    `seen` summarizes each predictor over all the rows. `nobs` is the number of rows, or infinity if they have frequency
+    weights; a factor with that many levels is an error. `states` holds what transforms such as center() have learnt,
+    and `not_row_wise` lists the expressions whose value depends on other rows.
     """
     for text in formula.predictors:
         value = seen[text].value
@@ -351,7 +364,10 @@ def build(
     contrasts = {factor.expr: state for factor, state in spec.factor_contrasts.items()}
 
     def part(scoped: Any) -> Part:
-        """Return the coding that formulaic chose for one expression within a term."""
+        """Return the coding that formulaic chose for one expression within a term.
+
+        formulaic calls such an expression `scoped`, and calls it `reduced` if it loses a column to keep full rank.
+        """
         text, value = scoped.factor.expr, seen[scoped.factor.expr].value
         if isinstance(value, Categorical):
             if text not in contrasts:
@@ -385,6 +401,7 @@ def build(
     levels = {text: list(state.levels) for text, state in contrasts.items()} | {
         text: i_terms[text][0] for text in i_terms
     }
+    # Keep an evaluator of the right-hand side for new data, without the caller's tables, which fit only these rows.
     evaluator = formula.right
     outside = [name for name in evaluator.scope if name in formula.per_row]
     scope = {name: value for name, value in evaluator.scope.items() if name not in outside}

@@ -28,8 +28,11 @@ Kinds = Mapping[str, str]  # "boolean", "integer" or "float" for each column tha
 
 ONE = "`1`"  # a data column named 1, which formulaic would otherwise take for the intercept
 ABSORBED = "| "  # prefix of an absorbed factor's text; it is categorical even if the user has redefined C
+# This matches a string literal (group 1), which must be left alone, or a name in backticks (group 2).
 _QUOTING = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _HOOKS = [f"_robustlm_{name}" for name in ("call", "operate", "compare", "source", "factor")]
+# In order, the hooks run a call, do arithmetic, compare while keeping missing values missing, record the result of a
+# call that handles missing values (a "source", such as fillna or lag), and make a value categorical.
 _CALL, _OPERATE, _COMPARE, _SOURCE, _FACTOR = _HOOKS
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.LShift: "lshift", ast.BitXor: "xor"}
 
@@ -72,7 +75,10 @@ class _Aliaser(ast.NodeTransformer):
 
 
 class _Router(ast.NodeTransformer):
-    """A tree rewriter that sends calls, arithmetic and the comparisons in `plan` through the hooks."""
+    """A tree rewriter that sends calls, arithmetic and the comparisons in `plan` through the hooks.
+
+    `plan` also lists the calls that handle missing values, and `names` is the `_Aliaser` that has rewritten the tree.
+    """
 
     def __init__(self, text: str, names: _Aliaser, plan: gaps.GapPlan) -> None:
         self.text, self.names, self.plan, self.count = text, names, plan, 0
@@ -81,6 +87,7 @@ class _Router(ast.NodeTransformer):
         self.count += 1
         key = f"{self.text}#{self.count}"  # identifies the call in saved states, on every version of Python
         named = node.func.id if isinstance(node.func, ast.Name) else None
+        # A function gets an identifier of its own, so that in scale(scale) the column does not hide the function.
         needs_alias = named is not None and (named in self.names.data_columns or named in library.LIBRARY)
         function = self.names.alias(str(named), "function") if needs_alias else self.visit(node.func)
         call = _hook(_CALL, key, function, *map(self.visit, node.args), keywords=map(self.visit, node.keywords))
@@ -120,6 +127,7 @@ class Expression(HoldsSyntaxTree):
         body = _Router(text, aliaser, plan).visit(tree).body
         self._tree = ast.fix_missing_locations(ast.Expression(_hook(_FACTOR, body) if absorbed else body))
         self._aliases = aliaser.aliases  # identifier in the code -> the name that it stands for
+        # Register each remaining name as a variable, unless a lambda or a comprehension binds it.
         names = [node for node in ast.walk(self._tree) if isinstance(node, ast.Name | ast.arg)]
         bound = {node.arg for node in names if isinstance(node, ast.arg)}
         bound |= {node.id for node in names if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
@@ -128,6 +136,7 @@ class Expression(HoldsSyntaxTree):
                 # Python normalizes identifiers to NFKC, so a column may be spelt differently from its identifier.
                 matches = (name for name in data_columns if unicodedata.normalize("NFKC", name) == node.id)
                 self._aliases[node.id] = node.id if node.id in data_columns else next(matches, node.id)
+        # A name that the expression tests with isna or the like is allowed to be missing.
         read, tested = ({self._aliases.get(key) for key in keys} for keys in (plan.read, plan.tested))
         self.needs = read - tested
 
@@ -172,8 +181,8 @@ class Expression(HoldsSyntaxTree):
         Names are looked up in the columns `data`, then in the caller's `scope`, then among the formula functions and
         Python's builtins. `stateful` applies transforms such as ``center``, and `calls` calls all other functions.
 
-        `kinds` gives the type of number that each column held in the fit. It is None for a design saved in format 1,
-        which is evaluated as it was fitted: on floats, and without overflow protection.
+        `kinds` gives the type of number that each column held in the fit. It is None for a model loaded from the
+        oldest file format, which is evaluated as it was fitted: on floats, and without overflow protection.
         """
         has_kinds = kinds is not None
 

@@ -36,7 +36,11 @@ def _contains_call(node: ast.AST, names: set[str]) -> bool:
 
 
 def _handles_missing(call: ast.Call) -> bool:
-    """Return whether a call handles missing values, as ``x.fillna(0)`` and ``x.replace(np.nan, 0)`` do."""
+    """Return whether a call handles missing values, as ``x.fillna(0)`` and ``x.replace(np.nan, 0)`` do.
+
+    It does so if it is in `_FILLS`, has a `fill_value` keyword, is a `replace` that mentions NaN, or applies a function
+    that fills or tests missing values, as in ``x.transform("ffill")``.
+    """
     name, handlers = _last_name(call.func), _FILLS | _TESTS
     if name in _APPLIERS:
         named = {getattr(part, "attr", None) or getattr(part, "value", None) for part in call.args}
@@ -66,14 +70,16 @@ class GapPlan:
                 self.read.add(node.id)
             case ast.Compare(ops=[op]) if covered and type(op) in COMPARISONS:
                 self.comparisons.add(node)
-            case ast.ListComp() if _contains_call(node, _TESTS):
+            case ast.ListComp() if _contains_call(node, _TESTS):  # it deals with missing values itself
                 return self
             case ast.Call() if _last_name(node.func) in _TESTS:
                 self.tested |= {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
                 return self
             case ast.Call():
-                children = children[isinstance(node.func, ast.Name) :]
+                children = children[isinstance(node.func, ast.Name) :]  # the name of a plain function is not data
                 chooses = _last_name(node.func) in _CHOICES and bool(node.args)
+                # A missing value in the condition of where() would silently choose a branch, so the condition is never
+                # covered.
                 if chooses:
                     self.visit(node.args[0])
                     children.remove(node.args[0])

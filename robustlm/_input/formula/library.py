@@ -58,7 +58,11 @@ def remedy(name: str) -> str | None:
 
 
 def from_patsy(value: Any) -> Any:
-    """Return our equivalent of a patsy transform or contrast. Any other value is returned unchanged."""
+    """Return our equivalent of a patsy transform or contrast. Any other value is returned unchanged.
+
+    Functions and classes are matched by name. An instance, such as ``Treatment(2)``, is made again with the same
+    options.
+    """
     if value is TRANSFORMS["lag"]:  # formulaic's own, if the user has imported it
         return lag
     target = getattr(value, "__patsy_stateful_transform__", value) if inspect.isfunction(value) else value
@@ -89,6 +93,7 @@ def refuse_too_wide(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
     if not is_built_in(function) or not inspect.isfunction(function):
         return
     given = {**dict(zip(inspect.signature(function).parameters, args, strict=False)), **kwargs}
+    # The number of columns is about the largest of these arguments, or of their lengths if they are lists.
     sizes = [given.get(name) for name in ("df", "degree", "knots", "levels")]
     width = max(len(size) if isinstance(size, Sized) else int(size or 0) for size in sizes)
     advice = "Ask for a lower df or degree, or for fewer knots or levels."

@@ -1,4 +1,9 @@
-"""The formula functions for panel data: ``lag``, ``diff``, and ``i`` for indicators as in fixest."""
+"""The formula functions for panel data: ``lag``, ``diff``, and ``i`` for indicators as in fixest.
+
+``i(factor, variable, ref)`` gives an indicator column for each level of the factor other than `ref`, times the
+variable. `unwrap` splits a value from formulaic's metadata on it. A spline basis is a dict of columns, in which the
+keys that start with two underscores are formulaic's own and hold no data.
+"""
 
 import ast
 import re
@@ -101,7 +106,8 @@ def variable_of(code: str) -> str | None:
 def refuse_lost_factor(text: str, code: str, overridden: Collection[str]) -> None:
     """Refuse an expression that computes with ``C(k)`` or ``i(k, x)``, which would use k as a number and ignore x.
 
-    `code` is the expression as Python, and `overridden` names the functions that the user has replaced.
+    ``i(...)`` inside any other expression is refused too. `text` is the expression as written, `code` is the same as
+    Python, and `overridden` names the functions that the user has replaced.
     """
 
     def called(node: ast.AST) -> str | None:
@@ -142,7 +148,9 @@ def refuse_lost_factor(text: str, code: str, overridden: Collection[str]) -> Non
 def never_treated_advice(text: str, code: str, value: Value) -> str | None:
     """Return the term that keeps never-treated units, if the factor looks like the time relative to an event.
 
-    Such a factor has both negative and other numbers as levels, and is written with ``i`` or a negative reference.
+    Such a factor has both negative and non-negative numbers as levels, and is written with ``i`` or a negative
+    reference. For any other, the result is None. The term fills missing values with the reference level, or with the
+    latest negative level if none was given. `text` is the expression as written, and `code` is the same as Python.
     """
     if not isinstance(value, Categorical) or not re.match(r"i\(|C\(.*reatment\((\w+=)?-\d", text):
         return None

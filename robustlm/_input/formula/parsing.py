@@ -1,4 +1,10 @@
-"""Parse a formula against a data frame, and evaluate its expressions on the frame's rows."""
+"""Parse a formula against a data frame, and evaluate its expressions on the frame's rows.
+
+An expression is one operand of a term, such as ``np.log(x)`` in ``np.log(x):g``, and is identified by its `text`. A
+`lookup` expression is a bare column name. The caller's scope holds the user's own variables and functions. An absorbed
+factor is one written after ``|``, whose fixed effects get no dummy columns. ``i(factor, variable)`` is fixest's
+notation for the indicators of a factor, times a variable.
+"""
 
 import importlib
 from collections.abc import Callable, Mapping, Sequence
@@ -81,8 +87,8 @@ class Evaluator:
     expressions: dict[str, Expression]  # by their text
     columns: list[str]  # the data columns that they read
     scope: dict[str, Any]  # the values and functions that they take from the caller's scope
-    kinds: Kinds | None = None  # None for a design that was saved in format 1
-    calls: Calls = Calls()
+    kinds: Kinds | None = None  # each column's type of number in the fit; None if loaded from the oldest file format
+    calls: Calls = Calls()  # runs the function calls, and knows which row a lag refers to
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the attributes to pickle, with modules replaced by their names, as modules cannot be pickled."""
@@ -134,6 +140,8 @@ class Evaluator:
                 # Values that are still missing after a call such as lag or fillna are missing, but not invalid.
                 propagated = gaps_of(dict(enumerate(sources)), len(frame))
                 missing, invalid = missing | propagated, missing & ~propagated
+                # A missing input is not invalid either. It is blamed on its column, unless the expression fills it or
+                # tests for it, in which case the column is not in `needs`.
                 for name, values in inputs.items():
                     input_missing = np.asarray(values.isna())
                     invalid = invalid & ~input_missing
@@ -174,7 +182,7 @@ class Evaluator:
             return np.array([*map(str, value.levels), ""], dtype=object)[value.codes, None]
 
         def row_wise(expression: Expression) -> bool:
-            """Return whether an expression gives the same values on each subset as on the whole sample."""
+            """Return whether an expression gives the same values, to a relative 1e-9, on each subset as on all rows."""
             whole = run(expression, slice(None))
             numeric = whole.dtype != object
             order = np.argsort(whole[:, 0] if numeric else whole[:, 0].astype(str), kind="stable")
@@ -305,7 +313,11 @@ def parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int 
 
 
 def _parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int | None) -> Formula:
-    """Build the `Formula` for `parse`, sorting each name into a data column, a per-row value or a constant."""
+    """Build the `Formula` for `parse`, sorting each name into a data column, a per-row value or a constant.
+
+    A name is looked up first among the columns and index levels, then in the caller's scope, and last among the formula
+    functions and builtins. A constant from the scope is copied, so that later changes to it have no effect.
+    """
     syntax = Syntax(text)
     data_columns = [str(name) for name in frame.columns]
     levels = [name for name in frame.index.names if isinstance(name, str) and name not in data_columns and name in text]
@@ -350,6 +362,7 @@ def _parse(text: Any, frame: pd.DataFrame, caller: Mapping[str, Any], count: int
                 scope[name] = snapshot(caller[name])
         # A module or a number that happens to be called `scale` or `C` does not hide the transform.
         scope.update({name: snapshot(caller[name]) for name in expression.functions if callable(caller.get(name))})
+    # A formula function that the user has merely imported need not be stored, and does not count as overridden.
     scope = {name: value for name, value in scope.items() if value is not library.LIBRARY.get(name, ...)}
     for expression in expressions.values():
         if {"C", "i"} & set(expression.functions):

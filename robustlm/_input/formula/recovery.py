@@ -2,6 +2,10 @@
 
 This is needed when a saved result lacks its data frame, or when the formula has lags, which cannot be evaluated on
 made-up rows.
+
+An expression is one operand of a term, such as ``np.log(x)`` in ``np.log(x):g``, and is identified by its `text`. A
+`Design` is the recipe that builds the design matrix from a table. A `Block` holds the rows of the fit: the design
+matrix `x`, the level codes of the factors, and the `variables` that enter `x` only through powers, products or splines.
 """
 
 import re
@@ -35,6 +39,7 @@ class Recovered:
         self._design, self._x, evaluator = design, block.x, design.evaluator
         self._widths = self._numeric_widths()
         recovered: dict[str, object] = {}
+        # The block numbers the cells of each combination of factors. Split those numbers into each factor's levels.
         for factor, texts in design.level_sets():
             cells = np.unravel_index(factor.codes(block), [len(design.levels[text]) for text in texts])
             for text, codes in zip(texts, cells, strict=True):
@@ -57,7 +62,10 @@ class Recovered:
         self.table = pd.DataFrame({key: values for key, values in recovered.items() if key not in self._derived})
 
     def _numeric_widths(self) -> dict[str, int]:
-        """Return the number of columns of each numeric expression, by its text."""
+        """Return the number of columns of each numeric expression, by its text.
+
+        An expression that is uncoded and occurs only in interactions is taken to have one column.
+        """
         design, widths = self._design, dict[str, int]()
         for term in design.terms:
             for _, parts in term.products:
@@ -79,6 +87,9 @@ class Recovered:
         """Raise a ValueError unless the design rows can be recomputed when the variables `names` are varied.
 
         A lag of a variable counts as a separate variable, which stays fixed.
+
+        That fails if the variable was not recovered, if an expression that reads it cannot be recomputed, or if it
+        shares a term with an expression whose values are unknown. Names that the formula does not use are ignored.
         """
         for name in names:
             if name not in self.table and name not in self._design.evaluator.columns:
@@ -104,6 +115,7 @@ class Recovered:
         design, count = self._design, len(new)
         inputs = new.astype(dict.fromkeys(self.factors & set(new), object)).infer_objects()
         derived = design.evaluator.only(self._derived).evaluate(inputs, Learner(design.states, new.index)).values
+        # Zeros stand in for the unknown expressions, whose terms are overwritten below.
         values: dict[str, Value] = {text: Numeric(np.zeros((count, n)), None) for text, n in self._widths.items()}
         values.update({text: Numeric(new[[text]].to_numpy(float), None) for text in self._widths if text in new})
         for text in (text for text in design.levels if text not in derived):

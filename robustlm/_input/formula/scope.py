@@ -32,6 +32,7 @@ def calling_scope(eval_env: Any, caller: FrameType, cls: type) -> Mapping[str, A
         if caller.f_back is None:
             raise ValueError(f"eval_env={eval_env} reaches beyond the outermost call. Pass a smaller number.")
         caller = caller.f_back
+    # Among local names the innermost frame wins. Among globals the outermost does, since that is the user's module.
     frames = [caller]
     while _overrides(frames[-1], cls) and frames[-1].f_back is not None:
         frames.append(frames[-1].f_back)

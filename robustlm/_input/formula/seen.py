@@ -1,4 +1,9 @@
-"""Summaries of an expression's values, such as its levels, that can be merged across partitions of the data."""
+"""Summaries of an expression's values, such as its levels, that can be merged across partitions of the data.
+
+An expression is one operand of a formula's term, such as ``np.log(x)`` or ``C(g)``. Its `Value` is `Numeric` (a matrix)
+or `Categorical` (codes and levels). A factor is `declared` if C() or its dtype makes it one, and not merely its holding
+text.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -35,6 +40,7 @@ class Seen:
         """Summarize the rows of `value` in the mask `keep`. `index` labels the rows in messages."""
         if isinstance(value, Numeric):
             rows = slice(None) if keep.all() else keep  # a slice avoids a copy
+            # Only a single unnamed column can count as constant or binary. Any other gets three placeholder values.
             distinct = few_values(value.values[rows, 0]) if value.names is None else frozenset(range(3))
             return cls(replace(value, values=value.values[:0].copy()), [], distinct)
         occurs = np.bincount(value.codes[keep], minlength=len(value.levels)) > 0
@@ -54,6 +60,7 @@ class Seen:
             return replace(max(parts, key=lambda part: len(part.distinct)), distinct=distinct)
         # Cap the levels far above the limit on columns: an ID column is still refused, but is never collected in full.
         levels = factors[0].levels.append([factor.levels for factor in factors[1:]]).unique()[: 100 * MAX_COLUMNS]
+        # Keep only the declared orders that are not contained in a longer one. If one is left, the partitions agree.
         orders: list[pd.Index] = []
         for order in sorted((order for part in parts for order in part.orders), key=len, reverse=True):
             if len(levels) <= MAX_COLUMNS and not any(_is_supersequence(kept, order) for kept in orders):

@@ -1,4 +1,9 @@
-"""Split a formula into its response, terms and absorbed fixed effects, and catch misleading ways to write one."""
+"""Split a formula into its response, terms and absorbed fixed effects, and catch misleading ways to write one.
+
+Absorbed fixed effects are the factors after ``|``, as in ``y ~ x | firm``, which get no dummy columns. formulaic calls
+each operand of a term a "factor", even if it is numeric, and evaluates it as a "lookup" (a column name), a "literal" (a
+constant) or Python code. Its "context" tokens are brackets.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -30,6 +35,7 @@ def _parse_error(text: str, error: Exception) -> ValueError:
 def _refuse_instruments(text: str) -> None:
     """Raise a ValueError if the formula has an IV first stage, in fixest's or linearmodels' syntax."""
     signs = "".join(token.token for token in _tokens(text) if token.kind.value in ("operator", "context"))
+    # A first stage is a second ~ after a bar or an opening bracket, as in y ~ x | d ~ z or y ~ x + [d ~ z].
     if re.search(r"~.*[|[(].*~", signs):
         raise ValueError(
             f"The formula {text!r} has a first stage, but instruments are not supported. For two-stage least squares, "
@@ -153,6 +159,7 @@ class Syntax:
             return [leaf for part in node.args for leaf in leaves(part, symbols)] if joins else [node]
 
         for term in leaves(node, ("+",))[1:]:  # formulaic puts an intercept first
+            # Stop, and raise below, at another operator, a constant, or a varying slope such as firm[x].
             parts = leaves(term, (":", "^"))
             if any(
                 isinstance(part, ASTNode) or part.kind.value == "value" or re.match(r"\w+\[\w+]", part.token)
@@ -164,6 +171,7 @@ class Syntax:
                 f"`{f.expr}`" if f.eval_method.value == "lookup" and not f.expr.isidentifier() else f.expr
                 for f in factors
             ]
+            # Every absorbed expression is categorical, so C(g) is stored as g, behind the marker prefix `ABSORBED`.
             bare = [re.sub(r"^C\(([^(),]*)\)$", r"\1", code) for code in codes]
             self.absorbed[":".join(code.strip("`") for code in bare)] = [ABSORBED + code for code in bare]
             self.declared |= {ABSORBED + name for name, code in zip(bare, codes, strict=True) if code.startswith("C(")}
@@ -207,7 +215,7 @@ class Syntax:
             raise self._form_error()
         if not len(right):
             raise ValueError(f"The formula {self.text!r} has no predictor and no intercept.")
-        if self.absorbed and len(right) == 1:
+        if self.absorbed and len(right) == 1:  # the only term is the intercept that `__init__` added
             raise ValueError(f"The formula {self.text!r} has no predictor before the |.")
         self._warn_of_ineffective_operators(_context(available), responses)
         return list(right)
@@ -254,6 +262,7 @@ def normalize_expressions(text: str, names: list[str]) -> str:
     pieces, start = [], 0
     while opening := re.compile(r"[A-Za-z_][\w.]*\(|\{").search(text, start):
         end, normalized = opening.end(), opening[0]
+        # The call ends at the first closing bracket up to which the text parses.
         for close in re.compile(r"[)}]").finditer(text, end):
             try:
                 (term,) = formulaic.Formula("0 + " + text[opening.start() : close.end()])

@@ -2,6 +2,9 @@
 
 formulaic would learn the state from rows that the fit then drops, and one NaN would spoil a whole column. Here the
 state is learnt from the rows of the fit, with their frequency weights, and missing values are passed through.
+
+`unwrap` splits a value from formulaic's metadata on it. A spline basis is a dict of columns, in which the keys that
+start with two underscores are formulaic's own and hold no data.
 """
 
 import inspect
@@ -67,7 +70,7 @@ class Learner:
         """Return the state of a transform, learnt from the rows at the positions `rows`.
 
         With weights, the state comes from weighted sums if possible. Otherwise each row is repeated by its frequency
-        weight, and sampling weights are ignored.
+        weight, which is an error if the weights are fractional or too large, and sampling weights are ignored.
         """
         if self.freq is not None:
             freq, x = np.nan_to_num(self.freq[rows]), call.x
@@ -184,6 +187,7 @@ def _restore_missing_rows(result: Any, present: Array, index: pd.Index) -> Any:
         if isinstance(part, dict):
             return {key: item if str(key).startswith("__") else expand(unwrap(item)[0]) for key, item in part.items()}
         if isinstance(part, pd.Series | pd.DataFrame):
+            # The transform was given rows labelled 0, 1, ..., and may have returned them in another order.
             part = part.sort_index() if pd.RangeIndex(len(part)).isin(part.index).all() else part
             return part.set_axis(np.flatnonzero(present)).reindex(range(len(present))).set_axis(index)
         if present.all():
@@ -223,6 +227,7 @@ def _with_normalized_weights(total: Total) -> Total:
 def _scale_state(options: dict[str, Any], total: Total, apply: Any) -> State:
     """Return the state of ``center``, ``scale`` or ``standardize``: the weighted mean and standard deviation."""
     count, weighted_sum = total(lambda x, freq: (freq.sum(), freq @ x))
+    # Each option is True (estimate it), False (skip it) or a number. standardize calls its second one `rescale`.
     centre, divide = options.get("center", True), options.get("scale", options.get("rescale", False))
     centre = weighted_sum / count if centre is True else None if centre is False else centre
     ddof = options.get("ddof", 1)
@@ -234,7 +239,8 @@ def _scale_state(options: dict[str, Any], total: Total, apply: Any) -> State:
 def _poly_state(options: dict[str, Any], total: Total, apply: Any) -> State:
     """Return the state of ``poly``: the coefficients of the three-term recurrence of its orthogonal polynomials.
 
-    Each degree takes one pass over the data.
+    The recurrence is p[k+1](x) = (x - alpha[k]) p[k](x) - (norms2[k] / norms2[k-1]) p[k-1](x), where norms2[k] is the
+    weighted sum of squares of p[k]. Each degree takes one pass over the data.
     """
     alpha: dict[int, float] = {}
     norms: dict[int, float] = {}

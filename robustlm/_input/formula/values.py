@@ -64,11 +64,16 @@ def _reordered(result_index: pd.Index, index: pd.Index) -> bool:
 
 
 def to_value(text: str, result: Any, index: pd.Index) -> Value:
-    """Convert the result of the expression `text` to a `Numeric` or `Categorical` with the rows of `index`."""
+    """Convert the result of the expression `text` to a `Numeric` or `Categorical` with the rows of `index`.
+
+    A result with several or named columns must be numeric. A single column is categorical if it holds text or
+    categories, or came from C() or i(). A pandas result whose rows were reordered is put back in the order of `index`.
+    """
     result, metadata = unwrap(result)
     declared = metadata is not None and metadata.kind.value == "categorical"
     if isinstance(result, pd.Series | pd.DataFrame) and _reordered(result.index, index):
         result = result.loc[index]
+    # Split the result into columns by name. Keys that start with two underscores are formulaic's own and hold no data.
     if isinstance(result, dict | pd.DataFrame):
         parts = {name: part for name, part in result.items() if not str(name).startswith("__")}
     elif np.ndim(result) == 2:

@@ -2,6 +2,9 @@
 
 Powers, products and spline bases are traced to their inputs: x underlies ``I(x**2)`` and ``bs(x)``. Any other function
 makes a new variable, so the variable of ``np.log(x)`` is log x.
+
+An `Expression` is one operand of a formula's term. Its `variables` are the names that it reads, and `lookup` is True if
+it is a bare column name.
 """
 
 import ast
@@ -26,7 +29,11 @@ def _by_position(node: ast.expr) -> ast.expr:
 
 
 def _base_expressions(node: ast.expr) -> list[ast.expr] | None:
-    """Return the expressions of which `node` is a power, a product or a basis, or None if it is none of these."""
+    """Return the expressions of which `node` is a power, a product or a basis, or None if it is none of these.
+
+    Rescaling and multiplying or dividing by a constant are looked through, so ``scale(x**2 / 2)`` gives x. On their own
+    they do not count, so ``2 * x`` gives None.
+    """
     match _by_position(node):
         case ast.Call(func, [first, *_]) if ast.unparse(func) in _AFFINE:
             return _base_expressions(first)
@@ -62,6 +69,7 @@ def variables_behind(numeric: list[tuple[Expression, int]], columns: list[str]) 
     kept only if it reads a data column that no earlier one reads. Single-column predictors that are not powers or
     products come first, the simplest of them leading.
     """
+    # `direct` holds the predictors that are variables themselves, and `inner` the inputs of the other predictors.
     direct, inner = [], []
     for expression, width in numeric:
         cores = (
