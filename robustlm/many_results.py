@@ -189,6 +189,7 @@ class ManyResults(Storable):
         part = part_of(data, sets.rows(matches[0]))
         with Monitor() as monitor:
             fitted, inference = run(part, self._job, monitor)
+        # The refit sees only its own rows, so it cannot tell that its window was under half full.
         if sets.window is not None and "many_dropped" in flags:
             inference = replace(inference, fit_warnings=[*inference.fit_warnings, sparse_window(sets.window)])
         return RobustLMResults(self._model._from_dataset(part, self._job.choices), fitted, inference)

@@ -46,7 +46,7 @@ def _with_feature_names(estimator: BaseEstimator, x: Array) -> Matrix:
 def _prior_weights(sample_weight: ArrayLike | None, count: int) -> dict[str, Any]:
     """Check `sample_weight` for `count` rows, and return it as a keyword argument of `RobustLM`.
 
-    Whole numbers become `freq_weights`, and any other weights become `sampling_weights`.
+    They become `freq_weights` if they are all whole numbers, and otherwise `sampling_weights`.
     """
     if sample_weight is None:
         return {}

@@ -21,7 +21,11 @@ class AlternativeFit(NamedTuple):
 
 
 class Minority(NamedTuple):
-    """The influential rows of a fit, defined as the outliers of an alternative fit that the reported fit follows."""
+    """The influential rows of a fit: the outliers of an alternative fit, which the reported fit follows.
+
+    They are fewer than half of the rows, hence the name. No row numbers are stored; the rows are found again from the
+    residuals and the fitted values of `alternative`.
+    """
 
     alternative: AlternativeFit
     effects: list[Array]  # for each absorbed factor, the change in its fixed effects under the alternative fit

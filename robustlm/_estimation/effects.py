@@ -1,4 +1,9 @@
-"""The estimated fixed effects of the absorbed factors."""
+"""The estimated fixed effects of the absorbed factors.
+
+A factor is absorbed if its effects are estimated without forming its dummy columns. `block.effects` has a column of
+level codes for each such factor, with −1 for a level that the fit has not seen. A tied level is one whose rows are
+identical copies of one row; it is fitted exactly, and so is set aside while solving.
+"""
 
 from dataclasses import dataclass, field
 
@@ -29,7 +34,11 @@ class Effects:
         """Build the record from the stacked `effects` of all factors, normalised so that the first holds the constant.
 
         Within each connected component, the first level of every later factor is zero. Levels without rows get NaN.
+
+        `dummies` stands for the dummy columns Z. `aliases` is stacked like `effects`; it and `tied` are described with
+        the fields.
         """
+        # Each part selects one factor's levels from the stacked vector.
         parts = [dummies.of(j) for j in range(len(dummies.sizes))]
         values = [effects[part].copy() for part in parts]
         groups = [list(dummies.groups(0, j)) for j in range(1, len(parts))]
@@ -44,6 +53,7 @@ class Effects:
         # Connected components describe the null space of the dummies only for two factors. With more, random vectors
         # are projected onto that null space.
         if len(parts) > 2:
+            # Subtracting the effects that least squares recovers from Z·drawn leaves vectors with Z·v = 0.
             drawn = np.random.default_rng(0).standard_normal((len(effects), 2))
             null_vectors = drawn - Projector(dummies, None).effects(dummies.spread(drawn))
             aliases = np.hstack([aliases, null_vectors])
@@ -75,14 +85,17 @@ class Effects:
         """
         codes = [] if block.effects is None else list(block.effects.T)
         if codes:
+            # Columns beyond those of `aliased` are null vectors of the dummies alone, with no part in x. The floors on
+            # the tolerance are heuristics that allow for effects that were found by iteration.
             further = self.aliases[0].shape[1] - aliased.shape[1]
             slacks = np.r_[np.full(aliased.shape[1], max(slack, 1e-7)), np.full(further, 1e-6)]
             aliased = np.pad(aliased, [(0, 0), (0, further)])
         parts = [values[code] for values, code in zip(self.aliases, codes, strict=True)]
-        terms = np.abs(block.x) @ np.abs(aliased) + sum(np.abs(values).max(axis=0) for values in self.aliases)
-        kept = (np.abs(block.x @ aliased - sum(parts)) <= (slacks if codes else slack) * terms).all(axis=1)
+        # Each dependence must hold to within the tolerance times the size of the terms that cancel in it.
+        sizes = np.abs(block.x) @ np.abs(aliased) + sum(np.abs(values).max(axis=0) for values in self.aliases)
+        obeys = (np.abs(block.x @ aliased - sum(parts)) <= (slacks if codes else slack) * sizes).all(axis=1)
         linked = [first[codes[0]] == labels[code] for (first, labels), code in zip(self.groups, codes[1:], strict=True)]
-        return np.asarray(np.logical_and.reduce([kept, *linked]))
+        return np.asarray(np.logical_and.reduce([obeys, *linked]))
 
 
 NO_EFFECTS = Effects([], 0, [], [])

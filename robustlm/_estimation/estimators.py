@@ -1,4 +1,8 @@
-"""The table of regression estimators, and the checks on a model's choice of estimator, norm and weights."""
+"""The table of regression estimators, and the checks on a model's choice of estimator, norm and weights.
+
+A norm is the loss function ρ, as in statsmodels. Leverage weights down-weight rows with outlying predictors. Prior
+weights are the user's frequency, variance or sampling weights.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,19 +20,19 @@ from .._support import checks
 class Estimator:
     """The properties that distinguish the M, Mallows, Schweppe and MM estimators."""
 
-    name: str
-    label: str
-    weighting: Weighting = Weighting()
+    name: str  # the value of the argument `estimator`
+    label: str  # the name that summaries print
+    weighting: Weighting = Weighting()  # whether leverage weights enter in Mallows's form or in Schweppe's
     leverage: LeverageKind | None = None  # the default type of leverage weights, if the estimator uses any
     default_norm: str = "huber"
     retuned: Mapping[str, Norm] = field(default_factory=dict)  # named norms whose default tuning differs here
     starts_from_s: bool = False  # whether the S-estimate gives its start and its default scale
     high_breakdown: bool = False  # whether it withstands a large share of bad leverage points
-    has_design_scale: bool = False  # whether it accepts scale_est="design"
+    has_design_scale: bool = False  # whether it accepts scale_est="design", the scale of Koller and Stahel (2011)
     default_cov: str = "H1"
     fallback_cov: str | None = None  # supplies the standard errors that the default covariance leaves undefined
     absorbed_cov: str | None = None  # the default covariance with absorbed fixed effects, if it differs
-    resists_leverage: bool = True  # whether the working columns must be computed so as to resist leverage points
+    resists_leverage: bool = True  # whether the solver's rescaling of the columns must withstand leverage points
     plain_loss: bool = False  # whether it minimises Σρ(r/σ), as the τ test and some covariances assume
 
     def norm(self, M: Any) -> tuple[Norm, bool]:
@@ -79,7 +83,11 @@ class Choices:
     prior_weights: list[str]  # the types of prior weights that were given, such as "freq"
 
     def tuned(self, widening: float) -> Norm:
-        """Return the norm, with its tuning constants multiplied by `widening` if it was chosen by name."""
+        """Return the norm, with its tuning constants multiplied by `widening` if it was chosen by name or default.
+
+        A norm that the user built is left alone. `widening` is 1 except for Schweppe's estimator, whose standardised
+        residuals are divided by the leverage weights and so are larger.
+        """
         return widened(self.norm, widening) if self.by_name and isinstance(self.norm, TunedNorm) else self.norm
 
 
@@ -99,6 +107,7 @@ def check_choices(M: Any, name: Any, leverage: Any, **prior: Any) -> tuple[Choic
         raise ValueError(f"leverage applies to the estimators {names_with('leverage')}; got estimator={name!r}.")
     if isinstance(leverage, type):
         raise TypeError(f"leverage must be an object, not a class. Call it: {leverage.__name__}().")
+    # `leverage` is either a rule for computing the weights, or the weights themselves, one for each row.
     kind = leverage if isinstance(leverage, LeverageKind) else None
     given = {**prior, "leverage": None if kind else leverage}
     given = {name: value for name, value in given.items() if value is not None}

@@ -1,4 +1,13 @@
-"""The records of a fitted regression, and the per-row values (residuals and weights) computed from them."""
+"""The records of a fitted regression, and the per-row values (residuals and weights) computed from them.
+
+A `Block` is a set of rows. Besides x and y it may hold `freq` (frequency or sampling weights), `root` (square roots of
+the variance weights) and `lev` (leverage weights, which down-weight outlying predictors). An exact fit is one in which
+so many rows lie on a hyperplane that σ is zero.
+
+A singleton is a row that is fitted exactly whatever its response, such as the only row of a factor's level. A tied
+level is a level whose rows are identical copies of one row. Both are set aside while solving, because their zero
+residuals would shrink σ.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -50,8 +59,8 @@ class FittedModel:
     params: Array
     scale: float
     tolerance: float  # if the scale is zero, residuals within this tolerance count as zero
-    singleton_marker: Array | None = None  # identifies the singletons that were set aside, if any were
-    effects: Effects = NO_EFFECTS
+    singleton_marker: Array | None = None  # x @ marker is 1 for a singleton, 2 in a tied level, and otherwise 0
+    effects: Effects = NO_EFFECTS  # the fixed effects of absorbed factors, which have no dummy columns in x
 
     @property
     def least_squares(self) -> bool:
@@ -75,6 +84,7 @@ class FittedModel:
         """Return √(variance weight)·r. For an exact fit, rows on its hyperplane get exactly zero."""
         if self.scale:
             return self.resid(block) if block.root is None else self.resid(block) * block.root
+        # Subtract the fixed effects from y; `snap` then sets the residuals within the tolerance to zero.
         return snap(block._replace(y=-self.effects.added_to(-block.y, block)).scaled(), self.params, self.tolerance)
 
     def sresid(self, block: Block) -> Array:
@@ -108,7 +118,11 @@ class FittedModel:
         return weights if self.estimator.weighting.schweppe else weights * self.leverage_weights(block)
 
     def as_working_fit(self, basis: Coordinates, coefs: Array, sampled: bool, s_coefs: Array | None) -> "WorkingFit":
-        """Return this fit as a `WorkingFit`, given its working columns `basis` and their coefficients `coefs`."""
+        """Return this fit as a `WorkingFit`, given its working columns `basis` and their coefficients `coefs`.
+
+        `sampled` and `s_coefs` are described with that class. Tied levels were set aside, so their effects are not
+        counted.
+        """
         n_effects = self.effects.rank - self.effects.n_tied
         return WorkingFit(basis, self.norm, self.estimator.weighting, coefs, self.scale, s_coefs, sampled, n_effects)
 
@@ -118,6 +132,7 @@ class FittedModel:
 
     def aside(self, block: Block) -> Array:
         """Return why each row was set aside: 1 for a singleton, 2 for a row of a tied level, and 0 if it was not."""
+        # With absorbed factors, singletons were already dropped when the data were read.
         if self.effects.tied:
             return 2 * self.effects.in_tied_level(block)
         return singleton_class(block, self.singleton_marker)
@@ -135,10 +150,10 @@ class RegressionFit:
     fitted_model: FittedModel
     norm_label: str
     scale_label: str
-    scale_constant: float
+    scale_constant: float  # the constant that makes σ consistent at the normal
     leverage_label: str | None
     nobs: float
-    y_centre: float
+    y_centre: float  # the median of the response
     s_coefs: Array | None  # the S-estimate that gave an MM fit its scale, in the working columns
     n_iter: int
     converged: bool
@@ -148,7 +163,7 @@ class RegressionFit:
     n_singletons: int = 0  # the number of coefficients that only rows which were set aside determine
     n_tied: float = 0.0  # the number of observations that were set aside in tied levels
     n_copies: float = 0.0  # the number of observations in tied levels, not counting one for each level
-    minority: Minority | None = None
+    minority: Minority | None = None  # identifies the influential rows, if the diagnostic check found any
 
     @property
     def n_counted(self) -> float:
@@ -181,7 +196,7 @@ class WorkingFit:
     effect_leverage: Callable[[Block], Array | float] | None = None  # the effects' hat value per unit weight
     # The number of effects nested in clusters, which cost a cluster-robust covariance no degrees of freedom.
     n_nested: int = 0
-    sweep_converged: bool = True
+    sweep_converged: bool = True  # whether the iteration that partials out the fixed effects converged
 
     def with_rows(self, block: Block) -> "WorkingFit":
         """Return the same fit on `block`, which holds the same rows with other frequency weights."""
@@ -218,7 +233,8 @@ class WorkingFit:
 def observation_size(block: Block, sampled: bool) -> Array:
     """Return the weight that is removed from the fit when one observation of each row is left out.
 
-    Under sampling weights (`sampled`) that is the row's whole weight. Under frequency weights it is one copy.
+    Under sampling weights (`sampled`) that is the row's whole weight. Under frequency weights it is one copy,
+    or the row's frequency if that is below 1.
     """
     if block.freq is None:
         return np.ones(len(block.x))

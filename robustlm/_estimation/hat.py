@@ -1,4 +1,8 @@
-"""Hat values under a fit's IRLS weights, and the design-adaptive scale that is computed from them."""
+"""Hat values under a fit's IRLS weights, and the design-adaptive scale that is computed from them.
+
+The design-adaptive scale allows for the smaller variance of the residuals of high-leverage rows. A `Sweep` is a
+function that returns a block's columns with any absorbed fixed effects partialled out.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,8 +36,8 @@ class Hat:
 
     def __call__(self, block: Block) -> Array:
         """Return the hat value of each row of `block`."""
-        weights, spread = self.weights(block), row_norms(self.whitened(block)) ** 2
-        values = weights * (spread + np.maximum(self.of_effects(block), 0))
+        weights, of_columns = self.weights(block), row_norms(self.whitened(block)) ** 2
+        values = weights * (of_columns + np.maximum(self.of_effects(block), 0))
         return np.where(weights == 0, 0, values)  # a rejected row may be far enough out to overflow
 
 
@@ -49,8 +53,9 @@ def design_scale_of(
 ) -> DesignScale:
     """Compute the design-adaptive scale of Koller and Stahel (2011), beginning at the scale `start`.
 
-    `columns`, `resid` and `weights` give a block's working columns, residuals and IRLS weights. The first two must
-    already be scaled by the variance weights.
+    `columns`, `resid` and `weights` give a block's predictors (in any full-rank basis), residuals and IRLS weights. The
+    first two must already be multiplied by the square roots of the variance weights. `design_type` partials out any
+    fixed effects.
     """
     sweep = design_type.sweep(rows, columns, weights)
     gram = rows.reduce(lambda block: block._replace(x=sweep(block)).gram(weights(block)))

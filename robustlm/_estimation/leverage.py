@@ -2,6 +2,9 @@
 
 A lower triangular matrix A is found for which the mean of u(t) z zᵀ is I, where z = Ax and t = ‖z‖. A row's weight is
 then f(t). The functions u and f are Krasker and Welsch's or Maronna's, or the user's own.
+
+A is solved for in working columns, a well-conditioned transformation of the predictors that a `Basis` holds;
+`basis.to_params` maps back to the user's columns. The solver's `Frame` holds A as its `transform`.
 """
 
 from dataclasses import dataclass, replace
@@ -44,6 +47,8 @@ class LeverageColumns:
         dropped, but never the one at position `constant`.
         """
         relations, kept = null[self.positions], list(self.positions)
+        # Each row is scaled to a largest entry of 1, so that 1e-6 separates rounding error from a real dependence. The
+        # loop is Gaussian elimination from the last column: dropping a column uses up one null vector.
         relations = relations / np.maximum(np.abs(relations).max(axis=1, initial=0, keepdims=True), 1e-300)
         for i in reversed(range(len(relations)) if null.size else []):
             if np.abs(relations[i]).max() > 1e-6 and self.positions[i] != constant:
@@ -72,6 +77,7 @@ def default_columns(rows: Rows, layout: Layout) -> LeverageColumns | None:
     if layout.constant is not None:
         return LeverageColumns(sorted([layout.constant, *layout.continuous]))
     has_dummies = len(layout.continuous) < len(layout.names)
+    # Without an intercept, a constant is added only if the columns span one, as a full set of dummies does.
     return LeverageColumns(layout.continuous, has_dummies and find_basis(rows, None).constant is not None)
 
 
@@ -118,6 +124,7 @@ def find_weights(
     functions = leverage_functions(kind, basis.rank)
 
     def original(frame: Frame) -> Array:
+        """Return the frame's A as a lower triangular matrix for the user's columns."""
         return lower_triangular(frame.transform @ basis.to_params.T)
 
     def report(iteration: int, frame: Frame, change: float) -> None:
@@ -125,8 +132,10 @@ def find_weights(
             "leverage", iteration, original(frame) if standalone else None, change, to_callback=standalone
         )
 
+    # Only u is needed, since no location is estimated. u is 1 up to the distance `flat`.
     equations = Equations(lambda t: (functions.u(t), None, None), flat=functions.flat)
     settings = replace(settings, report=report)
+    # Large data is first solved on a subsample, from a cheap robust start.
     sample = basis.representative.rows
     rough = irls.rough_start(sample.data, centred=False)
     if start is None:
@@ -138,6 +147,7 @@ def find_weights(
     if solution.converged:
         return fit, []
     advice = "Raise maxiter."
+    # `stretched` is a direction in which A keeps growing, as it does when most rows are tied in that direction.
     if solution.stretched is not None:
         tied = involved_columns(basis.to_params @ solution.stretched, original(rough))
         labels = quoted([columns.names(layout)[j] for j in tied])

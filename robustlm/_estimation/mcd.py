@@ -1,4 +1,9 @@
-"""The stages of the minimum covariance determinant (MCD): search on a sample, C-steps on all rows, reweighting."""
+"""The stages of the minimum covariance determinant (MCD): search on a sample, C-steps on all rows, reweighting.
+
+A C-step (concentration step) refits the mean and covariance to the rows nearest the current estimate (Rousseeuw and Van
+Driessen 1999). A `Frame` holds a location θ and a whitening matrix A (`transform`), so that the distance of x is ‖A(x −
+θ)‖.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -26,11 +31,14 @@ class MCDSolution(NamedTuple):
 
 
 def search_samples(rows: Rows, classical: Frame, cells: int = 0) -> tuple[MemoryRows, Block]:
-    """Draw the sample on which a search's candidates are compared, and from it the smaller one that is searched.
+    """Return a sample on which a search's candidates are compared, and a smaller one, from it, that is searched.
 
-    If the first sample holds all the rows, the second may grow to about half of `cells` values.
+    They have about 16,000 and 750 rows, or 40 and 20 per column if that is more. Data of up to twice a sample's size is
+    taken whole. If the first sample holds all the rows, the second may grow to about half of `cells` values. Rows are
+    drawn by their distances under `classical`, the sample mean and covariance, and not by their positions.
     """
     width = len(classical.location)
+    # 1009 and 7919 are arbitrary primes, which act as the seeds of the two draws.
     larger = MemoryRows(mcd.invariant_sample(rows, classical, max(_COMPARISON_ROWS, 40 * width), 1009))
     size = max(750, 20 * width, cells // (2 * width) if larger.size == rows.size else 0)
     return larger, mcd.invariant_sample(larger, classical, size, 7919)
@@ -42,11 +50,12 @@ def _search_start(
     """Search a sample for the MCD that keeps a `fraction` of the rows, and return the best candidate.
 
     With `may_overrule`, a smaller determinant is rejected if it absorbs a tight cluster, and the second value says
-    whether that happened. Raises `ExactFit` if the best candidate has collapsed relative to the `rough` estimate.
+    whether that happened. `OnHyperplane` is raised if, relative to the `rough` estimate, the best candidate has shrunk
+    a millionfold in some direction. The other arguments are those of `fit_mcd`.
     """
     width = len(rough.location)
     larger, searched = search_samples(rows, classical, _SEARCHED_CELLS)
-    # More candidates are compared where refining them is cheap.
+    # The number of candidates to refine on the larger sample is a heuristic: more where refining them is cheap.
     count = 8 if len(searched.x) < larger.size == rows.size and width <= 25 else 3 if width <= 60 else 1
     frames, overruled = mcd_search.search(searched, fraction, given, count, may_overrule)
     ratio, direction = stretch_between(rough, frames[0])
@@ -78,6 +87,8 @@ def fit_mcd(
     raw, raw_family = frame, replace(family, reweight=False)
     correction = factor(raw_family, count / nobs, count)
     if family.reweight:
+        # Keep the rows within the 97.5% cutoff of the corrected raw estimate. Unless the raw subset holds 90% of the
+        # rows or more, the cutoff is raised if need be to that subset's `radius`, so that all its rows are kept.
         radius = max(distance_cutoff(raw_family, nobs, m, 0.025) * correction**0.5, radius if count < 0.9 * nobs else 0)
         frame, kept = mcd.reweighted(rows, raw, radius)
         correction = factor(family, 0.975, kept)

@@ -1,4 +1,12 @@
-"""Fit one regression: compute any leverage weights, run the estimator's stages, and collect the warnings."""
+"""Fit one regression: compute any leverage weights, run the estimator's stages, and collect the warnings.
+
+A `DesignType` supplies the steps that differ between an ordinary design matrix and one with absorbed fixed effects. The
+working columns are the well-conditioned, full-rank transformation of the predictors that the solver uses.
+
+A singleton is a row that is fitted exactly whatever its response, such as the only row of a factor's level. A tied
+level is a level whose rows are identical copies of one row. Both are set aside while solving, because their zero
+residuals would shrink σ.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -37,7 +45,11 @@ class LeveragePlan(NamedTuple):
 
 
 def _plan_leverage(design_type: DesignType, rows: FitRows, choices: Choices) -> LeveragePlan | None:
-    """Return how to compute leverage weights, or None if the estimator has none, they were given, or all are 1."""
+    """Return how to compute leverage weights, or None if the estimator has none, they were given, or all are 1.
+
+    The weights are all 1 if the model has several columns, but none besides the constant from which to compute them. By
+    default only the constant and the continuous columns are used; a rule that the user chose gets all the columns.
+    """
     default, layout = choices.estimator.leverage, design_type.layout
     if default is None or choices.weights_given:
         return None
@@ -56,7 +68,8 @@ def _widening(choices: Choices, plan: LeveragePlan | None) -> float:
     """Return the factor by which default tuning constants are multiplied.
 
     It is 1 except for Schweppe's estimator, whose t = r/(σw) is about √m times r/σ under Krasker-Welsch weights on m
-    columns.
+    columns. The factor is then Krasker and Welsch's c (`reach`) over Huber's default c. Other weights have no `reach`,
+    and give 1.
     """
     if plan is None or not choices.estimator.weighting.schweppe:
         return 1.0
@@ -86,6 +99,7 @@ def fit(
     if (plan := _plan_leverage(design_type, fit_rows, choices)) is not None:
         settings = Settings(tol=options.tol, maxiter=options.maxiter)
         leverage_fit, fit_warnings = find_weights(*plan, layout, settings, monitor)
+        # If the leverage weights used every column, the regression reuses their cross-products and saves a pass.
         if fit_rows.basis is None and plan.columns == LeverageColumns(list(range(len(layout.names)))):
             fit_rows = replace(fit_rows, moments=plan.basis.raw[1])
     solver, widening = design_type.solver(fit_rows, leverage_fit), _widening(choices, plan)
@@ -106,6 +120,7 @@ def fit(
     monitor.stage = "searching for a start" if estimator.starts_from_s else "starting the regression"
     stages = Stages(design_type, solver, norm, estimator.weighting, widening, options, report, lambda s: finish(s)[1])
     solved = stages.mm_estimate() if estimator.starts_from_s else stages.m_estimate()
+    # The covariance needs the S-estimate only if σ is that estimate's scale.
     s_coefs = solved.s_fit.coefs if solved.s_fit is not None and options.scale_est is None else None
     fitted_model, working_fit = finish(solved.solution, s_coefs)
     # IRLS cannot move a level whose rows all have weight 0, so such levels are shifted and the fit is solved again.
@@ -116,12 +131,14 @@ def fit(
             break
         solved, (fitted_model, working_fit) = refitted, finish(refitted.solution, s_coefs)
     solution, rule, s_fit = solved
-    fit_warnings += solver.fit_warnings + _not_converged(design_type, solution, s_fit)
+    fit_warnings += solver.fit_warnings + _not_converged(solution, s_fit, design_type.convergence_hint())
     if not solution.scale:
         fit_warnings.append(_zero_scale(fit_rows.rows, fitted_model, rule))
+    # `data.design` is the parsed formula, if any. A reference level that it ignored may explain the collinearity.
     if solver.fit_warnings and data.design is not None and (advice := data.design.ignored_reference()):
         fit_warnings.append(FitWarning("rank_deficient", advice))
     n_singletons = 0 if working_fit.basis.singletons is None else len(working_fit.basis.singletons.block.x)
+    # The solver saw neither singletons nor tied levels, so `nobs` adds them back: one row for each, and the copies.
     n_tied, n_levels = fit_rows.tied
     n_copies = n_tied - n_levels
     fitted = RegressionFit(
@@ -148,7 +165,8 @@ def fit(
 def refit_at_scale(data: Dataset, model: FittedModel, start: FittedModel) -> tuple[FittedModel, bool]:
     """Return the M-estimate for `data` under the norm and fixed scale of `model`, and whether it converged.
 
-    The iteration begins at the coefficients and effects of `start`.
+    The iteration begins at the coefficients and fixed effects of `start`, and runs to a tolerance of 1e-8 or for 500
+    steps. Singletons stay in the fit, since they cannot affect a fixed scale.
     """
     with Monitor() as monitor:
         design_type = design_type_of(data.layout)
@@ -168,9 +186,9 @@ def _leverage_label(choices: Choices, fit: LeverageFit | None) -> str | None:
     return "given" if choices.weights_given else "all 1"
 
 
-def _not_converged(design: DesignType, final: RegressionSolution, s_fit: RegressionSolution | None) -> list[FitWarning]:
-    """Return a warning for each of the initial S-estimate and the final fit that did not converge."""
-    advice = f"Raise maxiter, give start_params, or try another scale_est.{design.convergence_hint()}"
+def _not_converged(final: RegressionSolution, s_fit: RegressionSolution | None, hint: str) -> list[FitWarning]:
+    """Return a warning for each of the initial S-estimate and the final fit that did not converge, ending in `hint`."""
+    advice = f"Raise maxiter, give start_params, or try another scale_est.{hint}"
     message = "The {} did not converge in {}, so the coefficients and standard errors may be inaccurate. {}"
     stages = (("S-estimate that starts the fit", s_fit), ("regression", final))
     failed = [(name, plural(fit.n_iter, "iteration")) for name, fit in stages if fit is not None and not fit.converged]

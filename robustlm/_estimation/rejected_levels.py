@@ -2,6 +2,8 @@
 
 Rejected rows exert no pull, so reweighting cannot move such a level. Unless its rows lie evenly on both sides of the
 fit, moving the level onto its median residual lowers the loss, so the fit was not a minimum.
+
+A row is rejected here if its robustness weight ψ(t)/t is below 1% of the largest possible weight.
 """
 
 from functools import partial
@@ -15,20 +17,24 @@ from .design_types import DesignType
 from .fitted import FittedModel
 
 _REJECTED = 0.01  # robustness weight below which a row has no influence to speak of
-_KEPT, _ABOVE, _BELOW = range(3)
+_KEPT, _ABOVE, _BELOW = range(3)  # a row is not rejected, is rejected above the fit, or is rejected below it
 
 
 def _in_levels(block: Block, factor: Factor | AbsorbedFactor, levels: Array) -> Block:
+    """Return the rows of `block` whose level of `factor` is True in the mask `levels`."""
     return block.take(levels[factor.codes(block)])
 
 
 def level_shifts(design_type: DesignType, rows: Rows, fitted_model: FittedModel) -> list[Block]:
-    """For each factor that has such levels, return their rows, with the level's median residual as the response.
+    """Find the levels whose rows are all rejected, with more of them on one side of the fit than on the other.
 
-    The factor with the most such rows comes first.
+    Return a block for each factor that has such levels. It holds their rows, with y replaced by the level's median
+    residual, which is the shift that its fitted values need. The block with the most observations comes first; of two
+    equal ones, that with the smaller shifts.
     """
 
     def classify(block: Block) -> Array:
+        """Return `_KEPT`, `_ABOVE` or `_BELOW` for each row."""
         classes, rejected = (
             np.full(len(block.x), _KEPT),
             np.flatnonzero(fitted_model.relative_weights(block) < _REJECTED),
@@ -36,7 +42,8 @@ def level_shifts(design_type: DesignType, rows: Rows, fitted_model: FittedModel)
         classes[rejected] = np.where(fitted_model.resid(block.take(rejected)) > 0, _ABOVE, _BELOW)
         return classes
 
-    found = []
+    shifts = []
+    # `counts` has a row for each of the three classes, and a column for each level.
     for factor, counts in design_type.level_counts(rows, classify, 3):
         stranded = (counts[_KEPT] == 0) & ~np.isclose(counts[_ABOVE], counts[_BELOW])
         if stranded.any():
@@ -47,5 +54,5 @@ def level_shifts(design_type: DesignType, rows: Rows, fitted_model: FittedModel)
             medians = level_medians(
                 resid * side[codes], codes, block.times_freq(np.ones(len(codes))), len(side), lower=True
             )
-            found.append(block._replace(y=(medians * side)[codes]))
-    return sorted(found, key=lambda block: (-block.nobs, block.total(np.abs(block.y))))
+            shifts.append(block._replace(y=(medians * side)[codes]))
+    return sorted(shifts, key=lambda block: (-block.nobs, block.total(np.abs(block.y))))

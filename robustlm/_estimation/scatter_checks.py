@@ -10,7 +10,10 @@ from .._support import checks
 
 
 def checked_settings(method: str, bl: Any, bd: Any, tol: Any, maxiter: Any) -> irls.Settings:
-    """Validate the user's step bounds, tolerance and iteration limit, and return the solver's settings."""
+    """Validate the user's step bounds, tolerance and iteration limit, and return the solver's settings.
+
+    `bl` and `bd` bound one step's relative change to the whitening matrix A, below its diagonal and on it.
+    """
     bounds = checks.positive("bl", bl), checks.positive("bd", bd)
     return irls.Settings(method, *bounds, checks.positive("tol", tol), checks.whole("maxiter", maxiter, 1))
 
@@ -27,7 +30,10 @@ class Degenerate(ValueError):
 
 
 def dependence_error(basis: Basis, names: list[Any], skip: int = 0) -> Degenerate:
-    """Return the error that names the collinear columns. The first `skip` columns of `basis` are not the user's."""
+    """Return the error that names the collinear columns. The first `skip` columns of `basis` are not the user's.
+
+    `basis.dependent` lists the columns that are combinations of earlier ones, and `basis.null` spans the null space.
+    """
     dependent = [j - skip for j in basis.dependent]
     others = [j for j in np.flatnonzero(basis.null[skip:].any(axis=1)) if j not in dependent]
     dropped = checks.quoted([names[j] for j in dependent])
@@ -39,7 +45,8 @@ def dependence_error(basis: Basis, names: list[Any], skip: int = 0) -> Degenerat
 def involved_columns(direction: Array, start: Array) -> list[int]:
     """Return the positions of the columns whose loading in `direction` is over 5% of the largest.
 
-    The loadings are first standardised by the whitening matrix `start`, so that the columns' units do not matter.
+    Each loading is first divided by the largest entry in its column of `start`, a matrix that standardises the data,
+    so that the columns' units do not matter.
     """
     loadings = np.abs(direction) / np.maximum(np.abs(start).max(axis=0), 1e-300)
     return list(np.flatnonzero(loadings > 0.05 * loadings.max()).tolist())

@@ -1,4 +1,8 @@
-"""The diagnostic check for tied values that have pulled a robust variance towards zero."""
+"""The diagnostic check for tied values that have pulled a robust variance towards zero.
+
+A `Frame` holds a location θ and a whitening matrix A (`transform`), so that the distance of x is ‖A(x − θ)‖. The fitted
+covariance is (AᵀA)⁻¹.
+"""
 
 from typing import Any, NamedTuple
 
@@ -39,6 +43,10 @@ def _collapse_of(values: Array, frame: Frame, direction: Array) -> _Collapse | N
     `values` holds x·`direction`. The expected variance is the squared MAD of the untied values times their share, as if
     the tied values lay at the centre. The classical variance caps it, because the MAD of a few discrete values can be
     far too large.
+
+    A collapse needs all of these: the most frequent value holds at least 20% of the rows and three rows, but not all;
+    it lies within two fitted standard deviations of the location; and the fitted standard deviation is under half of
+    the expected one.
     """
     distinct, counts = np.unique(values, return_counts=True)
     if not max(_MIN_TIED_SHARE * len(values), _MIN_TIED_ROWS) <= counts.max(initial=0) < len(values):
@@ -54,7 +62,11 @@ def _collapse_of(values: Array, frame: Frame, direction: Array) -> _Collapse | N
 
 
 def _tied_direction(x: Array, frame: Frame) -> Array | None:
-    """Return the normal of a hyperplane that holds the rows nearest the location, if concentration steps find one."""
+    """Return the normal of a hyperplane that holds the rows nearest the location, or None if there is none.
+
+    The MCD's concentration step is applied to the nearest 20% of the rows, or to 2(m + 1) rows for m columns if that is
+    more. Nothing is tried if that is over half of the rows.
+    """
     count = max(int(_MIN_TIED_SHARE * len(x)), 2 * (x.shape[1] + 1))  # any m rows lie on a hyperplane
     if 2 * count <= len(x):
         try:
@@ -84,6 +96,9 @@ def check_ties(x: Array, names: list[Any], frame: Frame, marked: float) -> list[
 
     `x` holds the rows, or a sample of them, with NaN for missing values. `frame` is the fitted location and covariance,
     and `marked` is the share of the rows that the fit marks as outliers.
+
+    Each column is checked first. If none has collapsed and over 10% of the rows are marked, a tied linear combination
+    is sought.
     """
     columns, axes = (column[~np.isnan(column)] for column in x.T), np.arange(len(names))
     tied = {

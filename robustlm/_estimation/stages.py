@@ -1,4 +1,9 @@
-"""The stages of an M-estimate and of an MM-estimate, written once for every type of design."""
+"""The stages of an M-estimate and of an MM-estimate, written once for every type of design.
+
+The `solver` hides whether the design has absorbed fixed effects. Its `coefs` belong to the working columns, a
+well-conditioned transformation of the predictors. A `ScaleChoice` holds the rule for σ, its consistency constant and
+its label.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -53,10 +58,15 @@ class Stages:
     working: Callable[[RegressionSolution], WorkingFit]  # expresses a solution in the working columns
 
     def _scale_rule(self) -> ScaleChoice:
-        """Return the rule for σ that `scale_est` asks for, calibrated to the leverage weights."""
+        """Return the rule for σ that `scale_est` asks for, calibrated to the leverage weights.
+
+        The default is the MAD. For least squares, a χ that was chosen by name is not clipped, so it gives the classical
+        scale.
+        """
         solver, widening = self.solver, np.inf if isinstance(self.norm, LeastSquares) else self.widening
 
         def weights() -> Distribution | None:
+            # The distribution of the leverage weights `lev`: exact up to 2¹⁴ rows, and beyond that binned to 7 bits.
             return None if solver.sample.lev is None else distribution(solver.rows, attrgetter("lev"), 2**14, 7)
 
         return resolve_scale(self.options.scale_est or "mad", widening, self.weighting, weights, solver.df_resid)
@@ -65,6 +75,7 @@ class Stages:
         """Solve for the coefficients and σ together, from least squares or from the user's start."""
         solver, options, rule = self.solver, self.options, self._scale_rule()
         problem = solver.problem(self.norm, self.weighting, rule.rule)
+        # A redescending norm has many roots, so its default start is a rough fit with Huber's norm.
         start = solver.m_start(problem, widened(Huber(), self.widening), options.start_params, options.start_scale)
         return Solved(solver.solve(problem, start, options.tol, options.maxiter, self.report), rule)
 
@@ -76,13 +87,17 @@ class Stages:
         )
 
     def refit_levels(self, solved: Solved, shifts: list[Block]) -> Solved | None:
-        """Apply the first of the level `shifts` that the model allows, and solve again. Return None if none is."""
-        found = solved.solution
+        """Move the levels of a factor whose rows were all rejected, and solve again from there.
+
+        Each block in `shifts` holds such rows for one factor, with the wanted change in their fitted values as y. The
+        first block is used whose change the model can make without moving other rows. Return None if there is none.
+        """
+        before = solved.solution
         for block in shifts:
             if (step := self.solver.shift(block)) is not None:
-                counted = partial(self._report_after, found.n_iter)
-                again = self._m_step(solved.scale, found.coefs + step, found.scale, counted)
-                return solved._replace(solution=replace(again, n_iter=found.n_iter + again.n_iter))
+                report = partial(self._report_after, before.n_iter)
+                again = self._m_step(solved.scale, before.coefs + step, before.scale, report)
+                return solved._replace(solution=replace(again, n_iter=before.n_iter + again.n_iter))
         return None
 
     def _report_after(self, done: int, iteration: int, coefs: Array, scale: float, change: float) -> None:
@@ -97,6 +112,7 @@ class Stages:
         options, choice = self.options, self.options.scale_est
         s_fit = self.solver.s_estimate(options.start_params, options.tol, max(options.maxiter, starts.STEPS))
         uses_s_scale = choice in (None, "design")
+        # 0.5 is the right-hand side of the S-estimate's equation mean ρ = b, which gives a breakdown point of 50%.
         rule = ScaleChoice(FixedScale(s_fit.scale), 0.5, "S-estimate") if uses_s_scale else self._scale_rule()
         if not s_fit.scale and not isinstance(choice, float):  # an exact fit leaves no M-step to take
             self.report(1, s_fit.coefs, 0.0, 0.0)

@@ -1,6 +1,10 @@
-"""The numbers variables_in `plot_fit`: the fitted curve in one variable, its bands, and the partial residuals.
+"""The numbers behind `plot_fit`: the fitted curve in one variable, its bands, and the partial residuals.
 
 The other variables are held at typical values.
+
+A partial residual is the curve's value at a row plus that row's residual. `data.design` is the parsed formula, or None
+for a model made from arrays. An absorbed factor has fixed effects but no dummy columns; `block.effects` holds its level
+codes.
 """
 
 from collections.abc import Callable, Iterable, Set
@@ -49,7 +53,8 @@ class Variables(NamedTuple):
 def _variables_from_frame(data: MemoryDataset) -> Variables | None:
     """Return the formula's variables from the original data frame, or None if that cannot be done.
 
-    It cannot if the frame or a variable is no longer available, or if a term such as a lag depends on other rows.
+    It cannot without a formula, if the frame or a variable is no longer available, if the formula uses values from
+    outside the frame, or if a term such as a lag depends on other rows.
     """
     design, layout, frame = data.design, data.layout, data.source.frame
     if design is None or frame is None or design.not_row_wise or design.evaluator.lagged or design.outside:
@@ -85,7 +90,9 @@ def _variables_from_design(data: MemoryDataset, names: list[Any]) -> Variables:
     the largest level of the first absorbed factor.
     """
     block, effects = data.block, data.block.effects
+    # `Recovered` reads the formula's variables back from the columns of the design matrix.
     recovered = None if data.design is None else Recovered(data.design, block)
+    # Adding 1 lets `bincount` take the code −1, which marks a row without a fitted level.
     row = None if effects is None else np.bincount(effects[:, 0] + 1)[effects[:, 0] + 1].argmax()
 
     def build(new: pd.DataFrame) -> Block:
@@ -126,8 +133,10 @@ def _sorted_values(values: pd.Series) -> pd.Series:
 def _local_error_sd(rows: pd.DataFrame, grid: pd.DataFrame, discrete: bool) -> Array:
     """Return the typical 1/√(variance weight) of the `rows` at each point of the `grid`, within each value of "by".
 
-    Weights that are a monotone function of x are interpolated. So are the medians at each x, if x has few values.
-    Any other weights are first smoothed by taking medians in bins of x.
+    Weights that are a monotone function of x are interpolated. So are the medians at each x, if x is `discrete` or has
+    at most 30 values. Any other weights are first smoothed by taking medians in bins of x.
+
+    `rows` holds that quantity in its column "sd".
     """
     result = np.empty(len(grid))
     for group, points in grid.groupby("by", sort=False):
@@ -215,7 +224,7 @@ def fitted_curves(predictor: Predictor, variable: Any, by: Any, alpha: float, ch
         on_curve = means(inference.estimates, fitted_model.effects, design_at(table.loc[shown.index]))
     for message in sorted(messages):
         warn(message)
-    if weighted := data.block.root is not None:
+    if weighted := data.block.root is not None:  # the model has variance weights
         var_error *= _local_error_sd(plot_table(table, sd=per_row["sd"].to_numpy()), plot_table(grid), discrete) ** 2
     partial_resid = on_curve + shown["resid"].to_numpy()
     points = plot_table(table.loc[shown.index], y=partial_resid, weight=shown["weight"].to_numpy())

@@ -9,7 +9,7 @@ from .._core import Array
 def adjusted(pvalues: Array, alpha: float, method: str) -> Array:
     """Return the p-values adjusted by a `method` of statsmodels' ``multipletests``.
 
-    A NaN stays NaN, and does not count as a test.
+    A NaN stays NaN, and does not count as a test. `alpha` affects only the two-stage FDR methods.
     """
     if not isinstance(method, str) or method.lower() not in multitest_alias:
         raise ValueError(

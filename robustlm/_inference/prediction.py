@@ -1,4 +1,8 @@
-"""Predicted means, with confidence intervals and with prediction intervals for a new uncontaminated observation."""
+"""Predicted means, with confidence intervals and with prediction intervals for a new uncontaminated observation.
+
+An absorbed factor has fixed effects but no dummy columns; `block.effects` holds each row's level codes. A `Block` is a
+set of rows, and its `root` holds the square roots of their variance weights.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -41,7 +45,11 @@ _ALL_REJECTED = (
 
 
 def means(estimates: Estimates, effects: Effects, block: Block) -> Array:
-    """Return xᵀθ plus any fixed effects for each row of `block`; NaN, with a warning, where that is not estimable."""
+    """Return xᵀθ plus any fixed effects for each row of `block`; NaN, with a warning, where that is not estimable.
+
+    A row is estimable if it obeys every linear dependence among the fit's columns. `estimates.aliased` spans those
+    dependences, and `estimates.slack` is the relative tolerance.
+    """
     estimable = effects.estimable(block, estimates.aliased, estimates.slack)
     if not estimable.all():
         warn(
@@ -66,12 +74,19 @@ class FixedEffectsVariance(NamedTuple):
     @classmethod
     @interruptible
     def of(cls, data: Dataset, fitted: RegressionFit, inference: Inference) -> "FixedEffectsVariance":
-        """Compute the within transformation and s² from the rows of the fit."""
+        """Compute the within transformation and s² from the rows of the fit.
+
+        W holds the prior weights, times the robustness weights if the norm redescends and the covariance is not one of
+        "H1", "fH" and "average". s² is the factor by which the H1 covariance multiplies (XᵀX)⁻¹, times the mean of
+        those robustness weights.
+        """
         fitted_model, design_type = fitted.fitted_model, Absorbed(data.layout)
-        # As in the covariance of the slopes, rejected rows count only under the covariances that average over all rows.
+        # Those three covariances average over all rows, so rejected rows count there as they do for the slopes.
         downweights = redescends(fitted_model.norm) and inference.request.name not in ("H1", "fH", "average")
         with Monitor(progress=None) as monitor:
             rows = data.rows(monitor.count_pass)
+            # Rebuild the fit in the solver's columns. `singleton_variance` is that factor of H1, and `informative`
+            # leaves out the rows that are fitted exactly whatever their response.
             working = restore(rows, data.layout, fitted, inference.estimates)
             variance = compute_covariance(design_type, working, CovarianceRequest("H1")).singleton_variance or np.nan
             weights = fitted_model.relative_weights if downweights else lambda block: np.ones(len(block.x))
@@ -80,13 +95,18 @@ class FixedEffectsVariance(NamedTuple):
         return cls(sweep, variance * total / nobs)
 
     def __call__(self, block: Block, estimates: Estimates, messages: set[str]) -> Array:
-        """Return the variance of the predicted mean of each row of `block`, and add any warnings to `messages`."""
+        """Return the variance of the predicted mean of each row of `block`, and add any warnings to `messages`.
+
+        dᵀ(ZᵀWZ)⁻d is exact if the system for the effects was small enough to invert, or the block has at most 1,000
+        rows. Otherwise it is approximated as if the factors were balanced.
+        """
+        # An unseen level has the code −1. Any valid code will do for it, since the caller sets its variance to NaN.
         codes, projector = np.maximum(np.asarray(block.effects), 0), self.sweep.projector
         within = self.sweep(block._replace(root=None))
         within[np.abs(within) < 1e-9 * np.abs(block.x)] = 0  # rounding error, in a column collinear with the effects
         exact = projector.exact or len(codes) <= _MAX_EXACT_ROWS
         from_effects = projector.variances(codes) if exact else projector.leverage()(codes)
-        infinite = from_effects * projector.mass.max() > _INFINITE_VARIANCE_RATIO
+        infinite = from_effects * projector.mass.max() > _INFINITE_VARIANCE_RATIO  # `mass`: each level's total weight
         messages.update([] if exact else [_APPROXIMATE], [_ALL_REJECTED] if infinite.any() else [])
         # `means` has already checked estimability, taking the fixed effects into account, so that check is off here.
         from_slopes = replace(estimates, aliased=estimates.aliased[:, :0]).variances(within)

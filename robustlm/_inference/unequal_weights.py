@@ -16,9 +16,10 @@ def warn_if_unequal(data: Dataset, rank: int, test: str) -> None:
     A fit follows its heavily weighted rows too closely, by about `rank` times the variance of the weights over n. The
     weights have a mean of 1, so that variance is Kish's design effect minus 1.
     """
-    if not data.layout.sampled:
+    if not data.layout.sampled:  # the model has no sampling weights
         return
     nobs = data.layout.nobs
+    # This is Σw²/n: `times_freq` and `total` each multiply by the weights w. No progress is reported.
     design_effect = (
         data.rows(lambda: None).reduce(lambda block: block.total(block.times_freq(np.ones(len(block.x))))) / nobs
     )

@@ -1,6 +1,9 @@
 """An adapter that presents a result as a model of the marginaleffects package, version 0.6.
 
 Only `RobustLMResults.to_marginaleffects` imports this module, since marginaleffects and polars are optional.
+
+A `Design` is a parsed formula; `design` is None for a model made from arrays, whose variables are its columns. The
+`Layout` holds the columns' names and the position of the intercept (`constant`).
 """
 
 import re
@@ -41,7 +44,7 @@ def _rows_of_fit(data: Dataset) -> pd.DataFrame:
     """Return the rows that took part in the fit, as a frame of the original variables, if the result still has them."""
     if isinstance(data, MemoryDataset):
         if data.design is None:
-            return pd.DataFrame(active(data.checked()).x, columns=data.layout.names)
+            return pd.DataFrame(active(data.checked()).x, columns=data.layout.names)  # `active`: of non-zero weight
         frame, needed = data.source.frame, data.design.evaluator.columns
         if frame is not None and all(columns.labels_of(frame, name) or name in frame.index.names for name in needed):
             rows = frame.iloc[data.active_positions]
@@ -68,6 +71,7 @@ def _to_polars(values: pd.Series, levels: list[Any] | None) -> tuple[pl.Series, 
     codes, observed = pd.factorize(values, sort=isinstance(values.dtype, pd.CategoricalDtype))
     originals = {str(level): level for level in [*(levels or []), *observed]}
     texts = pl.Series([*map(str, observed), None], dtype=pl.Enum(list(originals)))
+    # A missing value has the code −1, which wraps round to the final None.
     return texts.gather(codes % len(texts)), originals
 
 
@@ -91,8 +95,11 @@ class _PartlyUndefinedCovariance(np.ndarray[Any, Any]):
     def __rmatmul__(self, jacobian: Any) -> Any:
         """Return J·V, with NaN in each row of J that depends on a combination whose variance is undefined."""
         estimates = self._estimates
+        # Variance is undefined along three kinds of direction: `aliased` (collinear columns), `unknown` (those that the
+        # covariance estimator could not estimate), and any other coefficient whose standard error is NaN.
         no_variance = np.eye(len(self))[:, np.isnan(estimates.bse) & ~estimates.undefined]
         scaled = np.abs(jacobian) / np.where(self._column_rms > 0, self._column_rms, 1)
+        # V is held in the factored form F·C·Fᵀ, with F = `to_params`, which is free of NaN.
         product = jacobian @ estimates.to_params @ estimates.cov @ estimates.to_params.T
         for direction in np.hstack([estimates.aliased, estimates.unknown, no_variance]).T:
             # Take the entries of a row of J for the coefficients in this direction. The row is undefined if the share
@@ -129,6 +136,8 @@ class MarginalEffectsModel(ModelAbstract):  # type: ignore[misc]
                 "Use center() or scale(), or add it to the data as a column."
             )
         self._layout, self._design, self._constant = layout, design, None
+        # Without a formula the constant is a column of the data. It is hidden from marginaleffects, which would vary
+        # it, and `get_exog` puts it back.
         if design is None and layout.constant is not None:
             self._constant = columns.column(frame, layout.names[layout.constant], _DATA_LABEL).iloc[0]
         predictors = [name for j, name in enumerate(layout.names) if j != layout.constant]

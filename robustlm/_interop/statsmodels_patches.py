@@ -2,6 +2,8 @@
 
 Each patch is applied when its statsmodels module is imported. It changes the outcome only for a result of this package
 that has fixed effects.
+
+`TableHooks` is a base class of `RobustLMResults`, and serves here to recognise such a result.
 """
 
 from collections.abc import Callable

@@ -2,6 +2,10 @@
 
 Stargazer 0.0.7 and maketables 0.2 would mistake a result for one of statsmodels' own, so a reader for it is registered
 with each package when that package is imported.
+
+The properties read the internals of `RobustLMResults`: `_reported_scale` is the scale that its summary prints, and
+`_inference.clusters` lists the name and the number of clusters of each cluster variable. With absorbed fixed effects,
+`rsquared` is the within R².
 """
 
 from contextlib import suppress

@@ -1,4 +1,10 @@
-"""The work of `fit_groups` and `fit_rolling`: fit the easy sets of rows together in stacks, and the rest one by one."""
+"""The work of `fit_groups` and `fit_rolling`: fit the easy sets of rows together in stacks, and the rest one by one.
+
+A set is the rows of one group or window. A stack is a batch of small sets, padded to one length, that a vectorised
+solver fits at once. It supports only the common models, and hands back any set that it cannot solve or that might
+deserve a warning. A flag is the short name of a warning, and a `Job` holds the checked arguments of the model and of
+`fit`.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -46,8 +52,8 @@ def refuse_unsupported(data: Dataset, job: Job) -> None:
 def _stacks(sizes: Array, chosen: Array, width: int, s_search: bool) -> Iterator[Array]:
     """Split the `chosen` sets into batches of similar size, and yield the set numbers of each batch.
 
-    `sizes` gives each set's rows, and `width` the columns. With `s_search`, as for MM, the sets of a batch are of equal
-    size.
+    `sizes` gives each set's number of rows, and `width` the number of columns. `s_search` says that the fits start with
+    MM's search for an S-estimate; the sets of a batch are then fewer, and of equal size.
     """
     chosen = chosen[sizes[chosen].argsort(kind="stable")]
     ordered, start = sizes[chosen], 0
@@ -62,7 +68,7 @@ def _stacks(sizes: Array, chosen: Array, width: int, s_search: bool) -> Iterator
 
 
 def _absent_levels(layout: Layout, block: Block) -> str:
-    """Describe the levels of the first factor that has some with no row in `block`; empty if no factor has."""
+    """Return text such as "'g' = 'a', 'b'" for the first factor that has levels with no row in `block`, or ""."""
     for factor in layout.factors:
         if len(absent := np.flatnonzero(np.bincount(factor.codes(block), minlength=len(factor.labels)) == 0)):
             return f"{factor.name!r} = {quoted([factor.labels[j] for j in absent], 3)}"
@@ -83,10 +89,14 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
 
     That array is empty for windows, in which a row has many residuals. A set that is not wanted, or cannot be fitted,
     gets NaN and the flag "not_fitted".
+
+    A set is fitted only if it has more observations than columns or, if it lacks levels of a factor, than the rank of
+    its columns. Stacks are tried first, and every set that is still `pending` then gets an ordinary fit.
     """
     block, layout, sizes = data.checked(), data.layout, sets.stops - sets.starts
     width = len(layout.names)
     table, per_row = FitTable.empty(sets.keys, width), np.full((2, len(block.x) * (sets.window is None)), np.nan)
+    # Count the rows of positive weight, each as often as its frequency weight says. `counted` removes sampling weights.
     table.nobs[:] = sets.totals(layout.counted(block).times_freq(1.0 * (block.times_freq(block.sqrt_weights) > 0)))
     pending = wanted & (table.nobs > width)
     for i in np.flatnonzero(wanted & ~pending & (table.nobs > 1)).tolist() if layout.factors else []:
@@ -103,12 +113,17 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
         monitor.stage = f"{total - int(pending.sum()):,} of {total:,} fits"
         monitor.count_pass()
 
+    # `longest` is the most rows that a stacked set may have, or 0 if stacks do not support this model.
     stackable = np.flatnonzero(pending & (sizes > width) & (sizes <= stacked.longest(layout, block, job)))
     for batch in _stacks(sizes, stackable, width, job.choices.estimator.starts_from_s):
+        # `rows` has a line of row numbers for each set, padded with its first row; `present` is False in the padding.
         places = np.arange(sizes[batch].max())
         present = places < sizes[batch, None]
         rows = sets.order[sets.starts[batch, None] + places * present]
         fits = stacked.fit(stacked.Stack.of(block, layout, rows, present), layout, job)
+        # If the model has times and the default covariance, check for serial correlation as an ordinary fit does. `rho`
+        # is the lag-1 autocorrelation, or 0 if that is small or could be chance. `usable` marks the stacked fits to
+        # keep.
         if data.times is not None and job.request.default:
             rho = serial_correlation(fits.resid * fits.weights, data.times[rows], present)
             if layout.constant is None:  # the flag then depends on the HAC covariance, which a stack lacks
@@ -133,6 +148,7 @@ def _fit_sets(data: MemoryDataset, job: Job, sets: RowSets, wanted: Array, monit
             table.params[i], table.bse[i] = estimates.params, estimates.bse
             table.scale[i], table.df[i] = fitted_model.scale, inference.df
             table.rsquared[i], table.converged[i] = fit_statistics(part, fitted, estimates).rsquared, fitted.converged
+            # Here `aliased` marks the coefficients that are involved in a collinearity.
             fit_warnings, aliased = fitted.fit_warnings + inference.fit_warnings, estimates.aliased.any(axis=1)
             if aliased.any() and (absent := _absent_levels(layout, active(part.block))):
                 table.params[i, aliased] = np.nan
@@ -174,11 +190,13 @@ def fit_rolling(data: Dataset, job: Job, window: int, min_nobs: int | None, prog
 
     A window is fitted if it has `min_nobs` rows or, if that is None, if it does not reach back before the first row of
     its unit.
+
+    A unit is one member of a panel. A fitted window that has under half of the rows that it could hold is flagged.
     """
     layout = data.layout
     if layout.lazy:
         raise ValueError("fit_rolling is not available on Dask. Call compute() on the columns that the model needs.")
-    # A window need not hold every level of a factor.
+    # A window need not hold every level of a factor, so only the constant and the continuous columns count.
     width = len(layout.continuous) + (layout.constant is not None) if layout.factors else len(layout.names)
     if not (width < window >= (min_nobs or 0)):
         raise ValueError(f"window must exceed the {width} columns, and be at least min_nobs; got {window}.")
@@ -190,6 +208,7 @@ def fit_rolling(data: Dataset, job: Job, window: int, min_nobs: int | None, prog
         if not wanted.any():
             raise ValueError(f"No window of {window:,} has enough rows to be fitted. Shorten it, or lower min_nobs.")
         table = _fit_sets(data, job, sets, wanted, monitor)[0]
+    # Count each window's rows of positive weight.
     filled = sets.totals(1.0 * (data.block.times_freq(data.block.sqrt_weights) > 0))
     table.add_flag((2 * filled < capacity) & ~table.flagged("not_fitted"), sparse_window(window))
     # With min_nobs the user has said how full a window must be, so neither side of that limit warns.
@@ -219,6 +238,7 @@ def _fit_on_dask(data: Any, job: Job, by: Any) -> FitTable:
     from .._input.dask.joining import PREFIX
     from .._input.dask.rows import sum_partitions
 
+    # `joined` is the model's Dask frame. Each grouping variable is added to it as a column with a reserved name.
     joined, names, meta = data.joined, {}, data.joined.frame._meta
     variables = grouping_variables(by) if isinstance(by, list | tuple) else [by]
     parts = [part for variable in variables for part in split_interaction(variable, meta, meta.index)]
@@ -226,13 +246,14 @@ def _fit_on_dask(data: Any, job: Job, by: Any) -> FitTable:
         joined = joined.with_value(f"groups {j}", part)
         names[f"{PREFIX}groups {j}"] = part if isinstance(part, str) else getattr(part, "name", None)
     shuffled = joined.select(data.reader.needed).shuffle(on=list(names))
+    # The partitions' tables are combined by `FitTable.merge`.
     table: FitTable | None = sum_partitions(
         shuffled, partial(_fit_partition, reader=data.reader, names=names, layout=data.layout, job=job)
     )
     if table is None or not table.nobs.any():
         raise ValueError(_NO_GROUPS)
     for j, (part, declared) in enumerate(parts):
-        if not declared:
+        if not declared:  # a variable written as C(...) is exempt from the check for near-duplicate labels
             keys = pd.Series(table.keys.get_level_values(j)[table.nobs > 0])
             check_keys(keys, keys.unique(), isinstance(part, str))
     return table

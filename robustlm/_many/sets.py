@@ -1,4 +1,8 @@
-"""The sets of rows to which many fits are made: groups, or rolling windows."""
+"""The sets of rows to which many fits are made: groups, or rolling windows.
+
+`data.block` holds the rows that the model kept, `data.source` the user's original table, and `data.positions` the kept
+rows' positions in it (None if all were kept).
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -47,6 +51,7 @@ def grouping_variables(by: Any) -> list[Any]:
     """
     if table := split_table(by):
         return table
+    # Only the first nine entries are inspected, because a longer list is taken as labels anyway.
     several = isinstance(by, list | tuple) and all(isinstance(way, str) or hasattr(way, "__len__") for way in by[:9])
     if several and not by:
         raise ValueError("by is empty, so there are no groups to fit. Pass at least one column name.")
@@ -93,6 +98,7 @@ def grouped(columns: list[pd.Series], complete: Array) -> RowSets:
         pd.Index(each[code[firsts]], name=column.name)
         for each, code, column in zip(levels, codes, columns, strict=True)
     ]
+    # Convert the boundaries and the row numbers to positions among the complete rows.
     bounds = np.r_[0, complete[order].cumsum()][np.r_[starts, len(order)]]
     index = keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)
     return RowSets(index, (complete.cumsum() - 1)[order[complete[order]]], bounds[:-1], bounds[1:])
@@ -117,6 +123,7 @@ def groups(data: MemoryDataset, by: Any) -> RowSets:
             raise TypeError("by holds lists or dicts, which cannot be labels. Give a column for each part.") from None
         if not declared and len(levels):
             check_keys(values, levels, named)
+    # Append the labels of the dropped rows, so that a group that lost all its rows still appears.
     if len(dropped := data.dropped_positions):
         with suppress(ValueError):  # a Series need not cover the dropped rows
             variables = labels(np.r_[data.positions, dropped])
@@ -128,6 +135,9 @@ def windows(data: MemoryDataset, window: int) -> tuple[RowSets, Array, Array]:
 
     The first marks the windows that reach back before the first row of their unit. The second is how many rows each
     could hold: its length, less any part before the start of the data.
+
+    A unit is one member of a panel, and a tick is one step of time. If the model has no times, all rows form one unit
+    and a row's position is its tick.
     """
     count, layout = len(data.block.x), data.layout
     if data.times is not None:
@@ -136,6 +146,7 @@ def windows(data: MemoryDataset, window: int) -> tuple[RowSets, Array, Array]:
         placed = data.positions is not None and count + layout.n_missing == data.source.count
         units, ticks = np.zeros(count, dtype=np.int64), np.arange(count) if not placed else np.asarray(data.positions)
     span = min(window, int(ticks.max()) + 2)  # a longer window holds no more rows, and could overflow
+    # One sort key orders by unit and then by time. Units lie over a `span` apart, so that no window reaches across two.
     keys = units * (int(ticks.max()) + span + 1) + ticks
     order = keys.argsort(kind="stable")
     starts, stops = keys[order].searchsorted(keys - span, side="right"), keys[order].searchsorted(keys, side="right")
@@ -145,11 +156,16 @@ def windows(data: MemoryDataset, window: int) -> tuple[RowSets, Array, Array]:
 
 
 def part_of(data: MemoryDataset, rows: Array) -> MemoryDataset:
-    """Return the given `rows` as a data set of their own, which keeps the design columns of the whole."""
+    """Return the given `rows` as a data set of their own, which keeps the design columns of the whole.
+
+    Which columns are constant, binary or continuous is decided again from these rows, and any sampling weights are
+    rescaled to a mean of 1.
+    """
     block, whole = data.block.take(rows), data.layout
-    profile, unit = profile_of(block), 1.0
-    if whole.sampled:
-        profile, unit = profile.normalized(["sampling_weights"])
+    profile, mean_weight = profile_of(block), 1.0
+    if whole.sampled:  # the model has sampling weights
+        profile, mean_weight = profile.normalized(["sampling_weights"])
+    # `upper` is None for a factor of the formula. Any other factor is a binary column, which `lay_out` finds again.
     coded = [factor for factor in whole.factors if factor.upper is None]
     discrete = frozenset(range(len(whole.names))) - set(whole.continuous)
     from_factors = discrete - {factor.column for factor in whole.factors if factor.upper is not None}
@@ -158,4 +174,4 @@ def part_of(data: MemoryDataset, rows: Array) -> MemoryDataset:
     layout = replace(whole, lazy=False, by_position=(), **{name: getattr(part, name) for name in fields})
     positions = rows if data.positions is None else data.positions[rows]
     times = None if data.times is None else data.times[rows]
-    return MemoryDataset(layout, data.design, block.rescaled(unit), data.source, positions, None, times)
+    return MemoryDataset(layout, data.design, block.rescaled(mean_weight), data.source, positions, None, times)

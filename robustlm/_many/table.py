@@ -1,4 +1,8 @@
-"""The records that hold the estimates and the warning flags of many fits."""
+"""The records that hold the estimates and the warning flags of many fits.
+
+A flag is the short name of a warning, such as "not_converged". Few combinations of flags occur, so each fit stores only
+the number of its combination.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -27,7 +31,7 @@ class FitTable:
     converged: Array
     flags: Array  # each fit's index into `kinds`
     kinds: list[tuple[str, ...]]  # the distinct combinations of flags
-    examples: dict[str, str]  # the message of the first fit that raised each flag
+    examples: dict[str, str]  # for each flag, the message of one fit that raised it
 
     @classmethod
     def empty(cls, keys: pd.Index, width: int) -> "FitTable":
@@ -60,6 +64,7 @@ class FitTable:
     def merge(cls, parts: Sequence["FitTable"]) -> "FitTable":
         """Join the tables of several Dask partitions into one, sorted by key."""
         kinds = list(dict.fromkeys(names for part in parts for names in part.kinds))
+        # Renumber each part's `flags` to index the joint list of combinations.
         parts = [replace(p, flags=np.array(list(map(kinds.index, p.kinds)), dtype=np.int32)[p.flags]) for p in parts]
         keys = parts[0].keys.append([part.keys for part in parts[1:]])
         key_columns = [pd.Series(keys.get_level_values(j)) for j in range(keys.nlevels)]
@@ -89,6 +94,6 @@ class ManyFits:
     fit_warnings: list[FitWarning]
     window: int | None
     sets: RowSets | None = None  # the rows of each fit, while the data are in memory
-    resid: Array | None = None  # for groups: each row's residual, and below it its robustness weight
-    weights: Array | None = None
+    resid: Array | None = None  # for groups: each row's residual
+    weights: Array | None = None  # for groups: each row's robustness weight
     times: Array | None = None  # for windows: the unit and the time at which each ends, if the model has them

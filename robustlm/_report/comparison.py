@@ -57,6 +57,8 @@ class Comparison:
 
     def _summary(self) -> Summary:
         """Return the table of both fits, with the test in its notes."""
+        # `values` is (ols, ols_se, robust, robust_se). The robust standard error, or failing that the robust estimate,
+        # sets the number of decimals.
         rows = [
             [name, *numbers(values, values[3] if values[3] > 0 else values[2]), f"{shift:.2f}"]
             for name, *values, shift in self.table.itertuples()
@@ -65,6 +67,7 @@ class Comparison:
             f"Covariance: {self._label}. The shift is in robust standard errors.",
             f"Same slopes: F({self.df[0]}, {count(self.df[1])}) = {self.statistic:.3f}, p = {self.pvalue:.3g}.",
         ]
+        # Explain the apparent conflict if the test passes although a coefficient moves by over two standard errors.
         if self.pvalue > 0.05 and self.table["shift"].abs().max() > 2:
             notes.append("The test has little power against one or two outliers, however far they shift a coefficient.")
         return Summary(

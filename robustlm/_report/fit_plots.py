@@ -1,4 +1,8 @@
-"""This module plots a regression's fitted curve along one variable, and its coefficients."""
+"""This module plots a regression's fitted curve along one variable, and its coefficients.
+
+In a formula, i(factor) gives a dummy for each level but a reference, as for the periods of an event study. `design` is
+the parsed formula, or None for a model made from arrays. Sizes and opacities were chosen by eye.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -33,6 +37,9 @@ def fit(curves: Curves, variable: Any, by: Any, layout: Layout, alpha: float, ax
 
     The 1 − `alpha` confidence and prediction bands and the least squares curve are drawn too. A point's fill shows its
     weight, so a rejected row is hollow. `ax` is the Axes to draw on, or None for a new figure.
+
+    `curves.lines` holds the curves and the half-widths of their bands, and `curves.points` the rows to draw. If
+    `variable` is a factor, `curves.levels` lists its levels, and the curves and bands become marks and bars.
     """
     figure, (panel,) = canvas(ax, (1, 1), (8.5, 5))
     from matplotlib.colors import to_rgba_array
@@ -40,8 +47,9 @@ def fit(curves: Curves, variable: Any, by: Any, layout: Layout, alpha: float, ax
     from matplotlib.patches import Patch
     from matplotlib.patheffects import withStroke
 
+    # A white outline keeps the curve visible among many points.
     halo = [withStroke(linewidth=4, foreground="white")] * (len(curves.points) >= 1000)
-    if len(curves.points) < layout.n_rows - layout.n_unweighted:
+    if len(curves.points) < layout.n_rows - layout.n_unweighted:  # rows of zero prior weight are never drawn
         panel.set_title(f"{len(curves.points):,} of {layout.n_rows:,} rows are shown", loc="left", fontsize="small")
 
     groups, handles, labels = list(curves.lines.groupby("by", sort=False)), [], []
@@ -50,6 +58,7 @@ def fit(curves: Curves, variable: Any, by: Any, layout: Layout, alpha: float, ax
         points = curves.points[curves.points["by"] == level]
         x, at, mean = points["x"].to_numpy(), line["x"].to_numpy(), line["mean"].to_numpy()
         if curves.levels is not None:
+            # Place the groups side by side within each level.
             shift = 0.8 * ((i + 0.5) / len(groups) - 0.5)
             x, at = x + shift + jittered(0 * x) / len(groups), at + shift
         dense, weights = len(x) >= 1000, points["weight"].clip(0, 1).to_numpy()
@@ -103,6 +112,7 @@ def _event_study(design: Design | None, shown: list[str], keep_given: bool) -> t
     term, names = terms[0], design.names[terms[0].start : terms[0].stop]
     if keep_given and not set(shown) <= set(names):
         return None
+    # The coding has a row for each level, with a 1 in that level's column; a reference level's row is all zero.
     coding = np.asarray(term.products[0].parts[0].coding)
     by_level = pd.Series(
         [names[row.argmax()] if row.any() else None for row in coding], design.levels[term.name], object
@@ -132,6 +142,7 @@ def coefficients(
     places, gap, handles = np.arange(len(rows), dtype=float), 1.0, []
     if study is not None:
         levels, known = study[1].index, study[1].notna().to_numpy()
+        # Numeric levels are drawn to scale if no gap is over 20 times another, and otherwise evenly spaced.
         steps = np.diff(levels) if levels.dtype.kind in "iuf" and len(levels) > 1 else np.zeros(1)
         numeric = 0 < steps.max() <= 20 * steps.min()  # a code such as −1000 for "never" would squeeze the others
         level_places = np.asarray(levels if numeric else range(len(levels)), dtype=float)
@@ -144,10 +155,10 @@ def coefficients(
             )
     for i, (_, table) in enumerate(fits):
         estimate, low, high = table.reindex(rows).to_numpy().T
-        at, errors = places + gap * 0.5 * ((i + 0.5) / len(fits) - 0.5), np.array([estimate - low, high - estimate])
+        at, bars = places + gap * 0.5 * ((i + 0.5) / len(fits) - 0.5), np.array([estimate - low, high - estimate])
         style = {"fmt": "o", "color": _PALETTE[i % len(_PALETTE)], "markersize": 5}
-        x, y, x_errors, y_errors = (at, estimate, None, errors) if study else (estimate, at, errors, None)
-        handles.append(panel.errorbar(x, y, y_errors, x_errors, **style))
+        x, y, x_bars, y_bars = (at, estimate, None, bars) if study else (estimate, at, bars, None)
+        handles.append(panel.errorbar(x, y, y_bars, x_bars, **style))
     label = f"Estimate and {100 * (1 - alpha):g}% interval"
     if study is None:
         panel.axvline(0, **_ZERO_LINE)

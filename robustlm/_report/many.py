@@ -1,4 +1,8 @@
-"""This module builds the summary and the coefficient plot of fits by group or by rolling window."""
+"""This module builds the summary and the coefficient plot of fits by group or by rolling window.
+
+A flag is the short name of a warning that a fit raised. A unit is one member of a panel; `fits.times` holds the unit
+and the time at which each window ends.
+"""
 
 from typing import Any
 
@@ -18,6 +22,8 @@ def summary(fits: ManyFits, layout: Layout, choices: list[tuple[str, str]], pval
     """Return a summary of the distribution of each coefficient over the groups or windows.
 
     `choices` holds the (label, value) pairs that describe the estimator, and `pvalues` has one row per fit.
+
+    The quantiles and the share of p-values below 0.05 use only the fits in which that coefficient has a standard error.
     """
     table = fits.table
     fitted = ~table.flagged("not_fitted")
@@ -58,6 +64,7 @@ def plot(fits: ManyFits, values: Array, term: str, ax: Any) -> Any:
     """
     figure, (panel,) = canvas(ax, (1, 1), (8.5, 4.5))
     times = fits.times
+    # The code 0 in `flags` stands for a fit without flags.
     keys, flagged = fits.table.keys, (fits.table.flags > 0) & ~fits.table.flagged("not_fitted")
     in_order = keys.nlevels == 1 and keys.is_monotonic_increasing
     if fits.window is None:
@@ -76,6 +83,7 @@ def plot(fits: ManyFits, values: Array, term: str, ax: Any) -> Any:
         _line_with_band(panel, keys if plottable else pd.RangeIndex(len(keys)), values, color=_COLOUR)
         label = "Last row of the window"
     else:
+        # Sort by unit and then by time, and split where the unit changes.
         order = np.lexsort(times.T[::-1])
         units = np.split(order, np.flatnonzero(np.diff(times[order, 0])) + 1)
         for rows in units[:10]:

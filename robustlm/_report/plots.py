@@ -71,6 +71,7 @@ def label_axes(panel: Any, x: str, y: str) -> None:
 
 def _draw_points(panel: Any, x: Any, y: Any, colours: Any, texts: tuple[str, str, str]) -> None:
     """Draw a scatter plot with smaller, fainter markers for more points. `texts` is (title, x label, y label)."""
+    # Both shrink as the number of points goes from about 200 to about 4,000.
     size, alpha = (np.interp(np.log10(len(x)), [2.3, 3.6], ends) for ends in ([24, 9], [0.9, 0.6]))
     panel.scatter(x, y, s=size, c=list(colours), alpha=alpha, linewidths=0, rasterized=len(x) >= 1000)
     panel.set_title(texts[0], loc="left", fontsize="medium", fontweight="bold")
@@ -87,6 +88,7 @@ def _label_points(panel: Any, x: Any, y: Any, index: pd.Index, rows: Array) -> N
     points = np.column_stack([x, y])
     spots = (panel.transData + panel.transAxes.inverted()).transform(points)
     inches = panel.bbox.size / panel.figure.dpi
+    # In inches, a label lies 0.11 from its point, a line of text is 0.15 high, and half a character is 0.034 wide.
     gap, line = 0.11 / inches[0], 0.15 / inches[1]
     placed: list[tuple[Array, float]] = []  # the centre and half-width of each label so far, as fractions of the panel
 
@@ -97,6 +99,7 @@ def _label_points(panel: Any, x: Any, y: Any, index: pd.Index, rows: Array) -> N
             (np.abs(other - middle) < [half + other_half, 0.99 * line]).all() for other, other_half in placed
         )
         outside = (np.abs(middle - 0.5) > [0.5 - half, 0.5 - line / 2]).any()
+        # Covering any number of points is better than overlapping a label or leaving the panel.
         return int(min(covered, 20) + 100 * (overlaps + outside))
 
     for row in rows:
@@ -124,6 +127,8 @@ def _compress_tails(panel: Any, axis: str, values: Array, linear: float) -> None
     """Make `axis` ("x" or "y") logarithmic beyond ±`linear` if some value is over ten times that size.
 
     Otherwise a few huge values would squeeze all the others together.
+
+    The tick positions are chosen by eye: a few in the linear part, and at most about six powers of ten on each side.
     """
     if np.abs(values).max() > 10 * linear:
         getattr(panel, f"set_{axis}scale")("symlog", linthresh=linear, linscale=2)
@@ -165,6 +170,10 @@ def regression(table: Any, limit: float, layout: Layout, exact: bool, axes: Any,
 
     `table` and `limit`, the distance beyond which a row is a leverage point, come from `outliers.row_values`. `exact`
     says that the scale is zero. The `n_labels` rows with the largest absolute residuals are labelled.
+
+    If `limit` is infinite there are no distances, and the third panel uses the levels of the first factor, or else the
+    row number. Its residuals are studentized; `sresid` in the other panels is r/σ. Rings mark the rows that raised the
+    `influential_rows` warning.
     """
     count = layout.n_rows
     figure, panels = canvas(axes, (2, 2), (10, 7.5))
@@ -174,9 +183,11 @@ def regression(table: Any, limit: float, layout: Layout, exact: bool, axes: Any,
     cutoff = outliers.RESIDUAL_CUTOFF
     both = points[["sresid", "studentized"]].to_numpy().T
     sresid, studentized = np.nan_to_num(both, posinf=2 * cutoff, neginf=-2 * cutoff)  # infinite in an exact fit
+    # A thinned row stands for `mass` rows, so its normal quantile is taken at the middle of its share of them.
     order, mass = sresid.argsort(), points["mass"].to_numpy()
     quantiles = np.empty(len(points))
     quantiles[order] = special.ndtri((mass[order].cumsum() - mass[order] / 2) / mass.sum())
+    # A Dask table has no row numbers, so they are estimated from the masses.
     row_number = points["row"] if "row" in points else mass.cumsum()
     residual = f"Residual: 0 on the exact fit, ±{2 * cutoff:g} off it" if exact else "Standardised residual"
     studentized_label = residual if exact else "Studentized residual"
@@ -257,7 +268,7 @@ def scatter(table: Any, fit: ScatterFit, names: list[Any], pair: list[int], axes
     """
     figure, panels = canvas(axes, (1, 2), (10, 4.4))
     points = thin(table, ["robust"], fit.nobs)
-    limit = fit.cutoff()
+    limit = fit.cutoff()  # the distance beyond which a row is an outlier, at the 2.5% level
     colours = np.where(points["robust"] > limit, _COLOURS["bad leverage"], _COLOURS["regular"])
     texts = "Distances", "Classical distance", "Robust distance"
     _draw_points(panels[0], points["classical"], points["robust"], colours, texts)
@@ -280,6 +291,7 @@ def scatter(table: Any, fit: ScatterFit, names: list[Any], pair: list[int], axes
             panels[1].vlines(centre[0] + np.array([-1, 1]) * limit * matrix[0, 0] ** 0.5, 0, y.max(), **style)
         else:
             sds = np.sqrt(matrix.diagonal()[pair])
+            # The curve (cos a, cos(a + phase)) is the unit ellipse of a correlation of cos(phase).
             phase = np.arccos(np.clip(matrix[pair[0], pair[1]] / sds.prod(), -1, 1))
             radii = special.chdtri(2, 0.025) ** 0.5 * sds[:, None]
             panels[1].plot(*(centre[pair, None] + radii * np.cos([angles, angles + phase])), **style)

@@ -37,7 +37,8 @@ def tidy(inference: Inference, names: list[Any], alpha: float) -> pd.DataFrame:
 def residual_standard_error(fitted: RegressionFit, statistics: FitStatistics) -> float | None:
     """Return √(RSS/(n − k)) for ordinary least squares, whose tables show it in place of the MAD; otherwise None.
 
-    A fit whose MAD is zero is treated as exact, and has no sum of squares over all its rows.
+    `fitted.classical` marks ordinary least squares. If its MAD is zero, the fit is treated as exact and has no sum of
+    squares over all its rows, so the result is None too.
     """
     return float(statistics.obs_variance**0.5) if fitted.classical and fitted.fitted_model.scale else None
 
@@ -86,7 +87,13 @@ class RegressionReport:
         return "Least Squares Results" if self.fitted.fitted_model.least_squares else "Robust Linear Model Results"
 
     def _facts(self, yname: str | None) -> list[list[str]]:
-        """Return the rows of the header table: the model's settings on the left, and counts and tests on the right."""
+        """Return the rows of the header table: the model's settings on the left, and counts and tests on the right.
+
+        A singleton (`n_alone`) is the only row of a level of an absorbed factor. A tied level (`n_tied`) has only
+        identical rows, and counts as one observation in `n_counted`. Both are fitted exactly, and so were left out of
+        the solving. `n_effects` is the number of independent fixed effects. A rejected row has a robustness weight of
+        zero.
+        """
         fitted, layout, inference, statistics = self.fitted, self.layout, self.inference, self.statistics
         rse = residual_standard_error(fitted, statistics)
         scale = [("Scale Est.", fitted.scale_label), ("Scale", f"{fitted.fitted_model.scale:.5g}")]
@@ -104,11 +111,11 @@ class RegressionReport:
             *(("Absorbed", f"{f.name} ({len(f.labels):,} levels)") for f in layout.absorbed),
             *([("Data Passes", str(fitted.history["passes"]))] if layout.lazy else []),
         ]
-        slopes, (ratio, pvalue, df) = inference.estimates.n_slopes, inference.slopes_test()
+        slopes, (fvalue, pvalue, df) = inference.estimates.n_slopes, inference.slopes_test()
         if inference.use_t:
-            wald = (f"Wald F({slopes}, {count(df if df > 0 else inference.df)})", f"{ratio:.4g}")
+            wald = (f"Wald F({slopes}, {count(df if df > 0 else inference.df)})", f"{fvalue:.4g}")
         else:
-            wald = (f"Wald chi2({slopes})", f"{ratio * slopes:.4g}")
+            wald = (f"Wald chi2({slopes})", f"{fvalue * slopes:.4g}")
         # Only these norms give small residuals a weight of exactly 1. A smooth norm down-weights every row.
         flat_centred = isinstance(fitted.fitted_model.norm, Huber | Hampel)
         rsquared = "Within R-squared" if layout.absorbed else "R-squared"
@@ -142,6 +149,7 @@ class RegressionReport:
     def _notes(self, shown: int) -> list[str]:
         """Return the footnotes, warnings and notes for a summary that lists `shown` of the coefficients."""
         fit_warnings, notes = self.fitted.fit_warnings + self.inference.fit_warnings, list(self.inference.notes)
+        # Say why the Wald test of all slopes is missing, unless a warning may already explain a singular covariance.
         if self.inference.use_t and (reason := self.inference.joint_test_refusal(self.inference.estimates.n_slopes)):
             notes.append(reason)
         elif self.inference.estimates.n_slopes and np.isnan(self.inference.slopes_test()[0]) and not fit_warnings:

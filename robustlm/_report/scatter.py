@@ -15,12 +15,17 @@ def scatter_summary(fit: ScatterFit, layout: Layout, outliers: int, passes: int)
     """Return the summary of a robust estimate of location and scatter, beside the classical estimates.
 
     `outliers` is the number of rows beyond the distance cutoff, and `passes` the number of passes over Dask data.
+
+    Up to ten columns get a full correlation matrix. With more, the ten pairs are listed whose robust and classical
+    correlations differ most.
     """
     names = layout.texts
     left = [
         ("Weights", fit.label),
         *([("Shrinkage", f"{fit.shrinkage:.3g}")] if fit.shrinkage else []),
+        # The scatter equation divides Σ u·zzᵀ by Σ v, where v is 1 or the weight u itself.
         ("v", "1" if fit.v == "one" else "u"),
+        # This factor makes the covariance consistent at the normal.
         ("Correction", f"{fit.correction:.5g}"),
         ("Method", fit.method),
         ("Converged", "yes" if fit.converged else "NO"),

@@ -31,6 +31,7 @@ _LATEX = {
     "|": r"\textbar{}",
 }
 _NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]\d+)?")
+# A number in scientific notation, or a bound on a p-value such as <1e-300.
 _POWER = re.compile(r"(<1|-?\d+(?:\.\d*)?)e([-+]\d+)")
 
 

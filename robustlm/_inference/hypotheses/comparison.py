@@ -17,7 +17,8 @@ from ..._support import Monitor, warn
 def _psi_sums(fitted_model: FittedModel, block: Block, sampled: bool = False) -> Array:
     """Return the number of observations, Σψ(t)² and Σψ′(t) for a block, where t is the standardised residual.
 
-    If the rows are `sampled`, their sampling weights enter Σψ(t)² squared, as they do in a sandwich covariance.
+    The sums are weighted by the rows' frequencies. If those are sampling weights (`sampled`), they enter Σψ(t)²
+    squared, as they do in a sandwich covariance.
     """
     t = fitted_model.t(block)
     squares = fitted_model.norm.psi(t) ** 2
@@ -42,11 +43,12 @@ def tau_test(
 
     `data`, `fit` and `rank` describe the larger model, and `smaller`, `start` and `smaller_rank` the restricted one.
     The restricted model is refitted from `start` with the larger model's norm and scale. Then τ is twice the increase
-    in Σρ(t), times Σψ′(t)/Σψ(t)². The p-value is from the F distribution if `use_f`, and otherwise from χ².
+    in Σρ(t), times Σψ′(t)/Σψ(t)². It is referred to χ² on q degrees of freedom, the difference in rank. With `use_f`,
+    (τ/q)(n − rank)/n is referred to F(q, n − rank) instead.
     """
     fitted_model = fit.fitted_model
     for estimator in (fitted_model.estimator, start.estimator):
-        if not estimator.plain_loss:
+        if not estimator.plain_loss:  # it has leverage weights, so it does not minimise Σρ(r/σ)
             raise ValueError(
                 f"The tau test is for the estimators {names_with('plain_loss')}; for {estimator.name!r}, use wald_test."
             )
@@ -61,6 +63,7 @@ def tau_test(
         )
     width = len(fitted_model.params)
     with Monitor():
+        # Each row holds the larger model's columns and then the smaller one's. Nested models gain no rank by that.
         rows = data.paired(smaller)
         if smaller_rank >= rank or design_type_of(data.layout).rank(rows) > rank:
             raise ValueError(
@@ -73,7 +76,10 @@ def tau_test(
             """Return the increase in Σρ and the `_psi_sums`, for a block that has both designs side by side."""
             full, restricted = block._replace(x=block.x[:, :width]), block._replace(x=block.x[:, width:])
             shift = (fitted_model.fitted(full) - refit.fitted(restricted)) * block.sqrt_weights
+            # `loss_rise` gives Σρ(larger fit) − Σρ(restricted fit), hence the minus sign.
             rise = -loss_rise(block, fitted_model.norm, Weighting(), fitted_model.t(full), shift, fitted_model.scale)
+            # `informative` leaves out the rows that are fitted exactly whatever their response, such as the only row of
+            # a level.
             return rise, _psi_sums(fitted_model, fitted_model.informative(full))
 
         rise, (n, sum_psi_squared, sum_psi_deriv) = rows.reduce(sums)
@@ -92,6 +98,7 @@ def rfpe(data: Dataset, fitted_model: FittedModel, rank: int) -> float:
     if not fitted_model.scale:
         raise ValueError("rfpe is undefined at a scale of zero. Pass a positive scale.")
     with Monitor() as monitor:
+        # `taking_part` drops rows of zero leverage weight, and `sampled` says that there are sampling weights.
         rows, sampled = data.rows(monitor.count_pass).map(fitted_model.taking_part), data.layout.sampled
         loss, (n, sum_psi_squared, sum_psi_deriv) = rows.reduce(
             lambda b: (b.total(fitted_model.norm.rho(fitted_model.t(b))), _psi_sums(fitted_model, b, sampled))

@@ -1,4 +1,9 @@
-"""Least squares on the rows of a robust fit, and a Hausman-type test of whether the slopes of the two differ."""
+"""Least squares on the rows of a robust fit, and a Hausman-type test of whether the slopes of the two differ.
+
+The working columns are the well-conditioned, full-rank transformation of the predictors that the solver uses. A
+`WorkingFit` is a fit in those columns. `design_type.sweep` partials any absorbed fixed effects out of some columns,
+under given weights. Prior weights are the user's frequency, variance or sampling weights.
+"""
 
 from operator import attrgetter
 
@@ -34,6 +39,7 @@ def fit_least_squares(data: Dataset, rows: Rows, fitted_model: FittedModel) -> t
     Return the fit in the original columns, and the same fit in the solver's working columns.
     """
     rows = rows.map(lambda block: fitted_model.taking_part(block)._replace(lev=None))
+    # `lev` held the leverage weights. The options are the default scale and start, tol=1e-10 and maxiter=50.
     return regression.fit(data, rows, check_choices("ls", "m", None)[0], Options(None, None, 0.0, 1e-10, 50), Monitor())
 
 
@@ -42,7 +48,7 @@ def _difference_from_ols(design_type: DesignType, fit: WorkingFit) -> tuple[Arra
 
     All are in working columns, with any fixed effects partialled out. The contributions are a function of a block.
     That of a row is (XᵀX)⁻¹x·e − σB⁻¹x·wψ(t), the difference between the two estimators' influence functions. Here e is
-    the least-squares residual, and B = XᵀGX·mean ψ′/mean g for the IRLS weights g.
+    the least-squares residual, w is the leverage weight, and B = XᵀGX·mean ψ′/mean g for the IRLS weights g.
     """
     rows = fit.basis.rows
 
@@ -52,6 +58,7 @@ def _difference_from_ols(design_type: DesignType, fit: WorkingFit) -> tuple[Arra
     ols_columns = design_type.sweep(rows, x_and_resid, lambda block: np.ones(len(block.x)))
     robust_columns = design_type.sweep(rows, attrgetter("x"), fit.reweighting)
 
+    # `in_slope` and `in_score` apply the leverage weights as they enter ψ′ and ψ in the estimating equations.
     def sums(block: Block) -> tuple[Array, Array, float, float]:
         """Return a block's Gram matrix of X and the robust residuals, its XᵀGX, its Σg and its Σψ′."""
         g, psi_deriv = fit.reweighting(block), fit.weighting.in_slope(block, fit.norm.psi_deriv(fit.t(block)))
@@ -76,14 +83,18 @@ def _covariance_of_sum(fit: WorkingFit, scores: score_sums.Scores, request: Cova
     """Return the covariance of the sum of the rows' `scores`, and its degrees of freedom.
 
     The rows are taken to be independent, clustered or serially correlated, as the covariance `request` says.
+
+    Sums over rows are multiplied by n/(n − k) and have n − k degrees of freedom. Sums over G clusters are multiplied by
+    G/(G − 1) and have G − 1, for the smallest G if there are two ways of clustering.
     """
     if request.name == "HAC":
         return serial_sum(fit, scores, request.maxlags) * fit.small_sample, fit.df_resid
 
     def outer_products(block: Block) -> Array:
+        # Sampling weights (`sampled`) enter squared, and frequency weights enter once.
         return block._replace(x=scores(block)).gram(fit.size(block) if fit.sampled else None)
 
-    if fit.basis.sample.groups is None:
+    if fit.basis.sample.groups is None:  # the rows have no cluster keys
         return fit.basis.rows.reduce(outer_products) * fit.small_sample, fit.df_resid
     clusterings, meats = score_sums.by_cluster(fit.basis.rows, lambda block: list(scores(block).T)), []
     for clusters in clusterings:
@@ -105,6 +116,7 @@ def compare(
     Return a table of both fits' coefficients and standard errors, the F statistic, its p-value, and its two degrees of
     freedom. If no test is possible, the statistic and the p-value are NaN, with a warning.
     """
+    # `default=False` skips the further checks that are run when the user has not chosen the covariance type.
     request, layout = inference.request._replace(default=False), data.layout
     if fitted.fitted_model.least_squares:
         raise ValueError("This fit is least squares itself. Call compare_ols on a robust fit.")
@@ -116,6 +128,7 @@ def compare(
         ols, robust = ols_inference.estimates, inference.estimates
         columns = {"ols": ols.params, "ols_se": ols.bse, "robust": robust.params, "robust_se": robust.bse}
         table = pd.DataFrame({**columns, "shift": (ols.params - robust.params) / robust.bse}, layout.names)
+        # Rebuild the robust fit in working columns. The columns of `slopes` are contrasts that exclude the intercept.
         working = restore(rows, layout, fitted, robust)
         slopes = slope_loadings(working, np.empty((working.basis.rank, 0)))
         if not fitted.fitted_model.scale or not slopes.size:
@@ -128,12 +141,15 @@ def compare(
     reported = {fit_warning.flag for fit_warning in inference.fit_warnings}
     unreported = [fit_warning for fit_warning in ols_inference.fit_warnings if fit_warning.flag not in reported]
     issue_warnings(new._replace(message=f"Under least squares: {new.message}") for new in unreported)
+    # `minority` records any influential rows, and `captured` says that the robust fit passes through them.
     if fitted.minority is not None and fitted.minority.alternative.captured:
         warn(
             "The rows marked in influential_rows determine the robust fit as well as least squares. Both fits may be "
             "wrong in the same way, so their agreement shows nothing. Inspect those rows, and refit without them."
         )
     warn_if_unequal(data, working.rank, "The test of compare_ols")
+    # The statistic is dᵀV⁻d/q for the q differences d. A direction whose variance is only rounding error adds nothing
+    # to it, but still counts in q.
     variances, axes = np.linalg.eigh(cov)
     positive, count = variances > max(_NEGLIGIBLE_VARIANCE, 1e-13 * variances[-1]), len(variances)
     if count >= df and inference.clusters:

@@ -50,6 +50,7 @@ def _from_text(text: str, names: list[str]) -> Array:
     # A name that is a number counts as a name only between backticks.
     pattern = rf"`({alternatives})`|(?<![\w.])(?![\d.]+\s*(?:$|[-+*/=,)]))({alternatives})(?![\w.])"
     code = re.sub(pattern, lambda match: f"_{names.index(match[1] or match[2])}_", text)
+    # Row j is the linear form of coefficient j, and the last row is that of the constant 1.
     basis = np.eye(len(names) + 1)
 
     def linear_form(node: ast.expr) -> Array:
@@ -104,6 +105,7 @@ def independent(matrix: Array, values: Array) -> tuple[Array, Array]:
     row_sizes[row_sizes == 0] = 1
     scaled, targets = scaled / row_sizes[:, None], values / row_sizes
     r, pivots = linalg.qr(scaled.T, mode="r", pivoting=True)
+    # The scaled entries are at most 1, so 1e-12 here and 1e-9 below are relative allowances for rounding error.
     kept = np.sort(pivots[: np.count_nonzero(np.abs(r.diagonal()) > 1e-12)])
     if not len(kept):
         raise ValueError("r_matrix: the hypothesis involves no coefficient, so there is nothing to test.")

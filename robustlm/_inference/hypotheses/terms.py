@@ -1,4 +1,9 @@
-"""Wald tests of the terms of a formula, and pairwise comparisons of the levels of a factor."""
+"""Wald tests of the terms of a formula, and pairwise comparisons of the levels of a factor.
+
+A `Design` is a parsed formula; `data.design` is None for a model made from arrays. Each `Term` fills the columns
+``start:stop``, and its `factors` name its variables, numeric ones too. Its `products` are blocks of columns, each a
+multiplier and a list of `Part`s. A part is one variable (`text`) with its contrast matrix (`coding`).
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -31,7 +36,7 @@ def _terms(data: Dataset) -> list[Term]:
 
 
 def _higher_order_terms(term: Term, terms: list[Term]) -> list[Term]:
-    """Return the interactions among `terms` that contain `term`, as a:b contains a. None contains the intercept."""
+    """Return the interactions among `terms` that contain `term`, as a:b contains a. The intercept gets none."""
     return [other for other in terms if term.factors and set(term.factors) < set(other.factors)]
 
 
@@ -84,8 +89,9 @@ def wald_test_terms(
         ):
             raise ValueError(f"combine_terms: no term contains {part!r}; the terms are {quoted(rows)}.")
         tests.append((part, np.vstack(matching)))
+    # A term in an interaction is tested only at the reference values of its partners. The warning names up to six.
     points = {} if data.design is None else {term.name: _reference_point(term, data.design) for term in tested}
-    if conditional := "; ".join([f"{name!r} only where {point}" for name, point in points.items() if point][:6]):
+    if conditional := "; ".join([f"{name!r} only where {at}" for name, at in points.items() if at][:6]):
         warn(f"Because of the interactions, this tests {conditional}. For tests of main effects, use anova().")
     table = _test_table(inference, [*tests, *extra], names)
     return WaldTestResults(None, "F" if inference.use_t else "chi2", None, table=table)
@@ -97,6 +103,8 @@ def _estimable_contrasts(estimates: Estimates, terms: list[Term]) -> Array:
     Each contrast is scaled to have a standard error of 1, if it has one.
     """
     rows = np.eye(len(estimates.params))[[j for term in terms for j in range(term.start, term.stop)]]
+    # `aliased` spans the null space of the design, to which an estimable contrast is orthogonal. 1e-9 and 1e-12 allow
+    # for rounding error in vectors of unit length.
     if (dependencies := rows @ estimates.aliased).any():
         dependencies = dependencies[:, dependencies.any(axis=0)]
         collinear = dependencies.any(axis=1)
@@ -119,13 +127,14 @@ def anova(inference: Inference, data: Dataset, typ: Any) -> pd.DataFrame:
         )
     estimates, terms, tests = inference.estimates, _terms(data), list[tuple[str, Any]]()
     for term in terms:
-        if not term.factors and term.start == data.layout.constant:
+        if not term.factors and term.start == data.layout.constant:  # the intercept
             continue
         higher = _estimable_contrasts(estimates, others := _higher_order_terms(term, terms))
         combined = _estimable_contrasts(estimates, [term, *others])
         contrasts = combined if len(combined) > len(higher) else None
         if contrasts is not None and len(higher):
             cross_cov = estimates.covariance_of(np.vstack([higher, combined]))[: len(higher), len(higher) :]
+            # The last right singular vectors span the combinations that have zero covariance with `higher`.
             contrasts = np.linalg.svd(np.nan_to_num(cross_cov))[2][len(higher) :] @ combined
         tests.append((term.name, contrasts))
     if untested := [name for name, rows in tests if rows is None]:
@@ -234,6 +243,7 @@ def t_test_pairwise(
     for method in methods:
         if str(method).lower() == "tukey":
             adjusted, tested = np.full(len(pairs), np.nan), ~np.isnan(pvalues)
+            # Tukey-Kramer: √2·|t| is referred to the studentized range. `t_df` is None if tests use the normal.
             tukey = stats.studentized_range(len(levels), inference.t_df or np.inf)
             adjusted[tested], half_width = tukey.sf(2**0.5 * np.abs(tvalues[tested])), tukey.isf(alpha) / 2**0.5 * se
             frame["low-tukey"], frame["upp-tukey"] = effects - half_width, effects + half_width

@@ -1,4 +1,8 @@
-"""Wald tests of linear hypotheses, returned as statsmodels' own result objects."""
+"""Wald tests of linear hypotheses, returned as statsmodels' own result objects.
+
+`inference` holds a fit's coefficients θ and their covariance (`estimates`), and the degrees of freedom `df` of its t
+tests. Each row of `contrasts` is one linear combination of θ.
+"""
 
 from typing import Any
 
@@ -42,6 +46,7 @@ def wald_test(inference: Inference, contrasts: Array, values: Array, use_f: bool
     """
     n_given = len(contrasts)
     contrasts, values = restrictions.independent(contrasts, values)
+    # `df` is the rank of the covariance of the contrasts.
     statistic, df = inference.estimates.wald(contrasts, values)
     if np.isnan(statistic):
         _warn_undefined(inference, contrasts)
@@ -58,6 +63,7 @@ def wald_test(inference: Inference, contrasts: Array, values: Array, use_f: bool
             "warning."
         )
     if use_f:
+        # `reason` explains why this covariance cannot support a joint F test of `df` hypotheses; it is None if it can.
         if reason := inference.joint_test_refusal(df):
             warn(reason)
         fvalue, df_denom = inference.f_test(statistic, df)
