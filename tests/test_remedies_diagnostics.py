@@ -289,7 +289,7 @@ def test_influential_rows_go_with_mm_or_with_a_log_if_the_predictor_is_skewed():
     random = np.random.default_rng(0)
     data = pd.DataFrame({"x": random.lognormal(0, 2, 400)}).assign(y=lambda d: np.log(d.x) + random.normal(size=400))
     _, text = expect("influential_rows rejected_leverage", F("y ~ x", data).fit)
-    assert "withstands" not in text and "skewed predictor can decide it too" in text and "with a log" in text
+    assert "withstands" not in text and "If no predictor is skewed" in text and "with a log" in text
     assert abs(remedied(F("y ~ np.log(x)", data).fit).params.iloc[1] - 1) < 0.1
 
 
@@ -300,7 +300,7 @@ def test_level_rejected_says_what_is_left_and_goes_with_variance_weights(kept, m
     data.loc[wide, "y"] = (data.x + 40 * (-1) ** data.year + data.y)[wide]
     options = {"cov_type": "H1", "start_params": np.r_[0, 1, np.zeros(9)]}
     result, text = expect("level_rejected rejected_leverage", lambda: F("y ~ x + C(firm)", data).fit(**options))
-    assert f"{24 - kept} of 24" in text and meaning in text and "var_weights" in text
+    assert ("16 of 24 rows" if kept else "(24 rows") in text and meaning in text and "var_weights" in text
     better = remedied(F("y ~ x + C(firm)", data, var_weights=np.where(data.firm == 3, 40.0**-2, 1)).fit)
     assert better.weights[wide].min() > 0.5 > result.weights[wide].max()
 

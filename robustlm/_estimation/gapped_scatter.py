@@ -1,6 +1,10 @@
 """The fit of location and scatter to rows with missing values ("gaps"), or with shrinkage towards the identity.
 
 Both work on columns that have been centred at their medians and divided by their normalised MADs.
+
+A `Frame` is a location θ with a whitening matrix A (`transform`), under which a row's distance is ‖A(x − θ)‖. The
+weight functions of a *family* give a row the weight u in the scatter equation and w in the location equation; v is the
+weight in the scatter equation's divisor. `rows.counts` holds each row's number of observed values.
 """
 
 from dataclasses import replace
@@ -72,16 +76,19 @@ def _check_missingness(rows: GappedRows, names: list[Any], shrinking: bool) -> l
         )
     if len(sparse := np.flatnonzero(counts < _SPARSE_SHARE * len(seen))):
         findings.append(
-            f"Nearly all values of {quoted([names[j] for j in sparse])} are missing, so the estimates there are "
-            "imprecise."
+            f"Nearly all values of {quoted([names[j] for j in sparse])} are missing ({'up to ' * (len(sparse) > 1)}"
+            f"{len(seen) - counts.min():,.0f} of {len(seen):,}), so the location, variance and covariances of such a "
+            "column are imprecise."
         )
     pair = " and ".join(repr(names[j]) for j in np.unravel_index(together.argmin(), together.shape))
     if not (least := together.min()):
-        findings.append(f"{pair} are never seen in one row, so the data cannot determine their covariance.")
+        findings.append(f"{pair} are never both non-missing, so the data cannot determine their covariance.")
         if not shrinking:
             raise Degenerate(f"{findings[-1]} Leave one of them out.")
     elif not findings and least < min(_MIN_PAIRS, _SPARSE_SHARE * len(seen)):
-        findings.append(f"{pair} are seen together in only {plural(least, 'row')}, so their covariance is imprecise.")
+        findings.append(
+            f"{pair} are both non-missing in only {plural(least, 'row')}, so their covariance is imprecise."
+        )
     remedy = "Leave out a column that is named here, or do not rely on those estimates."
     return [FitWarning("many_dropped", " ".join([*findings, remedy]))] if findings else []
 
@@ -168,6 +175,10 @@ def fit(
 
     `names` labels the columns. `consistency` is True for the factor that is consistent at the normal, False for none,
     or the factor itself. `start` holds the user's starting location and transform, either of which may be None.
+
+    A shrunk Tyler estimate is solved in the span of the rows. Any other is solved by IRLS with missing values replaced
+    by their conditional moments. For the MCD, that stage is a loose Huber fit, from which `_reweighted_mcd` starts, and
+    the rows and columns are first put in an order that depends only on their values.
     """
     if settings.method == "newton":
         raise ValueError("method='newton' is not available with missing values or shrinkage. Use method='auto'.")
@@ -217,6 +228,7 @@ def fit(
     if not solution.converged:
         remedy = "shrink more, with a larger shrinkage" if shrinkage else "leave out columns with many missing values"
         fit_warnings.append(scatter.convergence_warning(solution.n_iter, f"Raise maxiter, or {remedy}."))
+    # Each distance is divided by its median for normal data. Tyler's equations leave the scale free, so this sets it.
     relative = rows.distances(frame) / np.sqrt(special.chdtri(rows.counts, 0.5))
     tau = 1.0 if isinstance(family, MCD) else scatter.consistency_scale(family, width)
     if isinstance(family, Tyler) and not shrinkage:

@@ -1,4 +1,10 @@
-"""The stages of a fit of location and scatter to complete rows: working columns, start, iteration and consistency."""
+"""The stages of a fit of location and scatter to complete rows: working columns, start, iteration and consistency.
+
+A `Frame` is a location θ with a whitening matrix A (`transform`), under which a row's distance is t = ‖A(x − θ)‖. With
+z = A(x − θ), an M-estimate solves Σw(t)·z = 0 and Σ[u(t)·zzᵀ − v(t)·I] = 0, for the weight functions of its *family*.
+The *working columns* are a well-conditioned affine transformation of the m columns of the data. A *shrunk* fit is
+Tyler's estimate, shrunk towards the identity.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -88,6 +94,7 @@ class ScatterFit:
         if self.log_distances is None:
             return distance_cutoff(self.weights, self.nobs, count, alpha)
         centre, spread = self.log_distances
+        # The spread of a log distance varies roughly as 1/√(number of observed values).
         widening = (len(self.location) / count) ** 0.5
         return float(np.exp(centre - special.ndtri(alpha) * spread * widening) * median_distance(count))
 
@@ -277,6 +284,10 @@ def fit(
     `names` labels the columns, and `v` ("one" or "u") selects v(t) in the scatter equation. `consistency` is True for
     the factor that is consistent at the normal, False for none, or the factor itself. `start` holds the user's starting
     location and transform, either of which may be None. `warn_of_ties` enables the check for tied values.
+
+    The MCD and the bisquare S-estimate search for their starts. Any other family iterates from the user's start, or
+    from a `rough` robust estimate on a subsample. `Degenerate` is raised if the scatter collapses, which is judged by
+    how many times narrower than `rough` it has become in some direction.
     """
     m, (location, transform) = len(names), start
     equations, label = scatter_equations(family, m, v), scatter_functions(family, m).label
@@ -306,6 +317,7 @@ def fit(
         )
         return Degenerate(message, tied)
 
+    # `overruled` says that a search passed over its best solution, for the reason in `_CLUSTER_NOTE`.
     settings, overruled = replace(settings, report=report), False
     if isinstance(family, Tyler) and (identical := _tied_shares(rows, basis.nobs)[-1]) > 0.5:
         raise _tie_error(names, np.arange(m), identical, "the scatter under Tyler's weights is zero. Use other weights")
@@ -324,7 +336,7 @@ def fit(
         frames, overruled = s_search.search(searched, family.breakdown, bisquare_tuning(family.breakdown, m), given)
         best = least_determinant(frames, lambda frame: irls.solve(larger, equations, frame, _COMPARISON_SETTINGS).frame)
         ratio, direction = irls.stretch_between(rough, best)
-        if not ratio < 1e6:
+        if not ratio < 1e6:  # a heuristic limit on the ratio of standard deviations, written so that NaN fails it
             raise collapse_error(direction)
         solution = irls.solve_from_sample(working, larger, equations, best, settings)
     elif given is None:
@@ -350,7 +362,7 @@ def fit(
         correction = factor or _consistency_factor(working, frame, family, v)
     corrected = Frame(frame.location, frame.transform / (correction**0.5 or 1e-100))
     ratio, direction = irls.stretch_between(rough, corrected)
-    if consistency is True and not ratio < 1e12:
+    if consistency is True and not ratio < 1e12:  # the consistency factor is zero, or nearly so
         raise collapse_error(direction)
     limit = distance_cutoff(family, basis.nobs, m, 0.025)
     result = ScatterFit(

@@ -1,4 +1,8 @@
-"""A `Layout` describes a data set's columns and row counts. It is built from a `Profile`, one pass over the rows."""
+"""A `Layout` describes a data set's columns and row counts. It is built from a `Profile`, one pass over the rows.
+
+A `Block` holds some rows: the design matrix `x`, the frequency or sampling weights `freq`, the level codes of the
+formula's factors (`levels`), and those of absorbed factors (`effects`), whose fixed effects have no columns in `x`.
+"""
 
 import re
 from collections.abc import Collection, Sequence
@@ -26,7 +30,7 @@ def few_values(values: Array) -> frozenset[Any]:
 
     The size of the result thus tells constant, binary and other columns apart, without a sort.
     """
-    if len(set(values[:16].tolist())) > 2:
+    if len(set(values[:16].tolist())) > 2:  # the first few values settle most columns
         return _MANY
     values = np.ascontiguousarray(values)
     rest = values[values != values[0]] if len(values) else values
@@ -138,7 +142,7 @@ class Layout:
     # products or splines. Variables that have no column are in `Block.variables`. If None, `continuous` is used.
     variables: list[int] | None = None
     absorbed: Sequence[AbsorbedFactor] = ()  # the factors whose fixed effects are absorbed
-    n_alone: int = 0  # the number of rows dropped as singletons of an absorbed factor
+    n_alone: int = 0  # the number of rows dropped for being alone in their level of an absorbed factor
     captions: dict[str, str] | None = None  # the data's ``attrs["variable_labels"]``
     n_gaps: int | None = None  # the number of missing cells under missing="keep"; otherwise None
     timed: bool = False  # whether the model was given `time`
@@ -186,7 +190,8 @@ class Layout:
         if self.n_missing:
             message += (
                 f" {plural(self.n_missing, 'was', 'were')} dropped for a missing value, so the estimates may be biased "
-                f"if the rest are not typical. Look for a column that is mostly missing{remedy}."
+                "if the rest are not typical. Look for a column that is mostly missing (in a DataFrame, with "
+                f"data.isna().sum()) and consider leaving it out{remedy}."
             )
         return [FitWarning("many_dropped", message)]
 

@@ -90,7 +90,7 @@ def test_the_mcd_does_not_settle_on_the_rows_that_lack_most(m, pattern):
 
 def test_a_pair_that_is_seldom_seen_together_is_flagged():
     x = pd.DataFrame(normal(300, 4)[0], columns=list("abcd"))
-    with pytest.warns(Warning, match="'a' and 'b' are seen together in only 6 row"):
+    with pytest.warns(Warning, match="'a' and 'b' are both non-missing in only 6 row"):
         assert RobustCov(x.assign(a=x.a[:156], b=x.b[150:]), missing="keep").fit().flags == ("many_dropped",)
     assert not RobustCov(x.assign(a=x.a[:180], b=x.b[150:]), missing="keep").fit().flags
 
@@ -100,7 +100,7 @@ def test_what_is_refused_or_flagged():
     for data, options, words in [
         (x.assign(b=x.b[:3]), {}, "'b' is nearly all missing"),
         (x.assign(b=np.nan), {}, "'b' is all missing"),
-        (x.assign(a=x.a[:100], b=x.b[100:]), {}, "'a' and 'b' are never seen in one row"),
+        (x.assign(a=x.a[:100], b=x.b[100:]), {}, "'a' and 'b' are never both non-missing"),
         (x.assign(d=x.a + x.b), {}, "no spread in 'a', 'b', 'd'"),
         (x, {"weights": "bisquare"}, "cannot take rows with missing values"),
         (x, {"v": "u"}, "v='u'"),

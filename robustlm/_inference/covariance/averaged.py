@@ -1,6 +1,12 @@
 """Covariances for errors of equal variance: "H1", "fH", "average", "weighted", "H2" and "H3".
 
 All of them average ψ² over the rows, and all but H2 and H3 also average ψ′ (Huber 1981, section 7.6).
+
+The covariance is σ²(XᵀDX)⁻¹(XᵀPX)(XᵀDX)⁻¹, where the diagonal D holds values of ψ′ and P values of ψ². XᵀDX is the
+*bread* and XᵀPX the *meat*. X holds the *working columns*, a well-conditioned basis of full rank for the user's
+columns. t is a standardised residual, and `lev` holds the leverage weights of a Mallows or Schweppe fit, or is None.
+The check `rejected_leverage` warns if counting each row by its robustness weight would make a standard error much
+larger.
 """
 
 from collections.abc import Callable
@@ -72,7 +78,7 @@ def _evenly_downweighted(fit: WorkingFit) -> bool:
     The test is that no direction loses over 15% more of its information than the average. The check for
     `rejected_leverage` could then not fire, so its pass over all the rows is skipped.
     """
-    if fit.basis.fraction >= 1:
+    if fit.basis.fraction >= 1:  # the subsample is all the rows, so nothing would be saved
         return False
     sample, root = fit.basis.representative.rows.data, partial_whitener(fit.basis.gram * fit.basis.fraction)
     g = relative_weights(fit.norm, fit.t(sample))
@@ -118,7 +124,7 @@ def _averages(fit: WorkingFit, weighted: bool) -> _Averages:
         return moments, block.total(g), tuple(map(block.gram, [*shape, shape[0] * g, shape[1] * g] if shape else [g]))
 
     moments, total, grams = basis.rows.reduce(sums)
-    if lev is None:
+    if lev is None:  # D and P are constant, so each pair of Gram matrices is one matrix twice
         grams = (basis.gram,) * 2 + (grams or (basis.gram,)) * 2
     (d, p), mean = (1.0, 1.0) if schweppe else (moments.slope / n, moments.score_square / n), total / n or 1.0
 
@@ -138,6 +144,8 @@ def average(
 
     With `k_power`, the result is multiplied by n/(n − k) and by that power of Huber's K: 2 for "H1" and 1 for "fH". If
     `weighted` is true, each row enters XᵀX with its robustness weight, as in Koller and Stahel (2011).
+
+    Otherwise that weighted covariance is kept as `downweighted`, for the check `rejected_leverage`.
     """
     moments, diagonals, (bread, meat, weighted_bread, weighted_meat), mean_weight, unit = _averages(fit, weighted)
 
@@ -163,7 +171,10 @@ def average(
 
 
 def huber(fit: WorkingFit, request: CovarianceRequest, sandwiched: bool) -> Covariance:
-    """Return Huber's H3 if `sandwiched` is true, and otherwise H2. Both use each row's own ψ′ in XᵀDX."""
+    """Return Huber's H3 if `sandwiched` is true, and otherwise H2. Both use each row's own ψ′ in XᵀDX.
+
+    Up to scalar factors, H2 is (XᵀDX)⁻¹, and H3 is (XᵀDX)⁻¹XᵀX(XᵀDX)⁻¹.
+    """
     basis, diagonals = fit.basis, partial(observed_diagonals, fit)
     moments, bread = basis.rows.reduce(lambda b: (_Moments.of(fit, b, fit.t(b)), b.gram(diagonals(b)[0])))
     if not moments.usable:

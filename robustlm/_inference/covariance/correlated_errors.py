@@ -1,6 +1,9 @@
 """Diagnostic checks for errors that are correlated within an absorbed factor or over time.
 
 The default covariances assume independent errors, so such correlation can make their standard errors too small.
+
+A row's *score* is its term in the estimating equations, and the *bread* is their derivative XᵀDX. For a model with
+`time`, the two columns of `block.groups` hold each row's unit and time.
 """
 
 import numpy as np
@@ -71,6 +74,7 @@ def _within_absorbed_factors(design_type: DesignType, fit: WorkingFit, bse: Arra
     codes = factor.codes(rows)
     sizes = np.bincount(codes)
     clustered = MemoryRows(as_block(fit.basis.rows)._replace(groups=codes[:, None]))
+    # The last argument is the effective number of clusters, which allows for their unequal sizes.
     cov_type = one_way_cov_type(design_type, clustered, sizes.sum() ** 2 / (sizes @ sizes.astype(float)))
     message = (
         f"The errors are correlated within {factor.name!r}, so the default standard errors are too small. With "
@@ -98,7 +102,10 @@ def serial_correlation(scores: Array, keys: Array, present: Array) -> Array:
 
 
 def suggested_lags(rho: float, times: Array) -> int:
-    """Return the bandwidth of Andrews (1991) for AR(1) errors with autocorrelation `rho`, in steps of time."""
+    """Return the bandwidth of Andrews (1991) for AR(1) errors with autocorrelation `rho`, in steps of time.
+
+    The bandwidth in rows is capped at about a tenth of the series, and multiplied by the median gap between `times`.
+    """
     rows = min(1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * len(times)) ** (1 / 3), max(lag_limit(len(times)), 1))
     return int(rows * np.median(np.diff(np.sort(times))))
 
@@ -115,7 +122,11 @@ def serial_warning(maxlags: int, example: str = "") -> FitWarning:
 
 
 def _over_time(design_type: DesignType, fit: WorkingFit, bse: Array) -> list[FitWarning]:
-    """Warn if the errors of a single time series are autocorrelated. `bse` holds the default standard errors."""
+    """Warn if the errors of a single time series are autocorrelated. `bse` holds the default standard errors.
+
+    The lag-1 autocorrelation of ψ must be large and significant. Even then, a model without a constant or a formula's
+    factor gets a warning only if some HAC standard error is over `_MIN_EXCESS` times the default one.
+    """
 
     def scores(block: Block) -> list[tuple[Array, Array]]:
         return [(fit.weighting.in_score(block, fit.norm.psi(fit.t(block))), np.asarray(block.groups))]

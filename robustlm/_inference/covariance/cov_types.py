@@ -1,4 +1,9 @@
-"""The table of covariance types: validate a `cov_type`, and compute the covariance that it names."""
+"""The table of covariance types: validate a `cov_type`, and compute the covariance that it names.
+
+The covariance is σ²(XᵀDX)⁻¹(XᵀPX)(XᵀDX)⁻¹, where the diagonal D holds values of ψ′ and P values of ψ². XᵀDX is the
+*bread* and XᵀPX the *meat*. X holds the *working columns*, a well-conditioned basis of full rank for the user's
+columns. `layout.sampled` says that the model has sampling weights, and `layout.timed` that it was given `time`.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -126,6 +131,9 @@ def _residuals_vanish(fit: WorkingFit, total: Callable[[Callable[[Block], Array]
 
     That can happen when σ is fixed so small that only k rows keep any weight, since any k rows can be fitted exactly.
     `total` sums a function of a block over the rows that are to be examined.
+
+    The weighted residuals count as zero if they are rounding error beside the response or, when some rows are rejected,
+    if their root mean square is below about 1e-7·σ.
     """
 
     def sums(block: Block) -> Array:
@@ -151,7 +159,12 @@ def _slopes_only(result: Covariance, gram: Array, width: int) -> Covariance:
 
 
 def compute_covariance(design_type: DesignType, fit: WorkingFit, request: CovarianceRequest) -> Covariance:
-    """Return the requested covariance of the working coefficients, with any warnings about it."""
+    """Return the requested covariance of the working coefficients, with any warnings about it.
+
+    It is undefined if the scale is zero, or all rows of nonzero weight are fitted exactly. Otherwise any absorbed fixed
+    effects are partialled out (`swept`) before the formula is applied. Directions that rest on one row or cluster, or
+    only on rejected rows, are then added to `result.unknown`, so that their standard errors are NaN.
+    """
     if fit.scale == 0:  # the fit has already warned of this
         return undefined(fit, request.name, partial(observed_diagonals, fit))
     # The subsample usually settles the question, and saves a pass over the rows.
@@ -163,6 +176,7 @@ def compute_covariance(design_type: DesignType, fit: WorkingFit, request: Covari
     if method.sandwich and not method.leaves_out and not design_type.hat_shows_sole_support:
         by_cluster = sandwiches.ONE_CLUSTER if method.keyword == "groups" else None
         mark_sole_support(design_type, fit, swept, result, sandwiches.ONE_TIME if method.by_time else by_cluster)
+    # An averaged D gives rejected rows a share, so its bread does not show that a coefficient rests on them alone.
     counts_rejected = method.slopes is averaged.slopes and redescends(fit.norm)
     if counts_rejected and (null := design_type.undetermined(fit, fit.reweighting)).size:
         result.unknown = np.hstack([result.unknown, null])

@@ -1,4 +1,9 @@
-"""Coefficients with their covariance, and the variances and Wald tests of linear combinations of them."""
+"""Coefficients with their covariance, and the variances and Wald tests of linear combinations of them.
+
+θ holds the user's coefficients. γ holds those of the *working columns*, a well-conditioned basis of full rank for the
+user's columns. A *singleton* is a row that is fitted exactly whatever its response, such as the only row of a factor
+level, and a *tied level* consists of copies of one such row. Both are set aside during the fit.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,7 +42,12 @@ class Estimates:
 
     @classmethod
     def of(cls, basis: Coordinates, coefs: Array, covariance: Covariance) -> "Estimates":
-        """Combine the working coefficients `coefs` and their covariance, and restore any singletons."""
+        """Return the estimates of θ, given the working coefficients `coefs` and their `covariance`.
+
+        `basis` holds the map from γ to θ, and any singletons, which are appended here. The directions in which the
+        variance is undefined are mapped to θ too. Their entries below 1e-7 of the size that they could have are set to
+        zero, so that rounding does not make an unrelated standard error NaN.
+        """
         unknown = basis.to_params @ covariance.unknown
         if unknown.size:  # drop entries that are only the rounding of an eigenvector
             sizes = np.sqrt(basis.gram.diagonal())
@@ -59,10 +69,11 @@ class Estimates:
         return estimates._with_singletons(basis.singletons, basis.offset, covariance.singleton_variance)
 
     def _with_singletons(self, singletons: Singletons, offset: float, variance: float | None) -> "Estimates":
-        """Append the fitted value of each singleton as a working coefficient that is independent of the others.
+        """Append the fitted value of each singleton or tied level as an independent working coefficient.
 
-        `variance` is that of one error. If it is None, the variance of a singleton is undefined, and that of a tied
-        level is zero. `offset` is the constant that was subtracted from the working response.
+        That fitted value is the row's response, less the `offset` that was subtracted from the working response.
+        `variance` is that of one error. If it is None or zero, the variance of a singleton (a count of 1) is undefined,
+        and that of a tied level is zero.
         """
         added = np.diag((variance or 0.0) / singletons.block.sqrt_weights**2)
         undefined = singletons.directions[:, singletons.counts == 1]
@@ -159,12 +170,18 @@ class Estimates:
         """The Wald χ² statistic and its degrees of freedom for the hypothesis that all slopes are zero.
 
         The hypothesis is that the fitted values are constant, or that they are zero if the model has no constant.
+
+        If C is well conditioned, the statistic is the squared Mahalanobis distance from γ to the nearest multiple of
+        `constant`. Otherwise `_quadratic_form` tests contrasts of γ that are zero for such multiples. The statistic is
+        NaN if any variance is undefined, or if the covariance of those contrasts is singular.
         """
         count, loadings = self.n_slopes, np.eye(self.rank)
         if self.unknown.size or not count:
             return np.nan, count
         distance = self.coefs
         if self.constant is not None:
+            # Subtract the multiple of the constant that zeroes one coefficient, the pivot, which then drops out.
+            # The pivot is where the constant is largest in standard errors, which loses the fewest digits.
             pivot = np.argmax(np.abs(self.constant) / np.sqrt(np.abs(self.cov.diagonal()) + 1e-300))
             distance = distance - self.constant * (distance[pivot] / self.constant[pivot])
             loadings[:, pivot] -= self.constant / self.constant[pivot]
@@ -181,7 +198,8 @@ class Estimates:
     def _quadratic_form(self, loadings: Array, distance: Array) -> tuple[float, int]:
         """Return dᵀ(LCLᵀ)⁻d and the rank of LCLᵀ, for L = `loadings` and d = `distance`.
 
-        The statistic is NaN if the rows of L are linearly dependent, or if LCLᵀ is zero or indefinite.
+        The statistic is NaN if LCLᵀ is zero or indefinite, or if the QR factorisation of Lᵀ has a pivot that is exactly
+        zero or is not finite. Rows of L that are dependent only to within rounding are not detected.
         """
         sizes = np.sqrt(np.abs(self.cov.diagonal()))
         sizes[sizes == 0] = sizes.max() or 1.0

@@ -2,6 +2,10 @@
 
 Every covariance has the sandwich form C = σ² (XᵀDX)⁻¹ (XᵀPX) (XᵀDX)⁻¹, in the fit's working columns. D is diagonal and
 holds values of ψ′, and P holds values of ψ². XᵀDX is called the bread, and XᵀPX the meat.
+
+The *working columns* X are a well-conditioned basis of full rank for the user's columns. t is a row's standardised
+residual, and w is its leverage weight, or 1. A *singleton* is a row that is fitted exactly whatever its response, such
+as the only row of a factor level.
 """
 
 from collections.abc import Callable, Sequence
@@ -92,10 +96,10 @@ def sandwich(fit: WorkingFit, label: str, diagonals: Diagonals, bread: Array, me
         # H1 is not allowed with sampling weights.
         other = "" if fit.sampled else " Try cov_type='H1' if the errors have equal variances."
         message = (
-            "A standard error cannot be computed if every row that determines the coefficient has so large a residual "
-            "that the fit caps or removes its influence, as when all the rows of a factor level are outliers. The "
-            "coefficient itself is then poorly determined. Inspect the rows with the lowest robustness weights, and "
-            f"correct or drop any that are errors.{other}"
+            "For at least one coefficient, every row that determines it has so large a residual that the fit caps or "
+            "removes its influence, as when all the rows of a factor level are outliers. That coefficient is poorly "
+            "determined, and has no standard error. Inspect the rows with the lowest robustness weights "
+            f"(result.weights), and correct or drop any that are errors.{other}"
         )
         result.fit_warnings.append(FitWarning("singular_s1", message))
     return result

@@ -1,6 +1,12 @@
 """Sandwich covariances: heteroscedasticity-consistent, cluster-robust, Newey-West (HAC) and Driscoll-Kraay.
 
 They use each row's own ψ and ψ′, so they do not assume that the errors have equal variances.
+
+The covariance is σ²(XᵀDX)⁻¹(XᵀPX)(XᵀDX)⁻¹, where the diagonal D holds values of ψ′ and P values of ψ². XᵀDX is the
+*bread* and XᵀPX the *meat*. X holds the *working columns*, a well-conditioned basis of full rank for the user's
+columns. A row's *score* is w·ψ(t)·x, for its standardised residual t and leverage weight w. `fit.sampled` says that the
+row frequencies are sampling weights, and `fit.size` is the weight of one observation: the sampling weight, or else one
+copy. `fit.s_coefs` is the S-estimate of an MM fit, and otherwise None.
 """
 
 from dataclasses import dataclass
@@ -145,7 +151,7 @@ def hc3(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     def inflation(block: Block, d: Array) -> Array:
         """Return 1/(1 − h)² for each row, or 0 where h = 1. `d` is the diagonal D."""
         hat = leverage(block)
-        if fit.effect_leverage is not None:
+        if fit.effect_leverage is not None:  # the part of the leverage that is due to absorbed fixed effects
             hat += fit.effect_leverage(block)
         complement = 1 - d * hat * fit.size(block)
         return np.where(np.abs(complement) < UNIT_LEVERAGE_TOL, 0, 1 / (complement * complement))
@@ -208,7 +214,11 @@ def hac(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
 
 
 def _too_many_lags(fit: WorkingFit, maxlags: int) -> list[FitWarning]:
-    """Warn if the lags span much of the data. The scores sum to zero, so the Newey-West sum then tends to zero."""
+    """Warn if the lags span much of the data. The scores sum to zero, so the Newey-West sum then tends to zero.
+
+    The warning is given if independent errors would lose over `_MAX_HAC_LOSS` of their variance. That loss is at most
+    about (maxlags + 1)/n, so it is computed only if this ratio exceeds the limit.
+    """
     nobs, timed = fit.basis.nobs, fit.basis.sample.groups is not None
     count = fit.basis.rows.size if timed else nobs  # the copies of a timed row share its time
     if not maxlags or maxlags + 1 <= _MAX_HAC_LOSS * count:
@@ -234,6 +244,7 @@ def driscoll_kraay(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     linear = linearise(fit)
     if fit.basis.rows.reduce(lambda block: [np.ptp(np.asarray(block.groups))]) == [0]:
         raise ValueError("cov_type='DK' needs at least two time periods. For a single period, use 'HC1'.")
+    # The clusters are the times here. The last of the sums is that of the hat values.
     (way,) = score_sums.by_cluster(fit.basis.rows, lambda block: [*linear.scores(block).T, linear.hat(block)])
     count = len(way.keys)
     meat = score_sums.over_time(way.sums[:-1].T, np.zeros(count), way.keys, request.maxlags)
@@ -243,9 +254,9 @@ def driscoll_kraay(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     if count < (enough := _TIMES_PER_LAG * (request.maxlags + 1)):
         fewer = f"Use maxlags={lag_limit(count)} or fewer. " * (count >= _TIMES_PER_LAG)
         message = (
-            f"There are few time periods: with maxlags={request.maxlags}, 'DK' needs about {enough}, and with {count} "
-            f"its standard errors tend to be too small. The coefficients are unaffected. {fewer}In a panel, you can "
-            "cluster by unit instead."
+            f"There are few time periods: the data has {count}, and with maxlags={request.maxlags} the Driscoll-Kraay "
+            f"covariance ('DK') needs about {enough} periods, so its standard errors tend to be too small. The "
+            f"coefficients are unaffected. {fewer}In a panel, you can cluster by unit instead."
         )
         result.fit_warnings.append(FitWarning("few_clusters", message))
     return result
@@ -310,6 +321,7 @@ def cluster(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
         return [*np.ascontiguousarray(linear.scores(block).T), linear.hat(block), block.sqrt_weights**2]
 
     ways = score_sums.by_cluster(basis.rows, columns)
+    # Fixed effects that are nested in the clusters (`n_nested`) cost no degrees of freedom.
     counts, factor = [len(way.keys) for way in ways], (basis.nobs - 1) / (fit.df_resid + fit.n_nested)
     meats = [way.sums[:-2] @ way.sums[:-2].T * (factor * g / (g - 1)) for way, g in zip(ways, counts, strict=True)]
 
@@ -327,6 +339,7 @@ def jackknife(fit: WorkingFit, request: CovarianceRequest) -> Covariance:
     """
     linear, rows = linearise(fit, with_hat=False), fit.basis.rows
     values, vectors, null = spectrum(linear.bread)
+    # In the columns X·root the bread is diagonal, with the entries `signs`; a redescending ψ can make some −1.
     root, signs = project_out(null, fit.basis.gram, vectors) / np.sqrt(np.abs(values)), np.sign(values)
 
     def grams(block: Block) -> tuple[ClusterGrams, ...]:

@@ -2,6 +2,10 @@
 
 D(w) is the mean over all rows j of ψ′(rⱼ/σw), and P(w) is w² times the mean of ψ(rⱼ/σw)². Evaluating these directly for
 every row's w takes n² operations; the methods here cost about as much as a sort.
+
+They enter the covariance σ²(XᵀDX)⁻¹(XᵀPX)(XᵀDX)⁻¹. `distribution(rows, values, limit, digits)` summarises per-row
+values as points with masses: exactly for up to `limit` rows, and otherwise by merging values that agree in that many
+binary `digits`. `block.lev` holds the leverage weights.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""The meat of a sandwich covariance for dependent rows: sums of scores by cluster, and Newey-West sums over lags."""
+"""The meat of a sandwich covariance for dependent rows: sums of scores by cluster, and Newey-West sums over lags.
+
+A row's *score* is its term in the estimating equations, and the *meat* is the estimated variance of their sum.
+`block.groups` holds each row's integer cluster key, with a column for each dimension of clustering.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -29,6 +33,7 @@ def by_cluster(rows: Rows, columns: Callable[[Block], list[Array]]) -> tuple[Gro
         return tuple(GroupSums.of(keys, values) for keys in cluster_keys(block.groups))
 
     keys = rows.data.groups if isinstance(rows, MemoryRows) else None
+    # Keys in memory are consecutive codes, so a large one among the first rows shows that there are many clusters.
     # With this many clusters, a block holds about one row of each, so summing by block would save nothing.
     if keys is not None and keys[: 2**15].max() > 2**13:
         values = np.hstack(rows.reduce(lambda block: [np.array(list(map(block.times_freq, columns(block))))]))

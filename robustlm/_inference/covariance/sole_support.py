@@ -24,9 +24,12 @@ def mark_sole_support(
 ) -> None:
     """Mark as undefined, in `result`, the directions that rest on a single row or cluster.
 
-    `swept` is `fit` with the effects partialled out. `message` is the warning to give for a covariance by
-    clusters or times, and None for one by rows. The suspects, of which most fits have none, are deleted together, and
-    then by bisection if that leaves a slope unidentified.
+    `swept` is `fit` with the effects partialled out. `message` is the warning to give for a covariance by clusters or
+    times, and None for one by rows. The suspects, of which most fits have none, are deleted together, and then by
+    bisection if that leaves a slope unidentified.
+
+    A suspect is a row or cluster whose hat values sum to more than `_MIN_LEVERAGE`. It is deleted by giving it a
+    frequency of zero.
     """
     weights = swept.reweighting
     root = partial_whitener(swept.basis.rows.reduce(lambda block: block.gram(weights(block))))

@@ -1,4 +1,10 @@
-"""Compute a fit's standard errors, and the t tests, F tests and confidence intervals that follow from them."""
+"""Compute a fit's standard errors, and the t tests, F tests and confidence intervals that follow from them.
+
+A `WorkingFit` is a fit in its *working columns*, a well-conditioned basis of full rank for the user's columns. The
+columns of `unknown` span the directions in which a variance is undefined, and those of `aliased` the null space of the
+design. A *singleton* is a row that is fitted exactly whatever its response, such as the only row of a factor level. D
+and P are the diagonals, of ψ′ and ψ², in the covariance σ²(XᵀDX)⁻¹(XᵀPX)(XᵀDX)⁻¹.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -82,8 +88,8 @@ class Inference:
 
     def limits(self, alpha: float) -> Array:
         """Return the confidence intervals at level 1 − `alpha`, with a row of lower and upper limit per coefficient."""
-        reach = np.outer(self.estimates.bse, [-1, 1]) * critical_value(alpha, self.t_df)
-        return np.asarray(self.estimates.params[:, None] + reach)
+        half_widths = np.outer(self.estimates.bse, [-1, 1]) * critical_value(alpha, self.t_df)
+        return np.asarray(self.estimates.params[:, None] + half_widths)
 
     def f_test(self, statistic: float, count: int) -> tuple[float, float]:
         """Convert the Wald χ² `statistic` of `count` restrictions to F; return F and its denominator's df."""
@@ -127,6 +133,9 @@ def _wishart_df(fit: WorkingFit, result: Covariance) -> float | None:
 
     Joint tests use them to allow for the noise in HC3 and CR3. They are at most the usual degrees of freedom, and are
     None for any other covariance.
+
+    The covariance of the p slopes is a sum of G terms δδᵀ. Once it is whitened, its entries have a total variance of
+    about Σ‖δ‖⁴ − p/G, which is equated to the Wishart's p(p + 1)/df.
     """
     if result.fourth_powers is None:
         return None
@@ -137,8 +146,14 @@ def _wishart_df(fit: WorkingFit, result: Covariance) -> float | None:
     return min(usual, p * (p + 1) / max(moments[0] - p / moments[1], 1e-300))
 
 
-def _rejected_leverage(design: DesignType, fit: WorkingFit, estimates: Estimates, cov: Covariance) -> list[FitWarning]:
-    """Warn if an averaged covariance is too small because it counts down-weighted rows as fully informative."""
+def _rejected_leverage(
+    design_type: DesignType, fit: WorkingFit, estimates: Estimates, cov: Covariance
+) -> list[FitWarning]:
+    """Warn if an averaged covariance is too small because it counts down-weighted rows as fully informative.
+
+    `cov.downweighted` is the same covariance with each row counted by its robustness weight, or None for a sandwich. A
+    standard error is reported if it is below `MIN_SE_RATIO` of its value under that covariance.
+    """
     if cov.downweighted is None:
         return []
     downweighted, rank = estimates.cov.copy(), len(cov.downweighted)
@@ -146,20 +161,26 @@ def _rejected_leverage(design: DesignType, fit: WorkingFit, estimates: Estimates
     ratios = estimates.bse / replace(estimates, cov=downweighted).bse
     if not len(short := np.flatnonzero(ratios < MIN_SE_RATIO)):
         return []
-    names, better = design.layout.texts, "HC3" if has_jackknife(design, fit.basis.rows, "rows") else "HC1"
+    names, better = design_type.layout.texts, "HC3" if has_jackknife(design_type, fit.basis.rows, "rows") else "HC1"
+    short = short[ratios[short].argsort()]  # the most understated comes first
+    subject = "error of {} is" if len(short) == 1 else "errors of {} are"
+    other = " For estimators 'm' and 'mm', cov_type='weighted' works too." * (fit.basis.sample.lev is None)
     message = (
-        f"The standard error of {quoted([names[j] for j in short])} is too small, so intervals and p-values overstate "
-        "the precision. The coefficients are unaffected. The fit down-weights some rows as outliers, typically rows "
-        f"with extreme predictor values, but the {cov.label!r} covariance still counts them as fully informative. "
-        "Allowing for their low weights makes the standard error "
-        f"{'up to ' * (len(short) > 1)}{1 / ratios[short].min():.3g} times as large. Use cov_type={better!r}, or "
-        "cov_type='weighted' if the estimator is 'm' or 'mm'."
+        f"The standard {subject.format(quoted([names[j] for j in short]))} too small, so intervals and p-values "
+        "overstate the precision. The coefficients are unaffected. The fit down-weights some rows as outliers, "
+        f"typically rows with extreme predictor values, but the {cov.label!r} covariance still counts them as fully "
+        f"informative. Allowing for their low weights makes the standard error of {names[short[0]]!r} "
+        f"{1 / ratios[short[0]]:.3g} times as large. Use cov_type={better!r}, which suits any estimator.{other}"
     )
     return [FitWarning("rejected_leverage", message)]
 
 
 def _with_fallback(result: Covariance, other: Covariance) -> Covariance:
-    """Return the covariance `result`, with the variance of `other` in the directions where its own is undefined."""
+    """Return the covariance `result`, with the variance of `other` in the directions where its own is undefined.
+
+    Those directions are projected out of `result` in the metric of the inverse of `other`, so that contrasts which do
+    not involve them keep their variance.
+    """
     null, precision = result.unknown, invert(other.matrix)[0]
     axes = null @ partial_whitener(null.T @ precision @ null) if null.size else null
     kept = [warning for warning in result.fit_warnings if warning.flag not in _UNDEFINED_FLAGS]

@@ -1,4 +1,10 @@
-"""Summary statistics of a fit: the numbers of down-weighted rows, the robust R², and the design-adaptive scale."""
+"""Summary statistics of a fit: the numbers of down-weighted rows, the robust R², and the design-adaptive scale.
+
+They leave out the rows that were set aside because they are fitted exactly whatever their response (`model.informative`
+drops them): *singletons*, such as the only row of a factor level, and *tied levels*, which consist of copies of one
+row. `fitted.n_counted` counts a tied level once, and `fitted.n_effects` is the number of absorbed fixed effects.
+`layout.counted` removes sampling weights, so that rows are counted.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -49,6 +55,7 @@ def _rsquared_consistency(model: FittedModel, rows: Rows) -> float:
     if not model.estimator.weighting.schweppe:
         weight, slope = normal_means(model.norm, 1.0)
         return weight / slope
+    # The cap keeps infinite weights finite. The other numbers set how finely the weights are summarised.
     weights = distribution(rows, lambda block: np.minimum(model.leverage_weights(block), 1e6), 2**14, 7)
     weight, slope = (weights.mean_of(lambda w, i=i: normal_means(model.norm, w)[i], 8) for i in range(2))  # type: ignore[misc]
     return weight / slope
@@ -92,9 +99,10 @@ def fit_statistics(data: Dataset, fitted: RegressionFit, estimates: Estimates) -
 def find_design_scale(data: Dataset, fitted: RegressionFit, estimates: Estimates) -> DesignScale:
     """Return the design-adaptive scale σ_D (Koller and Stahel 2011), with a function for the hat values of the rows."""
     model, to_params = fitted.fitted_model, estimates.to_params[:, : estimates.rank - fitted.n_singletons]
-    is_identity, design = np.array_equal(to_params, np.eye(len(to_params))), design_type_of(data.layout)
+    is_identity, design_type = np.array_equal(to_params, np.eye(len(to_params))), design_type_of(data.layout)
 
     def working_columns(block: Block) -> Array:
+        """Return the rows in the fit's full-rank columns, without singletons' columns, scaled by variance weights."""
         return (block if is_identity else block._replace(x=block.x @ to_params)).scaled().x
 
     with Monitor(progress=None) as monitor:
@@ -103,4 +111,4 @@ def find_design_scale(data: Dataset, fitted: RegressionFit, estimates: Estimates
             # Some rows were set aside, and the sampling weights of the others must again have a mean of 1.
             mean_weight = np.divide(*rows.reduce(lambda block: (block.nobs, len(block.x))))
             rows = rows.map(lambda block: block.rescaled(mean_weight))
-        return design_scale_of(design, rows, working_columns, model.scaled_resid, model.reweighting, model.scale)
+        return design_scale_of(design_type, rows, working_columns, model.scaled_resid, model.reweighting, model.scale)

@@ -182,17 +182,23 @@ def _newton_step_factor(data: Dataset, model: FittedModel) -> float:
 
 @interruptible
 def influence(data: Dataset, fitted: RegressionFit, estimates: Estimates, design: DesignScale, sd: float) -> Influence:
-    """Compute the influence measures of every row. `sd` is the standard deviation of the error of a clean row."""
+    """Compute the influence measures of every row.
+
+    `design` holds the design-adaptive scale and a function for the hat values. `sd` is the standard deviation of the
+    error of a clean row.
+    """
     model, layout, step_factor = fitted.fitted_model, data.layout, _newton_step_factor(data, fitted.fitted_model)
+    # `hat.root` whitens the weighted Gram matrix, so a whitened row times this is (XᵀGX)⁻¹x, for IRLS weights G.
     to_params = design.hat.root.T @ estimates.to_params[:, : len(design.hat.root)].T
 
     def measures(block: Block) -> Array:
         """Return the `_COLUMNS` and dfbeta of these rows. A row with a hat value of 1 is given no influence."""
+        # `size` is the weight that goes with one observation: a whole sampling weight, or one copy of a repeated row.
         size, hat = observation_size(block, layout.sampled), hat_values(block, model, design)
         weights, hat = model.reweighting(block) * size, np.where(hat == 1, 1, hat * size)
         resid = model.scaled_resid(block)
         matters = (weights * block.sqrt_weights != 0) & (hat < 1 - 1e-9) & (resid != 0)
-        deleted = np.where(matters, step_factor * resid / (1 - hat), 0)  # the leave-one-out residual, lengthened
+        deleted = np.where(matters, step_factor * resid / (1 - hat), 0)  # the leave-one-out residual of a Newton step
         dfbeta = np.where(matters[:, None], design.hat.whitened(block) @ to_params * (weights * deleted)[:, None], 0)
         dffits = np.where(matters, deleted * np.sqrt(weights * hat) / sd, 0)
         return np.column_stack([hat, model.resid(block), studentized_resid(block, model, design), dffits, dfbeta])

@@ -1,4 +1,10 @@
-"""Diagnostic checks on the levels of factors: levels that are mostly rejected, singletons, and repeated rows."""
+"""Diagnostic checks on the levels of factors: levels that are mostly rejected, singletons, and repeated rows.
+
+A row is *rejected* if its robustness weight is below `REJECTED_WEIGHT`. A *singleton* is a row that is fitted exactly
+whatever its response, such as the only row of a factor level. A *tied level* consists of copies of one row. Both may be
+set aside during the fit: `model.aside` is then 1 for a singleton and 2 for a row of a tied level, and is otherwise 0.
+`model.informative` drops those rows, and any of zero leverage weight.
+"""
 
 import numpy as np
 
@@ -32,10 +38,11 @@ def level_warnings(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Fi
     model = fitted.fitted_model
 
     def row_class(block: Block) -> Array:
-        """Return 0 for an ordinary row, 1 for a rejected row, and 2 or 3 for a singleton."""
+        """Return 0 for an ordinary row, 1 for a rejected row, and 2 more than that for a singleton."""
         return np.asarray((model.relative_weights(block) < REJECTED_WEIGHT) + 2 * (model.aside(block) == 1))
 
     half_rejected, all_rejected, singleton_levels, n_rejected, n_rows, n_singletons = [], [], [], 0.0, 0.0, 0
+    # Each table counts observations, with a row for each of the four classes and a column for each level.
     for factor, table in design_type_of(layout).level_counts(rows, row_class, 4):
         sizes, rejected, n_singletons = table.sum(axis=0), table[1], round(table[2:].sum())
         codes = np.flatnonzero((rejected > 0) & (2 * rejected >= sizes))
@@ -47,16 +54,18 @@ def level_warnings(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[Fi
         n_rejected, n_rows = n_rejected + rejected[codes].sum(), n_rows + sizes[codes].sum()
     fit_warnings = []
     if n_rejected:
+        share, counts = "Half or more of", f"{n_rejected:g} of {n_rows:g} rows"
         meaning = "The estimate for such a level describes only the rest of its rows."
         if n_rejected == n_rows:
+            share, counts = "All", plural(n_rows, "row")
             meaning = "No row of such a level lies near its estimate, so the estimate describes none of them."
         elif emptied := _describe_levels(all_rejected):
             meaning += f" All the rows with {emptied} are rejected, so the estimate there describes none of them."
         message = (
-            f"Half or more of the rows with {_describe_levels(half_rejected)} are rejected as outliers ({n_rejected:g} "
-            f"of {n_rows:g} rows in {plural(sum(len(codes) for _, codes in half_rejected), 'level')} have a robustness "
-            f"weight below {REJECTED_WEIGHT}). {meaning} Check whether those rows are errors. If they are correct and "
-            "the level is only more variable than the others, give its rows smaller var_weights."
+            f"{share} the rows with {_describe_levels(half_rejected)} are rejected as outliers ({counts} with a "
+            f"robustness weight below {REJECTED_WEIGHT}). {meaning} Check whether those rows are errors. If they are "
+            "correct and the level is only more variable than the others, give its rows smaller var_weights: 1/9 of "
+            "the others' if its errors are 3 times as large."
         )
         fit_warnings.append(FitWarning("level_rejected", message))
     if n_singletons:
@@ -83,14 +92,19 @@ def tied_rows(rows: Rows, fitted: RegressionFit, fit: WorkingFit, layout: Layout
     """Warn if many levels consist mostly of copies of one row, since their near-zero residuals distort the scale.
 
     Only a sample is examined. Levels that consist wholly of copies and were set aside before the fit do not count.
+
+    A row is a repeat if over half of its level has its response and, where there are continuous predictors, over half
+    of those rows also share its value of one of the first 20. The warning needs `_MIN_REPEATED_SHARE` of the rows to be
+    repeats. It is withheld if ties are to be expected, as with a coarse response and no continuous predictor.
     """
-    model, design = fitted.fitted_model, design_type_of(layout)
-    if model.least_squares or not model.scale or not design.factors:
+    model, design_type = fitted.fitted_model, design_type_of(layout)
+    if model.least_squares or not model.scale or not design_type.factors:
         return []
-    sample = model.informative(design.level_sample(rows, fit))
+    sample = model.informative(design_type.level_sample(rows, fit))
+    # At least half of any repeats duplicate an earlier response, so there may be too few to look for.
     if len(np.unique(sample.y)) > (1 - _MIN_REPEATED_SHARE / 2) * len(sample.y):
         return []
-    for factor in design.factors:
+    for factor in design_type.factors:
         codes = factor.codes(sample)
         same_y = _count_equal(codes, sample.y)
         copies = (same_y > 1) & (2 * same_y > np.bincount(codes)[codes])
@@ -98,7 +112,7 @@ def tied_rows(rows: Rows, fitted: RegressionFit, fit: WorkingFit, layout: Layout
         if layout.continuous and copies.any():
             same_x = [_count_equal(codes, sample.y, sample.x[:, j])[copies] for j in layout.continuous[:20]]
             copies[copies] = 2 * np.max(same_x, axis=0) > same_y[copies]
-        if copies.mean() >= _MIN_REPEATED_SHARE and not design.ties_are_chance(sample.y[~copies]):
+        if copies.mean() >= _MIN_REPEATED_SHARE and not design_type.ties_are_chance(sample.y[~copies]):
             message = (
                 f"In some levels, such as {_describe_levels([(factor, np.unique(codes[copies])[:3])])}, most rows have "
                 f"the same response{' and the same value of a predictor' * bool(layout.continuous)}. About "

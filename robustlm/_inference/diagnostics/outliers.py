@@ -2,6 +2,11 @@
 
 The rows of a regression are classified as in the outlier map of Rousseeuw and van Zomeren (1990), by their residuals
 and their robust distances. A table is a pandas DataFrame, or a Dask one if the data is.
+
+A *singleton* is a row that is fitted exactly whatever its response, such as the only row of a factor level. A *tied
+level* consists of copies of one row. Both may be set aside during the fit: `model.aside` is then 1 for a singleton and
+2 for a row of a tied level, and is otherwise 0. A `DesignScale` holds the design-adaptive residual scale σ_D of Koller
+and Stahel (2011), and a function for the hat values.
 """
 
 from typing import Any
@@ -37,20 +42,20 @@ CLASSES = ["regular", "vertical outlier", "good leverage", "bad leverage"]
 _COLUMNS = ["sresid", "weights", "leverage_weights", "distance", "studentized", "fitted", "influential_rows", "level"]
 
 
-def hat_values(block: Block, model: FittedModel, design: DesignScale) -> Array:
+def hat_values(block: Block, model: FittedModel, design_scale: DesignScale) -> Array:
     """Return each row's leverage in weighted least squares with the fit's final weights, or 1 if it was set aside."""
-    return np.where(model.aside(block), 1.0, design.hat(block))
+    return np.where(model.aside(block), 1.0, design_scale.hat(block))
 
 
-def studentized_resid(block: Block, model: FittedModel, design: DesignScale) -> Array:
+def studentized_resid(block: Block, model: FittedModel, design_scale: DesignScale) -> Array:
     """Return the studentized residuals r/(τ·σ_D) of Koller and Stahel (2011), where τ allows for the row's leverage.
 
     A singleton gets NaN, and any other row with a hat value of 1 gets 0.
     """
     if not model.scale:
         return model.sresid(block)
-    hat = hat_values(block, model, design) * (1 if block.freq is None else block.freq > 0)
-    resid_sd = shrinkage(hat) * design.scale
+    hat = hat_values(block, model, design_scale) * (1 if block.freq is None else block.freq > 0)
+    resid_sd = shrinkage(hat) * design_scale.scale
     return np.where(np.isnan(resid_sd) & (model.aside(block) != 1), 0, model.scaled_resid(block) / resid_sd)
 
 
@@ -59,7 +64,7 @@ def marked(fitted: RegressionFit, block: Block) -> Array:
     return influential_mask(block, fitted.fitted_model, fitted.minority)
 
 
-def row_values(data: Dataset, fitted: RegressionFit, design: DesignScale) -> tuple[Any, float]:
+def row_values(data: Dataset, fitted: RegressionFit, design_scale: DesignScale) -> tuple[Any, float]:
     """Return a table of `_COLUMNS` in the data's order, and the robust distance beyond which a row is a leverage point.
 
     The column "level" holds the codes of the first factor, if there is one.
@@ -68,7 +73,7 @@ def row_values(data: Dataset, fitted: RegressionFit, design: DesignScale) -> tup
 
     def values(block: Block) -> Array:
         columns = [model.sresid(block), model.weights(block), model.leverage_weights(block), distances(block)]
-        columns += [studentized_resid(block, model, design), model.fitted(block), marked(fitted, block)]
+        columns += [studentized_resid(block, model, design_scale), model.fitted(block), marked(fitted, block)]
         return np.array([*columns, factors[0].codes(block) if factors else np.zeros(len(block.x))]).T
 
     return data.per_row(values, _COLUMNS), distances.cutoff
@@ -89,15 +94,19 @@ def _sorted_by_order(table: Any, ascending: bool = True) -> Any:
     return table.sort_values("order", ascending=ascending, **options).drop(columns="order")
 
 
-def outlier_table(data: Dataset, fitted: RegressionFit, design: DesignScale) -> Any:
+def outlier_table(data: Dataset, fitted: RegressionFit, design_scale: DesignScale) -> Any:
     """Return each row's residuals, weights, robust distance and class, with the largest residual first."""
-    table, limit = row_values(data, fitted, design)
+    table, limit = row_values(data, fitted, design_scale)
     table = _sorted_by_order(table.map_partitions(classify, limit) if data.layout.lazy else classify(table, limit))
     return table[[*_COLUMNS[:4], "class", "studentized", "influential_rows"]].astype({"influential_rows": bool})
 
 
 def _adjust_repeated(pvalues: Array, counts: Array, alpha: float, method: str) -> Array:
-    """Adjust p-values for multiple testing, as if each occurred `counts` times. A count of zero gives NaN."""
+    """Adjust p-values for multiple testing, as if each occurred `counts` times. A count of zero gives NaN.
+
+    Holm's method is computed from the counts. Any other needs the p-values written out, which is refused beyond
+    `_MAX_TESTS`.
+    """
     adjusted, tested = np.full(len(pvalues), np.nan), np.flatnonzero((counts > 0) & ~np.isnan(pvalues))
     tested = tested[pvalues[tested].argsort()]
     pvalues, counts = pvalues[tested], np.maximum(counts[tested].round(), 1)
@@ -115,7 +124,7 @@ def _adjust_repeated(pvalues: Array, counts: Array, alpha: float, method: str) -
 
 
 def outlier_test(
-    data: Dataset, fitted: RegressionFit, design: DesignScale, rank: int, method: str, alpha: float
+    data: Dataset, fitted: RegressionFit, design_scale: DesignScale, rank: int, method: str, alpha: float
 ) -> Any:
     """Test each row's studentized residual against a t distribution, adjusting for multiple testing by `method`.
 
@@ -123,8 +132,9 @@ def outlier_test(
     """
 
     def values(block: Block) -> Array:
+        """Return each row's residual and number of tests: its frequency weight or 1, and 0 if it has no weight."""
         counts = data.layout.counted(block).times_freq(1.0 * (block.times_freq(block.sqrt_weights) > 0))
-        return np.column_stack([studentized_resid(block, fitted.fitted_model, design), counts])
+        return np.column_stack([studentized_resid(block, fitted.fitted_model, design_scale), counts])
 
     table = data.per_row(values, ["studentized", "counts"])
     table = table.compute() if data.layout.lazy else table
@@ -137,7 +147,10 @@ def outlier_test(
 
 
 def many_outliers(fit: scatter.ScatterFit) -> list[FitWarning]:
-    """Warn if a robust covariance marks a greater share of outliers than both its breakdown point and 40%."""
+    """Warn if a robust covariance marks a greater share of outliers than both its breakdown point and 40%.
+
+    `fit.marked` is the share of a sample of the rows that lie beyond the outlier cut-off.
+    """
     limit = max(getattr(fit.weights, "breakdown", 0.0), _MAX_MARKED_SHARE)
     if fit.marked <= limit:
         return []

@@ -102,6 +102,9 @@ def predictor_distances(data: Dataset) -> PredictorDistances:
 
     Predictors with only two values, products of other predictors, and collinear predictors are left out. Any warnings
     of the MCD are issued here.
+
+    A predictor gets a univariate distance instead if `_MAX_TIED_SHARE` of a sample of about 16,000 rows have one value
+    of it, or if the MCD collapses on it. The breakdown point is 50%, or lower if there are too few rows for that.
     """
     columns, nobs = variable_columns(data.layout), data.layout.nobs
     with Monitor(progress=None) as monitor:
@@ -113,6 +116,7 @@ def predictor_distances(data: Dataset) -> PredictorDistances:
         fraction = sampling_fraction(rows, 16_000)
         profile, sample = rows.reduce(lambda block: (Profile.of(block), systematic_sample(block, fraction)))
         numeric = [j for j, values in enumerate(profile.values) if len(values) > 2]
+        # About 50 rows are enough to recognise a product.
         numeric = sorted(set(numeric) - _product_columns(sample.x[:: len(sample.x) // 50 + 1], numeric))
         joint = [j for j in numeric if _tied_share(sample, j) < _MAX_TIED_SHARE]
         tied, fit = [j for j in numeric if j not in joint], None

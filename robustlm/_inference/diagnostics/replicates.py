@@ -39,6 +39,9 @@ def _rejected_beyond_chance(sizes: Array, rejected: Array) -> Array:
 
     `sizes` and `rejected` count the rows at each value. The test is binomial, at the rate of rejection among the other
     values, with Bonferroni's correction.
+
+    At least two rows must be rejected at a value. A predictor is tested only if it has from 3 to `_MAX_VALUES` values,
+    with two rows for each on average. One with two values is checked elsewhere, as a factor.
     """
     mostly = (rejected >= 2) & (2 * rejected > sizes)
     if not 2 < len(sizes) <= min(_MAX_VALUES, sizes.sum() / 2) or mostly.all():
@@ -49,7 +52,12 @@ def _rejected_beyond_chance(sizes: Array, rejected: Array) -> Array:
 
 
 def rejected_replicates(data: Dataset, rows: Rows, model: FittedModel, fit: WorkingFit) -> list[FitWarning]:
-    """Warn with `level_rejected` if the fit rejects most replicates at some value of a numeric predictor."""
+    """Warn with `level_rejected` if the fit rejects most replicates at some value of a numeric predictor.
+
+    Predictors with few values are picked from a subsample (`level_sample`), and their rows are then counted in all the
+    data, ignoring sampling weights. Least squares and exact fits are not checked. `data.design` is the formula's
+    recipe, if any; its hidden variables are those that appear only transformed.
+    """
     layout = data.layout
     if model.least_squares or not model.scale:
         return []

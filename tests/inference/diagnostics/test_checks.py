@@ -24,7 +24,7 @@ def test_one_sentinel_is_named_with_the_coefficient_it_decides():
     without = RobustLM.from_formula("y ~ a + b + c", data.drop("r7")).fit().params["a"]
     data.loc["r7", "a"] = -999
     for rows in (data, dd.from_pandas(data, 3, sort=False)):
-        with pytest.warns(EstimationWarning, match=f"'r7'.*'a'.* with them and {without:.4g} without.*'mm'"):
+        with pytest.warns(EstimationWarning, match=f"'r7'.*'a'.* with it and {without:.4g} without.*'mm'"):
             assert RobustLM.from_formula("y ~ a + b + c", rows).fit().flags == ("influential_rows",)
     assert flags(RobustLM.from_formula("y ~ a + b + c", data, estimator="mm")) == ()
     assert flags(RobustLM.from_formula("y ~ a + b + c", data, estimator="mallows")) == ()

@@ -2,7 +2,8 @@
 
 The method is this package's own, and docs/methods.md states it under "Influential rows". It looks in a sample for an
 *alternative fit*, which suits the majority of the rows better than the reported fit does. The *group* is the outliers
-of the alternative fit that the reported fit follows. A group has *captured* the reported fit if that fit passes
+of the alternative fit that the reported fit follows: the influential rows, which a `Minority` records.
+A group has *captured* the reported fit if that fit passes
 through it, and *pulls* the fit if it only draws the fit some way towards it. The check warns only if a refit without
 the group changes a coefficient by several standard errors.
 

@@ -1,6 +1,9 @@
 """Candidates for an alternative fit: least squares on half-samples, each refitted to the rows that lie near it.
 
 The response here is the residual of the reported fit, so a candidate's coefficients are a change to that fit.
+
+The *reported fit* is the one that the user gets; an *alternative fit* would suit the majority of the rows better. A
+*half-sample* is a half of the rows, chosen by a fixed rule in the hope that it is free of outliers.
 """
 
 from dataclasses import dataclass
@@ -91,8 +94,11 @@ class StandardizedRows:
     def candidates(self, extra_start: Array | None = None) -> CandidateFits:
         """Return the candidate fits: one for each half-sample, then those of the tight starts and of `extra_start`.
 
-        Each half-sample first takes a concentration step (Rousseeuw and Van Driessen 2006), which refits it to the
-        half of the rows with the smallest residuals. `extra_start` is a mask of rows that are known to share a fit.
+        Each half-sample first takes a concentration step (Rousseeuw and Van Driessen 2006), which refits it to the half
+        of the rows with the smallest residuals. `extra_start` is a mask of rows that are known to share a fit.
+
+        The first inliers are then the rows within `Tuning.wide_medians` median absolute residuals. A *tight start*
+        repeats one of the half-samples with the smaller limit `Tuning.tight_medians`, if there are enough rows.
         """
         subsets = self.starts()
         for _ in range(Tuning.concentration_steps + 1):

@@ -3,6 +3,9 @@
 A contrast is a row less the mean of some other rows of its level, its *reference rows*. An outlier among those would
 spoil every contrast that it enters. So the reference rows are the inliers of the fit that suits most rows best, and an
 outlier then spoils only its own contrast.
+
+The rows serve the search for influential rows. Their response is the residual of the *reported fit*, which the user
+gets, and an *alternative fit* is one that suits the majority better. `Tuning` holds the thresholds.
 """
 
 import numpy as np
@@ -45,15 +48,18 @@ def _best_fit_with_effects(rows: StandardizedRows, codes: Array, root: Array) ->
         coefs = solve_each(within[:, :-1, :-1], within[:, :-1, -1])
         effects = means[:, -1] - np.einsum("sj,sjl->sl", coefs, means[:, :-1])
         hat = np.minimum(root**2 / level_weights[:, level], 1)
+        # A residual has variance 1 − h if its row was fitted, and 1 + h if it is predicted.
         variances = np.maximum(np.where(weights > 0, 1 - hat, 1 + hat), 1e-6)
         abs_resid = np.abs(rows.resid - coefs @ rows.z - effects[:, level] * root) / np.sqrt(variances)
         # The only inlier of a level is fitted exactly, so it says nothing about the scale.
-        counted = weights * (np.add.reduceat(weights > 0, firsts, -1) > 1)[:, level] + 1e-12
+        scale_weights = weights * (np.add.reduceat(weights > 0, firsts, -1) > 1)[:, level] + 1e-12
         if step < Tuning.reference_median_steps:
             start = np.repeat(np.arange(len(inliers)), len(codes))
-            scales = 1.4826 * level_medians(abs_resid.ravel(), start, counted.ravel(), len(inliers))
+            scales = 1.4826 * level_medians(abs_resid.ravel(), start, scale_weights.ravel(), len(inliers))
         else:
-            scales = np.sqrt(np.average(abs_resid.clip(max=1e100) ** 2, 1, counted)) / Tuning.reference_consistency
+            scales = (
+                np.sqrt(np.average(abs_resid.clip(max=1e100) ** 2, 1, scale_weights)) / Tuning.reference_consistency
+            )
         inliers = (abs_resid <= Tuning.reference_cutoff * scales[:, None]) & (level_weights > 1e-12)[:, level]
     best = np.lexsort([scales, inliers @ rows.freq < Tuning.majority * rows.freq.sum()])[0]
     return coefs[best], float(scales[best])
@@ -68,6 +74,7 @@ def reference_rows(block: Block, codes: Array, weights: Array, continuous: list[
     all_rows, (levels, level) = np.ones(len(codes), dtype=bool), np.unique(codes, return_inverse=True)
     if len(codes) - len(levels) - block.x.shape[1] < Tuning.reference_min_df:
         return all_rows
+    # Every so many levels are taken whole, to give about `Tuning.search_rows` rows.
     chosen = np.flatnonzero(level % (len(codes) // Tuning.search_rows or 1) == 0)
     sample, sample_level = block.take(chosen), level[chosen]
     medians = [

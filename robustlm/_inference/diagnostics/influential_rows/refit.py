@@ -1,7 +1,11 @@
-"""The check for influential rows from end to end: search a sample, refit without the group, and warn.
+"""The check for influential rows from end to end: search a sample, refit without the rows found, and warn.
 
-The package's `__init__.py` defines the terms. The model is refitted only if the search finds an alternative fit, and
-the refit alone decides whether there is a warning.
+The *reported fit* is the one that the user gets, and an *alternative fit* suits the majority of the rows better. The
+*group* is the influential rows: the outliers of the alternative fit that the reported fit follows. A `Minority` is the
+record from which the group can be marked again in any block of rows.
+
+There is a warning only if the search finds an alternative fit, its group is under half of the observations, and a refit
+without the group changes a coefficient decisively. `Tuning` holds the thresholds.
 """
 
 from typing import NamedTuple
@@ -16,7 +20,7 @@ from ...._estimation.estimators import Choices
 from ...._estimation.fitted import FittedModel, WorkingFit
 from ...._estimation.stages import Options
 from ...._input.dataset import Dataset, MemoryDataset
-from ...._support import FitWarning, Monitor, plural, quoted
+from ...._support import FitWarning, Monitor, quoted
 from ...covariance.cov_types import compute_covariance
 from ...covariance.estimates import Estimates
 from ...covariance.records import CovarianceRequest
@@ -31,19 +35,25 @@ def max_unsampled_rows(high_breakdown: bool) -> int:
 
 
 def find_alternative(
-    design: DesignType, sample: Block, model: FittedModel, has_constant: bool, n_rows: int
+    design_type: DesignType, sample: Block, model: FittedModel, has_constant: bool, n_rows: int
 ) -> AlternativeFit | None:
     """Return a fit that suits the majority of the rows better than the fitted `model` does, or None.
 
-    `sample` is the design's `level_sample` of the `n_rows` rows that were fitted. A high-breakdown fit is always
-    searched, and any other only if the screen finds a sign of influential rows.
+    `sample` is a subsample of the `n_rows` fitted rows, or all of them if they are few. Up to three samples are drawn
+    from it:
+
+    - A small one is screened for signs of influential rows. A high-breakdown (MM) fit skips this and is always
+      searched.
+    - A larger one is searched. If it is only part of the data, a candidate must move the fitted values by an extra
+      `noise`, which is the sampling error of a fit to it, in residual standard deviations.
+    - In that case, an alternative that is found is then refitted to its inliers in the whole `sample`.
     """
-    layout, high_breakdown = design.layout, model.estimator.high_breakdown
+    layout, high_breakdown = design_type.layout, model.estimator.high_breakdown
 
     def search_among(size: int, screening: bool = False) -> tuple[AlternativeSearch, Array | None]:
         """Return the search in a sample of about `size` rows, and a mask of rows from which it should also start."""
         size = max(size, Tuning.rows_per_column * min(len(layout.names), Tuning.max_columns))
-        block, weights, extra_start = search_sample(design, sample, model, size, screening)
+        block, weights, extra_start = search_sample(design_type, sample, model, size, screening)
         return AlternativeSearch(block, weights, layout.continuous, has_constant), extra_start
 
     if not high_breakdown:
@@ -60,13 +70,22 @@ def find_alternative(
 
 
 def _shifts(block: Block, minority: Minority) -> Array:
-    """Return the fitted values of the minority's alternative fit, less those of the reported fit."""
+    """Return each row's fitted value under the alternative fit, less that under the reported fit.
+
+    This is the change from the coefficients, plus that in the fixed effect of the row's level of each absorbed factor.
+    Column j of `block.effects` holds the level codes of factor j.
+    """
     effects = (changes[np.asarray(block.effects)[:, j]] for j, changes in enumerate(minority.effects))
     return np.asarray(sum(effects, block.x @ minority.alternative.change + minority.alternative.offset))
 
 
 def influential_mask(block: Block, model: FittedModel, minority: Minority | None) -> Array:
-    """Return a mask of the rows that belong to the `minority`. A row that took no part in the fit is never marked."""
+    """Return a mask of the rows in the group that `minority` records. If that is None, no row is marked.
+
+    A row is marked if it is an outlier of the alternative fit, lies nearer the reported fit, and carries weight in it.
+    Rows with a prior or leverage weight of zero are never marked, nor are those that were set aside (`model.aside`)
+    because they are fitted exactly whatever their response.
+    """
     if minority is None:
         return np.zeros(len(block.x), dtype=bool)
     takes_part = (block.times_freq(block.sqrt_weights * model.leverage_weights(block)) > 0) & (model.aside(block) == 0)
@@ -74,13 +93,13 @@ def influential_mask(block: Block, model: FittedModel, minority: Minority | None
     return group_mask(minority.alternative, model.scaled_resid(block), shifts, weights)
 
 
-def _params_and_errors(design: DesignType, fit: WorkingFit) -> tuple[Array, Array]:
+def _params_and_bse(design_type: DesignType, fit: WorkingFit) -> tuple[Array, Array]:
     """Return the coefficients, and the larger of their HC1 and H1 standard errors (HC1 under sampling weights).
 
     With the larger of the two, neither heteroscedasticity nor a small sample raises a false alarm.
     """
     requests = map(CovarianceRequest, ["HC1"] if fit.sampled else ["HC1", "H1"])
-    each = [Estimates.of(fit.basis, fit.coefs, compute_covariance(design, fit, request)) for request in requests]
+    each = [Estimates.of(fit.basis, fit.coefs, compute_covariance(design_type, fit, request)) for request in requests]
     return each[0].params, np.fmax.reduce([estimates.bse for estimates in each])
 
 
@@ -89,25 +108,34 @@ class CoefficientChange(NamedTuple):
 
     before: Array
     after: Array
-    errors_before: Array
-    errors_after: Array
+    bse_before: Array
+    bse_after: Array
 
     @property
-    def in_refit_errors(self) -> Array:
+    def in_refit_bse(self) -> Array:
         """The absolute changes in units of the refit's standard errors, or 0 where those are undefined."""
-        return np.asarray(np.nan_to_num(np.abs(self.after - self.before) / self.errors_after))
+        return np.asarray(np.nan_to_num(np.abs(self.after - self.before) / self.bse_after))
 
     def is_decisive(
         self, n_group: Array | float, nobs: Array | float, rank: int, high_breakdown: bool, constant: int | None
     ) -> Array:
         """Return a mask of the coefficients that change enough to report, when `n_group` of `nobs` rows are dropped.
 
-        The intercept, in column `constant`, counts only for a `high_breakdown` fit in which no other coefficient does.
+        The rule, with its thresholds in `Tuning`, depends on the size of the group:
+
+        - With fewer than `small_group_rows`, the change must exceed `refit_change` standard errors of the refit, and
+          also the share `small_group_change` of the larger of the coefficient's two absolute values.
+        - Otherwise it must exceed `mm_change` (for a `high_breakdown` fit) or `m_change` times the larger of the two
+          fits' standard errors. Unless the fit is `high_breakdown`, `refit_change` standard errors of the refit suffice
+          too.
+
+        The limits in standard errors are raised in small samples, according to `rank`/`nobs`. The intercept, in column
+        `constant`, counts only for a `high_breakdown` fit in which no other coefficient does.
         """
         change, inflation = np.abs(self.after - self.before), 1 + (Tuning.small_sample_rows + 2 * rank) / nobs
-        in_larger_errors = np.minimum(self.in_refit_errors, np.nan_to_num(change / self.errors_before, nan=np.inf))
-        by_both = in_larger_errors > (Tuning.mm_change if high_breakdown else Tuning.m_change) * inflation
-        by_refit = self.in_refit_errors > Tuning.refit_change * inflation
+        in_larger_bse = np.minimum(self.in_refit_bse, np.nan_to_num(change / self.bse_before, nan=np.inf))
+        by_both = in_larger_bse > (Tuning.mm_change if high_breakdown else Tuning.m_change) * inflation
+        by_refit = self.in_refit_bse > Tuning.refit_change * inflation
         by_size = change > Tuning.small_group_change * np.maximum(np.abs(self.before), np.abs(self.after))
         # The sandwich of a fit that rests on one or two extreme rows is no guide, so a small group does not use it.
         for_large_group = by_both if high_breakdown else by_both | by_refit
@@ -117,8 +145,11 @@ class CoefficientChange(NamedTuple):
         return np.asarray(decisive)
 
 
-def _describe_rows(data: Dataset, model: FittedModel, minority: Minority, max_listed: int = 5) -> str:
-    """Return words such as "2 rows (4, 7) decide", which name the influential rows farthest from the other fit."""
+def _describe_rows(data: Dataset, model: FittedModel, minority: Minority, max_listed: int = 5) -> tuple[str, int]:
+    """Return words such as "2 of the 50 rows (4, 7)" for the group, and its number of rows.
+
+    The labels listed are those of the rows farthest from the alternative fit.
+    """
 
     def distances(block: Block) -> Array:
         distance = np.abs(model.resid(block) - _shifts(block, minority))
@@ -128,11 +159,16 @@ def _describe_rows(data: Dataset, model: FittedModel, minority: Minority, max_li
     marked = table[table["distance"] > 0]
     count, farthest = len(marked), marked.nlargest(max_listed, "distance")
     labels = (farthest.compute() if data.layout.lazy else farthest).index
-    return f"{plural(count, 'row')} ({quoted(labels)}{', ...' * (count > max_listed)}) decide{'s' * (count == 1)}"
+    return f"{count:,} of the {data.layout.n_rows:,} rows ({quoted(labels)}{', ...' * (count > max_listed)})", count
 
 
 def _how_to_refit(data: Dataset) -> str:
-    """Return the words that tell how to leave out the marked rows, given how the model was made."""
+    """Return the clause of the warning that tells how to leave out the marked rows.
+
+    A model made from arrays has no formula (`data.design` is None) and takes no `subset`. For a formula, the mask is
+    matched to the data by label. So if some rows of the data are not in the fit, the labels must be unique, and rows
+    that an earlier `subset` excluded must stay excluded. `n_alone` counts rows dropped as alone in an absorbed level.
+    """
     layout = data.layout
     if data.design is None:
         return "refit without them" + " (the mask covers the complete rows only)" * bool(layout.n_missing)
@@ -149,44 +185,51 @@ def influential_rows(
 ) -> tuple[Minority | None, list[FitWarning]]:
     """Check whether a minority of the `rows` decides a coefficient of the fitted `model`.
 
-    Return the record of that minority and an `influential_rows` warning, or None and no warning. `fit` is the same fit
-    in working columns, and `choices` and `options` are the settings with which it is repeated without the minority.
+    The steps are to find an alternative fit, mark its group in all the rows, refit without the group, and compare the
+    coefficients. An exact fit, whose scale is zero, is not checked. The warning names up to three coefficients.
+
+    Return the record of the group and an `influential_rows` warning, or None and no warning. `fit` is `model` in the
+    solver's well-conditioned columns, and `choices` and `options` are the settings for the refit.
     """
-    layout, design = data.layout, design_type_of(data.layout)
-    sample, has_constant = design.level_sample(rows, fit), fit.basis.constant is not None
-    alternative = find_alternative(design, sample, model, has_constant, fit.basis.rows.size) if model.scale else None
+    layout, design_type = data.layout, design_type_of(data.layout)
+    sample, has_constant = design_type.level_sample(rows, fit), fit.basis.constant is not None
+    alternative = (
+        find_alternative(design_type, sample, model, has_constant, fit.basis.rows.size) if model.scale else None
+    )
     if alternative is None:
         return None, []
-    minority = Minority(alternative, effect_changes(design, rows, model, alternative))
+    minority = Minority(alternative, effect_changes(design_type, rows, model, alternative))
     others = rows.map(lambda block: block.take(~influential_mask(block, model, minority)))
     n_group = layout.nobs - others.reduce(lambda block: layout.counted(block).nobs)
     if not 0 < n_group < layout.nobs / 2:
         return None, []
     if np.ptp(others.reduce(lambda block: [block.y.min(), block.y.max()] if len(block.y) else [])) == 0:
         return None, []  # The group is all that varies in a tied response, such as the ones of a binary outcome.
-    if layout.sampled:
+    if layout.sampled:  # The sampling weights of the remaining rows must again have a mean of 1.
         mean_weight = others.reduce(lambda block: block.nobs) / (layout.nobs - n_group)
         others = others.map(lambda block: block.rescaled(mean_weight))
     try:
         refit = regression.fit(data, others, choices, options._replace(start_params=None, tol=1e-6), Monitor())[1]
     except ValueError:  # The other rows cannot be fitted, so there is nothing to compare.
         return None, []
-    before, (after, errors) = model.params, _params_and_errors(design, refit)
+    before, (after, bse) = model.params, _params_and_bse(design_type, refit)
     if not refit.scale:  # The other rows lie exactly on a hyperplane, so any change beyond rounding counts.
-        errors = np.where(refit.basis.null.any(axis=1), np.nan, 1e-6 * np.abs(before))
-    change = CoefficientChange(before, after, _params_and_errors(design, fit)[1], errors)
+        bse = np.where(refit.basis.null.any(axis=1), np.nan, 1e-6 * np.abs(before))
+    change = CoefficientChange(before, after, _params_and_bse(design_type, fit)[1], bse)
     nobs, high_breakdown = layout.nobs - refit.n_effects, model.estimator.high_breakdown
     decisive = change.is_decisive(n_group, nobs, refit.basis.rank, high_breakdown, layout.constant)
-    if not (listed := [j for j in np.argsort(-change.in_refit_errors) if decisive[j]][:3]):
+    if not (listed := [j for j in np.argsort(-change.in_refit_bse) if decisive[j]][:3]):
         return None, []
-    parts = [f"{layout.names[j]!r}, which is {before[j]:.4g} with them and {after[j]:.4g} without" for j in listed]
+    subject, count = _describe_rows(data, model, minority)
+    verb, them = ("decides", "it") if count == 1 else ("decide", "them")
+    parts = [f"{layout.names[j]!r}, which is {before[j]:.4g} with {them} and {after[j]:.4g} without" for j in listed]
     message = (
-        f"{_describe_rows(data, model, minority)} the coefficient of {'; and of '.join(parts)}. The remaining rows are "
-        "fitted better without them, but that does not show which fit is right, and the standard errors do not allow "
-        "for this doubt. Check whether the rows that result.influential_rows marks are errors, and if so, "
+        f"{subject} {verb} the coefficient of {'; and of '.join(parts)}. Such rows lie far from a fit that suits most "
+        "of the data, yet carry weight in the reported fit. Either fit may be the right one, and the standard errors "
+        "do not allow for this doubt. Check whether the rows that result.influential_rows marks are errors, and if so, "
         f"{_how_to_refit(data)}. If they are correct but extreme values of a skewed predictor, transform that "
         "predictor, for example with a log."
     )
     if not high_breakdown:
-        message += " estimator='mm' may reject such rows, but extreme values of a skewed predictor can decide it too."
+        message += " If no predictor is skewed, you can also try estimator='mm', which resists errors in predictors."
     return minority, [FitWarning("influential_rows", message)]

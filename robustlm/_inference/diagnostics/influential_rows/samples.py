@@ -2,6 +2,10 @@
 
 `search_sample` draws rows that can be searched without fixed effects, and `effect_changes` finds the fixed effects that
 go with an alternative fit. Each is written for a dense design, and dispatches to a second version for `Absorbed`.
+
+The *reported fit* is the fitted `model`, and an *alternative fit* is one that suits the majority of the rows better.
+`block.effects` holds each row's level codes, with a column for each absorbed factor. The *main* factor is the one with
+the most levels. `model.informative` drops rows that have no weight or are fitted exactly whatever their response.
 """
 
 from functools import singledispatch
@@ -24,8 +28,10 @@ SearchSample = tuple[Block, Array, Array | None]
 
 
 @singledispatch
-def search_sample(design: DesignType, block: Block, model: FittedModel, size: int, screening: bool) -> SearchSample:
-    """Draw about `size` rows to search from `block`, which is the design's `level_sample`.
+def search_sample(
+    design_type: DesignType, block: Block, model: FittedModel, size: int, screening: bool
+) -> SearchSample:
+    """Draw about `size` rows to search from `block`, which is a subsample of the fitted rows.
 
     Return the rows, with the residuals of the fitted `model` as y; their robustness weights; and a mask of rows that
     are already known to share a fit, or None. Rows are chosen by their residuals' digits, so that neither their order
@@ -41,7 +47,7 @@ def search_sample(design: DesignType, block: Block, model: FittedModel, size: in
 
 
 @singledispatch
-def effect_changes(design: DesignType, rows: Rows, model: FittedModel, alternative: AlternativeFit) -> list[Array]:
+def effect_changes(design_type: DesignType, rows: Rows, model: FittedModel, alternative: AlternativeFit) -> list[Array]:
     """Return the change in each absorbed factor's fixed effects from the fitted `model` to the `alternative`."""
     return []
 
@@ -60,12 +66,18 @@ def _minor_effects(dummies: Dummies, block: Block, values: Array) -> Array:
 
 
 @search_sample.register
-def _contrast_sample(design: Absorbed, block: Block, model: FittedModel, size: int, screening: bool) -> SearchSample:
+def _contrast_sample(
+    design_type: Absorbed, block: Block, model: FittedModel, size: int, screening: bool
+) -> SearchSample:
     """Draw Helmert contrasts within the levels of the largest factor, with each level's rows in a shuffled order.
 
     The effects of the other factors are subtracted from x first. For `screening`, every row is a reference row.
+
+    A contrast is a row less the mean of the earlier *reference rows* (presumed inliers) of its level, and so is free of
+    that level's effect. Whole levels with about 4·`size` rows are drawn first, and about `size` of their contrasts are
+    kept. The mask that is returned marks the contrasts of reference rows.
     """
-    block, layout = model.informative(design.some_levels(block, 4 * size)), design.layout
+    block, layout = model.informative(design_type.some_levels(block, 4 * size)), design_type.layout
     resid, level = model.resid(block), np.asarray(block.effects)[:, np.argmax(layout.effect_sizes)]
     uniform, order = residual_uniforms(resid / model.scale), np.arange(len(level))
     if len(level) > 16 * size and len(chosen := np.flatnonzero(uniform < 4 * size / len(level))) > size:
@@ -85,11 +97,11 @@ def _contrast_sample(design: Absorbed, block: Block, model: FittedModel, size: i
 
 
 @effect_changes.register
-def _median_changes(design: Absorbed, rows: Rows, model: FittedModel, alternative: AlternativeFit) -> list[Array]:
+def _median_changes(design_type: Absorbed, rows: Rows, model: FittedModel, alternative: AlternativeFit) -> list[Array]:
     """Fit the changes in the fixed effects by level medians of the alternative's residuals, a factor at a time."""
     assert isinstance(rows, MemoryRows)  # Fixed effects are absorbed in memory only.
     block = model.informative(rows.data)
-    dummies, shifts = Dummies(np.asarray(block.effects), design.layout.effect_sizes), block.x @ alternative.change
+    dummies, shifts = Dummies(np.asarray(block.effects), design_type.layout.effect_sizes), block.x @ alternative.change
     effects = -_minor_effects(dummies, block, shifts[:, None])[:, 0]
     resid = model.resid(block) - shifts - dummies.spread(effects)
     weights = tie_breaking_weights(block, shifts, alternative.scale)

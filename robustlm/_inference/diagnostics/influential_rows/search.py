@@ -1,7 +1,12 @@
 """The search for an alternative fit, and for the group of rows that keeps the reported fit away from it.
 
-The package's `__init__.py` defines these terms. The response here is the residual of the reported fit, so a
-candidate's coefficients are a change to that fit. A row's *shift* is the resulting change in its fitted value.
+The *reported fit* is the one that the user gets, and an *alternative fit* suits the majority of the rows better. The
+*group* is the influential rows: the outliers of the alternative fit that the reported fit follows. It has *captured*
+the reported fit if that fit passes through it, and *pulls* the fit if it only draws the fit some way towards it.
+
+The response here is the residual of the reported fit, so a candidate's coefficients are a change to that fit. A row's
+*shift* is the resulting change in its fitted value, and its *remoteness* is its greatest distance from the median of a
+continuous column, in robust standard deviations. `Tuning` holds the thresholds.
 """
 
 from collections import defaultdict
@@ -23,8 +28,11 @@ from .tuning import Tuning
 def group_mask(alternative: AlternativeFit, resid: Array, shifts: Array, weights: Array) -> Array:
     """Return a mask of the outliers of an `alternative` fit that lie nearer the reported fit and carry weight in it.
 
-    `resid` and the robustness `weights` are those of the reported fit, and `shifts` are the alternative's fitted
-    values less the reported ones.
+    `resid` and the robustness `weights` are those of the reported fit, and `shifts` are the alternative's fitted values
+    less the reported ones.
+
+    A row carries weight if its robustness weight exceeds `Tuning.group_weight`. Any positive weight will do if its
+    shift is unusual, which shows that it has high leverage in the direction in which the fits differ.
     """
     high_leverage = np.abs(shifts - alternative.centre) > Tuning.group_leverage_sds * alternative.spread
     outlying = np.abs(resid - shifts) > np.maximum(alternative.limit, np.abs(resid))
@@ -62,7 +70,7 @@ class AlternativeSearch:
 
     def __init__(self, block: Block, weights: Array, continuous: list[int], has_constant: bool) -> None:
         median_rows: Array | slice = slice(None)
-        if block.freq is not None:
+        if block.freq is not None:  # Resample rows in proportion to frequency, so that plain medians are weighted.
             order = np.abs(block.y).argsort()
             cumulative, count = block.freq[order].cumsum(), max(len(order), 200)
             median_rows = order[cumulative.searchsorted((np.arange(count) + 0.5) * (cumulative[-1] / count))]
@@ -70,7 +78,7 @@ class AlternativeSearch:
         centres = high_median(x, median_rows) if has_constant else np.zeros(len(x))
         deviations = np.abs(centred := x - centres[:, None])
         spreads, varies = 1.4826 * high_median(deviations, median_rows), deviations.max(axis=1) > 0
-        for j in np.flatnonzero((spreads == 0) & varies):
+        for j in np.flatnonzero((spreads == 0) & varies):  # A mostly tied column is scaled by its other values.
             spreads[j] = high_median(deviations[j], deviations[j] > 0)
         columns, numeric = np.flatnonzero(varies), np.array([j for j in continuous if varies[j]], dtype=np.intp)
         distances = deviations[numeric] / spreads[numeric, None]
@@ -85,7 +93,11 @@ class AlternativeSearch:
         self.rows = StandardizedRows(z, resid, weights, remoteness, is_numeric, freq, median_rows)
 
     def _alternative_and_group(self, coefs: Array, scale: float, captured: bool) -> tuple[AlternativeFit, Array]:
-        """Return the candidate with `coefs` and `scale` in the original columns, and the mask of its group."""
+        """Return the candidate with `coefs` and `scale` in the original columns, and the mask of its group.
+
+        A row is an outlier of the candidate beyond `Tuning.outlier_cutoff` scales. If some row has a huge shift, mild
+        outliers are not to blame, so the limit rises with that shift, up to `Tuning.max_outlier_cutoff` scales.
+        """
         rows, width = self.rows, len(self.columns)
         change, shifts = np.zeros(len(self.centres)), coefs @ rows.z
         change[self.columns] = coefs[:width] / self.spreads[self.columns]
@@ -99,11 +111,15 @@ class AlternativeSearch:
         return alternative, group_mask(alternative, rows.resid, shifts, rows.weights)
 
     def _holds_most_of_a_level(self, group: Array) -> bool:
-        """Return whether the `group` holds most of some level, so that the candidate sides with its outliers."""
+        """Return whether the `group` holds most of some level, so that the candidate sides with its outliers.
+
+        The greatest eigenvalue of the group's part of the dummies' Gram matrix, relative to the whole, is its greatest
+        share of any level, however the factor is coded. With fewer than two such columns, counting the constant, there
+        are no levels.
+        """
         z, freq = self.rows.z[~self.rows.continuous], self.rows.freq
-        z = z[
-            np.abs(z / self.block.sqrt_weights).max(axis=1) <= 2
-        ]  # This keeps the dummies, and drops slopes by level.
+        # Standardized dummies are small, so this keeps them, and drops the columns of slopes by level.
+        z = z[np.abs(z / self.block.sqrt_weights).max(axis=1) <= 2]
         if len(z) < 2:
             return False
         z = partial_whitener((z * freq) @ z.T).T @ z
@@ -137,9 +153,13 @@ class AlternativeSearch:
     def select(self, candidates: CandidateFits, high_breakdown: bool, noise: float = 0.0) -> AlternativeFit | None:
         """Return the candidate of least scale whose group has captured or pulls the reported fit, or None.
 
-        Candidates from the tight starts are tried last. A `high_breakdown` fit can be captured, but not pulled.
-        `noise` is the root mean square shift, in the candidate's scale, that can arise just because these rows are a
-        sample; it is 0 if they are all the rows.
+        Candidates after the first `N_HALF_SAMPLES` are tried last. A `high_breakdown` fit can be captured, but not
+        pulled. `noise` is the root mean square shift, in the candidate's scale, that can arise just because these rows
+        are a sample; it is 0 if they are all the rows.
+
+        A candidate is eligible if it moves its inliers' fitted values enough, and those inliers are a majority, but not
+        all, of the rows, and number at least three for each column (or 90% of the rows). Capture needs a large shift, a
+        group beyond the outlier cut-off, and `_has_captured`. Pulling needs a smaller shift, but a more distant group.
         """
         rows, (coefs, scales, inliers) = self.rows, candidates
         shifts, n_inliers, nobs, width = coefs @ rows.z, inliers @ rows.freq, rows.freq.sum(), len(rows.z)

@@ -1,4 +1,10 @@
-"""The constants of the check for influential rows."""
+"""The constants of the check for influential rows.
+
+The *reported fit* is the one that the user gets, and an *alternative fit* suits the majority of the rows better. The
+*group* is the influential rows: the outliers of the alternative fit that the reported fit follows. A *candidate* is a
+trial alternative fit. A group has *captured* a fit that passes through it, and *pulls* a fit that it only draws towards
+it.
+"""
 
 
 class Tuning:
