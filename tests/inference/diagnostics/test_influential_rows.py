@@ -51,7 +51,7 @@ def test_a_twentieth_of_bad_leverage_pulls_a_bounded_fit(estimator):
 
 def test_the_message_gives_the_refit_and_every_report_shows_the_rows():
     data = spoilt("shifted", 0.3)
-    with pytest.warns(EstimationWarning, match="60 row.*coefficient of 'a'") as caught:
+    with pytest.warns(EstimationWarning, match="60 of the 200 rows.*coefficient of 'a'") as caught:
         result = F(FORMULA, data, estimator="mm").fit()
     refit = F(FORMULA, data, subset=~result.influential_rows, estimator="mm").fit()
     assert f"{result.params['a']:.4g} with them and {refit.params['a']:.4g} without" in str(caught[0].message)
