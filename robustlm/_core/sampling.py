@@ -100,7 +100,7 @@ def covers_design(sample: Block, gram: Array, fraction: float) -> bool:
 
 
 def thinned(block: Block, gram: Array, fraction: float) -> Block:
-    """Return a `fraction` of the rows by position, with extra rows of high leverage if X is otherwise not covered."""
+    """Return a `fraction` of the rows by position: evenly if that covers X, and otherwise weighted by leverage."""
     even = systematic_sample(block, fraction)
     if fraction >= 1 or covers_design(even, gram, fraction):
         return even

@@ -203,8 +203,8 @@ def _zero_scale(rows: Rows, fitted_model: FittedModel, rule: ScaleChoice) -> Fit
         mean = "" if fitted_model.least_squares else ", or fit its mean by least squares (estimator='m', M='ls')"
         remedy = (
             "If the response is heavily tied, as binary outcomes, ratings and counts are, use a logistic, ordinal or "
-            f"count model{mean}. To keep this model, fix the scale: scale_est={typical:.3g} is the median size of the "
-            "residuals that are not zero."
+            f"count model{mean}. To keep this model, hold the scale constant with scale_est={typical:.3g}, which is "
+            "the median size of this fit's nonzero residuals."
         )
     else:
         remedy = "Every residual is 0. Check that the response varies, and that no predictor is computed from it."

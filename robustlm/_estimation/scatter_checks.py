@@ -12,7 +12,8 @@ from .._support import checks
 def checked_settings(method: str, bl: Any, bd: Any, tol: Any, maxiter: Any) -> irls.Settings:
     """Validate the user's step bounds, tolerance and iteration limit, and return the solver's settings.
 
-    `bl` and `bd` bound one step's relative change to the whitening matrix A, below its diagonal and on it.
+    `method` names the iteration. It updates the lower triangular matrix A for which AᵀA is the inverse of the scatter
+    matrix, and `bl` and `bd` bound one step's relative change to A, below its diagonal and on it.
     """
     bounds = checks.positive("bl", bl), checks.positive("bd", bd)
     return irls.Settings(method, *bounds, checks.positive("tol", tol), checks.whole("maxiter", maxiter, 1))
@@ -43,10 +44,11 @@ def dependence_error(basis: Basis, names: list[Any], skip: int = 0) -> Degenerat
 
 
 def involved_columns(direction: Array, start: Array) -> list[int]:
-    """Return the positions of the columns whose loading in `direction` is over 5% of the largest.
+    """Return the positions of the columns that take part in the linear combination with the coefficients `direction`.
 
-    Each loading is first divided by the largest entry in its column of `start`, a matrix that standardises the data,
-    so that the columns' units do not matter.
+    A column does if its standardised coefficient is over 5% of the largest. `start` is any matrix that standardises the
+    data, such as the solver's starting value, so the largest entry in each of its columns is about 1 over that column's
+    spread. Dividing by that entry multiplies a coefficient by the spread.
     """
     loadings = np.abs(direction) / np.maximum(np.abs(start).max(axis=0), 1e-300)
     return list(np.flatnonzero(loadings > 0.05 * loadings.max()).tolist())

@@ -88,6 +88,7 @@ def _tied_combination(x: Array, names: list[Any], frame: Frame) -> tuple[str, _C
     if (collapse := _collapse_of(values, frame._replace(location=0 * frame.location), direction)) is None:
         return None
     spreads = np.array([centre_and_spread(column)[1] for column in centred.T])
+    # Name the columns whose coefficient, times their spread, is not negligible.
     return quoted([names[j] for j in involved_columns(direction, np.diag(1 / spreads))]), collapse
 
 

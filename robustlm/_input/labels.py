@@ -27,7 +27,8 @@ def _strip_c(name: str) -> tuple[str, bool]:
 def split_interaction(value: Any, frame: pd.DataFrame | None, index: pd.Index | None) -> list[tuple[Any, bool]]:
     """Return a (column name, is in C(...)) pair for each column in a name such as ``"C(industry):year"``.
 
-    A name that `frame` or `index` has is not split. A `value` that is not a string is returned as the only part.
+    The name is split at its colons. A name that `frame` or `index` has is not split. A `value` that is not a string
+    is returned as the only part.
     """
     if not isinstance(value, str) or (frame is not None and columns.labels_of(frame, value)):
         return [(value, False)]

@@ -82,7 +82,9 @@ class FitTable:
             raised = self.flagged(flag) & ~(expected or {}).get(flag, np.False_)
             if count := raised.sum():
                 which = f"{count:,} of the {len(raised):,} fits {'has' if count == 1 else 'have'} the flag {flag!r}"
-                summaries.append(FitWarning(flag, f"{which}: {quoted(self.keys[raised], 4)}. For example: {message}"))
+                summaries.append(
+                    FitWarning(flag, f"{which} (see {quoted(self.keys[raised], 4)}). For example: {message}")
+                )
         return summaries
 
 

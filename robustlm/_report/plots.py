@@ -54,7 +54,8 @@ def thin(table: Any, by: list[str], count: float, extremes: int = _EXTREMES) -> 
     """Return the rows to plot from a pandas or Dask table of `count` rows, as a pandas DataFrame.
 
     Small tables are kept whole. Of a large one, a sample is kept, with about `extremes` rows from each tail of each
-    column in `by`. The added column "mass" says how many rows each returned row represents.
+    column in `by`. The added column "mass" says how many rows each returned row represents. On Dask the tails are
+    those of each partition, so outliers that are concentrated in one partition are thinned too.
     """
     fraction = min(_SAMPLE / count, 1)
     if isinstance(table, pd.DataFrame):
@@ -172,8 +173,8 @@ def regression(table: Any, limit: float, layout: Layout, exact: bool, axes: Any,
     says that the scale is zero. The `n_labels` rows with the largest absolute residuals are labelled.
 
     If `limit` is infinite there are no distances, and the third panel uses the levels of the first factor, or else the
-    row number. Its residuals are studentized; `sresid` in the other panels is r/σ. Rings mark the rows that raised the
-    `influential_rows` warning.
+    row number. Its residuals are studentized, that is, corrected for their leverage; `sresid` in the other panels is
+    r/σ. Rings mark the plotted rows that raised the `influential_rows` warning.
     """
     count = layout.n_rows
     figure, panels = canvas(axes, (2, 2), (10, 7.5))

@@ -120,7 +120,11 @@ KINDS = {
 
 
 def migrate(kind: str, record: dict[str, Any]) -> None:
-    """Bring a record of format 2 up to this one, in place."""
+    """Bring a record of format 2 up to this one, in place.
+
+    Each new key gets the value that says its feature was not used: no times or lags, no missing cells or shrinkage in a
+    scatter fit, no levels of identical rows, no influential rows, and no adjusted degrees of freedom for joint tests.
+    """
     data = record.get("model", record)["data"]
     data.update(times=None)
     data["layout"].update(captions=None, n_gaps=None, timed=False, disorder=None, by_position=[])

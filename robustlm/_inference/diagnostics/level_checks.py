@@ -28,9 +28,8 @@ def _describe_levels(levels: list[tuple[Factor | AbsorbedFactor, Array]], max_li
     """Return text that names the `levels`, given as pairs of a factor and level codes, or "" if there are none."""
     labelled = [(factor.name, np.asarray(factor.labels, dtype=object)[codes]) for factor, codes in levels if len(codes)]
     parts = [f"{name!r} = {quoted(labels)}" for name, labels in labelled[:max_listed]]
-    return "; ".join(parts) + f"; and {plural(len(labelled) - max_listed, 'more factor')}" * (
-        len(labelled) > max_listed
-    )
+    more = [f"levels of {plural(len(labelled) - max_listed, 'more factor')}"] * (len(labelled) > max_listed)
+    return " or ".join(parts + more)
 
 
 def level_warnings(rows: Rows, fitted: RegressionFit, layout: Layout) -> list[FitWarning]:
@@ -117,7 +116,7 @@ def tied_rows(rows: Rows, fitted: RegressionFit, fit: WorkingFit, layout: Layout
                 f"In some levels, such as {_describe_levels([(factor, np.unique(codes[copies])[:3])])}, most rows have "
                 f"the same response{' and the same value of a predictor' * bool(layout.continuous)}. About "
                 f"{copies.mean():.0%} of all rows are such repeats. This happens when values are carried forward or "
-                "filled with zeros. It distorts the residual scale, so the coefficients can ignore good rows as "
+                "filled with zeros. It distorts the residual scale, so the fit can reject good rows as "
                 "outliers, and the standard errors can be too small. If the values stand in for unknown ones, mark "
                 "them as missing. If they are true, as zeros in spending data are, keep them: fit the mean by least "
                 "squares (estimator='m', M='ls' and cov_type='HC3'), or use a two-part model."

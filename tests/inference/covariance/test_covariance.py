@@ -118,7 +118,7 @@ def test_bad_groups_are_named(groups, words):
         RobustLM.from_formula("y ~ x", frame()).fit(cov_type="cluster", cov_kwds={"groups": groups})
 
 
-@pytest.mark.may_warn("influential_rows")
+@pytest.mark.may_warn("few_clusters", "influential_rows")
 def test_a_two_way_matrix_is_repaired_whatever_the_units():
     tvalues = []
     for unit in (1, 1e6):
