@@ -138,7 +138,7 @@ def test_levels_that_no_rows_connect_give_no_prediction():
 def test_levels_that_lose_half_their_rows_are_counted_in_one_warning():
     data = panel(size=8).sort_index()
     data.loc[:23, "y"] += np.tile([0, 0, 0, 0, 50, -50, 90, -90], 3)
-    with pytest.warns(Warning, match="= 0, 1, 2 are rejected.* 3 level") as caught:
+    with pytest.warns(Warning, match="= 0, 1, 2 are rejected.*13 of 24 rows") as caught:
         fit(FORMULA, data, estimator="mm")
     assert len(caught) == 1
 
